@@ -1,0 +1,128 @@
+//! The JSON of the public and admin APIs. Fields are added, and never renamed or removed.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Cookie, NodeId, VolumeId};
+use crate::jobs::JobStatus;
+use crate::key::Key;
+
+/// The reply to an upload or a restore, and an entry of a listing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Photo {
+    pub key: Option<Key>,
+    /// The key's cookie, or the address's if there is no key.
+    pub cookie: Cookie,
+    pub url: String,
+    pub address: String,
+    /// The absolute URL to give a browser.
+    pub link: String,
+    pub volume: VolumeId,
+    pub size: u64,
+    pub content_type: String,
+    pub etag: String,
+    /// The path of each stored size, by name.
+    pub sizes: std::collections::BTreeMap<String, String>,
+    pub created: String,
+    pub expires: Option<String>,
+}
+
+/// An entry of the trash.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TrashedPhoto {
+    #[serde(flatten)]
+    pub photo: Photo,
+    /// The path to `POST` to.
+    pub restore: String,
+    pub restorable_until: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub photos: Vec<T>,
+    /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
+    pub next: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Ok,
+    Degraded,
+    Critical,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub health: Health,
+    pub problems: Vec<String>,
+    pub stores: usize,
+    pub stores_up: usize,
+    pub volumes: usize,
+    pub writable_volumes: usize,
+    pub needles: u64,
+    pub bytes: u64,
+    pub garbage_bytes: u64,
+    pub free_bytes: u64,
+    pub jobs: Vec<NodeJob>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeJob {
+    /// Missing for the Directory's own jobs.
+    pub node: Option<NodeId>,
+    #[serde(flatten)]
+    pub job: JobStatus,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Volumes {
+    pub volumes: Vec<VolumeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VolumeInfo {
+    pub id: VolumeId,
+    pub state: VolumeState,
+    pub bytes: u64,
+    pub garbage_bytes: u64,
+    pub capacity_bytes: u64,
+    pub needles: u64,
+    pub replicas: Vec<ReplicaInfo>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum VolumeState {
+    Writable,
+    Full,
+    ReadOnly,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReplicaInfo {
+    pub node: NodeId,
+    pub in_sync: bool,
+    pub damaged_needles: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Nodes {
+    pub nodes: Vec<NodeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeInfo {
+    pub id: NodeId,
+    pub role: Role,
+    pub url: String,
+    pub rack: String,
+    pub up: bool,
+    pub read_only: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Store,
+    Cache,
+}

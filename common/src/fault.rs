@@ -1,0 +1,96 @@
+//! The one error that crosses service boundaries and reaches users.
+
+use serde::{Deserialize, Serialize};
+
+/// What went wrong, for programs. The names are stable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Code {
+    BadRequest,
+    BadKey,
+    BadCookie,
+    BadAddress,
+    IncompleteBody,
+    Unauthorized,
+    NotFound,
+    MethodNotAllowed,
+    BodyTimeout,
+    CookieMismatch,
+    KeyTaken,
+    IdTaken,
+    WrongCluster,
+    PreconditionFailed,
+    TooLarge,
+    Damaged,
+    Internal,
+    Unavailable,
+    Overloaded,
+    ReadOnly,
+    StaleEpoch,
+    VolumeFull,
+    NoSpace,
+    /// A code from a later release.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Code {
+    pub fn http_status(self) -> u16 {
+        match self {
+            Self::BadRequest
+            | Self::BadKey
+            | Self::BadCookie
+            | Self::BadAddress
+            | Self::IncompleteBody => 400,
+            Self::Unauthorized => 401,
+            Self::NotFound => 404,
+            Self::MethodNotAllowed => 405,
+            Self::BodyTimeout => 408,
+            Self::CookieMismatch | Self::KeyTaken | Self::WrongCluster => 409,
+            Self::PreconditionFailed => 412,
+            Self::TooLarge => 413,
+            Self::Damaged | Self::Internal | Self::Unknown => 500,
+            Self::Unavailable
+            | Self::Overloaded
+            | Self::ReadOnly
+            | Self::StaleEpoch
+            | Self::IdTaken
+            | Self::VolumeFull => 503,
+            Self::NoSpace => 507,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{detail}")]
+pub struct Fault {
+    pub code: Code,
+    /// The cause and the cure, for people. Never holds a cookie or a token.
+    pub detail: String,
+}
+
+impl Fault {
+    pub fn new(code: Code, detail: impl Into<String>) -> Self {
+        Self { code, detail: detail.into() }
+    }
+
+    /// One answer for a missing photo and a wrong cookie, so that neither reveals the other.
+    pub fn no_such_photo() -> Self {
+        Self::new(Code::NotFound, "no such photo; check the key or address, and the cookie")
+    }
+
+    pub fn unavailable(detail: impl Into<String>) -> Self {
+        Self::new(Code::Unavailable, detail)
+    }
+
+    pub fn bad_request(detail: impl Into<String>) -> Self {
+        Self::new(Code::BadRequest, detail)
+    }
+}
+
+/// An error and each of its causes on one line.
+pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

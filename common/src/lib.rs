@@ -1,0 +1,29 @@
+//! What Hayloft's parts share: ids, the messages between services, errors and plumbing.
+//!
+//! Without the `service` feature this is plain data, with no network and no async runtime.
+
+pub mod fault;
+pub mod ids;
+pub mod key;
+pub mod membership;
+pub mod metadata;
+pub mod needle;
+pub mod units;
+pub mod usage;
+
+#[cfg(feature = "service")]
+pub mod api;
+#[cfg(feature = "service")]
+pub mod auth;
+#[cfg(feature = "service")]
+pub mod directory;
+#[cfg(feature = "service")]
+pub mod jobs;
+#[cfg(feature = "service")]
+pub mod replicas;
+#[cfg(feature = "service")]
+pub mod rpc;
+#[cfg(feature = "service")]
+pub mod store;
+#[cfg(feature = "service")]
+pub mod web;

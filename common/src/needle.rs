@@ -1,0 +1,152 @@
+//! A needle, and the states that it goes through.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Address, Alternate, Cookie, Epoch, NeedleId};
+use crate::units::{MIB, Timestamp};
+
+pub const DATA_BYTES_MAX: u64 = 64 * MIB;
+pub const METADATA_BYTES_MAX: u64 = u16::MAX as u64;
+
+/// A photo to store, with all its sizes. They commit together or not at all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Upload {
+    pub id: NeedleId,
+    pub cookie: Cookie,
+    pub created: Timestamp,
+    pub expires: Option<Timestamp>,
+    /// Whether the catalog should have a row for it.
+    pub keyed: bool,
+    pub parts: Vec<Part>,
+}
+
+/// One size of a photo.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    pub alternate: Alternate,
+    pub metadata: Bytes,
+    pub data: Bytes,
+}
+
+impl Upload {
+    pub fn bytes(&self) -> u64 {
+        self.parts.iter().map(|part| (part.metadata.len() + part.data.len()) as u64).sum()
+    }
+}
+
+/// All that a stored needle says of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    pub cookie: Cookie,
+    pub created: Timestamp,
+    pub expires: Option<Timestamp>,
+    pub data_bytes: u64,
+    pub checksum: Checksum,
+    /// An encoded [`Metadata`](crate::metadata::Metadata).
+    pub metadata: Bytes,
+}
+
+impl Head {
+    pub fn is_expired(&self) -> bool {
+        has_passed(self.expires)
+    }
+}
+
+pub fn has_passed(deadline: Option<Timestamp>) -> bool {
+    deadline.is_some_and(|deadline| deadline <= Timestamp::now())
+}
+
+/// A needle whose every byte has been checked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Needle {
+    pub head: Head,
+    pub data: Bytes,
+}
+
+/// Covers a needle's metadata and data, and is the same on every replica.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Checksum(pub u32);
+
+/// A strong validator, quoted. It leaves the cookie out, so that it reveals no link.
+pub struct ETag(pub Address, pub Checksum);
+
+impl fmt::Display for ETag {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "\"{}-{}-{:08x}\"", self.0.volume, self.0.needle, self.1.0)
+    }
+}
+
+/// Orders the deletes and restores of one needle across replicas.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    pub epoch: Epoch,
+    pub counter: u32,
+}
+
+impl Version {
+    pub const FINAL: Self = Self { epoch: Epoch(u32::MAX), counter: u32::MAX };
+
+    pub fn next(self, epoch: Epoch) -> Self {
+        Self { epoch: epoch.max(self.epoch), counter: self.counter.saturating_add(1) }
+    }
+}
+
+/// What has happened to a needle since its upload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fate {
+    Restored {
+        version: Version,
+    },
+    Trashed {
+        version: Version,
+        until: Timestamp,
+    },
+    /// Purged, expired or out of the trash. Nothing outranks this.
+    Gone,
+}
+
+impl Fate {
+    pub fn version(self) -> Version {
+        match self {
+            Self::Restored { version } | Self::Trashed { version, .. } => version,
+            Self::Gone => Version::FINAL,
+        }
+    }
+
+    /// A total order, so that fates give the same result in whatever order they arrive.
+    pub fn outranks(self, other: Self) -> bool {
+        let rank = |fate: Self| match fate {
+            Self::Restored { version } => (version, 0, Timestamp(0)),
+            Self::Trashed { version, until } => (version, 1, until),
+            Self::Gone => (Version::FINAL, 2, Timestamp(0)),
+        };
+        rank(self) > rank(other)
+    }
+}
+
+/// What a volume's index knows of an id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Absent,
+    Live { version: Version },
+    Trashed { version: Version, until: Timestamp },
+    Gone,
+}
+
+impl Standing {
+    pub fn is_live(self) -> bool {
+        matches!(self, Self::Live { .. })
+    }
+
+    /// The version of the delete, if it is deleted.
+    pub fn deleted_at(self) -> Option<Version> {
+        match self {
+            Self::Trashed { version, .. } => Some(version),
+            Self::Gone => Some(Version::FINAL),
+            Self::Absent | Self::Live { .. } => None,
+        }
+    }
+}

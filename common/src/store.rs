@@ -1,0 +1,107 @@
+//! What a Store does for the other services.
+
+use serde::{Deserialize, Serialize};
+
+use crate::fault::Fault;
+use crate::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId, VolumeId};
+use crate::jobs::JobStatus;
+use crate::membership::Membership;
+use crate::needle::{Checksum, Fate, Head, Needle, Standing, Upload};
+use crate::rpc::service;
+use crate::units::Timestamp;
+use crate::usage::Usage;
+
+service! {
+    /// Every write is on disk when its call returns.
+    trait StoreApi at "/internal/v1/store/" {
+        /// `None` for a missing, deleted or expired photo, and for a wrong cookie.
+        fn read(At<(Address, Alternate)>) -> Option<Needle>, within 10;
+        /// Answers from the index alone.
+        fn standings(At<Vec<NeedleId>>) -> Vec<Standing>, within 10;
+        /// Reads what a needle says of itself, even in the trash or with its data damaged.
+        fn inspect(At<NeedleId>) -> Inspection, within 10;
+        /// Up to that many restorable photos after that id.
+        fn trash(At<(NeedleId, usize)>) -> TrashPage, within 30;
+        /// Returns the checksum of the first part.
+        fn append(At<Upload>) -> Checksum, within 30;
+        /// Returns each needle's standing afterwards.
+        fn change(At<Vec<(NeedleId, Fate)>>) -> Vec<Standing>, within 30;
+        /// Makes an empty replica on that disk, and fails if the Store has one.
+        fn create(At<(DiskId, Membership)>) -> (), within 10;
+        /// Records a newer membership.
+        fn assign(At<Membership>) -> (), within 10;
+        fn report(()) -> StoreReport, within 3;
+    }
+}
+
+/// A request for one replica of a volume, as of the epoch that the sender knows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct At<T> {
+    /// Another Store may have taken over the address that this one had.
+    pub node: NodeId,
+    pub volume: VolumeId,
+    pub epoch: Epoch,
+    pub what: T,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Inspection {
+    pub standing: Standing,
+    /// Missing if the needle is not there, or its header or metadata is damaged.
+    pub head: Option<Head>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TrashPage {
+    pub needles: Vec<Trashed>,
+    /// The id to go on after, if there may be more.
+    pub next: Option<NeedleId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Trashed {
+    pub id: NeedleId,
+    pub until: Timestamp,
+    pub head: Head,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoreReport {
+    pub node: NodeId,
+    /// Differs each time the Store starts.
+    pub run: u64,
+    /// Rises within a run, so that a delayed report cannot replace a later one.
+    pub sequence: u64,
+    pub disks: Vec<DiskReport>,
+    /// In order of id.
+    pub volumes: Vec<VolumeReport>,
+    pub jobs: Vec<JobStatus>,
+}
+
+impl StoreReport {
+    pub fn volume(&self, id: VolumeId) -> Option<&VolumeReport> {
+        self.volumes.binary_search_by_key(&id, |volume| volume.id).ok().map(|at| &self.volumes[at])
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskReport {
+    pub id: DiskId,
+    pub path: String,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// False once only the reserve is left.
+    pub has_room: bool,
+    /// Why it cannot be used, if so.
+    pub failure: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VolumeReport {
+    pub id: VolumeId,
+    pub disk: DiskId,
+    pub usage: Usage,
+    pub is_open: bool,
+    /// Why it is not open or takes no writes, if so.
+    pub failure: Option<String>,
+}

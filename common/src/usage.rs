@@ -1,0 +1,20 @@
+//! A physical volume in figures.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Epoch, NeedleId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub epoch: Epoch,
+    /// The length of the file.
+    pub bytes: u64,
+    /// What compaction would take off that length.
+    pub garbage_bytes: u64,
+    /// Needles held, the trash included.
+    pub needles: u64,
+    pub highest_id: NeedleId,
+    pub damaged_needles: u64,
+    /// Stretches of damage that hide which needles they held.
+    pub unidentified_damage: u64,
+}

@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Lints everything and runs every test that needs no root. Installs the Debian packages it lacks.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+ops/install-packages.sh curl nginx-light shellcheck strace wrk
+
+shellcheck ops/*.sh .ci/run
+cargo fmt --all --check
+cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+cargo build --locked --workspace --all-features
+cargo test --locked --workspace --all-features
+cargo test --locked --workspace --all-features --test outside

@@ -1,0 +1,59 @@
+//! Listings of keys and of the trash.
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use hayloft_common::api::{Page, TrashedPhoto};
+use hayloft_common::directory::{ListRequest, PAGE_ROWS_MAX};
+use hayloft_common::fault::Fault;
+use hayloft_common::web::Query;
+use http::{HeaderMap, Uri};
+
+use super::Api;
+use super::reply::{Links, NO_STORE};
+use crate::photos::{Stored, TrashCursor};
+
+pub async fn keys(
+    State(Api { cache, .. }): State<Api>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Result<Response, Fault> {
+    let query = Query::allowing(&uri, &["prefix", "after", "limit"])?;
+    let prefix = query.text("prefix")?.unwrap_or_default().into_owned();
+    let after = query.text("after")?.map(Into::into);
+    let listing = cache.directory.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
+    let links = Links::of(&cache, &headers);
+    let photos =
+        listing.rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));
+    let page = Page { photos: photos.collect(), next: listing.next.map(|key| key.to_string()) };
+    Ok((NO_STORE, Json(page)).into_response())
+}
+
+pub async fn trash(
+    State(Api { cache, .. }): State<Api>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Result<Response, Fault> {
+    let query = Query::allowing(&uri, &["after", "limit"])?;
+    let cursor =
+        |text: &str| if text.is_empty() { Ok(TrashCursor::default()) } else { text.parse() };
+    let after = query.parse("after", cursor)?.unwrap_or_default();
+    let (found, next) = cache.list_trash(after, limit(query)?).await?;
+    let links = Links::of(&cache, &headers);
+    let photos = found.into_iter().map(|(stored, until)| TrashedPhoto {
+        restore: format!("/trash/{}", stored.row.address.segments()),
+        restorable_until: until.to_string(),
+        photo: links.describe(stored),
+    });
+    let page = Page { photos: photos.collect(), next: next.map(|cursor| cursor.to_string()) };
+    Ok((NO_STORE, Json(page)).into_response())
+}
+
+fn limit(query: Query<'_>) -> Result<usize, Fault> {
+    let parse = |text: &str| match text.parse::<usize>() {
+        _ if text.is_empty() => Ok(PAGE_ROWS_MAX),
+        Ok(limit) if limit > 0 => Ok(limit.min(PAGE_ROWS_MAX)),
+        _ => Err(Fault::bad_request("it is a whole number from 1")),
+    };
+    Ok(query.parse("limit", parse)?.unwrap_or(PAGE_ROWS_MAX))
+}

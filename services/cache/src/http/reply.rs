@@ -1,0 +1,55 @@
+//! The JSON that describes a photo.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use hayloft_common::api::Photo;
+use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
+use http::uri::Authority;
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use crate::cache::Cache;
+use crate::photos::Stored;
+
+/// Replies carry cookies, so no cache may keep them.
+pub const NO_STORE: [(http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
+
+/// For text that is visible ASCII by construction.
+pub fn header_value(text: String) -> HeaderValue {
+    text.try_into().unwrap_or(HeaderValue::from_static(""))
+}
+
+/// The base of the links in the reply to one request.
+pub struct Links(String);
+
+impl Links {
+    pub fn of(cache: &Cache, request: &HeaderMap) -> Self {
+        let host = request.get(HOST).filter(|_| cache.config.links_follow_host);
+        let host = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        Self(host.map_or_else(|| cache.config.url.clone(), |host| format!("http://{host}")))
+    }
+
+    pub fn describe(&self, Stored { key, row }: Stored) -> Photo {
+        let address = row.address.path();
+        Photo {
+            url: key.as_ref().map_or_else(|| address.clone(), |key| key.url(row.cookie)),
+            link: format!("{}{address}", self.0),
+            key,
+            cookie: row.cookie,
+            address,
+            volume: row.address.volume,
+            size: row.data_bytes,
+            etag: row.etag(),
+            content_type: row.content_type,
+            sizes: Default::default(),
+            created: row.created.to_string(),
+            expires: row.expires.map(|expires| expires.to_string()),
+        }
+    }
+
+    pub fn reply(&self, status: StatusCode, stored: Stored) -> Response {
+        let photo = self.describe(stored);
+        let headers =
+            [(LOCATION, header_value(photo.url.clone())), (ETAG, header_value(photo.etag.clone()))];
+        (status, NO_STORE, headers, Json(photo)).into_response()
+    }
+}

@@ -1,0 +1,123 @@
+//! Deleting: the tombstone first, and then the row if it still names that needle.
+//!
+//! A delete that stopped halfway is finished by whoever next meets it, with the fate it was given.
+
+use hayloft_common::directory::{Row, UnbindRequest};
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::{Address, Cookie};
+use hayloft_common::key::Key;
+use hayloft_common::needle::{Fate, Head, Standing, Version};
+use hayloft_common::store::{Inspection, StoreApi};
+
+use super::Stored;
+use crate::cache::Cache;
+
+const EPOCHS_MAX: usize = 4;
+
+impl Cache {
+    pub(crate) async fn delete_by_key(
+        &self,
+        key: &Key,
+        cookie: Cookie,
+        purge: bool,
+    ) -> Result<(), Fault> {
+        let row = self.directory.row(key.clone()).await?;
+        let row = row.filter(|row| row.cookie == cookie).ok_or_else(Fault::no_such_photo)?;
+        let standing = self.standing(row.address).await?;
+        self.delete(Some(key), &row, standing, purge).await
+    }
+
+    /// A purge also takes a photo out of the trash.
+    pub(crate) async fn delete_by_address(
+        &self,
+        address: Address,
+        purge: bool,
+    ) -> Result<(), Fault> {
+        let (standing, head) = self.inspect(address).await?;
+        let Stored { key, row } = Stored::of(address, &head, Version::default());
+        self.delete(key.as_ref(), &row, standing, purge).await?;
+        (purge || standing.is_live()).then_some(()).ok_or_else(Fault::no_such_photo)
+    }
+
+    /// Frees a key whose delete stopped halfway, and says whether it was one.
+    pub(super) async fn unbind_if_deleted(
+        &self,
+        key: &Key,
+        row: Option<&Row>,
+    ) -> Result<bool, Fault> {
+        let Some(row) = row else { return Ok(false) };
+        let standing = self.standing(row.address).await?;
+        if standing.deleted_at().is_some() {
+            self.delete(Some(key), row, standing, false).await?;
+        }
+        Ok(standing.deleted_at().is_some())
+    }
+
+    async fn delete(
+        &self,
+        key: Option<&Key>,
+        row: &Row,
+        standing: Standing,
+        purge: bool,
+    ) -> Result<(), Fault> {
+        let address = row.address;
+        let fate = match standing {
+            _ if purge => Fate::Gone,
+            Standing::Gone | Standing::Absent => Fate::Gone,
+            Standing::Live { version } => self.deletion(address, version).await?,
+            Standing::Trashed { version, until } => Fate::Trashed { version, until },
+        };
+        self.change(address, fate).await?;
+        let Some(key) = key else { return Ok(()) };
+        let request = UnbindRequest { key: key.clone(), address, deleted_at: fate.version() };
+        let unbound = self.directory.unbind(request).await;
+        self.rows.forget(key);
+        unbound
+    }
+
+    async fn standing(&self, address: Address) -> Result<Standing, Fault> {
+        self.map.route(address.volume).await?.standing(address.needle).await
+    }
+
+    /// A photo that is live or in the trash, if the cookie is its own.
+    pub(super) async fn inspect(&self, address: Address) -> Result<(Standing, Head), Fault> {
+        let route = self.map.route(address.volume).await?;
+        match route.inspect(address.needle).await? {
+            Inspection { standing, head: Some(head) }
+                if head.cookie == address.cookie && !head.is_expired() =>
+            {
+                Ok((standing, head))
+            }
+            Inspection { standing: Standing::Live { .. }, head: None } => {
+                let detail = "the needle's header is damaged, so its cookie cannot be checked";
+                Err(Fault::new(Code::Damaged, detail))
+            }
+            Inspection { standing: Standing::Gone, .. } => {
+                self.change(address, Fate::Gone).await?;
+                Err(Fault::no_such_photo())
+            }
+            _ => Err(Fault::no_such_photo()),
+        }
+    }
+
+    pub(super) async fn deletion(&self, address: Address, version: Version) -> Result<Fate, Fault> {
+        Ok(self.map.route(address.volume).await?.deletion(version, self.map.current().trash_time))
+    }
+
+    /// Records a fate on every replica, and returns the needle's standing afterwards.
+    pub(super) async fn change(&self, address: Address, fate: Fate) -> Result<Standing, Fault> {
+        let mut epochs = 0;
+        loop {
+            let route = self.map.route(address.volume).await?;
+            let outcome = route.all(vec![(address.needle, fate)], StoreApi::change).await;
+            self.needles.forget(&address);
+            epochs += 1;
+            match outcome {
+                Err(fault) if fault.code == Code::StaleEpoch && epochs < EPOCHS_MAX => {
+                    self.map.refresh().await?
+                }
+                outcome => return Ok(outcome?.first().copied().unwrap_or(Standing::Absent)),
+            }
+        }
+    }
+}

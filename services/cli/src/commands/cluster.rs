@@ -1,0 +1,178 @@
+//! Commands on the cluster, through the admin API.
+
+use anyhow::{Context, Result, bail};
+use hayloft_client::{
+    Admin, Health, NodeId, NodeInfo, NodeJob, Role, VolumeId, VolumeInfo, VolumeState,
+};
+use hayloft_common::units::ByteSize;
+
+use crate::output::{Format, say, table};
+use crate::secret::SecretSource;
+
+#[derive(clap::Args)]
+pub struct Access {
+    /// The admin API
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "HAYLOFT_ADMIN_URL",
+        default_value = "http://127.0.0.1:8090"
+    )]
+    admin_url: String,
+    #[command(flatten)]
+    secret: SecretSource,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Access {
+    fn admin(&self) -> Result<Admin> {
+        Admin::new(&self.admin_url, self.secret.token()?.expose()).context("cannot use --admin-url")
+    }
+
+    fn confirm(&self, text: &str) -> Result<()> {
+        if self.format.json { say("{}") } else { say(text) }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Status {
+    /// Exit with an error unless the health is ok
+    #[arg(long)]
+    check: bool,
+    #[command(flatten)]
+    access: Access,
+}
+
+impl Status {
+    pub async fn run(self) -> Result<()> {
+        let status = self.access.admin()?.status().await?;
+        self.access.format.show(&status, describe_status)?;
+        if self.check && status.health != Health::Ok {
+            bail!("the cluster is not healthy");
+        }
+        Ok(())
+    }
+}
+
+fn describe_status(status: &hayloft_client::Status) -> String {
+    let health = format!("{:?}", status.health).to_lowercase();
+    let [bytes, garbage, free] =
+        [status.bytes, status.garbage_bytes, status.free_bytes].map(ByteSize);
+    let mut lines = vec![
+        format!("Health   {health}"),
+        format!("Stores   {} of {} up, {free} free", status.stores_up, status.stores),
+        format!("Volumes  {}, {} writable", status.volumes, status.writable_volumes),
+        format!("Needles  {} in {bytes}, of which {garbage} is garbage", status.needles),
+    ];
+    lines.extend(status.problems.iter().map(|problem| format!("Problem  {problem}")));
+    lines.extend(status.jobs.iter().filter_map(|NodeJob { node, job }| {
+        let place = node.map_or_else(|| "the Directory".to_owned(), |node| format!("Store {node}"));
+        let failing = job.error.as_ref().map(|error| format!("{} fails: {error}", job.name));
+        Some(format!("Job      {place}: {}", failing.or(job.doing.clone())?))
+    }));
+    lines.join("\n")
+}
+
+#[derive(clap::Args)]
+pub struct OneVolume {
+    id: VolumeId,
+    #[command(flatten)]
+    access: Access,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Volume {
+    /// List the logical volumes
+    List(Access),
+    /// Send uploads elsewhere. Reads and deletes go on
+    ReadOnly(OneVolume),
+    /// Clear the read-only mark
+    Writable(OneVolume),
+}
+
+impl Volume {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::List(access) => access.format.show(&access.admin()?.volumes().await?, |list| {
+                table(
+                    ["ID", "STATE", "NEEDLES", "SIZE", "GARBAGE", "IN SYNC"],
+                    list.volumes.iter().map(volume_row),
+                )
+            }),
+            Self::ReadOnly(OneVolume { id, access }) => {
+                access.admin()?.set_volume_read_only(id, true).await?;
+                access.confirm(&format!("Volume {id} is read-only"))
+            }
+            Self::Writable(OneVolume { id, access }) => {
+                access.admin()?.set_volume_read_only(id, false).await?;
+                access.confirm(&format!("Volume {id} has no read-only mark"))
+            }
+        }
+    }
+}
+
+fn volume_row(volume: &VolumeInfo) -> [String; 6] {
+    let state = match volume.state {
+        VolumeState::Writable => "writable",
+        VolumeState::Full => "full",
+        VolumeState::ReadOnly => "read-only",
+    };
+    let in_sync = volume.replicas.iter().filter(|replica| replica.in_sync).count();
+    [
+        volume.id.to_string(),
+        state.to_owned(),
+        volume.needles.to_string(),
+        ByteSize(volume.bytes).to_string(),
+        ByteSize(volume.garbage_bytes).to_string(),
+        format!("{in_sync} of {}", volume.replicas.len()),
+    ]
+}
+
+#[derive(clap::Args)]
+pub struct OneNode {
+    id: NodeId,
+    #[command(flatten)]
+    access: Access,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Node {
+    /// List the Stores and Caches
+    List(Access),
+    /// Send uploads to other Stores. Reads and deletes go on
+    ReadOnly(OneNode),
+    /// Clear a Store's read-only mark
+    Writable(OneNode),
+}
+
+impl Node {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::List(access) => access.format.show(&access.admin()?.nodes().await?, |list| {
+                table(["ID", "ROLE", "URL", "RACK", "STATE"], list.nodes.iter().map(node_row))
+            }),
+            Self::ReadOnly(OneNode { id, access }) => {
+                access.admin()?.set_node_read_only(id, true).await?;
+                access.confirm(&format!("Store {id} is read-only"))
+            }
+            Self::Writable(OneNode { id, access }) => {
+                access.admin()?.set_node_read_only(id, false).await?;
+                access.confirm(&format!("Store {id} takes uploads"))
+            }
+        }
+    }
+}
+
+fn node_row(node: &NodeInfo) -> [String; 5] {
+    let role = if node.role == Role::Store { "store" } else { "cache" };
+    let state =
+        [if node.up { "up" } else { "down" }, if node.read_only { ", read-only" } else { "" }];
+    [
+        node.id.to_string(),
+        role.to_owned(),
+        node.url.clone(),
+        node.rack.escape_debug().to_string(),
+        state.concat(),
+    ]
+}

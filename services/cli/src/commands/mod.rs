@@ -1,0 +1,4 @@
+//! The operator's commands.
+
+pub mod cluster;
+pub mod photos;

@@ -1,0 +1,95 @@
+//! The `hayloft` binary: the three roles, and the operator's commands.
+
+mod commands;
+mod config_file;
+mod output;
+mod roles;
+mod secret;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::commands::{cluster, photos};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A photo and blob store that syncs every write and checks every byte
+#[derive(Parser)]
+#[command(name = "hayloft", version)]
+struct Arguments {
+    /// A TOML file whose keys are these flags. A flag beats a variable, which beats the file
+    #[arg(long, global = true, value_name = "FILE", env = config_file::VARIABLE)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a Directory, a Cache and a Store in one process
+    Serve(roles::Serve),
+    /// Run a Directory: the volume map, the catalog and the admin API
+    Directory(roles::DirectoryRole),
+    /// Run a Store: volumes on this machine's disks
+    Store(roles::StoreRole),
+    /// Run a Cache: the public API
+    Cache(roles::CacheRole),
+    /// Upload a file
+    Put(photos::Put),
+    /// Download a photo
+    Get(photos::Get),
+    /// Delete a photo
+    Rm(photos::Remove),
+    /// List keys, or the trash
+    Ls(photos::List),
+    /// Bring a photo back from the trash
+    Restore(photos::Restore),
+    /// Show the cluster's health
+    Status(cluster::Status),
+    /// List, mark and look after volumes
+    #[command(subcommand)]
+    Volume(cluster::Volume),
+    /// List and mark nodes
+    #[command(subcommand)]
+    Node(cluster::Node),
+}
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(code) => code,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> Result<ExitCode> {
+    let matches = config_file::apply(Arguments::command())?.get_matches();
+    let command = Arguments::from_arg_matches(&matches)?.command;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Serve(role) => role.run().await,
+            Command::Directory(role) => role.run().await,
+            Command::Store(role) => role.run().await,
+            Command::Cache(role) => role.run().await,
+            Command::Put(command) => command.run().await,
+            Command::Get(command) => command.run().await,
+            Command::Rm(command) => command.run().await,
+            Command::Ls(command) => command.run().await,
+            Command::Restore(command) => command.run().await,
+            Command::Status(command) => command.run().await,
+            Command::Volume(command) => command.run().await,
+            Command::Node(command) => command.run().await,
+        }
+    });
+    // All that was acknowledged is on disk, so a thread stuck on a dead one need not be waited for.
+    runtime.shutdown_timeout(std::time::Duration::from_secs(5));
+    outcome.map(|()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,9 @@
+//! Wiring the services into processes.
+
+mod flags;
+mod process;
+mod separate;
+mod serve;
+
+pub use separate::{CacheRole, DirectoryRole, StoreRole};
+pub use serve::Serve;

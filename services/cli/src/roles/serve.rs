@@ -1,0 +1,100 @@
+//! All three roles in one process, where a call between them is a function call.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use hayloft_cache::Cache;
+use hayloft_common::jobs::blocking;
+use hayloft_common::replicas::Connector;
+use hayloft_common::rpc::Dialer;
+use hayloft_common::store;
+use hayloft_directory::Directory;
+use hayloft_directory::metadata::Redb;
+use hayloft_store::Store;
+use tokio_util::sync::CancellationToken;
+
+use super::flags::{CacheFlags, DirectoryFlags, StoreFlags};
+use super::process::{Listener, ProcessFlags, announce};
+use super::separate::{DIRECTORY_FOLDER, directory_routes};
+use crate::output::shell_word;
+use crate::secret;
+
+#[derive(clap::Args)]
+pub struct Serve {
+    /// The folder for the volumes and the Directory's files
+    #[arg(long, value_name = "DIR", env = "HAYLOFT_DATA", default_value = "./data")]
+    data: PathBuf,
+    /// Where the admin API listens
+    #[arg(
+        long,
+        value_name = "ADDRESS",
+        env = "HAYLOFT_ADMIN_LISTEN",
+        default_value = "127.0.0.1:8090"
+    )]
+    admin_listen: String,
+    #[command(flatten)]
+    cache: CacheFlags,
+    #[command(flatten)]
+    directory: DirectoryFlags,
+    #[command(flatten)]
+    store: StoreFlags,
+    #[command(flatten)]
+    process: ProcessFlags,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<()> {
+        let stop = self.process.begin()?;
+        let (given_secret, directory_config) =
+            (self.process.secret.given()?, self.directory.config(1)?);
+        let front = Listener::bind(&self.cache.listen, "--listen").await?;
+        let admin = Listener::bind(&self.admin_listen, "--admin-listen").await?;
+
+        let store_config = self.store.config(vec![self.data.clone()], admin.url());
+        let store = blocking(|| Store::open(store_config)).await??;
+        let secret = given_secret.clone().map_or_else(|| secret::kept_in(&self.data), Ok)?;
+        let connector =
+            Connector::new(Dialer::new(secret.clone())?, Some((store.node(), store.api())));
+        let engine = Arc::new(Redb::open(&self.data.join(DIRECTORY_FOLDER)).await?);
+        let directory = Directory::open(directory_config, engine, connector.clone()).await?;
+        let cache = Cache::new(self.cache.config(&front), directory.clone(), connector);
+
+        store.announce(&*directory).await?;
+        store.start(directory.clone());
+        directory.start();
+        cache.start();
+        announce(&self.greeting(&front, &admin, given_secret.is_some()));
+
+        let admin_routes =
+            directory_routes(&directory, &secret).merge(store::routes(store.api(), &secret));
+        let admin_stop = CancellationToken::new();
+        let serve_front = async {
+            front.serve(cache.handler(&secret), &stop).await;
+            admin_stop.cancel();
+        };
+        tokio::join!(serve_front, admin.serve(admin_routes, &admin_stop));
+        cache.close().await;
+        store.close().await;
+        directory.close().await;
+        Ok(())
+    }
+
+    fn greeting(&self, front: &Listener, admin: &Listener, is_secret_given: bool) -> String {
+        let kept = (!is_secret_given).then(|| self.data.join(secret::FILE_NAME));
+        let token = match self.process.secret.secret_file.clone().or(kept) {
+            Some(path) => {
+                let path = std::path::absolute(&path).unwrap_or(path);
+                format!("$(cat {})", shell_word(&path.to_string_lossy()))
+            }
+            None => format!("${}", secret::VARIABLE),
+        };
+        let (front, admin, data) = (front.url(), admin.url(), self.data.display());
+        format!(
+            "Hayloft is serving {data}\n  photos  {front}\n  admin   {admin}\n\n\
+             Store something and read it back (for a photo, put -T FILE in place of -d hello):\n  \
+             curl -X PUT -d hello -H \"Authorization: Bearer {token}\" '{front}/photos/hello?cookie=c0ffee'\n  \
+             curl '{front}/photos/hello?cookie=c0ffee'\n"
+        )
+    }
+}

@@ -1,0 +1,76 @@
+//! Where the cluster's secret and a command's token come from.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use hayloft_common::auth::Secret;
+
+pub const VARIABLE: &str = "HAYLOFT_SECRET";
+pub const FILE_NAME: &str = "secret";
+const TOKEN_VARIABLE: &str = "HAYLOFT_TOKEN";
+const DEFAULT_PATH: &str = "./data/secret";
+
+#[derive(clap::Args)]
+pub struct SecretSource {
+    /// A file that holds the cluster's secret, in place of HAYLOFT_SECRET
+    #[arg(long, value_name = "FILE", env = "HAYLOFT_SECRET_FILE")]
+    pub secret_file: Option<PathBuf>,
+}
+
+impl SecretSource {
+    pub fn given(&self) -> Result<Option<Secret>> {
+        self.secret_file
+            .as_deref()
+            .map_or_else(|| from_variable(VARIABLE), |path| from_file(path).map(Some))
+    }
+
+    pub fn required(&self) -> Result<Secret> {
+        self.given()?.context(
+            "this role needs the cluster's secret; set HAYLOFT_SECRET or give --secret-file",
+        )
+    }
+
+    /// For a command, which beside a default `serve` needs no flag.
+    pub fn token(&self) -> Result<Secret> {
+        if self.secret_file.is_none()
+            && let Some(token) = from_variable(TOKEN_VARIABLE)?
+        {
+            return Ok(token);
+        }
+        match self.given()? {
+            Some(secret) => Ok(secret),
+            None => from_file(DEFAULT_PATH.as_ref())
+                .context("this command needs a token; set HAYLOFT_TOKEN or give --secret-file"),
+        }
+    }
+}
+
+fn from_variable(name: &str) -> Result<Option<Secret>> {
+    let text = std::env::var_os(name).filter(|text| !text.is_empty());
+    text.map(|text| {
+        Secret::new(&text.to_string_lossy()).with_context(|| format!("cannot use {name}"))
+    })
+    .transpose()
+}
+
+fn from_file(path: &Path) -> Result<Secret> {
+    let read = || anyhow::Ok(Secret::new(&String::from_utf8_lossy(&std::fs::read(path)?))?);
+    read().with_context(|| format!("cannot use the secret in {}", path.display()))
+}
+
+/// The secret kept in a data folder, made on first use and for its owner alone.
+pub fn kept_in(folder: &Path) -> Result<Secret> {
+    let path = folder.join(FILE_NAME);
+    let make = || {
+        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+        writeln!(draft, "{}", Secret::random().expose())?;
+        draft.as_file().sync_all()?;
+        draft.persist_noclobber(&path)?;
+        std::fs::File::open(folder)?.sync_all()
+    };
+    if !path.exists() {
+        make().with_context(|| format!("cannot make {}", path.display()))?;
+    }
+    from_file(&path)
+}

@@ -1,0 +1,58 @@
+//! The operator's commands, and through them the client crate.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::harness::{Layout, Site, jpeg};
+
+crate::in_both_layouts!(put_get_ls_and_rm, status_and_volumes);
+
+fn put_get_ls_and_rm(layout: Layout) {
+    let site = Site::start(layout, &[]);
+    let (photo, key) = (jpeg(1, 100_000), "albums/my 猫?.jpg");
+    fs::write(site.scratch.path().join("in.jpg"), &photo).unwrap();
+    let put: Value =
+        serde_json::from_str(&site.run(&["put", "in.jpg", key, "--cookie", "c0", "--json"]))
+            .unwrap();
+    assert!(site.run(&["put", "in.jpg"]).contains("url   /blobs/"));
+
+    let (url, address) = (put["url"].as_str().unwrap(), put["address"].as_str().unwrap());
+    for name in [&[key][..], &[key, "--cookie", "c0"], &[url], &[address]] {
+        assert!(site.command(&[&["get"], name].concat()).stdout == photo, "{name:?}");
+    }
+    site.run(&["get", key, "-o", "out.jpg"]);
+    assert!(site.run(&["ls", "albums/"]).contains(&format!("{key}  97.7 KiB  image/jpeg")));
+    let listed: Value = serde_json::from_str(&site.run(&["ls", "--json"])).unwrap();
+    assert_eq!(listed["photos"], Value::from(vec![put.clone()]));
+
+    site.run(&["rm", key]);
+    for (arguments, cause) in [
+        (&["get", url, "-o", "out.jpg"][..], "no such photo"),
+        (&["rm", key], "no photo has the key"),
+        (&["put", "absent.jpg"], "cannot read absent.jpg"),
+        (&["ls", "--url", &site.admin.url], "no such route"),
+    ] {
+        let output = site.command(arguments);
+        assert_eq!(output.status.code(), Some(1));
+        assert!(
+            String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{arguments:?}: {output:?}"
+        );
+    }
+    assert!(fs::read(site.scratch.path().join("out.jpg")).unwrap() == photo);
+}
+
+fn status_and_volumes(layout: Layout) {
+    let site = Site::start(layout, &[]);
+    site.front.upload(b"x");
+    let status = site.run(&["status", "--check"]);
+    assert!(status.contains("Health   ok") && status.contains("Needles  1 "), "{status}");
+    site.run(&["volume", "read-only", "1"]);
+    assert!(site.run(&["volume", "list"]).contains("1   read-only  1"));
+    site.run(&["volume", "writable", "1"]);
+    let listed: Value = serde_json::from_str(&site.run(&["volume", "list", "--json"])).unwrap();
+    assert_eq!(listed["volumes"][0]["state"], "writable");
+    let nodes = site.run(&["node", "list"]);
+    assert!(nodes.contains("store") && nodes.contains("cache"), "{nodes}");
+}

@@ -1,0 +1,55 @@
+//! Runs the real binary on loopback, and talks to it from outside.
+
+// Each test program uses its own share of this.
+#![allow(dead_code, unused_imports)]
+
+mod http;
+mod process;
+mod site;
+
+use std::time::{Duration, Instant};
+
+pub use http::{Api, Reply, raw};
+pub use process::{Process, SECRET, fresh_address, hayloft};
+pub use site::{Layout, Site};
+
+/// Generous, since it is only ever used up by a test that is failing.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
+    let mut data = vec![0; bytes];
+    fastrand::Rng::with_seed(seed).fill(&mut data);
+    data
+}
+
+/// Enough of a JPEG for its type to be detected.
+pub fn jpeg(seed: u64, bytes: usize) -> Vec<u8> {
+    [&[0xff, 0xd8, 0xff, 0xe0][..], &noise(seed, bytes - 4)].concat()
+}
+
+/// Declares a test that runs against `serve`, and against separate processes.
+#[macro_export]
+macro_rules! in_both_layouts {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn serve() {
+                super::$test($crate::harness::Layout::Serve);
+            }
+
+            #[test]
+            fn separate() {
+                super::$test($crate::harness::Layout::Separate);
+            }
+        }
+    )*};
+}

@@ -1,0 +1,8 @@
+//! Tests that need other programs. `ops/test.sh` installs those and runs these.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod benchmarks;
+mod greeting;
+mod syncs;

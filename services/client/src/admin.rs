@@ -1,0 +1,51 @@
+//! The admin API.
+
+use hayloft_common::api::{Nodes, Status, Volumes};
+use hayloft_common::ids::{NodeId, VolumeId};
+use reqwest::Method;
+
+use crate::endpoint::{Endpoint, Error};
+
+#[derive(Clone)]
+pub struct Admin(Endpoint);
+
+impl Admin {
+    /// Takes the URL of a Directory.
+    pub fn new(url: &str, token: impl Into<String>) -> Result<Self, Error> {
+        let mut endpoint = Endpoint::new(url)?;
+        endpoint.token = Some(token.into());
+        Ok(Self(endpoint))
+    }
+
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/status")).await
+    }
+
+    pub async fn volumes(&self) -> Result<Volumes, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/volumes")).await
+    }
+
+    pub async fn nodes(&self) -> Result<Nodes, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/nodes")).await
+    }
+
+    pub async fn set_volume_read_only(
+        &self,
+        volume: VolumeId,
+        read_only: bool,
+    ) -> Result<(), Error> {
+        self.order(mark(read_only), format!("/admin/volumes/{volume}/read-only")).await
+    }
+
+    pub async fn set_node_read_only(&self, node: NodeId, read_only: bool) -> Result<(), Error> {
+        self.order(mark(read_only), format!("/admin/nodes/{node}/read-only")).await
+    }
+
+    async fn order(&self, method: Method, path: String) -> Result<(), Error> {
+        self.0.send(self.0.request(method, &path)).await.map(drop)
+    }
+}
+
+fn mark(is_set: bool) -> Method {
+    if is_set { Method::PUT } else { Method::DELETE }
+}

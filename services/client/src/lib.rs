@@ -1,0 +1,27 @@
+//! The Rust client of Hayloft's public and admin APIs.
+//!
+//! ```no_run
+//! use hayloft_client::{Client, Target, UploadOptions};
+//!
+//! # async fn example(jpeg: Vec<u8>) -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::new("http://127.0.0.1:8080")?.with_token("the cluster's secret");
+//! let key = "albums/7/cat.jpg".parse()?;
+//! let photo = client.put(&key, jpeg, &UploadOptions::default()).await?;
+//! let bytes = client.get(&Target::Key(key, photo.cookie)).await?.bytes().await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod admin;
+mod endpoint;
+mod photos;
+
+pub use admin::Admin;
+pub use endpoint::Error;
+pub use hayloft_common::api::*;
+pub use hayloft_common::fault::{Code, Fault};
+pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, VolumeId};
+pub use hayloft_common::jobs::JobStatus;
+pub use hayloft_common::key::Key;
+pub use photos::{Client, Download, Target, UploadOptions};
+pub use reqwest::Body;

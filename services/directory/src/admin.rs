@@ -1,0 +1,130 @@
+//! The admin API.
+
+use std::sync::Arc;
+
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::routing::{MethodRouter, get, put};
+use axum::{Json, Router};
+use futures_util::StreamExt;
+use hayloft_common::auth::Secret;
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::jobs::to_completion;
+use hayloft_common::store::StoreApi;
+
+use crate::directory::{Directory, FAN_OUT_MAX, no_such_volume};
+use crate::status;
+use crate::topology::Cluster;
+
+type Shared = State<Arc<Directory>>;
+type Id = Result<Path<String>, PathRejection>;
+
+impl Directory {
+    pub fn admin_routes(self: &Arc<Self>, secret: &Secret) -> Router {
+        let router = Router::new()
+            .route("/admin/status", get(show_status))
+            .route("/admin/volumes", get(list_volumes))
+            .route("/admin/nodes", get(list_nodes))
+            .route("/admin/volumes/{id}/read-only", set_and_clear(mark_volume))
+            .route("/admin/nodes/{id}/read-only", set_and_clear(mark_node));
+        secret.guard(router.with_state(self.clone()))
+    }
+
+    /// Figures for an operator should be those of now, not of the last heartbeat.
+    async fn poll_those_up(&self) {
+        let up = self.with_state(|state| {
+            let nodes = state.cluster.stores.keys().copied();
+            nodes
+                .filter(|node| state.observed.stores.get(node).is_none_or(|it| it.is_up()))
+                .collect()
+        });
+        self.poll(up).await;
+    }
+
+    /// A Cache may hold ids on these volumes, so a mark counts only once their Stores enforce it.
+    /// One replica is enough for that, as an upload needs them all.
+    async fn enforce(&self, volumes: Vec<VolumeId>) -> Result<StatusCode, Fault> {
+        let tell = async |volume: VolumeId| {
+            let route = self.route(volume)?;
+            let tell_one = |node| route.on(node, route.membership.clone(), StoreApi::assign);
+            let outcomes =
+                futures_util::future::join_all(route.membership.writers().map(tell_one)).await;
+            outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(()))
+        };
+        let outcomes: Vec<_> = futures_util::stream::iter(volumes)
+            .map(tell)
+            .buffer_unordered(FAN_OUT_MAX)
+            .collect()
+            .await;
+        self.wake_growth.notify_one();
+        outcomes.into_iter().collect::<Result<(), Fault>>().map_err(|fault| {
+            Fault::unavailable(format!(
+                "the change is saved, and takes hold when its Store hears of it: {fault}"
+            ))
+        })?;
+        Ok(StatusCode::NO_CONTENT)
+    }
+}
+
+fn parse<T: std::str::FromStr<Err = Fault>>(id: Id) -> Result<T, Fault> {
+    id.map_err(|rejection| Fault::bad_request(rejection.body_text()))?.parse()
+}
+
+fn set_and_clear<Marking>(
+    mark: fn(Arc<Directory>, Id, bool) -> Marking,
+) -> MethodRouter<Arc<Directory>>
+where
+    Marking: Future<Output = Result<StatusCode, Fault>> + Send + 'static,
+{
+    let handler = |read_only: bool| {
+        move |State(directory): Shared, id: Id| to_completion(mark(directory, id, read_only))
+    };
+    put(handler(true)).delete(handler(false))
+}
+
+async fn mark_volume(
+    directory: Arc<Directory>,
+    id: Id,
+    read_only: bool,
+) -> Result<StatusCode, Fault> {
+    let id: VolumeId = parse(id)?;
+    let mark = |cluster: &mut Cluster| {
+        cluster.volumes.get_mut(&id).ok_or_else(|| no_such_volume(id))?.read_only = read_only;
+        Ok(())
+    };
+    directory.topology.edit(mark).await?;
+    directory.enforce(vec![id]).await
+}
+
+async fn mark_node(
+    directory: Arc<Directory>,
+    id: Id,
+    read_only: bool,
+) -> Result<StatusCode, Fault> {
+    let id: NodeId = parse(id)?;
+    let mark = |cluster: &mut Cluster| {
+        let unknown = || {
+            Fault::new(Code::NotFound, format!("there is no Store {id}; see `hayloft node list`"))
+        };
+        cluster.stores.get_mut(&id).ok_or_else(unknown)?.read_only = read_only;
+        let held = cluster.volumes.values().filter(|row| row.membership.state_of(id).is_some());
+        Ok(held.map(|row| row.id).collect())
+    };
+    directory.enforce(directory.topology.edit(mark).await?).await
+}
+
+async fn show_status(State(directory): Shared) -> Json<hayloft_common::api::Status> {
+    directory.poll_those_up().await;
+    Json(directory.with_state(|state| status::status(state, directory.runner.statuses())))
+}
+
+async fn list_volumes(State(directory): Shared) -> Json<hayloft_common::api::Volumes> {
+    directory.poll_those_up().await;
+    Json(directory.with_state(status::volumes))
+}
+
+async fn list_nodes(State(directory): Shared) -> Json<hayloft_common::api::Nodes> {
+    Json(directory.with_state(status::nodes))
+}

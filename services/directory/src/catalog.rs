@@ -1,0 +1,172 @@
+//! The map from key to address.
+//!
+//! Invariants, each kept by a single commit:
+//! - A row and the owner entry of its needle come and go together.
+//! - A needle that loses its row to a replacement is queued for deletion.
+//! - A claimed needle cannot be bound at the version claimed, or an earlier one.
+
+use std::sync::Arc;
+
+use hayloft_common::directory::{
+    BindRequest, Bound, Expect, ListRequest, Listing, PAGE_ROWS_MAX, Row,
+};
+use hayloft_common::fault::Fault;
+use hayloft_common::ids::{Address, NeedleId, VolumeId};
+use hayloft_common::key::{Key, Namespace};
+use hayloft_common::needle::Version;
+use serde::{Deserialize, Serialize};
+
+use crate::metadata::{Batch, Engine, Outcome};
+use crate::schema::{self, OWNERS, QUEUE, TRIES_MAX, decode, encode};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Owner {
+    Key(Namespace, Key),
+    Claimed(Version),
+}
+
+/// A needle to delete, unless it has moved past `version`.
+#[derive(Clone, Debug)]
+pub struct Doomed {
+    pub volume: VolumeId,
+    pub needle: NeedleId,
+    pub version: Version,
+}
+
+#[derive(Clone)]
+pub struct Catalog(pub Arc<dyn Engine>);
+
+fn owner_key(address: Address) -> Vec<u8> {
+    schema::by_needle(OWNERS, address.volume, address.needle)
+}
+
+fn is_expected(expect: Expect, held: Option<&Row>, new: &Row) -> bool {
+    match expect {
+        Expect::Nothing => held.is_none(),
+        Expect::Address(address) => held.is_some_and(|held| held.address == address),
+        Expect::NothingOrSameCookie => held.is_none_or(|held| held.cookie == new.cookie),
+    }
+}
+
+impl Catalog {
+    /// Reads a value, and makes `batch` depend on its staying so.
+    async fn watch<T: serde::de::DeserializeOwned>(
+        &self,
+        batch: &mut Batch,
+        key: Vec<u8>,
+    ) -> Result<Option<T>, Fault> {
+        let stored = self.0.get(key.clone()).await?;
+        let value = stored.as_deref().map(decode).transpose();
+        batch.expect(key, stored);
+        value
+    }
+
+    pub async fn row(&self, key: &Key) -> Result<Option<Row>, Fault> {
+        let row: Option<Row> = self.watch(&mut Batch::default(), schema::row(key.as_str())).await?;
+        Ok(row.filter(|row| !row.is_expired()))
+    }
+
+    pub async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
+        let limit = request.limit.clamp(1, PAGE_ROWS_MAX);
+        let mut range = schema::under(schema::row(&request.prefix));
+        if let Some(after) = &request.after {
+            range.start = range.start.max(schema::after(schema::row(after)));
+        }
+        let parse = |(key, value): &(Vec<u8>, Vec<u8>)| {
+            let key =
+                str::from_utf8(&key[schema::row("").len()..]).ok().and_then(|key| key.parse().ok());
+            Ok((key.ok_or_else(schema::unreadable)?, decode(value)?))
+        };
+        let pairs = self.0.scan(range, limit + 1).await?;
+        let mut rows: Vec<(Key, Row)> =
+            pairs.iter().take(limit).map(parse).collect::<Result<_, Fault>>()?;
+        let next = rows.last().filter(|_| pairs.len() > limit).map(|(key, _)| key.clone());
+        rows.retain(|(_, row)| !row.is_expired());
+        Ok(Listing { rows, next })
+    }
+
+    pub async fn bind(
+        &self,
+        BindRequest { key, row, expect }: BindRequest,
+    ) -> Result<Bound, Fault> {
+        let row_key = schema::row(key.as_str());
+        for attempt in 0..TRIES_MAX {
+            let mut batch = Batch::default();
+            let stored: Option<Row> = self.watch(&mut batch, row_key.clone()).await?;
+            if stored
+                .as_ref()
+                .is_some_and(|it| it.address == row.address && it.version >= row.version)
+            {
+                return Ok(Bound::Done { replaced: None });
+            }
+            let other = stored.filter(|stored| stored.address != row.address);
+            let held = other.clone().filter(|other| !other.is_expired());
+            if !is_expected(expect, held.as_ref(), &row) {
+                return Ok(Bound::Unexpected);
+            }
+            if attempt == 0 {
+                // A fresh upload has no owner, so the first try saves itself the look.
+                batch.expect(owner_key(row.address), None);
+            } else if let Some(Owner::Claimed(version)) =
+                self.watch(&mut batch, owner_key(row.address)).await?
+                && version >= row.version
+            {
+                return Ok(Bound::Claimed);
+            }
+            let owner = Owner::Key(Namespace::default(), key.clone());
+            batch.put(row_key.clone(), encode(&row)).put(owner_key(row.address), encode(&owner));
+            if let Some(Row { address, version, .. }) = other {
+                let queued = schema::by_needle(QUEUE, address.volume, address.needle);
+                batch.delete(owner_key(address)).put(queued, encode(&version));
+            }
+            if self.0.commit(batch).await? == Outcome::Committed {
+                return Ok(Bound::Done { replaced: held });
+            }
+        }
+        Err(schema::contended())
+    }
+
+    /// Removes `key` if it names that needle, and was bound before `deleted_at`.
+    pub async fn unbind(
+        &self,
+        key: &Key,
+        needle: (VolumeId, NeedleId),
+        deleted_at: Version,
+    ) -> Result<(), Fault> {
+        let row_key = schema::row(key.as_str());
+        for _ in 0..TRIES_MAX {
+            let mut batch = Batch::default();
+            let row: Option<Row> = self.watch(&mut batch, row_key.clone()).await?;
+            let names_it = |row: &Row| (row.address.volume, row.address.needle) == needle;
+            let Some(row) = row.filter(|row| names_it(row) && row.version < deleted_at) else {
+                return Ok(());
+            };
+            batch.delete(row_key.clone()).delete(owner_key(row.address));
+            if self.0.commit(batch).await? == Outcome::Committed {
+                return Ok(());
+            }
+        }
+        Err(schema::contended())
+    }
+
+    /// The first page of the deletion queue from `first` on.
+    pub async fn queued(&self, first: VolumeId) -> Result<Vec<Doomed>, Fault> {
+        let range = schema::by_volume(QUEUE, first)..schema::under(vec![QUEUE]).end;
+        let parse = |(key, value): (Vec<u8>, Vec<u8>)| {
+            let (volume, needle) = schema::needle_of(&key)?;
+            Ok(Doomed { volume, needle, version: decode(&value)? })
+        };
+        self.0.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
+    }
+
+    /// Does nothing if any of them has been queued again since; they then all come round again.
+    pub async fn dequeue(&self, done: &[Doomed]) -> Result<(), Fault> {
+        let mut batch = Batch::default();
+        for doomed in done {
+            let key = schema::by_needle(QUEUE, doomed.volume, doomed.needle);
+            batch.expect(key.clone(), Some(encode(&doomed.version))).delete(key);
+        }
+        self.0.commit(batch).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! Hands out needle ids in ranges, each at most once.
+
+use std::ops::Range;
+
+use hayloft_common::fault::Fault;
+use hayloft_common::ids::{NeedleId, VolumeId};
+
+use crate::metadata::{Batch, Engine, Outcome};
+use crate::schema::{self, TRIES_MAX};
+
+/// Ranges end on multiples of this, so that no block of a volume's index is shared by two.
+const IDS_PER_LEASE: u64 = 4096;
+
+async fn read_next(engine: &dyn Engine, volume: VolumeId) -> Result<(Option<Vec<u8>>, u64), Fault> {
+    let stored = engine.get(schema::next_id(volume)).await?;
+    let next = stored.as_deref().map_or(Ok(1), schema::decode)?;
+    Ok((stored, next))
+}
+
+pub async fn was_issued(
+    engine: &dyn Engine,
+    volume: VolumeId,
+    id: NeedleId,
+) -> Result<bool, Fault> {
+    Ok(id.0 < read_next(engine, volume).await?.1)
+}
+
+/// Starts above `highest`, the volume's own word, in case this database is an old backup.
+pub async fn issue(
+    engine: &dyn Engine,
+    volume: VolumeId,
+    highest: NeedleId,
+) -> Result<Range<u64>, Fault> {
+    for _ in 0..TRIES_MAX {
+        let (stored, next) = read_next(engine, volume).await?;
+        let start = next.max(highest.0.saturating_add(1));
+        let end = (start / IDS_PER_LEASE + 1).saturating_mul(IDS_PER_LEASE);
+        let mut batch = Batch::default();
+        batch
+            .expect(schema::next_id(volume), stored)
+            .put(schema::next_id(volume), schema::encode(&end));
+        if engine.commit(batch).await? == Outcome::Committed {
+            return Ok(start..end);
+        }
+    }
+    Err(schema::contended())
+}

@@ -1,0 +1,233 @@
+//! The embedded engine. One writer takes all the batches that are waiting and syncs them together.
+
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use hayloft_common::units::MIB;
+use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve, create_folder};
+use parking_lot::RwLock;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use super::{Batch, Engine, EngineError, Outcome, Pair};
+
+const FILE_NAME: &str = "metadata.redb";
+const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("metadata");
+const CACHE_BYTES: usize = 128 * MIB as usize;
+const RESERVE_BYTES_MAX: u64 = 32 * MIB;
+/// A few pages for each changed row, at worst.
+const BYTES_PER_WRITE: u64 = 16 * 1024;
+const WAITING_MAX: usize = 4096;
+const GROUP_MAX: usize = 512;
+const READS_MAX: usize = 32;
+const PATIENCE: Duration = Duration::from_secs(5);
+
+type Waiting = (Batch, oneshot::Sender<Result<Outcome, EngineError>>);
+
+pub struct Redb {
+    file: Arc<DatabaseFile>,
+    commits: mpsc::Sender<Waiting>,
+    reads: Semaphore,
+}
+
+/// Every method blocks.
+struct DatabaseFile {
+    folder: PathBuf,
+    /// After an I/O error redb refuses all work, so it is dropped and then opened again.
+    database: RwLock<Option<Database>>,
+    is_closed: AtomicBool,
+    reserve: Reserve,
+    /// On the folder, since redb's own lock lapses while the database is opened again.
+    lock: std::fs::File,
+}
+
+impl Redb {
+    pub async fn open(folder: &Path) -> Result<Self, EngineError> {
+        let folder = folder.to_owned();
+        let file = Arc::new(off_loop(move || DatabaseFile::open(folder)).await?);
+        let (commits, waiting) = mpsc::channel(WAITING_MAX);
+        tokio::spawn(commit_in_groups(file.clone(), waiting));
+        Ok(Self { file, commits, reads: Semaphore::new(READS_MAX) })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl Fn(redb::ReadOnlyTable<&[u8], &[u8]>) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, EngineError> {
+        let turn = tokio::time::timeout(PATIENCE, self.reads.acquire());
+        let _turn = turn.await.map_err(|_| EngineError::Overloaded)?;
+        let file = self.file.clone();
+        let attempt = move || file.with(|database| read(database.begin_read()?.open_table(TABLE)?));
+        // A write's failure fails the reads beside it, and those are safe to repeat.
+        off_loop(move || attempt().or_else(|_| attempt())).await
+    }
+}
+
+async fn off_loop<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, EngineError> + Send + 'static,
+) -> Result<T, EngineError> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| EngineError::Failed(error.to_string()))?
+}
+
+async fn commit_in_groups(file: Arc<DatabaseFile>, mut waiting: mpsc::Receiver<Waiting>) {
+    let mut group = Vec::new();
+    while waiting.recv_many(&mut group, GROUP_MAX).await > 0 {
+        let (batches, replies): (Vec<Batch>, Vec<_>) = group.drain(..).unzip();
+        let file = file.clone();
+        let outcomes = off_loop(move || file.commit(&batches)).await;
+        for (at, reply) in replies.into_iter().enumerate() {
+            // The caller may have left, which changes nothing.
+            let _ = reply.send(outcomes.as_ref().map(|all| all[at]).map_err(Clone::clone));
+        }
+    }
+}
+
+impl DatabaseFile {
+    fn open(folder: PathBuf) -> Result<Self, EngineError> {
+        let failed =
+            |error: io::Error| EngineError::Failed(format!("{}: {error}", folder.display()));
+        let lock =
+            create_folder(&folder).and_then(|()| std::fs::File::open(&folder)).map_err(failed)?;
+        lock.try_lock().map_err(|error| match error {
+            std::fs::TryLockError::WouldBlock => EngineError::InUse(folder.clone()),
+            std::fs::TryLockError::Error(error) => failed(error),
+        })?;
+        let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)));
+        let file = Self {
+            folder: folder.clone(),
+            database: RwLock::new(None),
+            is_closed: AtomicBool::new(false),
+            reserve: Reserve::new(disk.clone(), RESERVE_BYTES_MAX),
+            lock,
+        };
+        file.with(|_| Ok(()))?;
+        disk.sync_folder().map_err(failed)?;
+        Ok(file)
+    }
+
+    fn connect(&self) -> Result<Database, redb::Error> {
+        self.reserve.make_room(MIB, Need::Reclaim);
+        let path = self.folder.join(FILE_NAME);
+        // The catalog holds cookies, so it is for its owner alone.
+        std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        let table = database.begin_read()?.open_table(TABLE).map(drop);
+        if matches!(table, Err(redb::TableError::TableDoesNotExist(_))) {
+            let transaction = database.begin_write()?;
+            transaction.open_table(TABLE)?;
+            transaction.commit()?;
+        }
+        Ok(database)
+    }
+
+    fn with<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
+    ) -> Result<T, EngineError> {
+        let mut database = self.database.read();
+        if database.is_none() {
+            drop(database);
+            let mut slot = self.database.write();
+            if slot.is_none() && !self.is_closed.load(Ordering::SeqCst) {
+                *slot = Some(self.connect().map_err(engine_error)?);
+            }
+            database = parking_lot::RwLockWriteGuard::downgrade(slot);
+        }
+        let outcome =
+            work(database.as_ref().ok_or_else(|| EngineError::Failed("it is closed".into()))?);
+        drop(database);
+        if matches!(outcome, Err(redb::Error::Io(_) | redb::Error::PreviousIo)) {
+            *self.database.write() = None;
+        }
+        outcome.map_err(engine_error)
+    }
+
+    fn commit(&self, batches: &[Batch]) -> Result<Vec<Outcome>, EngineError> {
+        if self.reserve.spare_bytes() == 0 {
+            let writes: usize = batches.iter().map(|batch| batch.writes.len()).sum();
+            self.reserve.make_room((writes as u64 * BYTES_PER_WRITE).min(4 * MIB), Need::Reclaim);
+        }
+        self.with(|database| {
+            let transaction = database.begin_write()?;
+            let mut table = transaction.open_table(TABLE)?;
+            let outcomes = batches.iter().map(|batch| apply(&mut table, batch));
+            let outcomes: Vec<Outcome> = outcomes.collect::<Result<_, _>>()?;
+            drop(table);
+            if outcomes.contains(&Outcome::Committed) {
+                transaction.commit()?;
+            }
+            Ok(outcomes)
+        })
+    }
+}
+
+fn apply(table: &mut redb::Table<'_, &[u8], &[u8]>, batch: &Batch) -> Result<Outcome, redb::Error> {
+    for (key, expected) in &batch.conditions {
+        if table.get(key.as_slice())?.as_ref().map(|held| held.value()) != expected.as_deref() {
+            return Ok(Outcome::Conflict);
+        }
+    }
+    for (key, value) in &batch.writes {
+        match value {
+            Some(value) => table.insert(key.as_slice(), value.as_slice())?,
+            None => table.remove(key.as_slice())?,
+        };
+    }
+    Ok(Outcome::Committed)
+}
+
+fn engine_error(error: redb::Error) -> EngineError {
+    match error {
+        redb::Error::Io(error) if error.kind() == io::ErrorKind::StorageFull => {
+            EngineError::NoSpace
+        }
+        error => EngineError::Failed(error.to_string()),
+    }
+}
+
+#[async_trait::async_trait]
+impl Engine for Redb {
+    async fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>, EngineError> {
+        self.read(move |table| Ok(table.get(key.as_slice())?.map(|held| held.value().to_vec())))
+            .await
+    }
+
+    async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.read(move |table| {
+            let rows = table.range(range.start.as_slice()..range.end.as_slice())?.take(limit);
+            rows.map(|row| {
+                Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec()))?)
+            })
+            .collect()
+        })
+        .await
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
+        let (reply, outcome) = oneshot::channel();
+        let queued = self.commits.send_timeout((batch, reply), PATIENCE).await;
+        queued.map_err(|_| EngineError::Overloaded)?;
+        outcome.await.map_err(|_| EngineError::Failed("its writer has stopped".into()))?
+    }
+
+    async fn close(&self) {
+        let file = self.file.clone();
+        file.is_closed.store(true, Ordering::SeqCst);
+        let close = move || {
+            drop(file.database.write().take());
+            file.lock.unlock()
+        };
+        // The lock ends with the process in any case.
+        let _ = tokio::task::spawn_blocking(close).await;
+    }
+}

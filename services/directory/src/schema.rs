@@ -1,0 +1,114 @@
+//! The keys and values in the metadata engine. Numbers in keys are big-endian, so that they sort.
+//!
+//! | Key                     | Value                                              |
+//! |-------------------------|----------------------------------------------------|
+//! | `c`                     | The cluster: its id, and the version of its map    |
+//! | `n` node                | A Store                                            |
+//! | `v` volume              | A logical volume                                   |
+//! | `i` volume              | The first needle id not yet leased                 |
+//! | `k` namespace, key      | A row of the catalog                               |
+//! | `o` volume, needle      | The key that names that needle, or a claim on it   |
+//! | `q` volume, needle      | A needle queued for deletion, with its version     |
+//!
+//! The first three are JSON, which can gain fields. The rest are many, so they are postcard after
+//! a version byte.
+
+use std::ops::Range;
+
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::{NeedleId, NodeId, VolumeId};
+use hayloft_common::key::Namespace;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const ROW_VERSION: u8 = 1;
+
+pub const STORES: u8 = b'n';
+pub const VOLUMES: u8 = b'v';
+pub const OWNERS: u8 = b'o';
+pub const QUEUE: u8 = b'q';
+
+pub fn cluster() -> Vec<u8> {
+    vec![b'c']
+}
+
+pub fn store(node: NodeId) -> Vec<u8> {
+    [&[STORES][..], &node.0.to_be_bytes()].concat()
+}
+
+pub fn volume(volume: VolumeId) -> Vec<u8> {
+    by_volume(VOLUMES, volume)
+}
+
+pub fn next_id(volume: VolumeId) -> Vec<u8> {
+    by_volume(b'i', volume)
+}
+
+/// Takes text, since a listing's prefix need not be a key.
+pub fn row(key: &str) -> Vec<u8> {
+    [b"k", &Namespace::default().0.to_be_bytes()[..], key.as_bytes()].concat()
+}
+
+pub fn by_volume(table: u8, volume: VolumeId) -> Vec<u8> {
+    [&[table][..], &volume.0.to_be_bytes()].concat()
+}
+
+pub fn by_needle(table: u8, volume: VolumeId, needle: NeedleId) -> Vec<u8> {
+    [&by_volume(table, volume)[..], &needle.0.to_be_bytes()].concat()
+}
+
+pub fn needle_of(key: &[u8]) -> Result<(VolumeId, NeedleId), Fault> {
+    let parse = || {
+        let (volume, needle) = key.get(1..)?.split_first_chunk()?;
+        let needle = u64::from_be_bytes(needle.try_into().ok()?);
+        Some((VolumeId(u32::from_be_bytes(*volume)), NeedleId(needle)))
+    };
+    parse().ok_or_else(unreadable)
+}
+
+/// Every key that starts with `prefix`, whose first byte is a table's letter.
+pub fn under(prefix: Vec<u8>) -> Range<Vec<u8>> {
+    let mut end = prefix.clone();
+    while end.pop_if(|last| *last == u8::MAX).is_some() {}
+    if let Some(last) = end.last_mut() {
+        *last += 1;
+    }
+    prefix..end
+}
+
+/// The first key after `key`.
+pub fn after(mut key: Vec<u8>) -> Vec<u8> {
+    key.push(0);
+    key
+}
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, vec![ROW_VERSION]).expect("plain data always encodes")
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
+    let encoded = bytes.strip_prefix(&[ROW_VERSION]);
+    encoded.and_then(|encoded| postcard::from_bytes(encoded).ok()).ok_or_else(unreadable)
+}
+
+pub fn encode_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("plain data always encodes")
+}
+
+pub fn decode_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
+    serde_json::from_slice(bytes).map_err(|_| unreadable())
+}
+
+pub fn unreadable() -> Fault {
+    Fault::new(
+        Code::Internal,
+        "the Directory's database has a row that is damaged or from a newer Hayloft",
+    )
+}
+
+/// A conditional commit is tried this often before the caller is asked to come back.
+pub const TRIES_MAX: usize = 64;
+
+pub fn contended() -> Fault {
+    Fault::new(Code::Overloaded, "too many others are changing the same thing; try again shortly")
+}

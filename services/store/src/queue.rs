@@ -1,0 +1,130 @@
+//! The queue that turns concurrent writes to a volume into batches.
+//!
+//! There is no timer. A lone write goes at once, and all that arrive during its sync go next.
+//! A write that has been queued is carried out even if its caller leaves.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::jobs::blocking;
+use hayloft_common::needle::Fate;
+use hayloft_common::units::{KIB, MIB};
+use hayloft_volumes::{Error, Need, Write, Written};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use crate::hosted::{Hosted, fault, wait_for};
+
+const QUEUED_BYTES_MAX: u64 = 256 * MIB;
+const BATCH_BYTES_MAX: u64 = 16 * MIB;
+/// Every write counts as this much more, which also bounds how many there can be.
+const WRITE_OVERHEAD_BYTES: u64 = 4 * KIB;
+const FATE_BYTES: u64 = 64;
+const COMMITS_MAX: usize = 8;
+
+/// Shared by the volumes of one disk.
+pub struct WriteLimits {
+    queued_bytes: Arc<Semaphore>,
+    commits: Semaphore,
+}
+
+impl Default for WriteLimits {
+    fn default() -> Self {
+        let queued_bytes = Arc::new(Semaphore::new(QUEUED_BYTES_MAX as usize));
+        Self { queued_bytes, commits: Semaphore::new(COMMITS_MAX) }
+    }
+}
+
+#[derive(Default)]
+pub struct Queue(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    waiting: VecDeque<(Write, Ticket)>,
+    is_draining: bool,
+}
+
+struct Ticket {
+    reply: oneshot::Sender<Result<Written, Error>>,
+    _room: OwnedSemaphorePermit,
+}
+
+fn weight(write: &Write) -> u64 {
+    WRITE_OVERHEAD_BYTES
+        + match write {
+            Write::Append(_, upload) => upload.bytes(),
+            Write::Change(_, fates) => FATE_BYTES * fates.len() as u64,
+        }
+}
+
+impl Queue {
+    /// `None` ends the draining, and the next write starts it again.
+    fn next_batch(&self) -> Option<Vec<(Write, Ticket)>> {
+        let mut state = self.0.lock();
+        let mut bytes = 0;
+        let fits = |(write, _): &&(Write, Ticket)| {
+            bytes += weight(write);
+            bytes <= BATCH_BYTES_MAX
+        };
+        let count = state.waiting.iter().take_while(fits).count().max(1);
+        state.is_draining = !state.waiting.is_empty();
+        state.is_draining.then(|| state.waiting.drain(..count).collect())
+    }
+}
+
+impl Hosted {
+    /// Returns once the write is durable. Waits a while for room in the queue, then gives up.
+    pub async fn submit(self: &Arc<Self>, write: Write) -> Result<Written, Fault> {
+        let permits = weight(&write).min(QUEUED_BYTES_MAX) as u32;
+        let room = wait_for(&self.disk.write_limits.queued_bytes, permits).await?;
+        let (reply, outcome) = oneshot::channel();
+        let was_draining = {
+            let mut state = self.queue.0.lock();
+            state.waiting.push_back((write, Ticket { reply, _room: room }));
+            std::mem::replace(&mut state.is_draining, true)
+        };
+        if !was_draining {
+            tokio::spawn(self.clone().drain());
+        }
+        let outcome = outcome.await.map_err(|_| Fault::new(Code::Internal, "a commit was lost"))?;
+        outcome.map_err(|error| fault(self.volume.id(), &error))
+    }
+
+    async fn drain(self: Arc<Self>) {
+        loop {
+            let _turn = self.disk.write_limits.commits.acquire().await;
+            let Some(batch) = self.queue.next_batch() else { return };
+            let hosted = self.clone();
+            if let Err(fault) = blocking(move || hosted.commit(batch)).await {
+                tracing::error!(volume = %self.volume.id(), "{fault}");
+            }
+        }
+    }
+
+    fn commit(&self, batch: Vec<(Write, Ticket)>) {
+        let reserve = &self.disk.reserve;
+        let mut spare_bytes = reserve.spare_bytes();
+        let (mut writes, mut tickets) = (Vec::new(), Vec::new());
+        for (write, ticket) in batch {
+            match (&write, spare_bytes.checked_sub(weight(&write))) {
+                (_, Some(left_bytes)) => spare_bytes = left_bytes,
+                (Write::Append(..), None) => {
+                    let _ = ticket.reply.send(Err(Error::NoSpace));
+                    continue;
+                }
+                (Write::Change(_, fates), None) => {
+                    let frees_room = fates.iter().all(|&(_, fate)| fate == Fate::Gone);
+                    let need = if frees_room { Need::Reclaim } else { Need::Routine };
+                    reserve.make_room(weight(&write), need);
+                }
+            }
+            writes.push(write);
+            tickets.push(ticket);
+        }
+        for (ticket, outcome) in tickets.into_iter().zip(self.volume.commit(&writes)) {
+            // The caller may have left, which changes nothing.
+            let _ = ticket.reply.send(outcome);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Stretches of a volume's file.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// The unit in which a disk is assumed to fail.
+pub const BLOCK_BYTES: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Extent {
+    pub offset: u64,
+    pub bytes: u64,
+}
+
+impl Extent {
+    pub fn between(start: u64, end: u64) -> Self {
+        Self { offset: start, bytes: end.saturating_sub(start) }
+    }
+
+    pub fn end(self) -> u64 {
+        self.offset.saturating_add(self.bytes)
+    }
+
+    pub fn contains(self, offset: u64) -> bool {
+        (self.offset..self.end()).contains(&offset)
+    }
+}
+
+/// Extents, merged where they touch.
+#[derive(Clone, Debug, Default)]
+pub struct ExtentSet {
+    end_by_start: BTreeMap<u64, u64>,
+}
+
+impl ExtentSet {
+    pub fn insert(&mut self, extent: Extent) {
+        let (mut start, mut end) = (extent.offset, extent.end());
+        while let Some((&other_start, &other_end)) = self.end_by_start.range(..=end).next_back()
+            && other_end >= start
+        {
+            self.end_by_start.remove(&other_start);
+            (start, end) = (start.min(other_start), end.max(other_end));
+        }
+        self.end_by_start.insert(start, end);
+    }
+
+    /// The end of the extent that holds `offset`.
+    pub fn end_of(&self, offset: u64) -> Option<u64> {
+        let (_, &end) = self.end_by_start.range(..=offset).next_back()?;
+        (offset < end).then_some(end)
+    }
+
+    pub fn covers(&self, extent: Extent) -> bool {
+        self.end_of(extent.offset).is_some_and(|end| extent.end() <= end)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Extent> {
+        self.end_by_start.iter().map(|(&start, &end)| Extent::between(start, end))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn touching_extents_merge() {
+        let mut set = ExtentSet::default();
+        for (start, end) in [(10, 20), (40, 50), (60, 70), (20, 45)] {
+            set.insert(Extent::between(start, end));
+        }
+        assert!(set.iter().eq([Extent::between(10, 50), Extent::between(60, 70)]));
+        assert!(set.covers(Extent::between(15, 50)) && !set.covers(Extent::between(45, 65)));
+        assert_eq!((set.end_of(9), set.end_of(10), set.end_of(50)), (None, Some(50), None));
+    }
+}

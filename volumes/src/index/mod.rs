@@ -1,0 +1,203 @@
+//! All that a volume keeps in memory.
+//!
+//! Invariants:
+//! - It describes exactly the records below `end`, all of which are durable.
+//! - Commits, recovery and compaction all change it through [`Index::apply`], so they cannot differ.
+//! - An id that is gone has no entry and no other fate, for good.
+
+mod file;
+mod packed;
+mod table;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Bound, RangeInclusive};
+
+use hayloft_common::ids::{Alternate, NeedleId};
+use hayloft_common::membership::Membership;
+use hayloft_common::needle::{Fate, Standing, Version};
+use hayloft_common::units::Timestamp;
+use hayloft_common::usage::Usage;
+use roaring::RoaringTreemap;
+
+pub use file::{decode, encode};
+pub use packed::Entry;
+use table::Table;
+
+use crate::extent::{BLOCK_BYTES, Extent, ExtentSet};
+use crate::format::note::{Fact, id_ranges};
+use crate::format::record::{Header, Kind};
+use crate::format::superblock::RECORDS_START;
+
+/// A record as the index sees it.
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub offset: u64,
+    pub header: Header,
+    pub intact: bool,
+    /// The content of a note.
+    pub facts: Vec<Fact>,
+}
+
+impl Record {
+    pub fn extent(&self) -> Extent {
+        Extent { offset: self.offset, bytes: self.header.record_bytes() }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Index {
+    pub table: Table,
+    /// Needles in the trash, and those that have been.
+    pub fates: BTreeMap<NeedleId, Fate>,
+    gone: RoaringTreemap,
+    pub membership: Membership,
+    highest_id: NeedleId,
+    pub freed: ExtentSet,
+    /// Dead needles whose bytes are still in the file.
+    pub unerased: BTreeSet<Extent>,
+    pub damaged: BTreeSet<(NeedleId, Alternate)>,
+    /// Damage that hides which records it hit.
+    pub unidentified: BTreeSet<Extent>,
+    pub end: u64,
+    /// Whether a record in a later block vouches that every needle was durable.
+    pub sealed: bool,
+}
+
+impl Index {
+    pub fn empty() -> Self {
+        Self { end: RECORDS_START, sealed: true, ..Self::default() }
+    }
+
+    pub fn apply(&mut self, record: &Record) {
+        let (header, extent) = (&record.header, record.extent());
+        match header.kind {
+            Kind::Remains if header.id == NeedleId(0) => self.apply_gap(extent),
+            Kind::Needle | Kind::Remains => self.add(record),
+            Kind::Note => record.facts.iter().for_each(|fact| self.learn(fact)),
+            Kind::Pad | Kind::Mark => {}
+        }
+        self.end = extent.end();
+        self.sealed = header.kind == Kind::Mark || header.copy;
+    }
+
+    pub fn apply_gap(&mut self, gap: Extent) {
+        self.unidentified.insert(gap);
+        self.end = gap.end();
+        self.sealed = false;
+    }
+
+    fn add(&mut self, record: &Record) {
+        let Header { id, alternate, keyed, kind, .. } = record.header;
+        let extent = record.extent();
+        self.highest_id = self.highest_id.max(id);
+        if self.gone.contains(id.0) {
+            self.unerased.insert(extent);
+            return;
+        }
+        let expires = record.header.expires.map(packed::round_expiry);
+        let replaced = self.table.insert(Entry { id, alternate, extent, expires, keyed });
+        self.unerased.extend(replaced.map(|entry| entry.extent));
+        if record.intact && kind == Kind::Needle {
+            self.damaged.remove(&(id, alternate));
+        } else {
+            self.damaged.insert((id, alternate));
+        }
+    }
+
+    fn learn(&mut self, fact: &Fact) {
+        match *fact {
+            Fact::Fate(id, Fate::Gone) => self.bury(id.0..=id.0),
+            Fact::Fate(id, fate) => {
+                self.highest_id = self.highest_id.max(id);
+                if self.is_news(id, fate) {
+                    self.fates.insert(id, fate);
+                }
+            }
+            Fact::Gone(ref runs) => id_ranges(runs).for_each(|ids| self.bury(ids)),
+            Fact::Membership(ref membership) if membership.epoch > self.membership.epoch => {
+                self.membership = membership.clone();
+            }
+            Fact::Membership(_) => {}
+            Fact::HighestId(id) => self.highest_id = self.highest_id.max(id),
+            Fact::Freed(ref extents) => {
+                extents.iter().for_each(|&extent| self.freed.insert(extent));
+                self.unidentified.retain(|&gap| !self.freed.covers(gap));
+            }
+        }
+    }
+
+    fn bury(&mut self, ids: RangeInclusive<u64>) {
+        self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
+        for entry in self.table.remove(ids.clone()) {
+            self.damaged.remove(&(entry.id, entry.alternate));
+            self.unerased.insert(entry.extent);
+        }
+        let needles = NeedleId(*ids.start())..=NeedleId(*ids.end());
+        self.fates.extract_if(needles, |_, _| true).for_each(drop);
+        self.gone.insert_range(ids);
+    }
+
+    fn fate(&self, id: NeedleId) -> Option<Fate> {
+        self.gone.contains(id.0).then_some(Fate::Gone).or_else(|| self.fates.get(&id).copied())
+    }
+
+    pub fn is_news(&self, id: NeedleId, fate: Fate) -> bool {
+        self.fate(id).is_none_or(|known| fate.outranks(known))
+    }
+
+    pub fn standing(&self, id: NeedleId) -> Standing {
+        match self.fate(id) {
+            Some(Fate::Gone) => Standing::Gone,
+            Some(Fate::Trashed { version, until }) => Standing::Trashed { version, until },
+            _ if self.table.get(id, Alternate::ORIGINAL).is_none() => Standing::Absent,
+            fate => Standing::Live { version: fate.map_or(Version::default(), Fate::version) },
+        }
+    }
+
+    pub fn is_deleted(&self, id: NeedleId) -> bool {
+        matches!(self.fate(id), Some(Fate::Gone | Fate::Trashed { .. }))
+    }
+
+    pub fn trash_after(&self, after: NeedleId) -> impl Iterator<Item = (NeedleId, Timestamp)> {
+        self.fates.range((Bound::Excluded(after), Bound::Unbounded)).filter_map(|(&id, fate)| {
+            match *fate {
+                Fate::Trashed { until, .. } => Some((id, until)),
+                _ => None,
+            }
+        })
+    }
+
+    /// Every fact that holds in any file of this volume, which is all but the freed extents.
+    pub fn facts(&self) -> Vec<Fact> {
+        let mut facts =
+            vec![Fact::Membership(self.membership.clone()), Fact::HighestId(self.highest_id)];
+        facts.extend(self.fates.iter().map(|(&id, &fate)| Fact::Fate(id, fate)));
+        facts.extend(Fact::gone(self.gone.iter()));
+        facts
+    }
+
+    /// Every fact in this file.
+    pub fn ledger(&self) -> Vec<Fact> {
+        let mut facts = self.facts();
+        facts.extend(Fact::freed(&self.freed.iter().collect::<Vec<_>>()));
+        facts
+    }
+
+    pub fn usage(&self) -> Usage {
+        // Generous, so that a volume just compacted never looks worth compacting.
+        let facts_bytes = 64 * self.fates.len() as u64 + 16 * self.gone.serialized_size() as u64;
+        let remains_bytes =
+            self.unidentified.iter().map(|gap| gap.bytes).fold(0, u64::saturating_add);
+        let needed =
+            [RECORDS_START + 2 * BLOCK_BYTES, self.table.totals.bytes, facts_bytes, remains_bytes];
+        Usage {
+            epoch: self.membership.epoch,
+            bytes: self.end,
+            garbage_bytes: needed.into_iter().fold(self.end, u64::saturating_sub),
+            needles: self.table.totals.needles,
+            highest_id: self.highest_id,
+            damaged_needles: self.damaged.len() as u64,
+            unidentified_damage: self.unidentified.len() as u64,
+        }
+    }
+}

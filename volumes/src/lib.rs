@@ -1,0 +1,31 @@
+//! Hayloft's storage engine: append-only files of checksummed needles, found through an index in
+//! memory. It has no network and no async runtime, and reaches files only through [`Disk`].
+//!
+//! `docs/format.md` gives the bytes and the recovery table.
+
+mod appender;
+mod checkpoint;
+mod commit;
+mod disk;
+mod error;
+mod extent;
+mod format;
+mod index;
+mod names;
+mod read;
+mod recovery;
+mod replay;
+mod reserve;
+mod volume;
+mod walker;
+
+pub use commit::{Write, Written};
+pub use disk::{Descriptors, Disk, File, OsDisk, Space, create_folder, raise_descriptor_limit};
+pub use error::Error;
+pub use extent::Extent;
+pub use format::superblock::Owner;
+pub use names::list_volumes;
+pub use read::Attempt;
+pub use recovery::{Recovery, owner_of};
+pub use reserve::{Need, Reserve};
+pub use volume::Volume;

@@ -1,0 +1,167 @@
+//! Reading a needle: one look in memory, one positioned read, and every byte checked.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hayloft_common::ids::{Alternate, Cookie, NeedleId};
+use hayloft_common::needle::{Head, Needle, has_passed};
+use hayloft_common::units::MIB;
+
+use crate::disk::File;
+use crate::error::{Error, Result};
+use crate::extent::{BLOCK_BYTES, Extent};
+use crate::format::record::{Header, Kind, Salt};
+use crate::index::Entry;
+use crate::volume::{View, Volume};
+
+/// Copying and checking more than this would hold up an event loop.
+const CACHED_READ_BYTES_MAX: u64 = 2 * MIB;
+/// A needle moves only when a compaction ends or a repair replaces it.
+const MOVES_MAX: usize = 3;
+
+pub enum Attempt {
+    Done(Option<Needle>),
+    /// Ask [`Volume::read`], from a thread that may block.
+    WouldBlock,
+}
+
+struct Place {
+    file: Arc<dyn File>,
+    salt: Salt,
+    entry: Entry,
+}
+
+/// The bytes at a place are not the needle that the index says.
+struct Mismatch;
+
+impl Place {
+    fn of(view: &View, id: NeedleId, alternate: Alternate) -> Option<Self> {
+        let entry = view.index.table.get(id, alternate)?;
+        Some(Self { file: view.file.clone(), salt: view.superblock.salt, entry })
+    }
+
+    fn header(&self, record: &[u8]) -> Result<Header, Mismatch> {
+        let Entry { id, alternate, extent, .. } = self.entry;
+        let header = Header::decode(record, self.salt, extent.offset).ok_or(Mismatch)?;
+        let is_it = (header.kind, header.id, header.alternate) == (Kind::Needle, id, alternate);
+        is_it.then_some(header).ok_or(Mismatch)
+    }
+
+    fn needle(&self, record: Vec<u8>, cookie: Cookie) -> Result<Option<Needle>, Mismatch> {
+        let header = self.header(&record)?;
+        if header.cookie != cookie || has_passed(header.expires) {
+            return Ok(None);
+        }
+        let record = Bytes::from(record);
+        let (head, data) = header.head(&record).zip(header.data(&record)).ok_or(Mismatch)?;
+        Ok(Some(Needle { head, data }))
+    }
+
+    fn head(&self) -> Result<Result<Head, Mismatch>> {
+        let extent = self.entry.extent;
+        let read = |bytes: u64| self.file.read(Extent { bytes: bytes.min(extent.bytes), ..extent });
+        let mut record = read(BLOCK_BYTES)?;
+        let Ok(header) = self.header(&record) else { return Ok(Err(Mismatch)) };
+        if header.data_start() > BLOCK_BYTES {
+            record = read(header.data_start())?;
+        }
+        Ok(header.head(&record.into()).ok_or(Mismatch))
+    }
+}
+
+impl Volume {
+    /// Like [`Self::read`], if that takes no wait for the disk.
+    pub fn read_cached(&self, id: NeedleId, alternate: Alternate, cookie: Cookie) -> Attempt {
+        let place = match self.locate_live(id, alternate) {
+            Ok(Some(place)) if place.entry.extent.bytes <= CACHED_READ_BYTES_MAX => place,
+            Ok(None) => return Attempt::Done(None),
+            _ => return Attempt::WouldBlock,
+        };
+        let record = place.file.read_cached(place.entry.extent);
+        let needle = record.and_then(|record| place.needle(record, cookie).ok());
+        needle.map_or(Attempt::WouldBlock, Attempt::Done)
+    }
+
+    /// `None` for a missing, deleted or expired needle, and for a wrong cookie. Blocks.
+    pub fn read(
+        &self,
+        id: NeedleId,
+        alternate: Alternate,
+        cookie: Cookie,
+    ) -> Result<Option<Needle>> {
+        let read = |place: &Place| Ok(place.needle(place.file.read(place.entry.extent)?, cookie));
+        Ok(self.read_settled(|| self.locate_live(id, alternate), read)?.flatten())
+    }
+
+    /// What the original says of itself, even from the trash or with its data damaged. Blocks.
+    pub fn head(&self, id: NeedleId) -> Result<Option<Head>> {
+        self.read_settled(|| self.locate(&self.view.read(), id, Alternate::ORIGINAL), Place::head)
+    }
+
+    /// For a caller that holds the writer, so that the needle cannot move.
+    pub(crate) fn head_unmarked(&self, id: NeedleId) -> Result<Option<Head>> {
+        let place = Place::of(&self.view.read(), id, Alternate::ORIGINAL);
+        Ok(place.map(|place| place.head()).transpose()?.and_then(Result::ok))
+    }
+
+    fn locate_live(&self, id: NeedleId, alternate: Alternate) -> Result<Option<Place>> {
+        let view = self.view.read();
+        if view.index.is_deleted(id) {
+            return Ok(None);
+        }
+        Ok(self.locate(&view, id, alternate)?.filter(|place| !has_passed(place.entry.expires)))
+    }
+
+    fn locate(&self, view: &View, id: NeedleId, alternate: Alternate) -> Result<Option<Place>> {
+        match Place::of(view, id, alternate) {
+            None if !view.index.unidentified.is_empty() && !view.index.is_deleted(id) => {
+                Err(Error::MaybeLost(id))
+            }
+            place => Ok(place),
+        }
+    }
+
+    /// A read can race with the needle's erasure or move, so bad bytes count as damage only if the
+    /// index still points at them afterwards.
+    fn read_settled<T>(
+        &self,
+        locate: impl Fn() -> Result<Option<Place>>,
+        read: impl Fn(&Place) -> Result<Result<T, Mismatch>>,
+    ) -> Result<Option<T>> {
+        for _ in 0..MOVES_MAX {
+            let Some(place) = locate()? else { return Ok(None) };
+            if let Ok(value) = read(&place)? {
+                return Ok(Some(value));
+            }
+            if self.set_damaged(place.salt, place.entry, true) {
+                return Err(Error::Damaged(place.entry.id));
+            }
+        }
+        Err(std::io::Error::other("the needle kept moving while it was read").into())
+    }
+
+    /// Returns false if the index no longer has that entry in that file.
+    pub(crate) fn set_damaged(&self, salt: Salt, entry: Entry, is_damaged: bool) -> bool {
+        let key = (entry.id, entry.alternate);
+        let is_current = |view: &View| {
+            view.superblock.salt == salt && view.index.table.get(key.0, key.1) == Some(entry)
+        };
+        let view = self.view.read();
+        if view.index.damaged.contains(&key) == is_damaged {
+            return is_current(&view);
+        }
+        drop(view);
+        let mut writer = self.writer.lock();
+        let mut view = self.view.write();
+        if !is_current(&view) {
+            return false;
+        }
+        if is_damaged {
+            view.index.damaged.insert(key);
+        } else {
+            view.index.damaged.remove(&key);
+        }
+        writer.checkpointed.outdate();
+        true
+    }
+}

@@ -1,0 +1,145 @@
+//! One physical volume.
+//!
+//! Invariants:
+//! - Only a holder of `writer` changes the file or takes `view` for writing, and never waits for
+//!   the disk while it has `view` so. Whoever reads `view` for long holds `writer` too. A reader on
+//!   an event loop therefore never waits behind the disk.
+//! - `view` shows only what is durable.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use hayloft_common::ids::{NeedleId, VolumeId};
+use hayloft_common::membership::Membership;
+use hayloft_common::needle::Standing;
+use hayloft_common::units::Timestamp;
+use hayloft_common::usage::Usage;
+use parking_lot::{Mutex, RwLock};
+
+use crate::appender::Appender;
+use crate::checkpoint::Checkpointed;
+use crate::disk::{Disk, File};
+use crate::error::{Error, Result};
+use crate::format::note::Fact;
+use crate::format::superblock::{Owner, RECORDS_START, Superblock};
+use crate::index::Index;
+use crate::names;
+use crate::recovery::{Recovered, Recovery, recover};
+
+/// Methods that say they block do file I/O. The others answer from memory.
+pub struct Volume {
+    pub(crate) id: VolumeId,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) view: RwLock<View>,
+    pub(crate) writer: Mutex<Writer>,
+    /// Held while the index file is written. Taken before `writer`.
+    pub(crate) index_file: Mutex<()>,
+}
+
+pub(crate) struct View {
+    pub file: Arc<dyn File>,
+    pub superblock: Superblock,
+    pub index: Index,
+    /// The failure after which the file may hold what the index does not say.
+    pub stopped: Option<Arc<Error>>,
+}
+
+pub(crate) struct Writer {
+    /// Blocks have been set aside up to here.
+    pub allocated_end: u64,
+    pub last_write: Instant,
+    pub checkpointed: Checkpointed,
+}
+
+impl Writer {
+    pub fn new(checkpoint_end: u64, end: u64) -> Self {
+        let checkpointed = Checkpointed::at(checkpoint_end, checkpoint_end != end);
+        Self { allocated_end: end, last_write: Instant::now(), checkpointed }
+    }
+}
+
+impl Volume {
+    /// Makes an empty volume, and refuses to replace one. Blocks.
+    pub fn create(
+        disk: Arc<dyn Disk>,
+        id: VolumeId,
+        owner: Owner,
+        membership: Membership,
+    ) -> Result<Self> {
+        if disk.list()?.contains(&names::volume(id)) {
+            return Err(std::io::Error::from(std::io::ErrorKind::AlreadyExists).into());
+        }
+        let superblock = Superblock::new(owner, id, 1);
+        let mut appender = Appender::in_draft(superblock.salt, RECORDS_START);
+        appender.push_notes_twice(&[Fact::Membership(membership)]);
+        let draft = disk.create(&names::volume_draft(id))?;
+        draft.write(0, &[vec![superblock.encode(); 2], appender.pieces].concat())?;
+        draft.sync()?;
+        draft.rename(&names::volume(id))?;
+        Ok(Self::open(disk, id, owner)?.0)
+    }
+
+    /// Blocks.
+    pub fn open(disk: Arc<dyn Disk>, id: VolumeId, owner: Owner) -> Result<(Self, Recovery)> {
+        let Recovered { view, checkpoint_end, lone_facts, report } = recover(&*disk, id, owner)?;
+        let writer = Mutex::new(Writer::new(checkpoint_end, view.index.end));
+        let volume = Self { id, disk, view: RwLock::new(view), writer, index_file: Mutex::new(()) };
+        volume.make_whole(&mut volume.writer.lock(), &lone_facts);
+        Ok((volume, report))
+    }
+
+    /// Recovers a stopped volume from what its disk really holds, while reads go on. Blocks.
+    pub fn reopen(&self) -> Result<Recovery> {
+        let _no_checkpoint = self.index_file.lock();
+        let mut writer = self.writer.lock();
+        let owner = self.view.read().superblock.owner;
+        let Recovered { view, checkpoint_end, lone_facts, report } =
+            recover(&*self.disk, self.id, owner)?;
+        *writer = Writer::new(checkpoint_end, view.index.end);
+        let replaced = std::mem::replace(&mut *self.view.write(), view);
+        drop(replaced);
+        self.make_whole(&mut writer, &lone_facts);
+        self.check_running().map(|()| report)
+    }
+
+    fn make_whole(&self, writer: &mut Writer, lone_facts: &[Fact]) {
+        if !lone_facts.is_empty()
+            && let Err(error) = self.write_facts(writer, lone_facts)
+        {
+            self.stop(error);
+        }
+    }
+
+    pub fn id(&self) -> VolumeId {
+        self.id
+    }
+
+    pub fn membership(&self) -> Membership {
+        self.view.read().index.membership.clone()
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.view.read().index.usage()
+    }
+
+    pub fn standing(&self, id: NeedleId) -> Standing {
+        self.view.read().index.standing(id)
+    }
+
+    /// Up to `limit` needles after `after` that are in the trash, each with its deadline. Blocks.
+    pub fn restorable(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Timestamp)> {
+        let (_writer, now) = (self.writer.lock(), Timestamp::now());
+        let view = self.view.read();
+        view.index.trash_after(after).filter(|&(_, until)| until > now).take(limit).collect()
+    }
+
+    /// Fails if the volume takes no writes until [`Self::reopen`].
+    pub fn check_running(&self) -> Result<()> {
+        self.view.read().stopped.clone().map_or(Ok(()), |cause| Err(Error::Stopped(cause)))
+    }
+
+    pub(crate) fn stop(&self, cause: Error) -> Error {
+        self.view.write().stopped.get_or_insert_with(|| Arc::new(cause.clone()));
+        cause
+    }
+}

@@ -1,0 +1,161 @@
+//! Reads a volume file from one record to the next, past the page cache and past any damage.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hayloft_common::units::MIB;
+
+use crate::disk::File;
+use crate::error::Result;
+use crate::extent::{BLOCK_BYTES, Extent};
+use crate::format::note;
+use crate::format::record::{ALIGNMENT, HEADER_BYTES, Header, Kind, Salt};
+use crate::index::Record;
+
+const WINDOW_BYTES: u64 = MIB;
+const READ_TRIES: usize = 3;
+/// Past this it is the disk that has failed, and calling its needles damaged would be a guess.
+const UNREADABLE_BLOCKS_MAX: u32 = 256;
+
+pub enum Found {
+    /// A valid header, and the record's bytes, which may be damaged.
+    Record(Record, Bytes),
+    /// Bytes with no valid header, up to the next one.
+    Gap(Extent),
+}
+
+pub struct Walker {
+    file: Arc<dyn File>,
+    salt: Salt,
+    pub position: u64,
+    window: Bytes,
+    window_start: u64,
+    unreadable_blocks: u32,
+    /// The end of the last block that the disk would not read. It is passed on as zeros.
+    pub unreadable_end: u64,
+}
+
+impl Walker {
+    pub fn new(file: Arc<dyn File>, salt: Salt, position: u64) -> Self {
+        let window = Bytes::new();
+        Self {
+            file,
+            salt,
+            position,
+            window,
+            window_start: 0,
+            unreadable_blocks: 0,
+            unreadable_end: 0,
+        }
+    }
+
+    /// What comes next below `limit`.
+    pub fn next(&mut self, limit: u64) -> Result<Option<Found>> {
+        let offset = self.position;
+        if offset >= limit {
+            return Ok(None);
+        }
+        let Some(header) = self.header_at(offset, limit)? else {
+            let salt = self.salt;
+            let is_header = |bytes: &[u8], at: u64| Header::decode(bytes, salt, at).is_some();
+            let resume = self.search(offset + ALIGNMENT, limit, is_header)?;
+            self.position = resume.unwrap_or(limit.next_multiple_of(ALIGNMENT));
+            return Ok(Some(Found::Gap(Extent::between(offset, self.position))));
+        };
+        let extent = Extent { offset, bytes: header.record_bytes() };
+        let bytes = self.bytes(extent, limit)?;
+        let facts = header.data(&bytes).and_then(|data| match header.kind {
+            Kind::Note => note::decode(&data),
+            _ => Some(Vec::new()),
+        });
+        self.position = extent.end();
+        let record =
+            Record { offset, header, intact: facts.is_some(), facts: facts.unwrap_or_default() };
+        Ok(Some(Found::Record(record, bytes)))
+    }
+
+    fn header_at(&mut self, offset: u64, limit: u64) -> Result<Option<Header>> {
+        let bytes = self.bytes(Extent { offset, bytes: HEADER_BYTES }, limit)?;
+        Ok(Header::decode(&bytes, self.salt, offset))
+    }
+
+    /// The first aligned offset from `start` whose bytes satisfy `is_wanted`.
+    pub fn search(
+        &mut self,
+        mut start: u64,
+        limit: u64,
+        is_wanted: impl Fn(&[u8], u64) -> bool,
+    ) -> Result<Option<u64>> {
+        const STRIDE_BYTES: u64 = 16 * BLOCK_BYTES;
+        while start < limit {
+            let stride = Extent { offset: start, bytes: STRIDE_BYTES + HEADER_BYTES };
+            let bytes = self.bytes(stride, limit)?;
+            let mut candidates =
+                (0..bytes.len().min(STRIDE_BYTES as usize)).step_by(ALIGNMENT as usize);
+            if let Some(at) = candidates.find(|&at| is_wanted(&bytes[at..], start + at as u64)) {
+                return Ok(Some(start + at as u64));
+            }
+            start += STRIDE_BYTES;
+        }
+        Ok(None)
+    }
+
+    /// The part of `extent` that is below `limit`.
+    pub fn bytes(&mut self, extent: Extent, limit: u64) -> Result<Bytes> {
+        let (start, end) = (extent.offset.min(limit), extent.end().min(limit));
+        let held = Extent { offset: self.window_start, bytes: self.window.len() as u64 };
+        if start < held.offset || end > held.end() {
+            let kept = if held.contains(start) {
+                &self.window[(start - held.offset) as usize..]
+            } else {
+                &[]
+            };
+            let read_from = start + kept.len() as u64;
+            let read_to =
+                end.max(read_from + WINDOW_BYTES).next_multiple_of(BLOCK_BYTES).min(limit);
+            let mut window = kept.to_vec();
+            window.append(&mut self.read(Extent::between(read_from, read_to))?);
+            (self.window, self.window_start) = (window.into(), start);
+        }
+        Ok(self
+            .window
+            .slice((start - self.window_start) as usize..(end - self.window_start) as usize))
+    }
+
+    /// Exactly `extent.bytes` bytes, with zeros for what is missing or unreadable.
+    fn read(&mut self, extent: Extent) -> Result<Vec<u8>> {
+        let mut bytes = match self.file.read_direct(extent) {
+            Ok(bytes) => bytes,
+            Err(_) => self.read_by_block(extent)?,
+        };
+        bytes.resize(extent.bytes as usize, 0);
+        Ok(bytes)
+    }
+
+    fn read_by_block(&mut self, extent: Extent) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let mut start = extent.offset;
+        while start < extent.end() {
+            let end = (start + 1).next_multiple_of(BLOCK_BYTES).min(extent.end());
+            let read = || self.file.read_direct(Extent::between(start, end));
+            match (1..READ_TRIES).fold(read(), |outcome, _| outcome.or_else(|_| read())) {
+                Ok(block) => bytes.extend(block),
+                Err(error) => {
+                    self.unreadable_blocks += 1;
+                    self.unreadable_end = self.unreadable_end.max(end);
+                    if !is_bad_sector(&error) || self.unreadable_blocks > UNREADABLE_BLOCKS_MAX {
+                        return Err(error.into());
+                    }
+                }
+            }
+            bytes.resize((end - extent.offset) as usize, 0);
+            start = end;
+        }
+        Ok(bytes)
+    }
+}
+
+/// As opposed to a lack of memory or descriptors, which says nothing of the data.
+fn is_bad_sector(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EILSEQ | libc::ENODATA))
+}
