@@ -8,6 +8,9 @@ ops/install-packages.sh curl nginx-light shellcheck strace wrk
 shellcheck ops/*.sh .ci/run
 cargo fmt --all --check
 cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+fuzz=(--manifest-path volumes/fuzz/Cargo.toml)
+cargo fmt "${fuzz[@]}" --check
+RUSTFLAGS="--cfg fuzzing" cargo clippy --locked "${fuzz[@]}" --target-dir target/fuzz -- -D warnings
 cargo build --locked --workspace --all-features
 cargo test --locked --workspace --all-features
 cargo test --locked --workspace --all-features --test outside

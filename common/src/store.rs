@@ -6,7 +6,7 @@ use crate::fault::Fault;
 use crate::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId, VolumeId};
 use crate::jobs::JobStatus;
 use crate::membership::Membership;
-use crate::needle::{Checksum, Fate, Head, Needle, Standing, Upload};
+use crate::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
 use crate::rpc::service;
 use crate::units::Timestamp;
 use crate::usage::Usage;
@@ -22,6 +22,8 @@ service! {
         fn inspect(At<NeedleId>) -> Inspection, within 10;
         /// Up to that many restorable photos after that id.
         fn trash(At<(NeedleId, usize)>) -> TrashPage, within 30;
+        /// Up to that many live needles after that id that were written under a key.
+        fn keyed(At<(NeedleId, usize)>) -> Vec<(NeedleId, Version)>, within 30;
         /// Returns the checksum of the first part.
         fn append(At<Upload>) -> Checksum, within 30;
         /// Returns each needle's standing afterwards.
@@ -30,6 +32,8 @@ service! {
         fn create(At<(DiskId, Membership)>) -> (), within 10;
         /// Records a newer membership.
         fn assign(At<Membership>) -> (), within 10;
+        /// Asks for a job on this replica, and does not wait for it.
+        fn start(At<Chore>) -> (), within 10;
         fn report(()) -> StoreReport, within 3;
     }
 }
@@ -42,6 +46,13 @@ pub struct At<T> {
     pub volume: VolumeId,
     pub epoch: Epoch,
     pub what: T,
+}
+
+/// Background work that an operator can ask for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Chore {
+    Compact,
+    Scrub,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

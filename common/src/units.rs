@@ -73,6 +73,10 @@ impl Timestamp {
         Self(sum.min(u128::from(Self::MAX.0)) as u64)
     }
 
+    pub fn minus(self, duration: Duration) -> Self {
+        Self(u128::from(self.0).saturating_sub(duration.as_millis()) as u64)
+    }
+
     /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))

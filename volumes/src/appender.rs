@@ -15,14 +15,14 @@ pub struct Appender {
     start: u64,
     end: u64,
     is_draft: bool,
-    pub pieces: Vec<Bytes>,
+    bodies: Vec<Vec<Bytes>>,
     pub records: Vec<Record>,
 }
 
 impl Appender {
     /// For a file that is durable up to `start`.
     pub fn at(salt: Salt, start: u64) -> Self {
-        Self { salt, start, end: start, is_draft: false, pieces: Vec::new(), records: Vec::new() }
+        Self { salt, start, end: start, is_draft: false, bodies: Vec::new(), records: Vec::new() }
     }
 
     /// For a file that gets its name only once it is durable, so that no record in it can be torn.
@@ -37,6 +37,17 @@ impl Appender {
 
     pub fn extent(&self) -> Extent {
         Extent::between(self.start, self.end)
+    }
+
+    /// The bytes to write. Each record but the last is marked as counting only with the next.
+    pub fn pieces(&self) -> Vec<Bytes> {
+        let mut pieces = Vec::new();
+        for (record, body) in self.records.iter().zip(&self.bodies) {
+            let header = Header { continues: record.extent().end() < self.end, ..record.header };
+            pieces.push(Bytes::copy_from_slice(&header.encode(self.salt, record.offset)));
+            pieces.extend(body.iter().cloned());
+        }
+        pieces
     }
 
     /// Adds a record, filling in the header's lengths and checksum.
@@ -58,13 +69,10 @@ impl Appender {
         let offset = self.end;
         let durable_offset = if self.is_draft { offset } else { self.start };
         let header = Header { durable_offset, ..header };
-        self.pieces.push(Bytes::copy_from_slice(&header.encode(self.salt, offset)));
-        let mut written = HEADER_BYTES;
-        for piece in body {
-            written += piece.len() as u64;
-            self.pieces.push(piece);
-        }
-        self.pieces.push(Bytes::from_static(&ZEROS[..(header.record_bytes() - written) as usize]));
+        let mut body: Vec<Bytes> = body.into_iter().collect();
+        let written = HEADER_BYTES + body.iter().map(|piece| piece.len() as u64).sum::<u64>();
+        body.push(Bytes::from_static(&ZEROS[..(header.record_bytes() - written) as usize]));
+        self.bodies.push(body);
         self.end += header.record_bytes();
         self.records.push(Record { offset, header, intact, facts: Vec::new() });
     }

@@ -1,7 +1,7 @@
 //! Group commit: any number of writes, one vectored call, one sync, and only then the index.
 //!
 //! Invariants:
-//! - A batch is published whole or not at all.
+//! - A batch counts whole or not at all, in memory and after a crash.
 //! - A batch with facts, tombstones among them, takes a second write and sync that puts their copy
 //!   in a later block. That copy vouches for the first, so no single bad block can undo a delete.
 //! - A failed sync is never tried again, since the kernel may have dropped the pages. The volume
@@ -142,9 +142,8 @@ impl Volume {
         }
         batch.ids.insert(id);
         let photo = Header { id, cookie, created, expires, keyed, ..Header::of_kind(Kind::Needle) };
-        let checksums = upload.parts.iter().enumerate().map(|(at, part)| {
-            let continues = at + 1 < upload.parts.len();
-            let header = Header { alternate: part.alternate, continues, ..photo };
+        let checksums = upload.parts.iter().map(|part| {
+            let header = Header { alternate: part.alternate, ..photo };
             batch.appender.push(header, &part.metadata, part.data.clone())
         });
         Ok(checksums.collect::<Vec<_>>()[0])
@@ -181,7 +180,7 @@ impl Volume {
         let start = self.view.read().index.end;
         for write in writes.iter().filter(|write| !write.records.is_empty()) {
             self.preallocate(writer, &*file, write.extent());
-            let written = file.write(write.extent().offset, &write.pieces).map_err(Error::from);
+            let written = file.write(write.extent().offset, &write.pieces()).map_err(Error::from);
             if let Err(error) = written.and_then(|()| self.sync(&*file)) {
                 self.cut_back(writer, &*file, start);
                 return Err(error);

@@ -22,6 +22,15 @@ impl Extent {
         self.offset.saturating_add(self.bytes)
     }
 
+    pub fn overlaps(self, other: Self) -> bool {
+        self.offset < other.end() && other.offset < self.end()
+    }
+
+    /// The bytes in the blocks that it covers entirely.
+    pub fn whole_block_bytes(self) -> u64 {
+        (self.end() / BLOCK_BYTES).saturating_sub(self.offset.div_ceil(BLOCK_BYTES)) * BLOCK_BYTES
+    }
+
     pub fn contains(self, offset: u64) -> bool {
         (self.offset..self.end()).contains(&offset)
     }

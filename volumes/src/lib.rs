@@ -6,26 +6,35 @@
 mod appender;
 mod checkpoint;
 mod commit;
+mod compaction;
 mod disk;
 mod error;
+mod examine;
 mod extent;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod index;
 mod names;
 mod read;
+mod reclaim;
 mod recovery;
 mod replay;
 mod reserve;
+mod scrub;
 mod volume;
 mod walker;
 
 pub use commit::{Write, Written};
+pub use compaction::{Compaction, Progress};
 pub use disk::{Descriptors, Disk, File, OsDisk, Space, create_folder, raise_descriptor_limit};
 pub use error::Error;
+pub use examine::{Findings, Sighting, examine};
 pub use extent::Extent;
 pub use format::superblock::Owner;
-pub use names::list_volumes;
+pub use names::{list_volumes, volume as volume_file};
 pub use read::Attempt;
 pub use recovery::{Recovery, owner_of};
 pub use reserve::{Need, Reserve};
+pub use scrub::ScrubCursor;
 pub use volume::Volume;

@@ -61,25 +61,25 @@ pub fn replay(
             Found::Gap(gap) => Item::Gap(gap),
         });
         // What cannot be read cannot be saved aside either, so it is never cut.
-        durable = durable.max(walker.unreadable_end);
+        durable = durable.max(walker.unreadable.end);
         while let Some(item) = in_doubt.pop_front_if(|item| item.offset() < durable) {
             replay.accept(item);
         }
         progress(walker.position.min(length));
     }
-    in_doubt.truncate(whole_groups(&in_doubt));
+    in_doubt.truncate(whole_writes(&in_doubt));
     in_doubt.into_iter().for_each(|item| replay.accept(item));
     Ok(replay.finish())
 }
 
-/// How many items, from the first, make up photos with all their sizes intact.
-fn whole_groups(items: &VecDeque<Item>) -> usize {
+/// How many items, from the first, make up whole writes.
+fn whole_writes(items: &VecDeque<Item>) -> usize {
     let intact = items.iter().map_while(|item| match item {
         Item::Record(record) if record.intact => Some(record),
         _ => None,
     });
-    let group_ends = intact.enumerate().filter(|(_, record)| !record.header.continues);
-    group_ends.last().map_or(0, |(at, _)| at + 1)
+    let write_ends = intact.enumerate().filter(|(_, record)| !record.header.continues);
+    write_ends.last().map_or(0, |(at, _)| at + 1)
 }
 
 impl Replay {

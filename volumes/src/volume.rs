@@ -9,9 +9,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use hayloft_common::ids::{NeedleId, VolumeId};
+use hayloft_common::ids::{Alternate, NeedleId, VolumeId};
 use hayloft_common::membership::Membership;
-use hayloft_common::needle::Standing;
+use hayloft_common::needle::{Standing, Version};
 use hayloft_common::units::Timestamp;
 use hayloft_common::usage::Usage;
 use parking_lot::{Mutex, RwLock};
@@ -73,7 +73,7 @@ impl Volume {
         let mut appender = Appender::in_draft(superblock.salt, RECORDS_START);
         appender.push_notes_twice(&[Fact::Membership(membership)]);
         let draft = disk.create(&names::volume_draft(id))?;
-        draft.write(0, &[vec![superblock.encode(); 2], appender.pieces].concat())?;
+        draft.write(0, &[vec![superblock.encode(); 2], appender.pieces()].concat())?;
         draft.sync()?;
         draft.rename(&names::volume(id))?;
         Ok(Self::open(disk, id, owner)?.0)
@@ -131,6 +131,19 @@ impl Volume {
         let (_writer, now) = (self.writer.lock(), Timestamp::now());
         let view = self.view.read();
         view.index.trash_after(after).filter(|&(_, until)| until > now).take(limit).collect()
+    }
+
+    /// Up to `limit` live needles after `after` that were written under a key. Blocks.
+    pub fn keyed(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Version)> {
+        let _writer = self.writer.lock();
+        let index = &self.view.read().index;
+        let entries = index.table.entries_from(after).filter(|entry| entry.id > after);
+        let photos = entries.filter(|entry| entry.keyed && entry.alternate == Alternate::ORIGINAL);
+        let live = photos.filter_map(|entry| match index.standing(entry.id) {
+            Standing::Live { version } => Some((entry.id, version)),
+            _ => None,
+        });
+        live.take(limit).collect()
     }
 
     /// Fails if the volume takes no writes until [`Self::reopen`].

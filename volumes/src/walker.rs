@@ -24,29 +24,28 @@ pub enum Found {
     Gap(Extent),
 }
 
+impl Found {
+    pub fn extent(&self) -> Extent {
+        match self {
+            Self::Record(record, _) => record.extent(),
+            Self::Gap(gap) => *gap,
+        }
+    }
+}
+
 pub struct Walker {
     file: Arc<dyn File>,
     salt: Salt,
     pub position: u64,
     window: Bytes,
     window_start: u64,
-    unreadable_blocks: u32,
-    /// The end of the last block that the disk would not read. It is passed on as zeros.
-    pub unreadable_end: u64,
+    pub unreadable: Unreadable,
 }
 
 impl Walker {
     pub fn new(file: Arc<dyn File>, salt: Salt, position: u64) -> Self {
         let window = Bytes::new();
-        Self {
-            file,
-            salt,
-            position,
-            window,
-            window_start: 0,
-            unreadable_blocks: 0,
-            unreadable_end: 0,
-        }
+        Self { file, salt, position, window, window_start: 0, unreadable: Unreadable::default() }
     }
 
     /// What comes next below `limit`.
@@ -126,24 +125,34 @@ impl Walker {
     fn read(&mut self, extent: Extent) -> Result<Vec<u8>> {
         let mut bytes = match self.file.read_direct(extent) {
             Ok(bytes) => bytes,
-            Err(_) => self.read_by_block(extent)?,
+            Err(_) => self.unreadable.read_by_block(&*self.file, extent)?,
         };
         bytes.resize(extent.bytes as usize, 0);
         Ok(bytes)
     }
+}
 
-    fn read_by_block(&mut self, extent: Extent) -> Result<Vec<u8>> {
+/// The blocks that the disk would not read. They are passed on as zeros.
+#[derive(Default)]
+pub struct Unreadable {
+    blocks: u32,
+    /// Where the last one ends.
+    pub end: u64,
+}
+
+impl Unreadable {
+    pub fn read_by_block(&mut self, file: &dyn File, extent: Extent) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let mut start = extent.offset;
         while start < extent.end() {
             let end = (start + 1).next_multiple_of(BLOCK_BYTES).min(extent.end());
-            let read = || self.file.read_direct(Extent::between(start, end));
+            let read = || file.read_direct(Extent::between(start, end));
             match (1..READ_TRIES).fold(read(), |outcome, _| outcome.or_else(|_| read())) {
                 Ok(block) => bytes.extend(block),
                 Err(error) => {
-                    self.unreadable_blocks += 1;
-                    self.unreadable_end = self.unreadable_end.max(end);
-                    if !is_bad_sector(&error) || self.unreadable_blocks > UNREADABLE_BLOCKS_MAX {
+                    self.blocks += 1;
+                    self.end = self.end.max(end);
+                    if !is_bad_sector(&error) || self.blocks > UNREADABLE_BLOCKS_MAX {
                         return Err(error.into());
                     }
                 }

@@ -22,7 +22,7 @@ fn check(volume: &Volume, model: &BTreeMap<u64, Option<Upload>>) {
     }
     assert_eq!(
         volume.usage().needles as usize,
-        model.values().flatten().map(|it| it.parts.len()).sum()
+        model.values().flatten().map(|it| it.parts.len()).sum::<usize>()
     );
 }
 

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{cluster, photos};
+use crate::commands::{cluster, fsck, photos};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -56,6 +56,8 @@ enum Command {
     /// List and mark nodes
     #[command(subcommand)]
     Node(cluster::Node),
+    /// Check the volumes in a data folder that is not in use
+    Fsck(fsck::Fsck),
 }
 
 fn main() -> ExitCode {
@@ -87,9 +89,11 @@ fn run() -> Result<ExitCode> {
             Command::Status(command) => command.run().await,
             Command::Volume(command) => command.run().await,
             Command::Node(command) => command.run().await,
+            Command::Fsck(command) => return Ok(command.run()),
         }
+        .map(|()| ExitCode::SUCCESS)
     });
     // All that was acknowledged is on disk, so a thread stuck on a dead one need not be waited for.
     runtime.shutdown_timeout(std::time::Duration::from_secs(5));
-    outcome.map(|()| ExitCode::SUCCESS)
+    outcome
 }

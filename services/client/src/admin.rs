@@ -37,6 +37,16 @@ impl Admin {
         self.order(mark(read_only), format!("/admin/volumes/{volume}/read-only")).await
     }
 
+    /// Starts compaction on every replica, and does not wait for it.
+    pub async fn compact(&self, volume: VolumeId) -> Result<(), Error> {
+        self.order(Method::POST, format!("/admin/volumes/{volume}/compact")).await
+    }
+
+    /// Starts a check of every byte on every replica, and does not wait for it.
+    pub async fn scrub(&self, volume: VolumeId) -> Result<(), Error> {
+        self.order(Method::POST, format!("/admin/volumes/{volume}/scrub")).await
+    }
+
     pub async fn set_node_read_only(&self, node: NodeId, read_only: bool) -> Result<(), Error> {
         self.order(mark(read_only), format!("/admin/nodes/{node}/read-only")).await
     }

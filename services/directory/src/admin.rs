@@ -5,14 +5,14 @@ use std::sync::Arc;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::routing::{MethodRouter, get, put};
+use axum::routing::{MethodRouter, get, post, put};
 use axum::{Json, Router};
 use futures_util::StreamExt;
 use hayloft_common::auth::Secret;
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::jobs::to_completion;
-use hayloft_common::store::StoreApi;
+use hayloft_common::store::{Chore, StoreApi};
 
 use crate::directory::{Directory, FAN_OUT_MAX, no_such_volume};
 use crate::status;
@@ -28,6 +28,8 @@ impl Directory {
             .route("/admin/volumes", get(list_volumes))
             .route("/admin/nodes", get(list_nodes))
             .route("/admin/volumes/{id}/read-only", set_and_clear(mark_volume))
+            .route("/admin/volumes/{id}/compact", chore(Chore::Compact))
+            .route("/admin/volumes/{id}/scrub", chore(Chore::Scrub))
             .route("/admin/nodes/{id}/read-only", set_and_clear(mark_node));
         secret.guard(router.with_state(self.clone()))
     }
@@ -82,6 +84,13 @@ where
         move |State(directory): Shared, id: Id| to_completion(mark(directory, id, read_only))
     };
     put(handler(true)).delete(handler(false))
+}
+
+fn chore(chore: Chore) -> MethodRouter<Arc<Directory>> {
+    post(async move |State(directory): Shared, id: Id| {
+        let route = directory.route(parse(id)?)?;
+        route.all(chore, StoreApi::start).await.map(|()| StatusCode::ACCEPTED)
+    })
 }
 
 async fn mark_volume(

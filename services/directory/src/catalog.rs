@@ -25,12 +25,19 @@ pub enum Owner {
     Claimed(Version),
 }
 
-/// A needle to delete, unless it has moved past `version`.
+/// Why a needle is to be deleted. It stays if it has moved past `version`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Sentence {
+    pub version: Version,
+    /// No key was found for it, as opposed to its key having been given another photo.
+    pub is_orphan: bool,
+}
+
 #[derive(Clone, Debug)]
 pub struct Doomed {
     pub volume: VolumeId,
     pub needle: NeedleId,
-    pub version: Version,
+    pub sentence: Sentence,
 }
 
 #[derive(Clone)]
@@ -117,7 +124,8 @@ impl Catalog {
             batch.put(row_key.clone(), encode(&row)).put(owner_key(row.address), encode(&owner));
             if let Some(Row { address, version, .. }) = other {
                 let queued = schema::by_needle(QUEUE, address.volume, address.needle);
-                batch.delete(owner_key(address)).put(queued, encode(&version));
+                let sentence = Sentence { version, is_orphan: false };
+                batch.delete(owner_key(address)).put(queued, encode(&sentence));
             }
             if self.0.commit(batch).await? == Outcome::Committed {
                 return Ok(Bound::Done { replaced: held });
@@ -149,12 +157,43 @@ impl Catalog {
         Err(schema::contended())
     }
 
+    /// The first page of owners in a volume after that needle.
+    pub async fn owners(
+        &self,
+        volume: VolumeId,
+        after: NeedleId,
+    ) -> Result<Vec<(NeedleId, Owner)>, Fault> {
+        let start = schema::after(schema::by_needle(OWNERS, volume, after));
+        let range = start..schema::under(schema::by_volume(OWNERS, volume)).end;
+        let parse =
+            |(key, value): (Vec<u8>, Vec<u8>)| Ok((schema::needle_of(&key)?.1, decode(&value)?));
+        self.0.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
+    }
+
+    /// Queues a needle for deletion and bars it from being bound, unless it has a key by now or
+    /// is queued already. Says whether it did.
+    pub async fn claim(
+        &self,
+        volume: VolumeId,
+        needle: NeedleId,
+        version: Version,
+    ) -> Result<bool, Fault> {
+        let [owner, queued] = [OWNERS, QUEUE].map(|table| schema::by_needle(table, volume, needle));
+        let mut batch = Batch::default();
+        if let Some(Owner::Key(..)) = self.watch(&mut batch, owner.clone()).await? {
+            return Ok(false);
+        }
+        batch.expect(queued.clone(), None).put(owner, encode(&Owner::Claimed(version)));
+        batch.put(queued, encode(&Sentence { version, is_orphan: true }));
+        Ok(self.0.commit(batch).await? == Outcome::Committed)
+    }
+
     /// The first page of the deletion queue from `first` on.
     pub async fn queued(&self, first: VolumeId) -> Result<Vec<Doomed>, Fault> {
         let range = schema::by_volume(QUEUE, first)..schema::under(vec![QUEUE]).end;
         let parse = |(key, value): (Vec<u8>, Vec<u8>)| {
             let (volume, needle) = schema::needle_of(&key)?;
-            Ok(Doomed { volume, needle, version: decode(&value)? })
+            Ok(Doomed { volume, needle, sentence: decode(&value)? })
         };
         self.0.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
     }
@@ -164,9 +203,46 @@ impl Catalog {
         let mut batch = Batch::default();
         for doomed in done {
             let key = schema::by_needle(QUEUE, doomed.volume, doomed.needle);
-            batch.expect(key.clone(), Some(encode(&doomed.version))).delete(key);
+            batch.expect(key.clone(), Some(encode(&doomed.sentence))).delete(key);
         }
         self.0.commit(batch).await?;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hayloft_common::ids::{Cookie, Epoch};
+
+    use super::*;
+    use crate::metadata::Redb;
+
+    fn request(needle: u64, version: Version) -> BindRequest {
+        let (checksum, data_bytes, content_type, created, expires) = Default::default();
+        let (cookie, needle) = (Cookie(1), NeedleId(needle));
+        let address = Address { volume: VolumeId(1), needle, cookie };
+        let row =
+            Row { cookie, address, version, checksum, data_bytes, content_type, created, expires };
+        BindRequest { key: needle.to_string().parse().unwrap(), row, expect: Expect::Nothing }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_claim_and_a_late_bind_never_both_succeed() {
+        let folder = tempfile::tempdir().unwrap();
+        let catalog = Catalog(Arc::new(Redb::open(folder.path()).await.unwrap()));
+        let first = Version::default();
+        let claim =
+            async |needle| catalog.claim(VolumeId(1), NeedleId(needle), first).await.unwrap();
+        let bind = async |needle, version| catalog.bind(request(needle, version)).await.unwrap();
+        let done = Bound::Done { replaced: None };
+
+        assert!(claim(1).await);
+        assert_eq!(bind(1, first).await, Bound::Claimed);
+        assert_eq!(bind(1, first.next(Epoch(1))).await, done, "a restore outranks the claim");
+        assert!(!claim(1).await);
+        for needle in 2..40 {
+            let (is_claimed, bound) = tokio::join!(claim(needle), bind(needle, first));
+            assert_eq!(bound, if is_claimed { Bound::Claimed } else { done.clone() });
+        }
     }
 }

@@ -30,6 +30,7 @@ pub struct Config {
     /// The capacity of new volumes. Older ones keep theirs.
     pub volume_bytes: u64,
     pub trash_time: Duration,
+    pub sweep_interval: Duration,
 }
 
 pub struct Directory {

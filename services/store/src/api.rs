@@ -6,8 +6,8 @@ use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Alternate, DiskId, NeedleId};
 use hayloft_common::jobs::blocking;
 use hayloft_common::membership::Membership;
-use hayloft_common::needle::{Checksum, Fate, Needle, Standing, Upload};
-use hayloft_common::store::{At, Inspection, StoreApi, StoreReport, TrashPage, Trashed};
+use hayloft_common::needle::{Checksum, Fate, Needle, Standing, Upload, Version};
+use hayloft_common::store::{At, Chore, Inspection, StoreApi, StoreReport, TrashPage, Trashed};
 use hayloft_volumes::{Attempt, Error, Need, Volume, Write, Written};
 
 use crate::hosted::{Hosted, fault};
@@ -92,6 +92,14 @@ impl StoreApi for Api {
         hosted.run_read(list).await
     }
 
+    async fn keyed(
+        &self,
+        request: At<(NeedleId, usize)>,
+    ) -> Result<Vec<(NeedleId, Version)>, Fault> {
+        let (hosted, (after, limit)) = (self.0.addressed(&request)?, request.what);
+        hosted.run_read(move |volume| Ok(volume.keyed(after, limit))).await
+    }
+
     async fn append(&self, request: At<Upload>) -> Result<Checksum, Fault> {
         let hosted = self.0.addressed(&request)?;
         match hosted.submit(Write::Append(request.epoch, request.what)).await? {
@@ -116,6 +124,15 @@ impl StoreApi for Api {
 
     async fn assign(&self, request: At<Membership>) -> Result<(), Fault> {
         self.0.addressed(&request)?.assign(request.what).await
+    }
+
+    async fn start(&self, request: At<Chore>) -> Result<(), Fault> {
+        let disk = &self.0.addressed(&request)?.disk;
+        match request.what {
+            Chore::Compact => disk.to_compact.add(request.volume),
+            Chore::Scrub => disk.to_scrub.add(request.volume),
+        }
+        Ok(())
     }
 
     async fn report(&self, (): ()) -> Result<StoreReport, Fault> {

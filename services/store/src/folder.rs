@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use hayloft_common::ids::{ClusterId, DiskId, NodeId};
 use hayloft_volumes::{Descriptors, Disk, OsDisk, Owner, create_folder, list_volumes, owner_of};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const LOCK_NAME: &str = "store.lock";
 const IDENTITY_NAME: &str = "identity.json";
-const IDENTITY_DRAFT_NAME: &str = "identity.json.tmp";
 const VOLUMES_NAME: &str = "volumes";
 
 #[derive(Debug, thiserror::Error)]
@@ -64,7 +64,7 @@ impl Folder {
     }
 
     pub(crate) fn identity(&self) -> Option<Identity> {
-        serde_json::from_slice(&fs::read(self.path.join(IDENTITY_NAME)).ok()?).ok()
+        self.load(IDENTITY_NAME)
     }
 
     /// From the identity file or, if that is lost, from the volumes.
@@ -83,11 +83,20 @@ impl Folder {
         if self.identity() == Some(identity) {
             return Ok(());
         }
+        self.save(IDENTITY_NAME, &identity)
+    }
+
+    pub(crate) fn load<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        serde_json::from_slice(&fs::read(self.path.join(name)).ok()?).ok()
+    }
+
+    /// Replaces a small file, durably and all at once.
+    pub(crate) fn save(&self, name: &str, value: &impl Serialize) -> Result<(), OpenError> {
         let write = || {
-            let draft = self.root.create(IDENTITY_DRAFT_NAME)?;
-            draft.write(0, &[serde_json::to_vec_pretty(&identity)?.into()])?;
+            let draft = self.root.create(&format!("{name}.tmp"))?;
+            draft.write(0, &[serde_json::to_vec_pretty(value)?.into()])?;
             draft.sync()?;
-            draft.rename(IDENTITY_NAME)?;
+            draft.rename(name)?;
             self.root.sync_folder()
         };
         write().map_err(|cause| unusable(&self.path, cause))

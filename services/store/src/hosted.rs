@@ -7,11 +7,13 @@ use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{DiskId, VolumeId};
 use hayloft_common::jobs::blocking;
 use hayloft_common::store::DiskReport;
-use hayloft_common::units::MIB;
+use hayloft_common::units::{MIB, Timestamp};
 use hayloft_volumes::{Disk, Error, Reserve, Volume};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::folder::Folder;
+use crate::jobs::Requests;
 use crate::queue::{Queue, WriteLimits};
 
 const RESERVE_BYTES_MAX: u64 = 256 * MIB;
@@ -23,6 +25,8 @@ pub struct HostDisk {
     pub folder: Folder,
     pub reserve: Reserve,
     pub write_limits: WriteLimits,
+    pub to_compact: Requests,
+    pub to_scrub: Requests,
     /// Each disk has its own share of the blocking pool, so that a slow one starves no other.
     reads: Arc<Semaphore>,
 }
@@ -32,12 +36,18 @@ impl HostDisk {
     pub fn new(id: DiskId, folder: Folder) -> Self {
         let reserve = Reserve::new(folder.root.clone(), RESERVE_BYTES_MAX);
         let reads = Arc::new(Semaphore::new(READS_MAX));
-        Self { id, folder, reserve, write_limits: WriteLimits::default(), reads }
+        let (write_limits, to_compact, to_scrub) = Default::default();
+        Self { id, folder, reserve, write_limits, to_compact, to_scrub, reads }
+    }
+
+    /// Whether it takes uploads. Blocks.
+    pub fn has_room(&self) -> bool {
+        self.reserve.spare_bytes() >= MIB
     }
 
     /// Blocks.
     pub fn report(&self) -> DiskReport {
-        let has_room = self.reserve.spare_bytes() >= MIB;
+        let has_room = self.has_room();
         let space = self.folder.volumes.space();
         let failure = space.as_ref().err().map(ToString::to_string);
         let space = space.unwrap_or_default();
@@ -56,11 +66,13 @@ pub struct Hosted {
     pub volume: Volume,
     pub disk: Arc<HostDisk>,
     pub queue: Queue,
+    /// When the Directory last agreed that this replica had missed no write.
+    pub known_current: Mutex<Timestamp>,
 }
 
 impl Hosted {
     pub fn new(volume: Volume, disk: Arc<HostDisk>) -> Arc<Self> {
-        Arc::new(Self { volume, disk, queue: Queue::default() })
+        Arc::new(Self { volume, disk, queue: Queue::default(), known_current: Mutex::default() })
     }
 
     /// Runs blocking work on the volume.

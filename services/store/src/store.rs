@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use hayloft_common::directory::DirectoryApi;
@@ -30,6 +31,11 @@ pub struct Config {
     /// Where the other services reach this one.
     pub url: String,
     pub rack: String,
+    /// A volume is compacted once this share of it is garbage.
+    pub compact_at_percent: u64,
+    pub compact_bytes_per_second: u64,
+    pub scrub_interval: Duration,
+    pub scrub_bytes_per_second: u64,
 }
 
 #[derive(Clone)]

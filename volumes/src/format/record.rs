@@ -49,10 +49,16 @@ pub enum Kind {
 
 const KINDS: [Kind; 5] = [Kind::Needle, Kind::Note, Kind::Pad, Kind::Mark, Kind::Remains];
 
+impl Kind {
+    pub fn name(self) -> &'static str {
+        ["needle", "note", "pad", "mark", "remains"][self as usize - 1]
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub kind: Kind,
-    /// The next record is another size of the same photo, and neither counts without the other.
+    /// The next record is of the same write, which counts whole or not at all.
     pub continues: bool,
     pub keyed: bool,
     /// The second copy of a note.

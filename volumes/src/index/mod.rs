@@ -53,7 +53,7 @@ pub struct Index {
     pub membership: Membership,
     highest_id: NeedleId,
     pub freed: ExtentSet,
-    /// Dead needles whose bytes are still in the file.
+    /// Dead needles and freed extents whose bytes are still in the file.
     pub unerased: BTreeSet<Extent>,
     pub damaged: BTreeSet<(NeedleId, Alternate)>,
     /// Damage that hides which records it hit.
@@ -120,7 +120,12 @@ impl Index {
             Fact::Membership(_) => {}
             Fact::HighestId(id) => self.highest_id = self.highest_id.max(id),
             Fact::Freed(ref extents) => {
-                extents.iter().for_each(|&extent| self.freed.insert(extent));
+                for &extent in extents {
+                    if !self.freed.covers(extent) {
+                        self.freed.insert(extent);
+                        self.unerased.insert(extent);
+                    }
+                }
                 self.unidentified.retain(|&gap| !self.freed.covers(gap));
             }
         }
@@ -139,6 +144,11 @@ impl Index {
 
     fn fate(&self, id: NeedleId) -> Option<Fate> {
         self.gone.contains(id.0).then_some(Fate::Gone).or_else(|| self.fates.get(&id).copied())
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn gone_count(&self) -> u64 {
+        self.gone.len()
     }
 
     pub fn is_news(&self, id: NeedleId, fate: Fate) -> bool {
@@ -165,6 +175,26 @@ impl Index {
                 _ => None,
             }
         })
+    }
+
+    /// The entry that points at this record, if one does.
+    pub fn entry_of(&self, record: &Record) -> Option<Entry> {
+        let entry = self.table.get(record.header.id, record.header.alternate);
+        entry.filter(|entry| entry.extent.offset == record.offset)
+    }
+
+    /// The parts of `within` that hold no needle and no unidentified damage. Looks at every entry.
+    pub fn dead_extents(&self, within: Extent) -> Vec<Extent> {
+        let needles = self.table.entries_from(NeedleId(0)).map(|entry| entry.extent);
+        let kept = needles.chain(self.unidentified.iter().copied());
+        let mut kept: Vec<Extent> = kept.filter(|kept| kept.overlaps(within)).collect();
+        kept.sort_unstable();
+        let (mut dead, mut start) = (Vec::new(), within.offset);
+        for kept in kept.into_iter().chain([Extent { offset: within.end(), bytes: 0 }]) {
+            dead.extend((kept.offset > start).then(|| Extent::between(start, kept.offset)));
+            start = start.max(kept.end());
+        }
+        dead
     }
 
     /// Every fact that holds in any file of this volume, which is all but the freed extents.

@@ -6,6 +6,7 @@ use hayloft_client::{
 };
 use hayloft_common::units::ByteSize;
 
+use super::inspect::Inspect;
 use crate::output::{Format, say, table};
 use crate::secret::SecretSource;
 
@@ -89,6 +90,12 @@ pub enum Volume {
     ReadOnly(OneVolume),
     /// Clear the read-only mark
     Writable(OneVolume),
+    /// Start to give back the room of its deleted photos
+    Compact(OneVolume),
+    /// Start to read and check its every byte
+    Scrub(OneVolume),
+    /// Show what a volume file holds. Needs no running service, and changes nothing
+    Inspect(Inspect),
 }
 
 impl Volume {
@@ -104,6 +111,19 @@ impl Volume {
                 access.admin()?.set_volume_read_only(id, true).await?;
                 access.confirm(&format!("Volume {id} is read-only"))
             }
+            Self::Compact(OneVolume { id, access }) => {
+                access.admin()?.compact(id).await?;
+                access.confirm(&format!(
+                    "Volume {id} will be compacted; `hayloft status` shows how far"
+                ))
+            }
+            Self::Scrub(OneVolume { id, access }) => {
+                access.admin()?.scrub(id).await?;
+                access.confirm(&format!(
+                    "Volume {id} will be scrubbed; `hayloft status` shows how far"
+                ))
+            }
+            Self::Inspect(command) => command.run(),
             Self::Writable(OneVolume { id, access }) => {
                 access.admin()?.set_volume_read_only(id, false).await?;
                 access.confirm(&format!("Volume {id} has no read-only mark"))

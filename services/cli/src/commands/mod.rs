@@ -1,4 +1,6 @@
 //! The operator's commands.
 
 pub mod cluster;
+pub mod fsck;
+mod inspect;
 pub mod photos;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hayloft_common::directory::DirectoryApi;
 use hayloft_common::fault::Fault;
 use hayloft_common::rpc::{Dialer, parse_base_url};
-use hayloft_common::units::{ByteSize, GIB, MIB, parse_duration};
+use hayloft_common::units::{ByteSize, GIB, KIB, MIB, parse_duration};
 
 use super::process::Listener;
 
@@ -19,6 +19,9 @@ pub struct DirectoryFlags {
     /// How long a deleted photo can be restored; 0 for not at all
     #[arg(long, value_name = "TIME", env = "HAYLOFT_TRASH", default_value = "24h", value_parser = parse_duration)]
     trash: Duration,
+    /// How often the catalog is compared with the volumes
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_SWEEP_INTERVAL", default_value = "1h", value_parser = interval)]
+    sweep_interval: Duration,
 }
 
 impl DirectoryFlags {
@@ -27,8 +30,20 @@ impl DirectoryFlags {
             replicas: replicas.into(),
             volume_bytes: self.volume_size.0,
             trash_time: self.trash,
+            sweep_interval: self.sweep_interval,
         })
     }
+}
+
+fn interval(text: &str) -> Result<Duration, Fault> {
+    let time = parse_duration(text)?;
+    let is_sound = (1..=3650 * 86_400).contains(&time.as_secs());
+    is_sound.then_some(time).ok_or_else(|| Fault::bad_request("it is from a second to ten years"))
+}
+
+fn rate(text: &str) -> Result<ByteSize, Fault> {
+    let rate: ByteSize = text.trim().trim_end_matches("/s").parse()?;
+    (rate.0 >= 64 * KIB).then_some(rate).ok_or_else(|| Fault::bad_request("it is 64KiB or more"))
 }
 
 fn volume_size(text: &str) -> Result<ByteSize, Fault> {
@@ -48,11 +63,32 @@ pub struct StoreFlags {
         hide_default_value = true
     )]
     rack: String,
+    /// Compact a volume once this share of it is garbage
+    #[arg(long, value_name = "PERCENT", env = "HAYLOFT_COMPACT_AT", default_value = "30")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=100))]
+    compact_at: u64,
+    /// What compaction may read in a second, on each disk
+    #[arg(long, value_name = "SIZE", env = "HAYLOFT_COMPACT_RATE", default_value = "32MiB", value_parser = rate)]
+    compact_rate: ByteSize,
+    /// How often every byte is read and checked
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_SCRUB_INTERVAL", default_value = "7d", value_parser = interval)]
+    scrub_interval: Duration,
+    /// What that check may read in a second, on each disk
+    #[arg(long, value_name = "SIZE", env = "HAYLOFT_SCRUB_RATE", default_value = "32MiB", value_parser = rate)]
+    scrub_rate: ByteSize,
 }
 
 impl StoreFlags {
     pub fn config(&self, folders: Vec<PathBuf>, url: String) -> hayloft_store::Config {
-        hayloft_store::Config { folders, url, rack: self.rack.clone() }
+        hayloft_store::Config {
+            folders,
+            url,
+            rack: self.rack.clone(),
+            compact_at_percent: self.compact_at,
+            compact_bytes_per_second: self.compact_rate.0,
+            scrub_interval: self.scrub_interval,
+            scrub_bytes_per_second: self.scrub_rate.0,
+        }
     }
 }
 

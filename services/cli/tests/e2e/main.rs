@@ -5,9 +5,13 @@ mod harness;
 
 mod bad_input;
 mod commands;
+mod compaction;
+mod damage;
 mod keys;
 mod lifecycle;
 mod start_up;
+mod sweep;
+mod trash;
 mod uploads;
 mod volumes;
 

@@ -4,12 +4,14 @@
 #![allow(dead_code, unused_imports)]
 
 mod http;
+mod ledger;
 mod process;
 mod site;
 
 use std::time::{Duration, Instant};
 
 pub use http::{Api, Reply, raw};
+pub use ledger::Ledger;
 pub use process::{Process, SECRET, fresh_address, hayloft};
 pub use site::{Layout, Site};
 
@@ -29,6 +31,21 @@ pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
     let mut data = vec![0; bytes];
     fastrand::Rng::with_seed(seed).fill(&mut data);
     data
+}
+
+/// Where a photo's first bytes are in a file, if they are.
+pub fn find_in(file: &std::path::Path, photo: &[u8]) -> Option<u64> {
+    let bytes = std::fs::read(file).ok()?;
+    memchr::memmem::find(&bytes, &photo[..32]).map(|at| at as u64)
+}
+
+/// Inverts one byte of a file.
+pub fn flip(file: &std::path::Path, offset: u64) {
+    use std::os::unix::fs::FileExt;
+    let (file, mut byte) =
+        (std::fs::File::options().read(true).write(true).open(file).unwrap(), [0]);
+    file.read_exact_at(&mut byte, offset).unwrap();
+    file.write_all_at(&[!byte[0]], offset).unwrap();
 }
 
 /// Enough of a JPEG for its type to be detected.

@@ -10,10 +10,12 @@ use hayloft_common::jobs::{Job, Step};
 use hayloft_common::needle::{Fate, Standing};
 use hayloft_common::store::StoreApi;
 
-use crate::catalog::Doomed;
+use crate::catalog::{Doomed, Sentence};
 use crate::directory::Directory;
 
 const INTERVAL: Duration = Duration::from_secs(2);
+/// No one asked for an orphan to go, and it may be the catalog that is wrong.
+const ORPHAN_TRASH_TIME_MIN: Duration = Duration::from_secs(24 * 3600);
 
 pub struct Deletions {
     directory: Arc<Directory>,
@@ -31,10 +33,12 @@ impl Deletions {
         let ids = queued.iter().map(|doomed| doomed.needle).collect();
         let standings = route.any(ids, StoreApi::standings).await?;
         let fate_of = |(doomed, standing): (&Doomed, Standing)| {
+            let Sentence { version: doomed_at, is_orphan } = doomed.sentence;
+            let floor = if is_orphan { ORPHAN_TRASH_TIME_MIN } else { Duration::ZERO };
             let fate = match standing {
-                Standing::Live { version } if version > doomed.version => return None,
+                Standing::Live { version } if version > doomed_at => return None,
                 Standing::Live { .. } | Standing::Absent => {
-                    route.deletion(doomed.version, self.directory.config.trash_time)
+                    route.deletion(doomed_at, self.directory.config.trash_time.max(floor))
                 }
                 // The delete may have reached only this replica.
                 Standing::Trashed { version, until } => Fate::Trashed { version, until },

@@ -2,6 +2,7 @@
 
 mod deletions;
 mod growth;
+mod sweep;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,4 +17,6 @@ pub fn start(directory: &Arc<Directory>) {
     runner.spawn(growth, growth::Growth(directory.clone()));
     let deletions = Schedule::named("deletions").retrying_within(Duration::from_secs(5));
     runner.spawn(deletions, deletions::Deletions::new(directory.clone()));
+    let sweep = Schedule::named("sweep").limited_to(sweep::ROWS_PER_SECOND);
+    runner.spawn(sweep, sweep::Sweep::new(directory.clone()));
 }

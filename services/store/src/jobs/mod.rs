@@ -1,14 +1,39 @@
 //! The Store's background jobs. Each disk has its own, so that a slow disk holds up no other.
 
+mod compaction;
 pub mod heartbeat;
+mod reclaim;
+mod scrub;
 mod upkeep;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL};
+use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::Schedule;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use crate::store::Store;
+
+/// The volumes that an operator has asked a job to do next.
+#[derive(Default)]
+pub struct Requests {
+    volumes: Mutex<BTreeSet<VolumeId>>,
+    wake: Arc<Notify>,
+}
+
+impl Requests {
+    pub fn add(&self, volume: VolumeId) {
+        self.volumes.lock().insert(volume);
+        self.wake.notify_one();
+    }
+
+    fn take(&self) -> Option<VolumeId> {
+        self.volumes.lock().pop_first()
+    }
+}
 
 pub fn start(store: &Arc<Store>, directory: Arc<dyn DirectoryApi>) {
     let runner = &store.runner;
@@ -18,5 +43,13 @@ pub fn start(store: &Arc<Store>, directory: Arc<dyn DirectoryApi>) {
         let named = |job: &str| Schedule::named(format!("{job} on {}", disk.folder.path.display()));
         let upkeep = upkeep::Upkeep::new(store.clone(), disk.clone());
         runner.spawn(named("upkeep").retrying_within(upkeep::INTERVAL), upkeep);
+        runner
+            .spawn(named("reclaim"), reclaim::Reclaim { store: store.clone(), disk: disk.clone() });
+        let schedule = named("compaction").limited_to(store.config.compact_bytes_per_second);
+        let compaction = compaction::Compactor::new(store.clone(), disk.clone());
+        runner.spawn(schedule.woken_by(disk.to_compact.wake.clone()), compaction);
+        let schedule = named("scrub").limited_to(store.config.scrub_bytes_per_second);
+        let scrub = scrub::Scrubber::new(store.clone(), disk.clone());
+        runner.spawn(schedule.woken_by(disk.to_scrub.wake.clone()), scrub);
     }
 }

@@ -1,0 +1,76 @@
+//! `hayloft volume inspect`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use hayloft_common::units::ByteSize;
+use hayloft_volumes::{Descriptors, Findings, OsDisk, Sighting, examine};
+
+use super::fsck::problems;
+use crate::output::{Format, progress_bar, say};
+
+#[derive(clap::Args)]
+pub struct Inspect {
+    /// A .hay file
+    file: PathBuf,
+    /// List every record first. With --json, each is one line
+    #[arg(long)]
+    records: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Inspect {
+    pub fn run(self) -> Result<()> {
+        let cannot_read = || format!("cannot read {}", self.file.display());
+        let path = self.file.canonicalize().with_context(cannot_read)?;
+        let name = path.file_name().and_then(|name| name.to_str()).filter(|_| path.is_file());
+        let name = name.context("it is not a file").with_context(cannot_read)?;
+        let disk = OsDisk::new(&path.with_file_name(""), Descriptors::new(4)).read_only();
+
+        let bar = progress_bar(path.metadata()?.len());
+        let mut printed = Ok(());
+        let mut print = |sighting: Sighting| {
+            if printed.is_ok() {
+                bar.finish_and_clear();
+                printed = self.print(&sighting);
+            }
+        };
+        let visit = self.records.then_some(&mut print as _);
+        let findings = examine(&disk, name, |bytes| bar.set_position(bytes), visit);
+        bar.finish_and_clear();
+        printed?;
+        self.format.show(&findings.with_context(cannot_read)?, describe)
+    }
+
+    fn print(&self, sighting: &Sighting) -> Result<()> {
+        if self.format.json {
+            return say(&serde_json::to_string(sighting)?);
+        }
+        let Sighting { extent, kind, state, needle, key, content_type } = sighting;
+        let needle = needle.map(|(id, alternate)| format!("{id}/{}", alternate.0));
+        let key = key.as_ref().map(|key| format!("{key:?}"));
+        let about: Vec<String> =
+            [needle, content_type.clone(), key].into_iter().flatten().collect();
+        let (offset, bytes) = (extent.offset, extent.bytes);
+        say(format!("{offset:>12} {bytes:>9}  {kind:<8}{state:<13}{}", about.join("  ")).trim_end())
+    }
+}
+
+fn describe(findings: &Findings) -> String {
+    let Findings { volume, owner, generation, membership, usage, .. } = findings;
+    let [bytes, garbage, capacity] =
+        [usage.bytes, usage.garbage_bytes, membership.capacity_bytes].map(ByteSize);
+    let mark = if membership.read_only { ", read-only" } else { "" };
+    let replicas = membership.replicas.iter().map(|it| format!("{} ({:?})", it.node, it.state));
+    let mut lines = vec![
+        format!("Volume    {volume}, generation {generation}, epoch {}{mark}", usage.epoch.0),
+        format!("Owner     Store {} of cluster {}", owner.node, owner.cluster),
+        format!("Replicas  {}", replicas.collect::<Vec<_>>().join(", ")),
+        format!("Needles   {}, with ids up to {}", usage.needles, usage.highest_id),
+        format!("Size      {bytes} of {capacity}, of which {garbage} is garbage"),
+        format!("Index     {}", if findings.has_index_file { "in its file" } else { "by a scan" }),
+    ];
+    lines.extend(problems(findings).into_iter().map(|(_, text)| format!("Problem   {text}")));
+    lines.join("\n")
+}

@@ -1,0 +1,59 @@
+//! The catalog and the needles, parted as a crash between their commits parts them.
+
+use std::fs;
+
+use crate::harness::{Layout, Site, eventually};
+
+crate::in_both_layouts!(the_sweep_mends_both_sides, an_old_catalog_stops_the_sweep);
+
+/// Does `writes`, and then takes the catalog back to before them.
+fn behind_the_catalog(site: &mut Site, writes: impl FnOnce(&mut Site)) {
+    let (catalog, last) = (site.data.join("directory/metadata.redb"), site.processes.len() - 1);
+    let before = fs::read(&catalog).unwrap();
+    writes(site);
+    site.kill();
+    fs::write(&catalog, before).unwrap();
+    site.processes[last].arguments.push("--sweep-interval=1s".into());
+    site.resume();
+}
+
+fn the_sweep_mends_both_sides(layout: Layout) {
+    let mut site = Site::start(layout, &["--trash=0"]);
+    let [kept, deleted] =
+        ["/photos/kept", "/photos/deleted"].map(|it| site.front.put(it, b"x").field("url"));
+    let blob = site.front.upload(b"blob");
+    behind_the_catalog(&mut site, |site| {
+        site.front.put("/photos/orphan?cookie=1", b"orphan").expect(201);
+        site.front.call("DELETE", &deleted).expect(204);
+    });
+
+    eventually("the row is removed", || site.front.list("/photos", "key") == ["kept"]);
+    eventually("the orphan is in the trash", || site.front.list("/trash", "key") == ["orphan"]);
+    site.run(&["restore", "orphan"]);
+    let swept_again = site.front.put("/photos/marker?ttl=3s", b"x").field("address");
+    eventually("more passes have run", || site.front.get(&swept_again).status == 404);
+    site.front.assert_serves("/photos/orphan?cookie=1", b"orphan");
+    site.front.assert_serves(&kept, b"x");
+    site.front.assert_serves(&blob, b"blob");
+}
+
+fn an_old_catalog_stops_the_sweep(layout: Layout) {
+    let mut site = Site::start(layout, &[]);
+    site.front.upload(b"x");
+    let mut address = String::new();
+    behind_the_catalog(&mut site, |site| {
+        site.stop();
+        site.resume();
+        address = site.front.put("/photos/newer", b"newer").field("address");
+    });
+
+    assert!(site.wait_for_health("critical").contains("never issued"));
+    eventually("the sweep says why", || {
+        site.run(&["status"]).contains("sweep fails: it has stopped")
+    });
+    site.front.assert_serves(&address, b"newer");
+    assert_ne!(
+        site.front.upload(b"y").rsplit_once('/').unwrap().0,
+        address.rsplit_once('/').unwrap().0
+    );
+}

@@ -1,0 +1,124 @@
+//! A client that writes at random and remembers what it was told, so that it can hold the store to it.
+
+use fastrand::Rng;
+
+use super::{Api, Reply, noise};
+
+const KEYS: usize = 40;
+
+/// The seed of a photo's bytes, or none for a photo that is not there.
+type Content = Option<u64>;
+
+/// Each name has one writer, so its history is a sequence.
+struct Name {
+    path: String,
+    /// What was last acknowledged, and what has been tried since with no clear answer.
+    possible: Vec<Content>,
+}
+
+pub struct Ledger {
+    random: Rng,
+    names: Vec<Name>,
+    /// Every `volume/needle` that an upload was given.
+    pub issued: Vec<String>,
+    pub acknowledged: u64,
+    pub failed: u64,
+}
+
+fn photo(seed: u64) -> Vec<u8> {
+    noise(seed, 16 + (seed % 60_000) as usize)
+}
+
+impl Name {
+    #[track_caller]
+    fn check(&self, reply: &Reply) {
+        let fits = |content: &Content| match content {
+            Some(seed) => reply.status == 200 && reply.body == photo(*seed),
+            None => reply.status == 404,
+        };
+        let (path, possible) = (&self.path, &self.possible);
+        let text =
+            String::from_utf8_lossy(if reply.status == 200 { b"other bytes" } else { &reply.body });
+        assert!(
+            possible.iter().any(fits),
+            "{path} should be one of {possible:?}, and gives {text}"
+        );
+    }
+}
+
+impl Ledger {
+    pub fn new(seed: u64) -> Self {
+        let name =
+            |key| Name { path: format!("/photos/{seed}/{key}?cookie=1"), possible: vec![None] };
+        let names = (0..KEYS).map(name).collect();
+        Self { random: Rng::with_seed(seed), names, issued: Vec::new(), acknowledged: 0, failed: 0 }
+    }
+
+    /// Uploads, replaces or deletes one photo, and says whether that was acknowledged.
+    pub fn write(&mut self, api: &Api) -> bool {
+        let seed = self.random.u64(..);
+        let is_done = match self.random.u8(..10) {
+            0..2 => self.post(api, seed),
+            2..7 => {
+                let at = self.random.usize(..KEYS);
+                self.change(api, at, Some(seed))
+            }
+            _ => {
+                let at = self.random.usize(..self.names.len());
+                self.change(api, at, None)
+            }
+        };
+        *(if is_done { &mut self.acknowledged } else { &mut self.failed }) += 1;
+        is_done
+    }
+
+    fn post(&mut self, api: &Api, seed: u64) -> bool {
+        let reply = self.answer(api.try_call("POST", "/blobs", &photo(seed)));
+        let name =
+            |reply: &Reply| Name { path: reply.field("address"), possible: vec![Some(seed)] };
+        self.names.extend(reply.as_ref().map(name));
+        reply.is_some()
+    }
+
+    fn change(&mut self, api: &Api, at: usize, content: Content) -> bool {
+        let path = &self.names[at].path;
+        let reply = self.answer(match content {
+            Some(seed) => api.try_call("PUT", path, &photo(seed)),
+            None => api.try_call("DELETE", path, b""),
+        });
+        let name = &mut self.names[at];
+        match &reply {
+            Some(reply) if reply.status == 404 => {
+                name.check(reply);
+                name.possible.retain(|possible| possible.is_none() || at < KEYS);
+            }
+            Some(_) => name.possible.clear(),
+            None => {}
+        }
+        name.possible.push(content);
+        reply.is_some()
+    }
+
+    /// A clear answer, as opposed to a 5xx or none.
+    fn answer(&mut self, reply: reqwest::Result<Reply>) -> Option<Reply> {
+        let reply = reply.ok().filter(|reply| reply.status < 500)?;
+        assert!([200, 201, 204, 404].contains(&reply.status), "{}", reply.json());
+        if reply.status < 204 {
+            self.issued.push(reply.field("address").rsplit_once('/').unwrap().0.to_owned());
+        }
+        Some(reply)
+    }
+
+    /// Reads one photo, and says whether it got an answer. A wrong answer is a panic.
+    #[track_caller]
+    pub fn read(&mut self, api: &Api) -> bool {
+        let name = &self.names[self.random.usize(..self.names.len())];
+        let reply = api.try_send(api.request("GET", &name.path)).ok().filter(|it| it.status < 500);
+        reply.inspect(|reply| name.check(reply)).is_some()
+    }
+
+    #[track_caller]
+    pub fn check_all(&self, api: &Api) {
+        self.names.iter().for_each(|name| name.check(&api.get(&name.path)));
+    }
+}

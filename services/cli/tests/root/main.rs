@@ -1,0 +1,8 @@
+//! Tests on file systems of their own, which need root. `ops/test-as-root.sh` runs them.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod full_disk;
+mod mount;
+mod power_cuts;

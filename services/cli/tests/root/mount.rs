@@ -1,0 +1,46 @@
+//! A real file system on a loop device.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+pub struct Mount {
+    pub path: PathBuf,
+    image: PathBuf,
+    _folder: tempfile::TempDir,
+}
+
+#[track_caller]
+fn run(program: &str, flags: &[&str], paths: &[&Path]) {
+    let output = Command::new(program).args(flags).args(paths).output().expect(program);
+    assert!(output.status.success(), "{program}: {output:?}");
+}
+
+impl Mount {
+    pub fn new(kind: &str, bytes: u64) -> Self {
+        let folder = tempfile::tempdir_in("/var/tmp").unwrap();
+        let (image, path) = (folder.path().join("image"), folder.path().join("mounted"));
+        std::fs::File::create(&image).unwrap().set_len(bytes).unwrap();
+        std::fs::create_dir(&path).unwrap();
+        // ext4 keeps blocks back for root, which would hide a disk that is really full.
+        let flags: &[&str] = if kind == "ext4" { &["-q", "-m0"] } else { &["-q"] };
+        run(&format!("mkfs.{kind}"), flags, &[&image]);
+        run("mount", &["-o", "loop"], &[&image, &path]);
+        Self { path, image, _folder: folder }
+    }
+
+    /// Stops the file system without flushing its log. All that was not synced is lost.
+    pub fn cut_power(&self) {
+        run("xfs_io", &["-x", "-c", "shutdown"], &[&self.path]);
+    }
+
+    pub fn remount(&self) {
+        run("umount", &[], &[&self.path]);
+        run("mount", &["-o", "loop"], &[&self.image, &self.path]);
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.path).status();
+    }
+}

@@ -1,0 +1,133 @@
+//! Reconciles the catalog with the needles, which a crash between their two commits can part.
+//!
+//! Its safety does not rest on time. An orphan is claimed in a commit that makes a late bind
+//! fail, and the upload then starts again. The grace only keeps that rare.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::directory::PAGE_ROWS_MAX;
+use hayloft_common::fault::Fault;
+use hayloft_common::ids::{NeedleId, VolumeId};
+use hayloft_common::jobs::{Job, Step};
+use hayloft_common::key::Key;
+use hayloft_common::needle::Version;
+use hayloft_common::store::StoreApi;
+
+use crate::catalog::Owner;
+use crate::directory::Directory;
+
+/// Each row counts as one byte of the job's pace.
+pub const ROWS_PER_SECOND: u64 = 20_000;
+const GRACE_MAX: Duration = Duration::from_secs(60);
+const SUSPECTS_MAX: usize = 100_000;
+
+/// A needle that was written under a key, and had no row.
+struct Suspect {
+    volume: VolumeId,
+    needle: NeedleId,
+    version: Version,
+    claim_at: Instant,
+}
+
+pub struct Sweep {
+    directory: Arc<Directory>,
+    next_pass: Instant,
+    /// The pass goes on after this needle.
+    place: Option<(VolumeId, NeedleId)>,
+    suspects: VecDeque<Suspect>,
+}
+
+impl Sweep {
+    pub fn new(directory: Arc<Directory>) -> Self {
+        let next_pass = Instant::now() + grace(&directory);
+        Self { directory, next_pass, place: None, suspects: VecDeque::new() }
+    }
+
+    /// Compares one page of each side, and returns the needle to go on after.
+    async fn compare(
+        &mut self,
+        volume: VolumeId,
+        after: NeedleId,
+    ) -> Result<(Option<NeedleId>, usize), Fault> {
+        let (route, catalog) = (self.directory.route(volume)?, &self.directory.catalog);
+        // Its report is what would show that this catalog is an old copy.
+        let is_heard = |node| self.directory.observed.lock().replica(node, volume).is_some();
+        if !route.membership.in_sync().any(is_heard) {
+            return Ok((None, 0));
+        }
+        let mut needles = route.any((after, PAGE_ROWS_MAX), StoreApi::keyed).await?;
+        let mut owners = catalog.owners(volume, after).await?;
+        let page_ends = [
+            needles.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id),
+            owners.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id),
+        ];
+        let last = page_ends.into_iter().flatten().min();
+        needles.retain(|&(id, _)| last.is_none_or(|last| id <= last));
+        owners.retain(|&(id, _)| last.is_none_or(|last| id <= last));
+        let rows = needles.len().max(owners.len());
+
+        let live: BTreeSet<NeedleId> = needles.iter().map(|&(id, _)| id).collect();
+        let keys = owners.into_iter().filter_map(|(id, owner)| match owner {
+            Owner::Key(_, key) => Some((id, key)),
+            Owner::Claimed(_) => None,
+        });
+        let (bound, dangling): (Vec<(NeedleId, Key)>, Vec<_>) =
+            keys.partition(|(id, _)| live.contains(id));
+        needles.retain(|(id, _)| bound.binary_search_by_key(id, |&(id, _)| id).is_err());
+        let claim_at = Instant::now() + grace(&self.directory);
+        let suspect = |(needle, version)| Suspect { volume, needle, version, claim_at };
+        self.suspects.extend(needles.into_iter().map(suspect));
+
+        let ids = dangling.iter().map(|&(id, _)| id).collect();
+        let standings = route.any(ids, StoreApi::standings).await?;
+        let unbinds = dangling.iter().zip(standings).filter_map(|((id, key), standing)| {
+            Some(catalog.unbind(key, (volume, *id), standing.deleted_at()?))
+        });
+        futures_util::future::try_join_all(unbinds).await?;
+        Ok((last, rows))
+    }
+
+    fn volume_after(&self, volume: VolumeId) -> Option<(VolumeId, NeedleId)> {
+        let cluster = self.directory.topology.current();
+        let mut later = cluster.volumes.range(volume..).map(|(&id, _)| id);
+        later.find(|&id| id > volume).map(|id| (id, NeedleId(0)))
+    }
+}
+
+fn grace(directory: &Directory) -> Duration {
+    directory.config.sweep_interval.min(GRACE_MAX)
+}
+
+impl Job for Sweep {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        if let Some(finding) = &self.directory.topology.current().root.stale {
+            self.suspects.clear();
+            return Err(Fault::unavailable(format!("it has stopped, since {finding}")));
+        }
+        let now = Instant::now();
+        if let Some(Suspect { volume, needle, version, .. }) =
+            self.suspects.pop_front_if(|suspect| suspect.claim_at <= now)
+        {
+            if self.directory.catalog.claim(volume, needle, version).await? {
+                tracing::info!(%volume, %needle, "moving a photo that no key names to the trash");
+            }
+            return Ok(Step::Worked { bytes: 1, doing: "sweeping unfinished uploads".to_owned() });
+        }
+        if self.place.is_none() && self.next_pass <= now {
+            self.next_pass = now + self.directory.config.sweep_interval;
+            self.place = self.volume_after(VolumeId(0));
+        }
+        let Some((volume, after)) = self.place.filter(|_| self.suspects.len() < SUSPECTS_MAX)
+        else {
+            let next = self.suspects.front().map_or(self.next_pass, |suspect| suspect.claim_at);
+            return Ok(Step::Idle(next.saturating_duration_since(now)));
+        };
+        // A volume that is out of reach waits for the next pass.
+        self.place = self.volume_after(volume);
+        let (last, rows) = self.compare(volume, after).await?;
+        self.place = last.map(|last| (volume, last)).or(self.place);
+        Ok(Step::Worked { bytes: rows as u64, doing: format!("sweeping volume {volume}") })
+    }
+}

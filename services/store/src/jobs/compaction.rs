@@ -1,0 +1,130 @@
+//! Chooses which volume to compact, and frees space in place where there is no room to.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::VolumeId;
+use hayloft_common::jobs::{Job, Step, blocking};
+use hayloft_common::units::MIB;
+use hayloft_common::usage::Usage;
+use hayloft_volumes::{Compaction, Error, Need};
+
+use crate::hosted::{HostDisk, Hosted};
+use crate::store::Store;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_secs(600);
+/// Less than this is not worth a new file, unless it is much of a small volume.
+const GARBAGE_BYTES_MIN: u64 = 16 * MIB;
+/// For the facts at the end of the new file, and the uploads that arrive meanwhile.
+const MARGIN_BYTES: u64 = 8 * MIB;
+const FREE_AGAIN_AFTER_BYTES: u64 = MIB;
+
+pub struct Compactor {
+    store: Arc<Store>,
+    disk: Arc<HostDisk>,
+    under_way: Option<(Arc<Hosted>, Compaction)>,
+    /// So that one volume that keeps failing holds up no other.
+    failed: HashMap<VolumeId, Instant>,
+    /// Each volume's garbage when its gaps were last looked at.
+    freed_at: HashMap<VolumeId, u64>,
+}
+
+impl Compactor {
+    pub fn new(store: Arc<Store>, disk: Arc<HostDisk>) -> Self {
+        Self { store, disk, under_way: None, failed: HashMap::new(), freed_at: HashMap::new() }
+    }
+
+    fn is_due(&self, hosted: &Hosted, usage: Usage) -> bool {
+        let floor_bytes = GARBAGE_BYTES_MIN.min(hosted.volume.membership().capacity_bytes / 8);
+        usage.garbage_bytes >= floor_bytes
+            && usage.garbage_bytes * 100 >= usage.bytes * self.store.config.compact_at_percent
+    }
+
+    async fn choose(&mut self) -> Result<Step, Fault> {
+        let disk = self.disk.clone();
+        let (spare_bytes, has_room) =
+            blocking(move || (disk.reserve.spare_bytes(), disk.has_room())).await?;
+        let fits = |usage: Usage| usage.bytes - usage.garbage_bytes + MARGIN_BYTES <= spare_bytes;
+        if let Some(id) = self.disk.to_compact.take() {
+            let hosted = self.store.hosted(id)?;
+            let fits = fits(hosted.volume.usage());
+            return if fits { self.begin(hosted).await } else { self.free_gaps(hosted).await };
+        }
+
+        self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
+        let mut volumes = self.store.volumes_on(&self.disk);
+        volumes.retain(|it| {
+            it.volume.check_running().is_ok() && !self.failed.contains_key(&it.volume.id())
+        });
+        volumes.sort_by_cached_key(|hosted| std::cmp::Reverse(hosted.volume.usage().garbage_bytes));
+        for hosted in volumes {
+            let usage = hosted.volume.usage();
+            let is_due = self.is_due(&hosted, usage);
+            if is_due && fits(usage) {
+                return self.begin(hosted).await;
+            }
+            let freed_at = self.freed_at.get(&hosted.volume.id()).copied().unwrap_or(0);
+            let has_grown = usage.garbage_bytes >= freed_at + FREE_AGAIN_AFTER_BYTES;
+            if (is_due || !has_room) && has_grown {
+                return self.free_gaps(hosted).await;
+            }
+        }
+        Ok(Step::Idle(INTERVAL))
+    }
+
+    async fn begin(&mut self, hosted: Arc<Hosted>) -> Result<Step, Fault> {
+        let id = hosted.volume.id();
+        let begun = hosted.run(|hosted| hosted.volume.start_compaction()).await;
+        self.under_way = Some((hosted, self.note(id, begun)?));
+        self.freed_at.remove(&id);
+        Ok(Step::Worked { bytes: 0, doing: format!("compacting volume {id}") })
+    }
+
+    async fn free_gaps(&mut self, hosted: Arc<Hosted>) -> Result<Step, Fault> {
+        let (id, usage) = (hosted.volume.id(), hosted.volume.usage());
+        self.freed_at.insert(id, usage.garbage_bytes);
+        let free = |Hosted { volume, disk, .. }: &Hosted| {
+            volume.free_gaps(|bytes| disk.reserve.make_room(bytes, Need::Reclaim))
+        };
+        hosted.run(free).await?;
+        // Finding the gaps costs time for each needle, which is paid for as if it were I/O.
+        let doing = format!("freeing space in volume {id}, with no room to compact it");
+        Ok(Step::Worked { bytes: usage.needles * 256, doing })
+    }
+
+    fn note<T>(&mut self, id: VolumeId, outcome: Result<T, Fault>) -> Result<T, Fault> {
+        outcome.inspect_err(|_| _ = self.failed.insert(id, Instant::now()))
+    }
+}
+
+impl Job for Compactor {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let Some((hosted, compaction)) = self.under_way.take() else { return self.choose().await };
+        let step = move |Hosted { volume, disk, .. }: &Hosted| {
+            if !disk.has_room() {
+                volume.abandon(compaction);
+                return Err(Error::NoSpace);
+            }
+            let next = volume.compact(compaction)?;
+            if next.is_none() {
+                tracing::info!(volume = %volume.id(), "compacted");
+                volume.checkpoint()?;
+            }
+            Ok(next)
+        };
+        let id = hosted.volume.id();
+        let outcome = hosted.run(step).await;
+        if outcome.as_ref().is_err_and(|fault| fault.code == Code::NoSpace) {
+            return self.free_gaps(hosted).await;
+        }
+        let Some((compaction, progress)) = self.note(id, outcome)? else {
+            return Ok(Step::Worked { bytes: 0, doing: format!("compacted volume {id}") });
+        };
+        self.under_way = Some((hosted, compaction));
+        let doing = format!("compacting volume {id}, {}% done", progress.percent);
+        Ok(Step::Worked { bytes: progress.step_bytes, doing })
+    }
+}

@@ -1,0 +1,62 @@
+//! Ends what has expired or left the trash, and erases the bytes of all that has ended.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::fault::Fault;
+use hayloft_common::jobs::{Job, Step, blocking};
+use hayloft_common::units::Timestamp;
+use hayloft_volumes::{Error, Need};
+
+use crate::hosted::{HostDisk, Hosted, fault};
+use crate::store::Store;
+
+const INTERVAL_MIN: Duration = Duration::from_secs(1);
+const INTERVAL_MAX: Duration = Duration::from_secs(30);
+/// It rests this many times as long as it took to find nothing.
+const REST_FACTOR: u32 = 50;
+/// Longer than a restore can take to reach every replica, and than clocks may differ.
+const RESTORE_MARGIN: Duration = Duration::from_secs(60);
+
+pub struct Reclaim {
+    pub store: Arc<Store>,
+    pub disk: Arc<HostDisk>,
+}
+
+impl Job for Reclaim {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let (volumes, began) = (self.store.volumes_on(&self.disk), Instant::now());
+        let round = move || {
+            let reclaim = |hosted: &Arc<Hosted>| {
+                reclaim(hosted).map_err(|error| fault(hosted.volume.id(), &error))
+            };
+            volumes.iter().map(reclaim).collect::<Vec<Result<bool, Fault>>>()
+        };
+        let outcomes = blocking(round).await?;
+        if outcomes.contains(&Ok(true)) {
+            return Ok(Step::Worked { bytes: 0, doing: "erasing deleted photos".to_owned() });
+        }
+        outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+        Ok(Step::Idle((began.elapsed() * REST_FACTOR).clamp(INTERVAL_MIN, INTERVAL_MAX)))
+    }
+}
+
+/// Says whether there is more to do.
+fn reclaim(Hosted { volume, disk, known_current, .. }: &Hosted) -> Result<bool, Error> {
+    if volume.check_running().is_err() {
+        return Ok(false);
+    }
+    let make_room = || disk.reserve.make_room(0, Need::Reclaim);
+    if volume.has_unerased() {
+        make_room();
+        volume.erase()?;
+    }
+    if volume.has_unerased() {
+        return Ok(true);
+    }
+    // A replica that has missed a restore would otherwise destroy the photo, on every replica.
+    let now = Timestamp::now();
+    let is_alone = volume.membership().replicas.len() == 1;
+    let trash_now = if is_alone { now } else { known_current.lock().minus(RESTORE_MARGIN) };
+    Ok(volume.bury_due(now, trash_now, make_room)? > 0)
+}

@@ -1,0 +1,130 @@
+//! What the fuzz targets in `volumes/fuzz` run. Each puts valid checksums on its input first,
+//! since a fuzzer would otherwise never get past them.
+
+use bytes::Bytes;
+use hayloft_common::ids::{ClusterId, NeedleId, NodeId, VolumeId};
+use hayloft_common::units::Timestamp;
+
+use crate::extent::Extent;
+use crate::format::note;
+use crate::format::record::{HEADER_BYTES, Header, Salt};
+use crate::format::superblock::{Owner, RECORDS_START, Superblock};
+use crate::index::{self, Index, Record};
+
+/// A few bytes can name billions of ids, which is slow and no fault.
+const LISTED_IDS_MAX: u64 = 1 << 20;
+
+/// The input is headers, each followed by a length byte and that many bytes of content.
+pub fn record(mut input: &[u8]) {
+    let mut index = Index::empty();
+    while let Some((header, _)) = Header::decode_with_any_salt(input, index.end) {
+        let whole = Bytes::copy_from_slice(input);
+        assert!(header.data(&whole).is_none_or(|data| data.len() as u64 == header.data_bytes));
+        assert!(header.head(&whole).is_none_or(|head| head.metadata.len() < input.len()));
+        let again = header.encode(Salt(1), index.end);
+        assert_eq!(Header::decode(&again, Salt(1), index.end), Some(header));
+
+        let (&length, rest) = input[HEADER_BYTES as usize..].split_first().unwrap_or((&0, &[]));
+        let (content, rest) = rest.split_at(rest.len().min(length.into()));
+        let facts = note::decode(content);
+        let (offset, intact) = (index.end, facts.is_some());
+        index.apply(&Record { offset, header, intact, facts: facts.unwrap_or_default() });
+        hayloft_common::metadata::Metadata::decode(content);
+        input = rest;
+    }
+    let usage = index.usage();
+    if let Some(encoded) = exercise(index) {
+        assert_eq!(
+            index::decode(&encoded).map(|(_, index)| index.usage().needles),
+            Some(usage.needles)
+        );
+    }
+}
+
+pub fn superblock(input: &[u8]) {
+    let _ = Superblock::decode(input);
+    let mut block = [input, &[0; 512]].concat();
+    let checksum = crc32fast::hash(&block[..508]);
+    block[508..512].copy_from_slice(&checksum.to_le_bytes());
+    if let Ok(Some(superblock)) = Superblock::decode(&block) {
+        assert_eq!(Superblock::decode(&superblock.encode()).ok(), Some(Some(superblock)));
+    }
+}
+
+/// The input is an index file after its magic and checksum.
+pub fn index_file(input: &[u8]) {
+    index::decode(input);
+    let file = [&b"HAYIDX\n1"[..], &crc32fast::hash(input).to_le_bytes(), input].concat();
+    if let Some((_, index)) = index::decode(&file) {
+        exercise(index);
+    }
+}
+
+/// Does with an index what a volume would, and returns its file unless that would be huge.
+fn exercise(mut index: Index) -> Option<Vec<u8>> {
+    let entries: Vec<_> = index.table.entries_from(NeedleId(0)).take(300).collect();
+    index.dead_extents(Extent::between(RECORDS_START, index.end));
+    index.table.expired_by(Timestamp::MAX).count();
+    for (at, entry) in entries.into_iter().enumerate().step_by(7) {
+        index.standing(entry.id);
+        if at % 2 == 0 {
+            index.table.remove(entry.id.0..=entry.id.0);
+        }
+        index.table.insert(entry);
+    }
+    let owner = Owner { cluster: ClusterId(1), node: NodeId(1) };
+    let superblock = Superblock { owner, volume: VolumeId(1), generation: 1, salt: Salt(1) };
+    (index.gone_count() < LISTED_IDS_MAX).then(|| index::encode(superblock, index))
+}
+
+#[cfg(test)]
+mod tests {
+    use hayloft_common::needle::Fate;
+
+    use super::*;
+    use crate::format::note::Fact;
+    use crate::format::record::Kind;
+
+    type Target = fn(&[u8]);
+
+    fn samples() -> [(&'static str, Target, Vec<u8>); 3] {
+        let (mut index, mut records) = (Index::empty(), Vec::new());
+        for id in (1..9).map(NeedleId) {
+            let kind = if id.0 % 4 == 0 { Kind::Note } else { Kind::Needle };
+            let header = Header { id, data_bytes: 99 * id.0, ..Header::of_kind(kind) };
+            let freed = Fact::Freed(vec![Extent::between(9000, 9900)]);
+            let facts = vec![Fact::Fate(NeedleId(id.0 / 2), Fate::Gone), freed];
+            let content = note::encode(&facts);
+            records.extend(header.encode(Salt(1), index.end));
+            records.extend([content.len() as u8].into_iter().chain(content));
+            index.apply(&Record { offset: index.end, header, intact: true, facts });
+        }
+        let file = exercise(index).unwrap();
+        let block = index::decode(&file).unwrap().0.encode()[..64].to_vec();
+        [
+            ("record", record, records),
+            ("superblock", superblock, block),
+            ("index", index_file, file[12..].to_vec()),
+        ]
+    }
+
+    /// With `HAYLOFT_FUZZ_CORPUS`, also writes the samples there for the fuzzer to start from.
+    #[test]
+    fn no_mutation_of_a_valid_input_causes_a_panic() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (name, target, sample) in samples() {
+            if let Some(corpus) = std::env::var_os("HAYLOFT_FUZZ_CORPUS") {
+                let folder = std::path::Path::new(&corpus).join(name);
+                std::fs::create_dir_all(&folder).unwrap();
+                std::fs::write(folder.join("sample"), &sample).unwrap();
+            }
+            for _ in 0..3000 {
+                let mut input = sample.clone();
+                for _ in 0..random.usize(1..4) {
+                    input[random.usize(..sample.len())] = random.u8(..);
+                }
+                target(&input);
+            }
+        }
+    }
+}

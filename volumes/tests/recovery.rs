@@ -1,0 +1,295 @@
+//! Each row of the recovery table, and the jobs that change a file, on a real disk.
+
+mod support;
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use hayloft_common::ids::{Alternate, NeedleId, VolumeId};
+use hayloft_common::needle::{Fate, Standing, Upload};
+use hayloft_common::units::Timestamp;
+use hayloft_volumes::{Descriptors, Disk, Error, OsDisk, Recovery, Volume, Write, examine};
+use support::*;
+
+struct Shelf {
+    folder: tempfile::TempDir,
+    disk: Arc<OsDisk>,
+}
+
+fn numbered(id: u64) -> Upload {
+    photo(id, &[20_000])
+}
+
+impl Shelf {
+    /// With a closed volume of photos 1 to 5.
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let disk = Arc::new(OsDisk::new(folder.path(), Descriptors::new(2)));
+        let volume = create(disk.clone()).unwrap();
+        (1..=5).for_each(|id| append(&volume, &numbered(id)));
+        volume.close().unwrap();
+        Self { folder, disk }
+    }
+
+    fn open(&self) -> (Volume, Recovery) {
+        Volume::open(self.disk.clone(), ID, OWNER).unwrap()
+    }
+
+    fn scan(&self) -> Volume {
+        self.disk.remove("7.idx").unwrap();
+        self.open().0
+    }
+
+    fn bytes(&self, name: &str) -> Vec<u8> {
+        fs::read(self.folder.path().join(name)).unwrap()
+    }
+
+    fn file(&self) -> fs::File {
+        fs::File::options().write(true).open(self.folder.path().join("7.hay")).unwrap()
+    }
+
+    fn spoil(&self, offset: u64, bytes: usize) {
+        self.file().write_all_at(&vec![0xa5; bytes], offset).unwrap();
+    }
+
+    fn offset_of(&self, id: u64) -> u64 {
+        let mut offset = None;
+        let mut note = |seen: hayloft_volumes::Sighting| {
+            offset = offset.or(seen.needle.filter(|it| it.0.0 == id).map(|_| seen.extent.offset));
+        };
+        examine(&*self.disk, "7.hay", drop, Some(&mut note)).unwrap();
+        offset.unwrap()
+    }
+}
+
+/// For photos 1 to 6: `y` served, `-` not found, `D` damaged, `?` maybe lost.
+fn survey(volume: &Volume) -> String {
+    let letter = |id| match serves(volume, &numbered(id)) {
+        Ok(true) => 'y',
+        Ok(false) => '-',
+        Err(Error::Damaged(_)) => 'D',
+        Err(Error::MaybeLost(_)) => '?',
+        Err(other) => panic!("{other}"),
+    };
+    (1..=6).map(letter).collect()
+}
+
+#[test]
+fn drafts_are_removed() {
+    let shelf = Shelf::new();
+    shelf.disk.create("7.hay.tmp").and(shelf.disk.create("7.idx.tmp")).unwrap();
+    assert_eq!(survey(&shelf.open().0), "yyyyy-");
+    assert_eq!(shelf.disk.list().unwrap().len(), 2);
+}
+
+#[test]
+fn a_file_of_another_volume_is_refused() {
+    let shelf = Shelf::new();
+    shelf.disk.open("7.hay").unwrap().rename("8.hay").unwrap();
+    let refusal = Volume::open(shelf.disk.clone(), VolumeId(8), OWNER).err();
+    assert!(matches!(refusal, Some(Error::Misplaced { volume: ID, .. })));
+}
+
+#[test]
+fn damaged_superblocks_are_written_again() {
+    for (offset, bytes, copies) in [(0, 100, 1), (4096, 100, 1), (0, 8192, 2)] {
+        let shelf = Shelf::new();
+        shelf.spoil(offset, bytes);
+        shelf.disk.remove("7.idx").unwrap();
+        let (volume, recovery) = shelf.open();
+        assert_eq!((&*survey(&volume), recovery.superblocks_rewritten), ("yyyyy-", copies));
+        assert_eq!(shelf.open().1.superblocks_rewritten, 0);
+    }
+}
+
+#[test]
+fn a_bad_or_foreign_index_file_is_ignored() {
+    let (shelf, other) = (Shelf::new(), Shelf::new());
+    let mut flipped = shelf.bytes("7.idx");
+    flipped[40] ^= 1;
+    for index in [flipped, other.bytes("7.idx"), Vec::new()] {
+        fs::write(shelf.folder.path().join("7.idx"), index).unwrap();
+        let (volume, recovery) = shelf.open();
+        assert_eq!((&*survey(&volume), recovery.used_index_file), ("yyyyy-", false));
+    }
+}
+
+#[test]
+fn a_torn_tail_is_saved_aside_and_the_volume_stays_writable() {
+    let shelf = Shelf::new();
+    let start = shelf.bytes("7.hay").len();
+    append(&shelf.open().0, &numbered(6));
+    shelf.file().set_len(start as u64 + 9000).unwrap();
+    let torn = shelf.bytes("7.hay").split_off(start);
+
+    let (volume, recovery) = shelf.open();
+    assert!(shelf.bytes(&recovery.torn_tail.unwrap()) == torn);
+    assert_eq!(survey(&volume), "yyyyy-");
+    append(&volume, &numbered(6));
+    assert_eq!(survey(&shelf.scan()), "yyyyyy");
+}
+
+#[test]
+fn damage_costs_only_the_needle_it_hit_even_through_compaction() {
+    let (in_data, in_header) = (5000, 10);
+    for (id, at, has_index, expected) in [
+        (3, in_data, true, "yyDyy-"),
+        (3, in_data, false, "yyDyy-"),
+        (5, in_data, false, "yyyyD-"),
+        (3, in_header, true, "yyDyy-"),
+        (3, in_header, false, "yy?yy?"),
+    ] {
+        let shelf = Shelf::new();
+        shelf.spoil(shelf.offset_of(id) + at, 8);
+        let volume = if has_index { shelf.open().0 } else { shelf.scan() };
+        assert_eq!(survey(&volume), expected);
+        for _ in 0..2 {
+            compact(&volume).unwrap();
+            assert_eq!([survey(&volume), survey(&shelf.scan())], [expected; 2]);
+        }
+        volume.forget_unidentified().unwrap();
+        assert_eq!(survey(&shelf.scan()), expected.replace('?', "-"));
+    }
+}
+
+#[test]
+fn needles_cut_off_by_a_short_file_are_damaged() {
+    let shelf = Shelf::new();
+    shelf.file().set_len(shelf.offset_of(4) + 100).unwrap();
+    let (volume, _) = shelf.open();
+    append(&volume, &numbered(6));
+    assert_eq!((&*survey(&volume), volume.usage().damaged_needles), ("yyyDDy", 2));
+}
+
+#[test]
+fn a_note_with_one_good_copy_is_written_again() {
+    let shelf = Shelf::new();
+    let first = shelf.bytes("7.hay").len() as u64;
+    change(&shelf.open().0, 2, Fate::Gone);
+    let copy = first.next_multiple_of(4096);
+    shelf.spoil(first + 68, 2);
+    assert_eq!(survey(&shelf.scan()), "y-yyy-");
+    shelf.spoil(copy + 68, 2);
+    assert_eq!(survey(&shelf.scan()), "y-yyy-");
+}
+
+#[test]
+fn an_uploaded_volume_file_is_never_taken_for_records() {
+    let shelf = Shelf::new();
+    let mut copy = photo(9, &[0]);
+    copy.parts[0].data = shelf.bytes("7.hay").into();
+    let (volume, _) = shelf.open();
+    change(&volume, 2, trashed(1));
+    append(&volume, &copy);
+    volume.close().unwrap();
+    shelf.spoil(shelf.offset_of(9), 64);
+    let volume = shelf.scan();
+    assert_eq!((&*survey(&volume), volume.usage().needles), ("y-yyy?", 5));
+}
+
+#[test]
+fn offsets_past_32_gib_work() {
+    let shelf = Shelf::new();
+    let mut index = shelf.bytes("7.idx");
+    let end = postcard::to_stdvec(&(shelf.bytes("7.hay").len() as u64)).unwrap();
+    let at = index.windows(end.len()).position(|bytes| bytes == end).unwrap();
+    index.splice(at..at + end.len(), postcard::to_stdvec(&(33u64 << 30)).unwrap());
+    let checksum = crc32fast::hash(&index[12..]).to_le_bytes();
+    index[8..12].copy_from_slice(&checksum);
+    fs::write(shelf.folder.path().join("7.idx"), index).unwrap();
+    shelf.file().set_len(33 << 30).unwrap();
+
+    append(&shelf.open().0, &numbered(6));
+    shelf.open().0.close().unwrap();
+    let (volume, _) = shelf.open();
+    assert_eq!((&*survey(&volume), volume.usage().bytes >> 30), ("yyyyyy", 33));
+}
+
+#[test]
+fn an_expiry_is_exact_and_outlasts_compaction() {
+    let shelf = Shelf::new();
+    let (volume, _) = shelf.open();
+    let expiring = |id, expires| Upload { expires: Some(expires), ..numbered(id) };
+    let far = expiring(9, Timestamp(Timestamp::MAX.0 - 1));
+    append(&volume, &far);
+    append(&volume, &expiring(6, Timestamp::now()));
+    compact(&volume).unwrap();
+    let volume = shelf.scan();
+    assert!(serves(&volume, &far).unwrap() && survey(&volume) == "yyyyy-");
+    let soon = Timestamp(Timestamp::now().0 + 1000);
+    assert_eq!(volume.bury_due(soon, soon, || ()).unwrap(), 1);
+    assert_eq!(volume.standing(NeedleId(6)), Standing::Gone);
+}
+
+#[test]
+fn a_scrub_finds_damage_and_resumes_across_a_reopen() {
+    let shelf = Shelf::new();
+    let (volume, _) = shelf.open();
+    (10..20).for_each(|id| append(&volume, &photo(id, &[1 << 20])));
+    volume.close().unwrap();
+    shelf.spoil(shelf.offset_of(19) + 3000, 1);
+    let (mut cursor, mut read_bytes) = (Some(Default::default()), 0);
+    while let Some(at) = cursor {
+        let (volume, _) = shelf.open();
+        let (next, progress) = volume.scrub(at).unwrap();
+        (cursor, read_bytes) = (next, read_bytes + progress.step_bytes);
+        volume.close().unwrap();
+    }
+    assert_eq!(read_bytes, volume.usage().bytes - 8192);
+    assert_eq!(shelf.open().0.damaged(9), [(NeedleId(19), Alternate::ORIGINAL)]);
+}
+
+#[test]
+fn small_dead_needles_give_their_blocks_back_with_no_second_copy() {
+    use std::os::unix::fs::MetadataExt;
+    let shelf = Shelf::new();
+    let (volume, _) = shelf.open();
+    let writes: Vec<Write> =
+        (10..3000).map(|id| Write::Append(EPOCH, photo(id, &[1000]))).collect();
+    assert!(volume.commit(&writes).iter().all(Result::is_ok));
+    change(&volume, 2, trashed(1));
+    let dead = (10..3000).filter(|id| id % 100 != 0).map(|id| (NeedleId(id), Fate::Gone));
+    volume.commit(&[Write::Change(EPOCH, dead.collect())]).remove(0).unwrap();
+    let blocks = || shelf.file().metadata().unwrap().blocks();
+    let before = blocks();
+
+    assert!(volume.free_gaps(drop).unwrap() && !volume.free_gaps(drop).unwrap());
+    while volume.has_unerased() {
+        volume.erase().unwrap();
+    }
+    assert!((before - blocks()) * 512 > 2_500_000);
+    let volume = shelf.scan();
+    assert_eq!((&*survey(&volume), volume.usage().needles), ("y-yyy-", 5 + 29));
+    assert!(serves(&volume, &photo(2900, &[1000])).unwrap());
+}
+
+#[test]
+fn reads_uploads_and_deletes_go_on_during_compaction() {
+    let shelf = Shelf::new();
+    let (volume, _) = shelf.open();
+    let large = |id| photo(id, &[300_000, 50]);
+    (10..40).for_each(|id| append(&volume, &large(id)));
+    let is_done = AtomicBool::new(false);
+    let until_done = |work: &dyn Fn()| {
+        while !is_done.load(Ordering::SeqCst) {
+            work();
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| until_done(&|| assert_eq!(survey(&volume), "yyyyy-")));
+        scope.spawn(|| until_done(&|| compact(&volume).unwrap()));
+        scope.spawn(|| until_done(&|| volume.scrub_all().unwrap()));
+        for id in 10..70 {
+            append(&volume, &large(id + 30));
+            change(&volume, id, Fate::Gone);
+            volume.erase().unwrap();
+        }
+        is_done.store(true, Ordering::SeqCst);
+    });
+    for volume in [volume, shelf.scan()] {
+        assert!((10..100).all(|id| serves(&volume, &large(id)).unwrap() == (id >= 70)));
+        assert_eq!(volume.damaged(1), []);
+    }
+}
