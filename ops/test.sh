@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-ops/install-packages.sh curl nginx-light shellcheck strace wrk
+ops/install-packages.sh curl nginx-light openssl postgresql shellcheck strace wrk
 
 shellcheck ops/*.sh .ci/run
 cargo fmt --all --check

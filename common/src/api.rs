@@ -64,6 +64,8 @@ pub struct Status {
     pub garbage_bytes: u64,
     pub free_bytes: u64,
     pub jobs: Vec<NodeJob>,
+    /// Whether the Directory that answered is the one that plans.
+    pub is_planning: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +90,9 @@ pub struct VolumeInfo {
     pub capacity_bytes: u64,
     pub needles: u64,
     pub replicas: Vec<ReplicaInfo>,
+    /// Stores that are making a copy beyond those that the volume needs, as in a move.
+    pub incoming: Vec<NodeId>,
+    pub epoch: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -118,6 +123,9 @@ pub struct NodeInfo {
     pub rack: String,
     pub up: bool,
     pub read_only: bool,
+    pub draining: bool,
+    /// How many volumes it has a replica of.
+    pub volumes: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,12 +1,13 @@
 //! What the Directory does for the other services.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::fault::Fault;
-use crate::ids::{Address, ClusterId, Cookie, NodeId, VolumeId};
+use crate::ids::{Address, ClusterId, Cookie, Epoch, NodeId, VolumeId};
 use crate::key::Key;
 use crate::membership::Membership;
 use crate::needle::{Checksum, ETag, Version, has_passed};
@@ -22,18 +23,39 @@ service! {
         /// The cluster that a new Store is to join.
         fn cluster(()) -> ClusterId, within 5;
         fn store_heartbeat(StoreHeartbeat) -> Orders, within 5;
-        fn cache_heartbeat(CacheHeartbeat) -> Bulletin, within 3;
+        /// Says that a Cache is there.
+        fn cache_heartbeat(CacheHeartbeat) -> (), within 3;
+        /// As the database has it at the time of the call.
+        fn bulletin(BulletinRequest) -> Bulletin, within 2;
+        /// Takes replicas that failed a write out of the in-sync set, unless too few would be left
+        /// or the epoch has moved on. Returns the membership either way.
+        fn evict(Replicas) -> Membership, within 3;
+        /// Takes a replica that has caught up one step further: to joining, and then to in sync.
+        fn advance(Replicas) -> Membership, within 5;
         /// Returns ids on each volume that uploads should go to, apart from those `held`.
-        fn lease(LeaseRequest) -> Vec<Lease>, within 15;
-        fn row(Key) -> Option<Row>, within 5;
+        fn lease(LeaseRequest) -> Vec<Lease>, within 10;
+        fn row(Key) -> Option<Row>, within 3;
         /// Rows that have not expired, in byte order of their keys.
         fn list(ListRequest) -> Listing, within 10;
         /// Points a key at an address, and queues the address that it replaces for deletion.
-        fn bind(BindRequest) -> Bound, within 15;
+        fn bind(BindRequest) -> Bound, within 8 once;
         /// Removes a key if it still names the deleted needle.
-        fn unbind(UnbindRequest) -> (), within 15;
+        fn unbind(UnbindRequest) -> (), within 8;
     }
 }
+
+/// The Directories of a cluster, which share one database.
+#[derive(Clone)]
+pub struct Directories {
+    /// Fails over from one to the next.
+    pub any: Arc<dyn DirectoryApi>,
+    /// Heartbeats go to each, so that each can take over at once.
+    pub each: Vec<Arc<dyn DirectoryApi>>,
+}
+
+/// Rises about once a minute. Stores keep the latest, which shows up an old copy of the database.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Tick(pub u64);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StoreHeartbeat {
@@ -41,43 +63,79 @@ pub struct StoreHeartbeat {
     pub url: String,
     pub rack: String,
     pub report: StoreReport,
+    /// As of which the Store knows its peers.
+    pub peers_version: MapVersion,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Orders {
     /// For each volume whose replica reported an older epoch.
     pub memberships: Vec<(VolumeId, Membership)>,
+    /// Replicas that the map has as in sync, at the epoch that they reported.
+    pub current: Vec<VolumeId>,
+    /// Replicas to set aside, since they are not members as of that epoch.
+    pub removed: Vec<(VolumeId, Epoch)>,
+    /// Files that were set aside, and whose volumes are whole without them.
+    pub needless: Vec<VolumeId>,
+    /// Every Store, if any has changed.
+    pub peers: Option<(MapVersion, Vec<(NodeId, String)>)>,
+    pub tick: Tick,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CacheHeartbeat {
-    pub cluster: Option<ClusterId>,
     pub node: NodeId,
     pub url: String,
-    /// The version of the map that the Cache has.
-    pub map_version: MapVersion,
+    /// Whether browsers can be sent to `url`.
+    pub is_linkable: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MapVersion(pub u64);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BulletinRequest {
+    pub cluster: Option<ClusterId>,
+    /// The version of the map that the Cache has.
+    pub map_version: MapVersion,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Bulletin {
     pub cluster: ClusterId,
-    /// Present if the Cache's version is not the current one.
-    pub map: Option<Map>,
+    pub changes: MapChanges,
     /// The volumes that uploads should go to.
     pub targets: Vec<VolumeId>,
+    pub stores_down: Vec<NodeId>,
     /// The Directory is known to be an old copy, so its map may lack volumes that exist.
     pub is_stale: bool,
     pub trash_time: Duration,
+    pub links: LinkPolicy,
 }
 
+/// What has changed since the version that the Cache has.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Map {
+pub struct MapChanges {
     pub version: MapVersion,
-    pub stores: Vec<(NodeId, String)>,
+    /// Every Store, if any has changed.
+    pub stores: Option<Vec<(NodeId, String)>>,
     pub volumes: Vec<(VolumeId, Membership)>,
+}
+
+/// Where the `link` of a photo leads.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LinkPolicy {
+    /// A CDN's base URL, and the percentage of photos that go to it.
+    pub cdn: Option<(String, u8)>,
+    pub caches: Vec<String>,
+}
+
+/// Some replicas of a volume, as of an epoch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Replicas {
+    pub volume: VolumeId,
+    pub epoch: Epoch,
+    pub nodes: Vec<NodeId>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -136,22 +194,14 @@ pub struct Listing {
 pub struct BindRequest {
     pub key: Key,
     pub row: Row,
-    pub expect: Expect,
-}
-
-/// What a key must hold for a bind to go through. An expired row counts as none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Expect {
-    Nothing,
-    Address(Address),
-    NothingOrSameCookie,
+    /// What the key must name now, so that a bind that was held up cannot undo a later one.
+    /// An expired row counts as none.
+    pub expect: Option<Address>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Bound {
-    Done {
-        replaced: Option<Row>,
-    },
+    Done,
     /// The key holds something else, or nothing, and stays so.
     Unexpected,
     /// The address is being deleted, so no key may name it.

@@ -28,6 +28,7 @@ pub enum Code {
     Overloaded,
     ReadOnly,
     StaleEpoch,
+    UnknownEpoch,
     VolumeFull,
     NoSpace,
     /// A code from a later release.
@@ -55,6 +56,7 @@ impl Code {
             | Self::Overloaded
             | Self::ReadOnly
             | Self::StaleEpoch
+            | Self::UnknownEpoch
             | Self::IdTaken
             | Self::VolumeFull => 503,
             Self::NoSpace => 507,

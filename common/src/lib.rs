@@ -3,6 +3,7 @@
 //! Without the `service` feature this is plain data, with no network and no async runtime.
 
 pub mod fault;
+pub mod holdings;
 pub mod ids;
 pub mod key;
 pub mod membership;
@@ -19,6 +20,8 @@ pub mod auth;
 pub mod directory;
 #[cfg(feature = "service")]
 pub mod jobs;
+#[cfg(feature = "service")]
+pub mod peers;
 #[cfg(feature = "service")]
 pub mod replicas;
 #[cfg(feature = "service")]

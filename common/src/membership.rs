@@ -10,6 +10,8 @@ pub struct Membership {
     /// The volume takes no uploads once its file is this long.
     pub capacity_bytes: u64,
     pub read_only: bool,
+    /// The fewest replicas in sync that may acknowledge a write.
+    pub min_replicas: u8,
     pub replicas: Vec<Replica>,
 }
 
@@ -17,6 +19,8 @@ pub struct Membership {
 pub struct Replica {
     pub node: NodeId,
     pub state: ReplicaState,
+    /// The epoch in which it last caught up. A file that has not seen that epoch is an old copy.
+    pub since: Epoch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,9 +34,36 @@ pub enum ReplicaState {
     Behind,
 }
 
+impl Replica {
+    pub fn new(node: NodeId, state: ReplicaState) -> Self {
+        Self { node, state, since: Epoch(0) }
+    }
+}
+
 impl Membership {
+    pub fn replica(&self, node: NodeId) -> Option<&Replica> {
+        self.replicas.iter().find(|replica| replica.node == node)
+    }
+
     pub fn state_of(&self, node: NodeId) -> Option<ReplicaState> {
-        self.replicas.iter().find(|replica| replica.node == node).map(|replica| replica.state)
+        self.replica(node).map(|replica| replica.state)
+    }
+
+    pub fn set_state(&mut self, node: NodeId, state: ReplicaState) {
+        let since = if state == ReplicaState::InSync { self.epoch } else { Epoch(0) };
+        let replicas = self.replicas.iter_mut().filter(|replica| replica.node == node);
+        replicas.for_each(|replica| *replica = Replica { node, state, since });
+    }
+
+    /// Whether writes could be acknowledged without these replicas.
+    pub fn can_spare(&self, nodes: &[NodeId]) -> bool {
+        self.in_sync().filter(|node| !nodes.contains(node)).count()
+            >= self.min_replicas.max(1).into()
+    }
+
+    /// Among this many of the replicas in sync, one is still so or knows of a later epoch.
+    pub fn quorum(&self) -> usize {
+        self.in_sync().count().saturating_sub(self.min_replicas.max(1).into()) + 1
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {

@@ -19,12 +19,13 @@ const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Declares a service once, and derives its trait, its HTTP client and its routes.
-/// Each call names the time after which a remote caller gives up.
+/// Each call names the seconds after which a remote caller gives up, and `once` if it must not be
+/// sent to a second server after the first may have had it.
 macro_rules! service {
     (
         $(#[$service_doc:meta])*
         trait $service:ident at $prefix:literal {
-            $($(#[$doc:meta])* fn $call:ident($request:ty) -> $reply:ty, within $seconds:expr;)*
+            $($(#[$doc:meta])* fn $call:ident($request:ty) -> $reply:ty, within $seconds:literal $($once:ident)?;)*
         }
     ) => {
         $(#[$service_doc])*
@@ -37,7 +38,8 @@ macro_rules! service {
         impl $service for $crate::rpc::Remote {
             $(async fn $call(&self, request: $request) -> Result<$reply, Fault> {
                 let deadline = std::time::Duration::from_secs($seconds);
-                self.call(concat!($prefix, stringify!($call)), &request, deadline).await
+                let may_repeat = concat!($(stringify!($once))?).is_empty();
+                self.call(concat!($prefix, stringify!($call)), &request, deadline, may_repeat).await
             })*
         }
 
@@ -139,13 +141,13 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// Tries the next URL at once only if the call cannot have arrived. After any other silence
-    /// the caller decides whether to repeat it, and then reaches the next URL first.
+    /// Goes through the URLs until one can answer, and starts with that one the next time.
     pub(crate) async fn call<Reply: DeserializeOwned>(
         &self,
         path: &str,
         request: &impl Serialize,
         deadline: Duration,
+        may_repeat: bool,
     ) -> Result<Reply, Fault> {
         let body = bytes::Bytes::from(encode(request)?);
         let mut fault = Fault::unavailable(format!("no URL is known for the {}", self.role));
@@ -158,18 +160,22 @@ impl Remote {
                 let response = post.send().await?;
                 Ok::<_, reqwest::Error>((response.status(), response.bytes().await?))
             };
-            match exchange.await {
+            let never_sent;
+            (fault, never_sent) = match exchange.await {
                 Ok((status, reply)) if status.is_success() => return decode(&reply),
-                Ok((status, reply)) => return Err(self.refusal(url, status, &reply)),
+                Ok((status, reply)) => (self.refusal(url, status, &reply), false),
                 Err(error) => {
-                    self.preferred.store((turn + 1) % self.urls.len(), Ordering::Relaxed);
                     let never_sent = error.is_connect();
                     let cause = with_causes(&error.without_url());
-                    fault = self.unavailable(url, &format!("does not answer: {cause}"));
-                    if !never_sent {
-                        break;
-                    }
+                    (self.unavailable(url, &format!("does not answer: {cause}")), never_sent)
                 }
+            };
+            if fault.code != Code::Unavailable {
+                break;
+            }
+            self.preferred.store((turn + 1) % self.urls.len(), Ordering::Relaxed);
+            if !may_repeat && !never_sent {
+                break;
             }
         }
         Err(fault)

@@ -1,8 +1,12 @@
 //! What a Store does for the other services.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
+use crate::directory::Tick;
 use crate::fault::Fault;
+use crate::holdings::{Digest, Digests, Exported, Holding, Span};
 use crate::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId, VolumeId};
 use crate::jobs::JobStatus;
 use crate::membership::Membership;
@@ -12,7 +16,8 @@ use crate::units::Timestamp;
 use crate::usage::Usage;
 
 service! {
-    /// Every write is on disk when its call returns.
+    /// Every write is on disk when its call returns. Reads and writes of an older epoch than the
+    /// replica's are refused, and so are writes of one that it has not recorded.
     trait StoreApi at "/internal/v1/store/" {
         /// `None` for a missing, deleted or expired photo, and for a wrong cookie.
         fn read(At<(Address, Alternate)>) -> Option<Needle>, within 10;
@@ -28,6 +33,13 @@ service! {
         fn append(At<Upload>) -> Checksum, within 30;
         /// Returns each needle's standing afterwards.
         fn change(At<Vec<(NeedleId, Fate)>>) -> Vec<Standing>, within 30;
+        /// Leaves the spans out if their total is the caller's.
+        fn digests(At<Digest>) -> Digests, within 15;
+        fn holdings(At<Span>) -> BTreeMap<NeedleId, Holding>, within 10;
+        /// Answers for the first few megabytes' worth of these.
+        fn export(At<Vec<NeedleId>>) -> Vec<Exported>, within 30;
+        /// The latest that the replica has recorded.
+        fn membership(At<()>) -> Membership, within 2;
         /// Makes an empty replica on that disk, and fails if the Store has one.
         fn create(At<(DiskId, Membership)>) -> (), within 10;
         /// Records a newer membership.
@@ -45,6 +57,8 @@ pub struct At<T> {
     pub node: NodeId,
     pub volume: VolumeId,
     pub epoch: Epoch,
+    /// A file that has not seen this epoch is an old copy of the replica.
+    pub since: Epoch,
     pub what: T,
 }
 
@@ -86,6 +100,10 @@ pub struct StoreReport {
     pub disks: Vec<DiskReport>,
     /// In order of id.
     pub volumes: Vec<VolumeReport>,
+    /// Volumes of which it keeps the file of a removed replica.
+    pub set_aside: Vec<VolumeId>,
+    /// The latest that any Directory has told it.
+    pub tick: Tick,
     pub jobs: Vec<JobStatus>,
 }
 
@@ -115,4 +133,12 @@ pub struct VolumeReport {
     pub is_open: bool,
     /// Why it is not open or takes no writes, if so.
     pub failure: Option<String>,
+}
+
+impl DiskReport {
+    /// With no figures.
+    pub fn of(id: DiskId, path: &std::path::Path, failure: Option<String>) -> Self {
+        let path = path.display().to_string();
+        Self { id, path, total_bytes: 0, free_bytes: 0, has_room: false, failure }
+    }
 }

@@ -55,6 +55,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, Fault> {
     })
 }
 
+pub fn format_duration(duration: Duration) -> impl fmt::Display {
+    humantime::format_duration(duration)
+}
+
 /// Milliseconds since 1970, by the wall clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timestamp(pub u64);

@@ -18,3 +18,9 @@ pub struct Usage {
     /// Stretches of damage that hide which needles they held.
     pub unidentified_damage: u64,
 }
+
+impl Usage {
+    pub fn is_whole(self) -> bool {
+        self.damaged_needles == 0 && self.unidentified_damage == 0
+    }
+}

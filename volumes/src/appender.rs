@@ -1,7 +1,7 @@
 //! Lays records out for one write.
 
 use bytes::Bytes;
-use hayloft_common::needle::Checksum;
+use hayloft_common::needle::{Checksum, Part, Upload};
 
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::{self, FACTS_PER_NOTE_MAX, Fact};
@@ -75,6 +75,14 @@ impl Appender {
         self.bodies.push(body);
         self.end += header.record_bytes();
         self.records.push(Record { offset, header, intact, facts: Vec::new() });
+    }
+
+    pub fn push_part(&mut self, upload: &Upload, part: &Part) -> Checksum {
+        let (&Upload { id, cookie, created, expires, keyed, .. }, alternate) =
+            (upload, part.alternate);
+        let kind = Header::of_kind(Kind::Needle);
+        let header = Header { id, cookie, created, expires, keyed, alternate, ..kind };
+        self.push(header, &part.metadata, part.data.clone())
     }
 
     pub fn push_notes(&mut self, facts: &[Fact], copy: bool) {

@@ -22,7 +22,7 @@ use crate::disk::File;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
 use crate::format::note::Fact;
-use crate::format::record::{self, Header, Kind};
+use crate::format::record;
 use crate::volume::{Volume, Writer};
 
 const PREALLOCATION_BYTES_MIN: u64 = MIB;
@@ -58,12 +58,8 @@ impl Volume {
         let (appender, membership) = (self.appender(), self.membership());
         let mut batch = Batch { appender, facts: Vec::new(), ids: HashSet::new(), membership };
         let staged: Vec<_> = writes.iter().map(|write| self.stage(&mut batch, write)).collect();
-        let is_empty = batch.appender.records.is_empty() && batch.facts.is_empty();
-        let outcome = if is_empty {
-            self.check_running()
-        } else {
-            self.write_batch(&mut writer, batch.appender, &batch.facts)
-        };
+        let outcome = self.write_batch(&mut writer, batch.appender, &batch.facts);
+
         let report = |(write, staged): (&Write, Result<Checksum>)| {
             let checksum = staged?;
             outcome.clone()?;
@@ -103,7 +99,7 @@ impl Volume {
         self.write_in_turn(&mut writer, vec![pad, mark])
     }
 
-    fn appender(&self) -> Appender {
+    pub(crate) fn appender(&self) -> Appender {
         let view = self.view.read();
         Appender::at(view.superblock.salt, view.index.end)
     }
@@ -126,7 +122,7 @@ impl Volume {
 
     fn stage_upload(&self, batch: &mut Batch, upload: &Upload) -> Result<Checksum> {
         check_shape(upload)?;
-        let Upload { id, cookie, created, expires, keyed, .. } = *upload;
+        let id = upload.id;
         if self.standing(id) == Standing::Gone || batch.ids.contains(&id) {
             return Err(Error::IdTaken(id));
         }
@@ -141,11 +137,7 @@ impl Volume {
             return Err(Error::Full);
         }
         batch.ids.insert(id);
-        let photo = Header { id, cookie, created, expires, keyed, ..Header::of_kind(Kind::Needle) };
-        let checksums = upload.parts.iter().map(|part| {
-            let header = Header { alternate: part.alternate, ..photo };
-            batch.appender.push(header, &part.metadata, part.data.clone())
-        });
+        let checksums = upload.parts.iter().map(|part| batch.appender.push_part(upload, part));
         Ok(checksums.collect::<Vec<_>>()[0])
     }
 
@@ -174,8 +166,11 @@ impl Volume {
     }
 
     /// Makes each write durable before it starts the next, and then publishes them all.
-    fn write_in_turn(&self, writer: &mut Writer, writes: Vec<Appender>) -> Result<()> {
+    pub(crate) fn write_in_turn(&self, writer: &mut Writer, writes: Vec<Appender>) -> Result<()> {
         self.check_running()?;
+        if writes.iter().all(|write| write.records.is_empty()) {
+            return Ok(());
+        }
         let file = self.view.read().file.clone();
         let start = self.view.read().index.end;
         for write in writes.iter().filter(|write| !write.records.is_empty()) {
@@ -224,7 +219,7 @@ impl Volume {
     }
 }
 
-fn check_shape(upload: &Upload) -> Result<()> {
+pub(crate) fn check_shape(upload: &Upload) -> Result<()> {
     let alternates: BTreeSet<Alternate> = upload.parts.iter().map(|part| part.alternate).collect();
     let is_too_large = upload.parts.iter().any(|part| {
         part.data.len() as u64 > DATA_BYTES_MAX || part.metadata.len() as u64 > METADATA_BYTES_MAX

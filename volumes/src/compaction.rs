@@ -84,6 +84,7 @@ impl Volume {
     /// Blocks.
     pub fn start_compaction(&self) -> Result<Compaction> {
         self.check_running()?;
+        self.retry_unidentified()?;
         let view = self.view.read();
         let (source, old) = (view.file.clone(), view.superblock);
         drop(view);

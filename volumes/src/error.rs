@@ -28,6 +28,10 @@ pub enum Error {
     IdTaken(NeedleId),
     #[error("the upload is malformed: {0}")]
     BadUpload(&'static str),
+    #[error("this replica has been removed")]
+    Retired,
+    #[error("{0} has a file of it too; move away the one that is out of date")]
+    Duplicate(String),
     #[error("it is full")]
     Full,
     #[error("it is read-only")]

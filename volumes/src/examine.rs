@@ -26,6 +26,8 @@ pub struct Findings {
     pub generation: u64,
     pub membership: Membership,
     pub usage: Usage,
+    /// The same on replicas that hold the same needles with the same fates.
+    pub digest: String,
     pub has_index_file: bool,
     pub bad_superblocks: usize,
     pub torn_bytes: u64,
@@ -69,7 +71,7 @@ pub fn examine(
     let tail_start = start.end;
     let mut walker = Walker::new(file, superblock.salt, tail_start);
     let Replayed { mut index, lone_facts } =
-        replay(start, &mut walker, length, |offset| progress(offset - tail_start))?;
+        replay(start, &mut walker, length, 0, |offset| progress(offset - tail_start))?;
     mark_cut_off(&mut index, length);
 
     let mut has_harmless_damage = !lone_facts.is_empty();
@@ -88,6 +90,7 @@ pub fn examine(
         owner: superblock.owner,
         generation: superblock.generation,
         usage: index.usage(),
+        digest: format!("{:016x}", index.digests().total().0),
         has_index_file,
         bad_superblocks: bad_copies.len(),
         torn_bytes: length.saturating_sub(index.end),

@@ -74,7 +74,7 @@ fn exercise(mut index: Index) -> Option<Vec<u8>> {
     }
     let owner = Owner { cluster: ClusterId(1), node: NodeId(1) };
     let superblock = Superblock { owner, volume: VolumeId(1), generation: 1, salt: Salt(1) };
-    (index.gone_count() < LISTED_IDS_MAX).then(|| index::encode(superblock, index))
+    (index.gone.len() < LISTED_IDS_MAX).then(|| index::encode(superblock, index))
 }
 
 #[cfg(test)]

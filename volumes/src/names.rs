@@ -1,5 +1,7 @@
 //! The files that belong to a volume.
 
+use std::io;
+
 use hayloft_common::ids::VolumeId;
 
 use crate::disk::Disk;
@@ -26,10 +28,34 @@ pub fn torn_tail(id: VolumeId, offset: u64, checksum: u32) -> String {
     format!("{id}.torn-{offset}-{checksum:08x}")
 }
 
-pub fn list_volumes(disk: &dyn Disk) -> std::io::Result<Vec<VolumeId>> {
+/// The file of a replica that is no longer part of its volume.
+fn set_aside_file(id: VolumeId) -> String {
+    format!("{id}.removed")
+}
+
+fn list(disk: &dyn Disk, name_of: fn(VolumeId) -> String) -> io::Result<Vec<VolumeId>> {
     let id_of =
-        |name: &String| name.strip_suffix(".hay")?.parse().ok().filter(|&id| volume(id) == *name);
+        |name: &String| name.split('.').next()?.parse().ok().filter(|&id| name_of(id) == *name);
     let mut ids: Vec<VolumeId> = disk.list()?.iter().filter_map(id_of).collect();
     ids.sort();
     Ok(ids)
+}
+
+pub fn list_volumes(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
+    list(disk, volume)
+}
+
+pub fn list_set_aside(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
+    list(disk, set_aside_file)
+}
+
+/// Renames a volume's file so that it is never opened again. It must be retired or not open.
+pub fn set_aside(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
+    [index(id), volume_draft(id)].iter().try_for_each(|name| disk.remove(name))?;
+    disk.open(&volume(id))?.rename(&set_aside_file(id))?;
+    disk.sync_folder()
+}
+
+pub fn remove_set_aside(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
+    disk.remove(&set_aside_file(id))
 }

@@ -13,6 +13,7 @@ use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::record::{Header, Kind, Salt};
 use crate::index::Entry;
 use crate::volume::{View, Volume};
+use crate::walker::{Unreadable, is_bad_sector};
 
 /// Copying and checking more than this would hold up an event loop.
 const CACHED_READ_BYTES_MAX: u64 = 2 * MIB;
@@ -52,20 +53,33 @@ impl Place {
         if header.cookie != cookie || has_passed(header.expires) {
             return Ok(None);
         }
-        let record = Bytes::from(record);
-        let (head, data) = header.head(&record).zip(header.data(&record)).ok_or(Mismatch)?;
-        Ok(Some(Needle { head, data }))
+        whole(&header, record).map(Some)
     }
 
     fn head(&self) -> Result<Result<Head, Mismatch>> {
         let extent = self.entry.extent;
-        let read = |bytes: u64| self.file.read(Extent { bytes: bytes.min(extent.bytes), ..extent });
+        let read =
+            |bytes: u64| fetch(&*self.file, Extent { bytes: bytes.min(extent.bytes), ..extent });
         let mut record = read(BLOCK_BYTES)?;
         let Ok(header) = self.header(&record) else { return Ok(Err(Mismatch)) };
         if header.data_start() > BLOCK_BYTES {
             record = read(header.data_start())?;
         }
         Ok(header.head(&record.into()).ok_or(Mismatch))
+    }
+}
+
+fn whole(header: &Header, record: Vec<u8>) -> Result<Needle, Mismatch> {
+    let record = Bytes::from(record);
+    let (head, data) = header.head(&record).zip(header.data(&record)).ok_or(Mismatch)?;
+    Ok(Needle { head, data })
+}
+
+/// An unreadable sector is damage like any other, which another replica can make good.
+fn fetch(file: &dyn File, extent: Extent) -> Result<Vec<u8>> {
+    match file.read(extent) {
+        Err(error) if is_bad_sector(&error) => Unreadable::default().read_by_block(file, extent),
+        outcome => Ok(outcome?),
     }
 }
 
@@ -89,8 +103,18 @@ impl Volume {
         alternate: Alternate,
         cookie: Cookie,
     ) -> Result<Option<Needle>> {
-        let read = |place: &Place| Ok(place.needle(place.file.read(place.entry.extent)?, cookie));
+        let read =
+            |place: &Place| Ok(place.needle(fetch(&*place.file, place.entry.extent)?, cookie));
         Ok(self.read_settled(|| self.locate_live(id, alternate), read)?.flatten())
+    }
+
+    /// A needle that the file still holds, even in the trash or expired. Blocks.
+    pub(crate) fn read_held(&self, id: NeedleId, alternate: Alternate) -> Result<Option<Needle>> {
+        let read = |place: &Place| {
+            let record = fetch(&*place.file, place.entry.extent)?;
+            Ok(place.header(&record).and_then(|header| whole(&header, record)))
+        };
+        self.read_settled(|| self.locate(&self.view.read(), id, alternate), read)
     }
 
     /// What the original says of itself, even from the trash or with its data damaged. Blocks.

@@ -8,12 +8,14 @@
 use hayloft_common::ids::{Alternate, NeedleId};
 use hayloft_common::units::{MIB, Timestamp};
 
+use crate::disk::File;
 use crate::error::Result;
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::{self, Fact};
 use crate::format::record::HEADER_BYTES;
 use crate::format::superblock::RECORDS_START;
 use crate::volume::{Volume, Writer};
+use crate::walker::is_bad_sector;
 
 const BURIALS_MAX: usize = 4096;
 /// Commits wait for one round of erasing, so a round is short.
@@ -63,7 +65,7 @@ impl Volume {
         let dead: Vec<Extent> = view.index.unerased.iter().take(ERASURES_MAX).copied().collect();
         drop(view);
         for extent in &dead {
-            file.punch(Extent::between(extent.offset + HEADER_BYTES, extent.end()))?;
+            punch(&*file, Extent::between(extent.offset + HEADER_BYTES, extent.end()))?;
         }
         self.sync(&*file)?;
         writer.checkpointed.outdate();
@@ -92,18 +94,28 @@ impl Volume {
             return Ok(false);
         }
         make_room(cost_bytes);
-        self.write_facts(&mut writer, &facts).map(|()| true)
+        self.free(&mut writer, &gaps).map(|()| true)
     }
 
     /// Says all that the notes say once more, and then that `extents` hold nothing.
     pub(crate) fn free(&self, writer: &mut Writer, extents: &[Extent]) -> Result<()> {
-        let mut facts = self.view.read().index.ledger();
-        facts.extend(Fact::freed(extents));
-        self.write_facts(writer, &facts)
+        let (ledger, news) =
+            (self.view.read().index.ledger(), Fact::freed(extents).collect::<Vec<_>>());
+        let mut first = self.appender();
+        first.push_notes(&ledger, false);
+        // The index has these, and readers would wait while it learnt them again.
+        first.records.iter_mut().for_each(|record| record.facts.clear());
+        first.push_notes(&news, false);
+        first.pad_to_block();
+        let mut second = first.following();
+        second.push_notes(&ledger, true);
+        second.push_notes(&news, true);
+        self.write_in_turn(writer, vec![first, second])
     }
 
     /// Writes off the damage that hides what it hit. Ids that are not found are then absent. Blocks.
     pub fn forget_unidentified(&self) -> Result<()> {
+        self.retry_unidentified()?;
         let mut writer = self.writer.lock();
         let hidden: Vec<Extent> = self.view.read().index.unidentified.iter().copied().collect();
         if hidden.is_empty() { Ok(()) } else { self.free(&mut writer, &hidden) }
@@ -112,5 +124,16 @@ impl Volume {
     /// The first `limit` needles that are known to be damaged.
     pub fn damaged(&self, limit: usize) -> Vec<(NeedleId, Alternate)> {
         self.view.read().index.damaged.iter().take(limit).copied().collect()
+    }
+}
+
+/// Zeroing part of a block means reading it, and a bad one must not hold up all that follows.
+fn punch(file: &dyn File, extent: Extent) -> std::io::Result<()> {
+    match file.punch(extent) {
+        Err(error) if is_bad_sector(&error) => {
+            let offset = extent.offset.next_multiple_of(BLOCK_BYTES);
+            file.punch(Extent { offset, bytes: extent.whole_block_bytes() })
+        }
+        outcome => outcome,
     }
 }

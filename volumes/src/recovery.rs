@@ -50,7 +50,13 @@ pub struct Recovered {
     pub report: Recovery,
 }
 
-pub fn recover(disk: &dyn Disk, id: VolumeId, owner: Owner) -> Result<Recovered> {
+/// `vouched` is a file of this volume, and how far the caller knows it to have been durable.
+pub fn recover(
+    disk: &dyn Disk,
+    id: VolumeId,
+    owner: Owner,
+    vouched: Option<(Salt, u64)>,
+) -> Result<Recovered> {
     let file = disk.open(&names::volume(id))?;
     let length = file.length()?;
     let checkpoint = load_checkpoint(disk, id);
@@ -69,7 +75,8 @@ pub fn recover(disk: &dyn Disk, id: VolumeId, owner: Owner) -> Result<Recovered>
     let start = checkpoint.unwrap_or_else(Index::empty);
     let checkpoint_end = start.end;
     let mut walker = Walker::new(file.clone(), superblock.salt, checkpoint_end);
-    let Replayed { mut index, mut lone_facts } = replay(start, &mut walker, length, |_| {})?;
+    let durable = vouched.filter(|&(salt, _)| salt == superblock.salt).map_or(0, |(_, end)| end);
+    let Replayed { mut index, mut lone_facts } = replay(start, &mut walker, length, durable, drop)?;
     if length < index.end {
         mark_cut_off(&mut index, length);
         lone_facts = index.ledger();

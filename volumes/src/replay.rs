@@ -46,9 +46,10 @@ pub fn replay(
     index: Index,
     walker: &mut Walker,
     length: u64,
+    known_durable: u64,
     mut progress: impl FnMut(u64),
 ) -> Result<Replayed> {
-    let mut durable = index.end;
+    let mut durable = index.end.max(known_durable);
     walker.position = index.end;
     let mut replay = Replay { index, unpaired: BTreeMap::new() };
     let mut in_doubt: VecDeque<Item> = VecDeque::new();

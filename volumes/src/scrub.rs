@@ -1,13 +1,16 @@
 //! Checking what the disk holds against the index, and mending all that needs no other copy.
 
+use std::sync::Arc;
+
 use hayloft_common::ids::NeedleId;
 use hayloft_common::units::MIB;
 use serde::{Deserialize, Serialize};
 
 use crate::compaction::Progress;
+use crate::disk::File;
 use crate::error::Result;
 use crate::extent::Extent;
-use crate::format::record::{Kind, Salt};
+use crate::format::record::{HEADER_BYTES, Kind};
 use crate::format::superblock::{COPY_OFFSETS, RECORDS_START};
 use crate::index::{Entry, Index};
 use crate::recovery::read_superblocks;
@@ -73,9 +76,10 @@ impl Volume {
         let is_resumed = cursor.generation == superblock.generation;
         if !is_resumed {
             self.mend_superblocks()?;
+            self.retry_unidentified()?;
         }
         let start = if is_resumed { cursor.offset } else { RECORDS_START };
-        let mut walker = Walker::new(file, superblock.salt, start);
+        let mut walker = Walker::new(file.clone(), superblock.salt, start);
         let mut read_bytes = 0;
         let mut is_done = false;
         while read_bytes < STEP_BYTES && !is_done {
@@ -83,13 +87,26 @@ impl Volume {
             is_done = found.is_none();
             if let Some(found) = found {
                 read_bytes += found.extent().bytes;
-                self.act_on(&found, superblock.salt)?;
+                self.act_on(&found, &file)?;
             }
         }
         let view = self.view.read();
         let is_done = is_done && view.superblock == superblock;
         let next = ScrubCursor { generation: superblock.generation, offset: walker.position };
         Ok(((!is_done).then_some(next), Progress::of(read_bytes, next.offset, view.index.end)))
+    }
+
+    /// Reads, past the page cache, the header of the needle that `random` picks. Blocks.
+    pub fn probe(&self, random: u64) -> std::io::Result<()> {
+        let view = self.view.read();
+        let id = NeedleId(random % view.index.usage().highest_id.0.saturating_add(1));
+        let offset =
+            view.index.table.entries_from(id).next().map_or(0, |entry| entry.extent.offset);
+        let file = view.file.clone();
+        drop(view);
+        // A bad sector under a needle is that needle's trouble, if the superblock still reads.
+        let read = |offset: u64| file.read_direct(Extent { offset, bytes: HEADER_BYTES }).map(drop);
+        read(offset).or_else(|_| read(COPY_OFFSETS[random as usize % 2]))
     }
 
     /// Checks the whole file, as fast as the disk goes. Blocks.
@@ -101,12 +118,14 @@ impl Volume {
         Ok(())
     }
 
-    fn act_on(&self, found: &Found, salt: Salt) -> Result<()> {
+    fn act_on(&self, found: &Found, file: &Arc<dyn File>) -> Result<()> {
         let mut writer = Verdict::takes_long(found).then(|| self.writer.lock());
         let view = self.view.read();
-        if view.superblock.salt != salt {
+        // Since it was read, a compaction may have moved it or a reopen cut it off.
+        if !Arc::ptr_eq(&view.file, file) {
             return Ok(());
         }
+        let salt = view.superblock.salt;
         let Verdict { whole, damaged, spoiled } = Verdict::on(found, &view.index);
         drop(view);
         let mended = match &mut writer {
@@ -120,6 +139,34 @@ impl Volume {
             self.set_damaged(salt, entry, is_damaged);
         }
         mended
+    }
+
+    /// Reads unidentified damage again, since a disk may give later what it refused before.
+    pub(crate) fn retry_unidentified(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        let view = self.view.read();
+        let mut walker = Walker::new(view.file.clone(), view.superblock.salt, 0);
+        let hidden = view.index.unidentified.clone();
+        drop(view);
+        for extent in hidden {
+            walker.position = extent.offset;
+            let (mut records, mut gaps) = (Vec::new(), Vec::new());
+            while let Some(found) = walker.next(extent.end())? {
+                match found {
+                    Found::Record(record, _)
+                        if record.intact || record.header.kind != Kind::Note =>
+                    {
+                        records.push(record);
+                    }
+                    unread => gaps.push(unread.extent()),
+                }
+            }
+            if !records.is_empty() {
+                self.view.write().index.identify(extent, &records, gaps);
+                writer.checkpointed.outdate();
+            }
+        }
+        Ok(())
     }
 
     fn mend_superblocks(&self) -> Result<()> {

@@ -9,7 +9,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use hayloft_common::ids::{Alternate, NeedleId, VolumeId};
+use hayloft_common::ids::{Alternate, Epoch, NeedleId, VolumeId};
 use hayloft_common::membership::Membership;
 use hayloft_common::needle::{Standing, Version};
 use hayloft_common::units::Timestamp;
@@ -81,7 +81,8 @@ impl Volume {
 
     /// Blocks.
     pub fn open(disk: Arc<dyn Disk>, id: VolumeId, owner: Owner) -> Result<(Self, Recovery)> {
-        let Recovered { view, checkpoint_end, lone_facts, report } = recover(&*disk, id, owner)?;
+        let Recovered { view, checkpoint_end, lone_facts, report } =
+            recover(&*disk, id, owner, None)?;
         let writer = Mutex::new(Writer::new(checkpoint_end, view.index.end));
         let volume = Self { id, disk, view: RwLock::new(view), writer, index_file: Mutex::new(()) };
         volume.make_whole(&mut volume.writer.lock(), &lone_facts);
@@ -92,14 +93,24 @@ impl Volume {
     pub fn reopen(&self) -> Result<Recovery> {
         let _no_checkpoint = self.index_file.lock();
         let mut writer = self.writer.lock();
-        let owner = self.view.read().superblock.owner;
+        if matches!(self.view.read().stopped.as_deref(), Some(Error::Retired)) {
+            return Err(Error::Retired);
+        }
+        let Superblock { owner, salt, .. } = self.view.read().superblock;
+        let vouched = Some((salt, self.view.read().index.end));
         let Recovered { view, checkpoint_end, lone_facts, report } =
-            recover(&*self.disk, self.id, owner)?;
+            recover(&*self.disk, self.id, owner, vouched)?;
         *writer = Writer::new(checkpoint_end, view.index.end);
         let replaced = std::mem::replace(&mut *self.view.write(), view);
         drop(replaced);
         self.make_whole(&mut writer, &lone_facts);
         self.check_running().map(|()| report)
+    }
+
+    /// Waits for the write under way, and then refuses all others for good. Blocks.
+    pub fn retire(&self) {
+        let (_no_checkpoint, _writer) = (self.index_file.lock(), self.writer.lock());
+        self.view.write().stopped = Some(Arc::new(Error::Retired));
     }
 
     fn make_whole(&self, writer: &mut Writer, lone_facts: &[Fact]) {
@@ -116,6 +127,10 @@ impl Volume {
 
     pub fn membership(&self) -> Membership {
         self.view.read().index.membership.clone()
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.view.read().index.membership.epoch
     }
 
     pub fn usage(&self) -> Usage {

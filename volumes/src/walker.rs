@@ -10,12 +10,13 @@ use crate::error::Result;
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note;
 use crate::format::record::{ALIGNMENT, HEADER_BYTES, Header, Kind, Salt};
+use crate::format::superblock::COPY_OFFSETS;
 use crate::index::Record;
 
 const WINDOW_BYTES: u64 = MIB;
 const READ_TRIES: usize = 3;
-/// Past this it is the disk that has failed, and calling its needles damaged would be a guess.
-const UNREADABLE_BLOCKS_MAX: u32 = 256;
+/// If the superblocks will not read either, it is the disk that has failed and not its needles.
+const UNREADABLE_BLOCKS_PER_CHECK: u32 = 16;
 
 pub enum Found {
     /// A valid header, and the record's bytes, which may be damaged.
@@ -150,11 +151,15 @@ impl Unreadable {
             match (1..READ_TRIES).fold(read(), |outcome, _| outcome.or_else(|_| read())) {
                 Ok(block) => bytes.extend(block),
                 Err(error) => {
-                    self.blocks += 1;
                     self.end = self.end.max(end);
-                    if !is_bad_sector(&error) || self.blocks > UNREADABLE_BLOCKS_MAX {
+                    let still_reads =
+                        |offset| file.read_direct(Extent { offset, bytes: 1 }).is_ok();
+                    let has_disk_failed = self.blocks.is_multiple_of(UNREADABLE_BLOCKS_PER_CHECK)
+                        && !COPY_OFFSETS.into_iter().any(still_reads);
+                    if !is_bad_sector(&error) || has_disk_failed {
                         return Err(error.into());
                     }
+                    self.blocks += 1;
                 }
             }
             bytes.resize((end - extent.offset) as usize, 0);
@@ -165,6 +170,6 @@ impl Unreadable {
 }
 
 /// As opposed to a lack of memory or descriptors, which says nothing of the data.
-fn is_bad_sector(error: &std::io::Error) -> bool {
+pub fn is_bad_sector(error: &std::io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EILSEQ | libc::ENODATA))
 }

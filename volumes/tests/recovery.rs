@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use hayloft_common::holdings::Exported;
 use hayloft_common::ids::{Alternate, NeedleId, VolumeId};
 use hayloft_common::needle::{Fate, Standing, Upload};
 use hayloft_common::units::Timestamp;
@@ -292,4 +293,50 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
         assert!((10..100).all(|id| serves(&volume, &large(id)).unwrap() == (id >= 70)));
         assert_eq!(volume.damaged(1), []);
     }
+}
+
+#[test]
+fn damage_that_passes_gives_the_needle_back() {
+    for upkeep in [compact, Volume::scrub_all, Volume::forget_unidentified] {
+        let shelf = Shelf::new();
+        let (sound, offset) = (shelf.bytes("7.hay"), shelf.offset_of(3));
+        shelf.spoil(offset, 8);
+        let volume = shelf.scan();
+        shelf.file().write_all_at(&sound, 0).unwrap();
+        assert_eq!(survey(&volume), "yy?yy?");
+        upkeep(&volume).unwrap();
+        assert_eq!([survey(&volume), survey(&shelf.scan())], ["yyyyy-"; 2]);
+    }
+}
+
+#[test]
+fn a_reopen_never_cuts_what_it_has_acknowledged() {
+    let shelf = Shelf::new();
+    let (volume, _) = shelf.open();
+    append(&volume, &numbered(6));
+    shelf.spoil(volume.usage().bytes - 100, 8);
+    assert_eq!(volume.reopen().unwrap().torn_tail, None);
+    assert_eq!(survey(&volume), "yyyyyD");
+}
+
+#[test]
+fn replicas_are_alike_whatever_their_order_and_compaction() {
+    let (one, other) = (Shelf::new(), Shelf::new());
+    one.spoil(one.offset_of(3) + 200, 8);
+    let (volume, peer) = (one.open().0, other.open().0);
+    change(&volume, 1, Fate::Gone);
+    [8, 6].into_iter().for_each(|id| append(&peer, &numbered(id)));
+    change(&peer, 8, trashed(1));
+    assert_ne!(volume.digests(), peer.digests());
+    assert!(matches!(volume.export(NeedleId(3)).unwrap(), Exported::Unavailable));
+
+    let export = |id| match peer.export(NeedleId(id)).unwrap() {
+        Exported::Whole(photo) => photo,
+        other => panic!("{other:?}"),
+    };
+    volume.import_fates(&[(NeedleId(8), trashed(1))]).unwrap();
+    volume.import(&[1, 2, 3, 6, 8].map(export)).unwrap();
+    peer.import_fates(&[(NeedleId(1), Fate::Gone)]).unwrap();
+    compact(&peer).unwrap();
+    assert_eq!((one.scan().digests(), &*survey(&volume)), (peer.digests(), "-yyyyy"));
 }

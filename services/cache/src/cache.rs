@@ -2,22 +2,27 @@
 
 use std::sync::Arc;
 
-use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL, Row};
+use hayloft_common::directory::{
+    CacheHeartbeat, Directories, DirectoryApi, HEARTBEAT_INTERVAL, Row,
+};
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::Address;
+use hayloft_common::ids::{Address, NodeId, random_u64};
 use hayloft_common::jobs::{Runner, Schedule};
 use hayloft_common::key::Key;
 use hayloft_common::needle::Needle;
-use hayloft_common::replicas::Connector;
+use hayloft_common::peers::Connector;
 use hayloft_common::units::MIB;
+use tokio::sync::Semaphore;
 
-use crate::heartbeat::Heartbeat;
 use crate::ids::IdPool;
+use crate::jobs::{Heartbeat, Refresh, Restock};
 use crate::map::VolumeMap;
 use crate::memory::Memory;
+use crate::volumes::Canvassed;
 
 /// Rows are small, and they keep reads by key going while the Directory is down.
 const ROW_MEMORY_BYTES_MIN: u64 = 16 * MIB;
+const TIDYING_MAX: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -36,30 +41,40 @@ pub struct Cache {
     pub(crate) ids: IdPool,
     pub(crate) needles: Memory<Address, Needle>,
     pub(crate) rows: Memory<Key, Row>,
+    pub(crate) canvassed: Canvassed,
+    /// Bounds the clearing up of failed uploads, which no request waits for.
+    pub(crate) tidying: Arc<Semaphore>,
+    each_directory: Vec<Arc<dyn DirectoryApi>>,
     runner: Runner,
 }
 
 impl Cache {
-    pub fn new(
-        config: Config,
-        directory: Arc<dyn DirectoryApi>,
-        connector: Connector,
-    ) -> Arc<Self> {
+    pub fn new(config: Config, directories: Directories, connector: Connector) -> Arc<Self> {
+        let directory = directories.any;
         Arc::new(Self {
-            map: VolumeMap::new(directory.clone(), connector, config.url.clone()),
+            map: VolumeMap::new(directory.clone(), connector),
             ids: IdPool::new(directory.clone()),
             needles: Memory::new(config.memory_bytes),
             rows: Memory::new((config.memory_bytes / 16).max(ROW_MEMORY_BYTES_MIN)),
+            canvassed: Canvassed::default(),
+            tidying: Arc::new(Semaphore::new(TIDYING_MAX)),
+            each_directory: directories.each,
             runner: Runner::default(),
             directory,
             config,
         })
     }
 
-    /// Starts the heartbeat.
+    /// Starts the heartbeats.
     pub fn start(self: &Arc<Self>) {
-        let schedule = Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL);
-        self.runner.spawn(schedule, Heartbeat(self.clone()));
+        let schedule = |name: &str| Schedule::named(name).retrying_within(HEARTBEAT_INTERVAL);
+        let (url, is_linkable) = (self.config.url.clone(), !self.config.links_follow_host);
+        let me = CacheHeartbeat { node: NodeId(random_u64()), url, is_linkable };
+        for directory in &self.each_directory {
+            self.runner.spawn(schedule("heartbeat"), Heartbeat(directory.clone(), me.clone()));
+        }
+        self.runner.spawn(schedule("map"), Refresh(self.clone()));
+        self.runner.spawn(schedule("ids"), Restock(self.clone()));
     }
 
     pub async fn check_ready(&self) -> Result<(), Fault> {

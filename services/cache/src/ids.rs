@@ -1,12 +1,12 @@
 //! The needle ids that this Cache has leased, so that an upload needs no call to the Directory.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
 use hayloft_common::directory::{DirectoryApi, Lease, LeaseRequest};
-use hayloft_common::fault::Fault;
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{NeedleId, VolumeId};
 use parking_lot::Mutex;
 
@@ -24,7 +24,8 @@ pub struct IdPool {
 struct Stock {
     /// Uploads take turns over these. No volume is here twice, and no range is empty.
     volumes: VecDeque<(VolumeId, VecDeque<Range<u64>>)>,
-    refused: BTreeSet<VolumeId>,
+    /// Volumes that have turned an upload away, and their ids, kept in case no others can be had.
+    refused: BTreeMap<VolumeId, VecDeque<Range<u64>>>,
 }
 
 impl Stock {
@@ -77,18 +78,21 @@ impl IdPool {
             return Err(fault.clone());
         }
         let began = Instant::now();
-        let leases =
-            self.request().await.inspect_err(|fault| *failure = Some((began, fault.clone())))?;
-        let mut stock = self.stock.lock();
-        leases.into_iter().for_each(|lease| stock.add(lease));
-        stock.take().ok_or_else(|| Fault::unavailable("the Directory leased no needle ids"))
+        let outcome = self.restock().await;
+        self.stock.lock().take().ok_or_else(|| {
+            let fault = outcome
+                .err()
+                .unwrap_or_else(|| Fault::unavailable("the Directory leased no needle ids"));
+            failure.insert((began, fault)).1.clone()
+        })
     }
 
     /// Gives up the ids on a volume that has turned an upload away.
     pub fn refuse(&self, volume: VolumeId) {
         let mut stock = self.stock.lock();
-        stock.volumes.retain(|(held, _)| *held != volume);
-        stock.refused.insert(volume);
+        let at = stock.volumes.iter().position(|(held, _)| *held == volume);
+        let ranges = at.and_then(|at| stock.volumes.remove(at)).into_iter().flat_map(|it| it.1);
+        stock.refused.entry(volume).or_default().extend(ranges);
     }
 
     /// Holds ids on these volumes and no others.
@@ -99,21 +103,28 @@ impl IdPool {
             stock.volumes.retain(|(volume, _)| targets.contains(volume));
             stock.well_stocked()
         };
-        if well_stocked.len() < targets.len() {
-            let leases = self.request().await?;
-            let mut stock = self.stock.lock();
-            leases.into_iter().for_each(|lease| stock.add(lease));
-        }
-        Ok(())
+        if well_stocked.len() < targets.len() { self.restock().await } else { Ok(()) }
     }
 
-    async fn request(&self) -> Result<Vec<Lease>, Fault> {
-        let request = {
+    async fn restock(&self) -> Result<(), Fault> {
+        let (held, refused) = {
             let mut stock = self.stock.lock();
-            let refused = std::mem::take(&mut stock.refused).into_iter().collect();
-            LeaseRequest { held: stock.well_stocked(), refused }
+            (stock.well_stocked(), std::mem::take(&mut stock.refused))
         };
-        self.directory.lease(request).await
+        let request = LeaseRequest { held, refused: refused.keys().copied().collect() };
+        let (leases, outcome) = match self.directory.lease(request).await {
+            Ok(leases) => (leases, Ok(())),
+            Err(fault) if fault.code == Code::Unavailable => {
+                let leases = refused.into_iter().flat_map(|(volume, ranges)| {
+                    ranges.into_iter().map(move |ids| Lease { volume, ids })
+                });
+                (leases.collect(), Err(fault))
+            }
+            Err(fault) => return Err(fault),
+        };
+        let mut stock = self.stock.lock();
+        leases.into_iter().for_each(|lease| stock.add(lease));
+        outcome
     }
 }
 

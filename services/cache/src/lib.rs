@@ -3,11 +3,13 @@
 //! `http` parses and renders, `photos` holds the operations, and the rest is what they work with.
 
 mod cache;
-mod heartbeat;
 mod http;
 mod ids;
+mod jobs;
+mod links;
 mod map;
 mod memory;
 mod photos;
+mod volumes;
 
 pub use cache::{Cache, Config};

@@ -1,41 +1,54 @@
 //! This Cache's copy of the volume map. Reads go on from it while the Directory is down.
+//!
+//! Invariant: a volume's epoch here never falls, whoever the news of it comes from.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::directory::{Bulletin, CacheHeartbeat, DirectoryApi, Map, MapVersion};
+use hayloft_common::directory::{Bulletin, BulletinRequest, DirectoryApi, LinkPolicy, MapVersion};
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::{ClusterId, NodeId, VolumeId, random_u64};
-use hayloft_common::replicas::{Connector, Route};
+use hayloft_common::ids::{ClusterId, VolumeId};
+use hayloft_common::membership::Membership;
+use hayloft_common::peers::{Connector, Peers};
+use hayloft_common::replicas::Route;
 use parking_lot::RwLock;
 
-type Routes = Arc<BTreeMap<VolumeId, Arc<Route>>>;
-
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Snapshot {
-    pub routes: Routes,
+    pub routes: Arc<BTreeMap<VolumeId, Arc<Route>>>,
     pub targets: Vec<VolumeId>,
     pub trash_time: Duration,
+    pub links: LinkPolicy,
+    /// When the latest bulletin was asked for.
+    pub as_of: Option<Instant>,
+    peers: Peers,
     version: MapVersion,
     cluster: Option<ClusterId>,
     is_stale: bool,
 }
 
+impl Snapshot {
+    fn learn(&mut self, volume: VolumeId, membership: Membership) {
+        if self.routes.get(&volume).is_none_or(|known| known.membership.epoch < membership.epoch) {
+            let route = Route::new(volume, membership, self.peers.clone());
+            Arc::make_mut(&mut self.routes).insert(volume, route.into());
+        }
+    }
+}
+
 pub struct VolumeMap {
     directory: Arc<dyn DirectoryApi>,
     connector: Connector,
-    node: NodeId,
-    url: String,
     current: RwLock<Arc<Snapshot>>,
-    /// When the latest refresh began, and how it went.
+    /// When the latest refresh began if it succeeded, and when it ended if it failed.
     refreshed: tokio::sync::Mutex<Option<(Instant, Result<(), Fault>)>>,
 }
 
 impl VolumeMap {
-    pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector, url: String) -> Self {
+    pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector) -> Self {
         let (current, refreshed) = Default::default();
-        Self { directory, connector, node: NodeId(random_u64()), url, current, refreshed }
+        Self { directory, connector, current, refreshed }
     }
 
     pub fn current(&self) -> Arc<Snapshot> {
@@ -61,38 +74,57 @@ impl VolumeMap {
         })
     }
 
+    /// Takes a membership that a replica or the Directory has passed on, if it is newer.
+    pub fn learn(&self, volume: VolumeId, membership: Membership) {
+        if self.known(volume).is_some_and(|known| known.membership.epoch < membership.epoch) {
+            Arc::make_mut(&mut self.current.write()).learn(volume, membership);
+        }
+    }
+
     /// Gets a map no older than this call. Callers that wait together share one request.
     pub async fn refresh(&self) -> Result<(), Fault> {
         let asked = Instant::now();
         let mut refreshed = self.refreshed.lock().await;
-        if let Some((_, outcome)) = refreshed.as_ref().filter(|(began, _)| *began > asked) {
+        if let Some((_, outcome)) = refreshed.as_ref().filter(|(at, _)| *at > asked) {
             return outcome.clone();
         }
         let (began, known) = (Instant::now(), self.current());
-        let (node, url) = (self.node, self.url.clone());
-        let heartbeat =
-            CacheHeartbeat { cluster: known.cluster, node, url, map_version: known.version };
-        let bulletin = self.directory.cache_heartbeat(heartbeat).await;
-        let outcome = bulletin.map(|bulletin| self.adopt(&known, bulletin));
-        *refreshed = Some((began, outcome.clone()));
+        let request = BulletinRequest { cluster: known.cluster, map_version: known.version };
+        let outcome =
+            self.directory.bulletin(request).await.map(|bulletin| self.adopt(bulletin, began));
+        *refreshed = Some((if outcome.is_ok() { began } else { Instant::now() }, outcome.clone()));
         outcome
     }
 
-    fn adopt(&self, known: &Snapshot, bulletin: Bulletin) {
-        let Bulletin { cluster, map, targets, is_stale, trash_time } = bulletin;
-        let (version, routes) = match map {
-            Some(map) => (map.version, self.routes_of(map)),
-            None => (known.version, known.routes.clone()),
+    fn adopt(&self, bulletin: Bulletin, as_of: Instant) {
+        let Bulletin { cluster, changes, targets, stores_down, is_stale, trash_time, links } =
+            bulletin;
+        let mut current = self.current.write();
+        let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
+        if let Some(stores) = changes.stores {
+            peers = self.connector.connect_all(&peers, &stores);
+            let reconnect = |(&id, route): (&VolumeId, &Arc<Route>)| {
+                (id, Arc::new(Route::new(id, route.membership.clone(), peers.clone())))
+            };
+            routes = Arc::new(routes.iter().map(reconnect).collect());
+        }
+        stores_down.iter().filter_map(|node| peers.get(node)).for_each(|peer| peer.suspect());
+        let (version, cluster, as_of) = (changes.version, Some(cluster), Some(as_of));
+        let mut snapshot = Snapshot {
+            routes,
+            targets,
+            trash_time,
+            links,
+            as_of,
+            peers,
+            version,
+            cluster,
+            is_stale,
         };
-        let snapshot =
-            Snapshot { routes, targets, trash_time, version, cluster: Some(cluster), is_stale };
-        *self.current.write() = Arc::new(snapshot);
-    }
-
-    fn routes_of(&self, map: Map) -> Routes {
-        let stores =
-            self.connector.connect_all(map.stores.iter().map(|(node, url)| (*node, &**url)));
-        let route = |(id, membership)| (id, Arc::new(Route::new(id, membership, stores.clone())));
-        Arc::new(map.volumes.into_iter().map(route).collect())
+        changes
+            .volumes
+            .into_iter()
+            .for_each(|(volume, membership)| snapshot.learn(volume, membership));
+        *current = Arc::new(snapshot);
     }
 }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-const TRUST_TIME: Duration = Duration::from_secs(5);
+const TRUST_TIME: Duration = Duration::from_secs(3);
 /// Loads that find nothing pass the turn on one by one, so a waiter soon goes by itself.
 const SHARED_LOAD_PATIENCE: Duration = Duration::from_secs(2);
 const ENTRY_OVERHEAD_BYTES: u64 = 320;

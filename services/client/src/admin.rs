@@ -51,6 +51,12 @@ impl Admin {
         self.order(mark(read_only), format!("/admin/nodes/{node}/read-only")).await
     }
 
+    /// Starts to move all of a Store's volumes away, or calls that off.
+    pub async fn set_draining(&self, node: NodeId, draining: bool) -> Result<(), Error> {
+        let method = if draining { Method::POST } else { Method::DELETE };
+        self.order(method, format!("/admin/nodes/{node}/drain")).await
+    }
+
     async fn order(&self, method: Method, path: String) -> Result<(), Error> {
         self.0.send(self.0.request(method, &path)).await.map(drop)
     }

@@ -1,22 +1,27 @@
 //! The admin API.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::rejection::PathRejection;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Request, State};
 use axum::http::StatusCode;
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::Response;
 use axum::routing::{MethodRouter, get, post, put};
 use axum::{Json, Router};
 use futures_util::StreamExt;
 use hayloft_common::auth::Secret;
-use hayloft_common::fault::{Code, Fault};
+use hayloft_common::fault::Fault;
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::jobs::to_completion;
-use hayloft_common::store::{Chore, StoreApi};
+use hayloft_common::store::Chore;
 
-use crate::directory::{Directory, FAN_OUT_MAX, no_such_volume};
+use crate::cluster::Cluster;
+use crate::directory::{Directory, FAN_OUT_MAX};
 use crate::status;
-use crate::topology::Cluster;
+
+const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
 
 type Shared = State<Arc<Directory>>;
 type Id = Result<Path<String>, PathRejection>;
@@ -30,19 +35,10 @@ impl Directory {
             .route("/admin/volumes/{id}/read-only", set_and_clear(mark_volume))
             .route("/admin/volumes/{id}/compact", chore(Chore::Compact))
             .route("/admin/volumes/{id}/scrub", chore(Chore::Scrub))
-            .route("/admin/nodes/{id}/read-only", set_and_clear(mark_node));
+            .route("/admin/nodes/{id}/read-only", set_and_clear(mark_node))
+            .route("/admin/nodes/{id}/drain", drain())
+            .route_layer(from_fn_with_state(self.clone(), with_fresh_map));
         secret.guard(router.with_state(self.clone()))
-    }
-
-    /// Figures for an operator should be those of now, not of the last heartbeat.
-    async fn poll_those_up(&self) {
-        let up = self.with_state(|state| {
-            let nodes = state.cluster.stores.keys().copied();
-            nodes
-                .filter(|node| state.observed.stores.get(node).is_none_or(|it| it.is_up()))
-                .collect()
-        });
-        self.poll(up).await;
     }
 
     /// A Cache may hold ids on these volumes, so a mark counts only once their Stores enforce it.
@@ -50,10 +46,10 @@ impl Directory {
     async fn enforce(&self, volumes: Vec<VolumeId>) -> Result<StatusCode, Fault> {
         let tell = async |volume: VolumeId| {
             let route = self.route(volume)?;
-            let tell_one = |node| route.on(node, route.membership.clone(), StoreApi::assign);
-            let outcomes =
-                futures_util::future::join_all(route.membership.writers().map(tell_one)).await;
-            outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(()))
+            let tell_one = |node| Box::pin(route.assign(node));
+            futures_util::future::select_ok(route.membership.in_sync().map(tell_one))
+                .await
+                .map(drop)
         };
         let outcomes: Vec<_> = futures_util::stream::iter(volumes)
             .map(tell)
@@ -89,8 +85,28 @@ where
 fn chore(chore: Chore) -> MethodRouter<Arc<Directory>> {
     post(async move |State(directory): Shared, id: Id| {
         let route = directory.route(parse(id)?)?;
-        route.all(chore, StoreApi::start).await.map(|()| StatusCode::ACCEPTED)
+        let start = |node| route.on(node, chore, |store, at| store.start(at));
+        let outcomes = futures_util::future::join_all(route.membership.writers().map(start)).await;
+        outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(())).map(|()| StatusCode::ACCEPTED)
     })
+}
+
+fn drain() -> MethodRouter<Arc<Directory>> {
+    let handler = |draining: bool, status: StatusCode| {
+        async move |State(directory): Shared, id: Id| {
+            let id: NodeId = parse(id)?;
+            let mark =
+                |cluster: &mut Cluster| cluster.store_mut(id).map(|it| it.draining = draining);
+            directory.topology.edit(mark).await.map(|()| status)
+        }
+    };
+    post(handler(true, StatusCode::ACCEPTED)).delete(handler(false, StatusCode::NO_CONTENT))
+}
+
+/// With the database away, the last map still serves to show what is wrong.
+async fn with_fresh_map(State(directory): Shared, request: Request, next: Next) -> Response {
+    let _ = tokio::time::timeout(DATABASE_PATIENCE, directory.topology.fresh()).await;
+    next.run(request).await
 }
 
 async fn mark_volume(
@@ -100,7 +116,7 @@ async fn mark_volume(
 ) -> Result<StatusCode, Fault> {
     let id: VolumeId = parse(id)?;
     let mark = |cluster: &mut Cluster| {
-        cluster.volumes.get_mut(&id).ok_or_else(|| no_such_volume(id))?.read_only = read_only;
+        cluster.volume_mut(id)?.read_only = read_only;
         Ok(())
     };
     directory.topology.edit(mark).await?;
@@ -114,10 +130,7 @@ async fn mark_node(
 ) -> Result<StatusCode, Fault> {
     let id: NodeId = parse(id)?;
     let mark = |cluster: &mut Cluster| {
-        let unknown = || {
-            Fault::new(Code::NotFound, format!("there is no Store {id}; see `hayloft node list`"))
-        };
-        cluster.stores.get_mut(&id).ok_or_else(unknown)?.read_only = read_only;
+        cluster.store_mut(id)?.read_only = read_only;
         let held = cluster.volumes.values().filter(|row| row.membership.state_of(id).is_some());
         Ok(held.map(|row| row.id).collect())
     };
@@ -126,7 +139,9 @@ async fn mark_node(
 
 async fn show_status(State(directory): Shared) -> Json<hayloft_common::api::Status> {
     directory.poll_those_up().await;
-    Json(directory.with_state(|state| status::status(state, directory.runner.statuses())))
+    Json(directory.with_state(|state| {
+        status::status(state, directory.runner.statuses(), directory.leadership.holds())
+    }))
 }
 
 async fn list_volumes(State(directory): Shared) -> Json<hayloft_common::api::Volumes> {

@@ -1,19 +1,24 @@
 //! The Directory's side of [`DirectoryApi`].
 
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use hayloft_common::directory::{
-    BindRequest, Bound, Bulletin, CacheHeartbeat, DirectoryApi, Lease, LeaseRequest, ListRequest,
-    Listing, Map, Orders, Row, StoreHeartbeat, UnbindRequest,
+    BindRequest, Bound, Bulletin, BulletinRequest, CacheHeartbeat, DirectoryApi, Lease,
+    LeaseRequest, LinkPolicy, ListRequest, Listing, Orders, Replicas, Row, StoreHeartbeat,
+    UnbindRequest,
 };
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{ClusterId, NodeId, VolumeId};
 use hayloft_common::key::Key;
-use hayloft_common::store::VolumeReport;
+use hayloft_common::membership::Membership;
 
 use crate::directory::Directory;
-use crate::leases;
-use crate::topology::{Cluster, StoreRow};
+use crate::jobs::growth;
+use crate::{leases, stores};
+
+/// How long a request for ids waits for a volume that is on its way.
+const GROWTH_PATIENCE: Duration = Duration::from_secs(8);
 
 impl Directory {
     fn check_cluster(&self, theirs: ClusterId) -> Result<(), Fault> {
@@ -28,44 +33,42 @@ impl Directory {
         Err(Fault::new(Code::WrongCluster, detail))
     }
 
-    async fn register(&self, id: NodeId, url: &str, rack: &str) -> Result<(), Fault> {
-        let known = self.topology.current().stores.get(&id).cloned();
-        if known.is_some_and(|known| (&*known.url, &*known.rack) == (url, rack)) {
-            return Ok(());
-        }
-        let record = |cluster: &mut Cluster| {
-            let read_only = cluster.stores.get(&id).is_some_and(|known| known.read_only);
-            cluster
-                .stores
-                .insert(id, StoreRow { id, url: url.into(), rack: rack.into(), read_only });
-            Ok(())
-        };
-        self.topology.edit(record).await
-    }
-
-    /// Makes a volume on the spot if uploads have outrun the background job.
+    /// Has a volume made on the spot if uploads have outrun the background job.
     async fn fresh_targets(&self, refused: &[VolumeId]) -> Result<Vec<VolumeId>, Fault> {
-        let cluster = self.topology.current();
+        let cluster = self.topology.fresh().await?;
         let rows = refused.iter().filter_map(|volume| cluster.volumes.get(volume));
-        let suspects: BTreeSet<NodeId> = rows.flat_map(|row| row.membership.writers()).collect();
-        self.poll(suspects.clone()).await;
+        let is_up = |node: &NodeId| self.observed.lock().store(*node).is_some();
+        let suspects: BTreeSet<NodeId> =
+            rows.flat_map(|row| row.membership.writers()).filter(is_up).collect();
+        self.poll(suspects).await;
         self.wake_growth.notify_one();
-        let targets = || self.with_state(|state| state.targets());
-        if targets().is_empty() {
-            self.poll(
-                cluster.stores.keys().filter(|node| !suspects.contains(node)).copied().collect(),
-            )
-            .await;
-        }
-        // Each new volume can fill before this request gets to it.
-        for _ in 0..8 {
-            let found = targets();
-            if !found.is_empty() {
-                return Ok(found);
+
+        let (began, mut has_polled) = (Instant::now(), false);
+        let mut outcome = Ok(false);
+        while began.elapsed() < GROWTH_PATIENCE {
+            let (targets, is_hopeless) = self.with_state(|state| {
+                let targets = state.targets();
+                let is_hopeless =
+                    targets.is_empty() && state.next_volume().is_none() && !state.expects_stores();
+                (targets, is_hopeless)
+            });
+            if !targets.is_empty() {
+                return Ok(targets);
+            } else if !std::mem::replace(&mut has_polled, true) {
+                self.poll_those_up().await;
+                continue;
+            } else if is_hopeless {
+                break;
             }
-            self.grow().await?;
+            outcome = self.grow().await;
+            if outcome != Ok(true) {
+                // Another Directory plans, and its new volume is not in the heartbeats yet.
+                tokio::time::sleep(growth::INTERVAL).await;
+                self.topology.fresh().await?;
+                has_polled = false;
+            }
         }
-        Err(self.with_state(|state| state.obstacle()))
+        outcome.and_then(|_| Err(self.with_state(|state| state.obstacle())))
     }
 }
 
@@ -79,34 +82,41 @@ impl DirectoryApi for Directory {
         self.check_cluster(heartbeat.cluster)?;
         self.register(heartbeat.report.node, &heartbeat.url, &heartbeat.rack).await?;
         let report = self.observe(heartbeat.report).await?;
-        let cluster = self.topology.current();
-        let newer = |volume: &VolumeReport| {
-            let membership = &cluster.volumes.get(&volume.id)?.membership;
-            let is_due = volume.is_open && membership.epoch > volume.usage.epoch;
-            is_due.then(|| (volume.id, membership.clone()))
-        };
-        Ok(Orders { memberships: report.volumes.iter().filter_map(newer).collect() })
+        self.topology.fresh().await?;
+        Ok(self.with_state(|state| stores::orders(state, &report, heartbeat.peers_version)))
     }
 
-    async fn cache_heartbeat(&self, heartbeat: CacheHeartbeat) -> Result<Bulletin, Fault> {
-        heartbeat.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
-        self.observed.lock().hear_cache(heartbeat.node, heartbeat.url);
+    async fn cache_heartbeat(&self, heartbeat: CacheHeartbeat) -> Result<(), Fault> {
+        self.observed.lock().hear_cache(heartbeat);
+        Ok(())
+    }
+
+    async fn bulletin(&self, request: BulletinRequest) -> Result<Bulletin, Fault> {
+        request.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
+        self.topology.fresh().await?;
         Ok(self.with_state(|state| {
-            let Cluster { root, stores, volumes } = state.cluster;
-            let map = (root.version != heartbeat.map_version).then(|| Map {
-                version: root.version,
-                stores: stores.values().map(|store| (store.id, store.url.clone())).collect(),
-                volumes: volumes.values().map(|row| (row.id, row.membership.clone())).collect(),
-            });
-            let (cluster, trash_time) = (root.cluster, self.config.trash_time);
+            let caches =
+                state.observed.caches.values().filter(|it| it.is_up && it.said.is_linkable);
+            let caches = caches.map(|heard| heard.said.url.clone()).collect();
+            let down = state.observed.stores.iter().filter(|(_, heard)| !heard.is_up);
             Bulletin {
-                cluster,
-                map,
+                cluster: state.cluster.root.cluster,
+                changes: state.cluster.changes_since(request.map_version),
                 targets: state.targets(),
-                is_stale: root.stale.is_some(),
-                trash_time,
+                stores_down: down.map(|(&node, _)| node).collect(),
+                is_stale: state.cluster.root.stale.is_some(),
+                trash_time: self.config.trash_time,
+                links: LinkPolicy { cdn: self.config.cdn.clone(), caches },
             }
         }))
+    }
+
+    async fn evict(&self, failed: Replicas) -> Result<Membership, Fault> {
+        self.evict_replicas(&failed).await
+    }
+
+    async fn advance(&self, caught_up: Replicas) -> Result<Membership, Fault> {
+        self.advance_replicas(&caught_up).await
     }
 
     async fn lease(&self, request: LeaseRequest) -> Result<Vec<Lease>, Fault> {

@@ -7,9 +7,7 @@
 
 use std::sync::Arc;
 
-use hayloft_common::directory::{
-    BindRequest, Bound, Expect, ListRequest, Listing, PAGE_ROWS_MAX, Row,
-};
+use hayloft_common::directory::{BindRequest, Bound, ListRequest, Listing, PAGE_ROWS_MAX, Row};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{Address, NeedleId, VolumeId};
 use hayloft_common::key::{Key, Namespace};
@@ -45,14 +43,6 @@ pub struct Catalog(pub Arc<dyn Engine>);
 
 fn owner_key(address: Address) -> Vec<u8> {
     schema::by_needle(OWNERS, address.volume, address.needle)
-}
-
-fn is_expected(expect: Expect, held: Option<&Row>, new: &Row) -> bool {
-    match expect {
-        Expect::Nothing => held.is_none(),
-        Expect::Address(address) => held.is_some_and(|held| held.address == address),
-        Expect::NothingOrSameCookie => held.is_none_or(|held| held.cookie == new.cookie),
-    }
 }
 
 impl Catalog {
@@ -104,11 +94,11 @@ impl Catalog {
                 .as_ref()
                 .is_some_and(|it| it.address == row.address && it.version >= row.version)
             {
-                return Ok(Bound::Done { replaced: None });
+                return Ok(Bound::Done);
             }
             let other = stored.filter(|stored| stored.address != row.address);
             let held = other.clone().filter(|other| !other.is_expired());
-            if !is_expected(expect, held.as_ref(), &row) {
+            if held.as_ref().map(|held| held.address) != expect {
                 return Ok(Bound::Unexpected);
             }
             if attempt == 0 {
@@ -128,7 +118,7 @@ impl Catalog {
                 batch.delete(owner_key(address)).put(queued, encode(&sentence));
             }
             if self.0.commit(batch).await? == Outcome::Committed {
-                return Ok(Bound::Done { replaced: held });
+                return Ok(Bound::Done);
             }
         }
         Err(schema::contended())
@@ -223,7 +213,7 @@ mod tests {
         let address = Address { volume: VolumeId(1), needle, cookie };
         let row =
             Row { cookie, address, version, checksum, data_bytes, content_type, created, expires };
-        BindRequest { key: needle.to_string().parse().unwrap(), row, expect: Expect::Nothing }
+        BindRequest { key: needle.to_string().parse().unwrap(), row, expect: None }
     }
 
     #[tokio::test(flavor = "multi_thread")]
@@ -234,7 +224,7 @@ mod tests {
         let claim =
             async |needle| catalog.claim(VolumeId(1), NeedleId(needle), first).await.unwrap();
         let bind = async |needle, version| catalog.bind(request(needle, version)).await.unwrap();
-        let done = Bound::Done { replaced: None };
+        let done = Bound::Done;
 
         assert!(claim(1).await);
         assert_eq!(bind(1, first).await, Bound::Claimed);

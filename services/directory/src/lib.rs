@@ -3,14 +3,20 @@
 mod admin;
 mod api;
 mod catalog;
+mod cluster;
 mod directory;
 mod jobs;
+mod leadership;
 mod leases;
+mod memberships;
 pub mod metadata;
 mod observed;
 mod plan;
+mod problems;
 mod schema;
 mod status;
+mod stores;
 mod topology;
 
 pub use directory::{Config, Directory};
+pub use plan::Policy;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hayloft_common::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL};
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::store::{DiskReport, StoreReport, VolumeReport};
 
@@ -14,57 +15,80 @@ const CACHE_FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Heard<T> {
     pub said: T,
-    /// Missing once a call to the node has failed.
-    at: Option<Instant>,
+    at: Instant,
+    /// False once a call to the node has failed, or a snapshot finds it silent.
+    pub is_up: bool,
 }
 
 impl<T> Heard<T> {
     fn now(said: T) -> Self {
-        Self { said, at: Some(Instant::now()) }
+        Self { said, at: Instant::now(), is_up: true }
     }
 
-    fn is_within(&self, time: Duration) -> bool {
-        self.at.is_some_and(|at| at.elapsed() < time)
-    }
-
-    pub fn is_up(&self) -> bool {
-        self.is_within(DOWN_AFTER)
+    fn age(&mut self) {
+        self.is_up &= self.at.elapsed() < DOWN_AFTER;
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Observed {
     pub stores: BTreeMap<NodeId, Heard<Arc<StoreReport>>>,
-    /// Each with its URL.
-    pub caches: BTreeMap<NodeId, Heard<String>>,
+    pub caches: BTreeMap<NodeId, Heard<Arc<CacheHeartbeat>>>,
+    began: Instant,
+    /// When a Store was last heard for the first time.
+    last_arrival: Instant,
 }
 
 impl Observed {
+    pub fn new() -> Self {
+        let (stores, caches) = Default::default();
+        Self { stores, caches, began: Instant::now(), last_arrival: Instant::now() }
+    }
+
+    /// A copy in which who is up is settled as of now, and cannot change halfway through a plan.
+    pub fn snapshot(&self) -> Self {
+        let mut snapshot = self.clone();
+        snapshot.stores.values_mut().for_each(Heard::age);
+        snapshot.caches.values_mut().for_each(Heard::age);
+        snapshot
+    }
+
     pub fn hear_store(&mut self, report: Arc<StoreReport>) {
-        let is_overtaken = self.stores.get(&report.node).is_some_and(|known| {
-            known.said.run == report.run && known.said.sequence > report.sequence
-        });
-        if !is_overtaken {
-            self.stores.insert(report.node, Heard::now(report));
+        match self.stores.get(&report.node).map(|known| &known.said) {
+            Some(known) if known.run == report.run && known.sequence > report.sequence => return,
+            Some(_) => {}
+            None => self.last_arrival = Instant::now(),
         }
+        self.stores.insert(report.node, Heard::now(report));
     }
 
     pub fn miss_store(&mut self, node: NodeId) {
         if let Some(heard) = self.stores.get_mut(&node) {
-            heard.at = None;
+            heard.is_up = false;
         }
     }
 
-    pub fn hear_cache(&mut self, node: NodeId, url: String) {
+    pub fn hear_cache(&mut self, cache: CacheHeartbeat) {
         self.caches.retain(|_, heard| {
-            heard.is_within(CACHE_FORGOTTEN_AFTER) && (heard.is_up() || heard.said != url)
+            heard.at.elapsed() < CACHE_FORGOTTEN_AFTER
+                && (heard.at.elapsed() < DOWN_AFTER || heard.said.url != cache.url)
         });
-        self.caches.insert(node, Heard::now(url));
+        self.caches.insert(cache.node, Heard::now(cache.into()));
+    }
+
+    /// Whether the Stores that were started together have had time to report.
+    pub fn is_settled(&self) -> bool {
+        self.last_arrival.elapsed() >= 2 * HEARTBEAT_INTERVAL
+    }
+
+    /// For how long a Store has been silent, as far as this Directory can know.
+    pub fn silence_of(&self, node: NodeId) -> Duration {
+        self.stores.get(&node).map_or(self.began, |heard| heard.at).elapsed()
     }
 
     /// The latest report of a Store that is up.
     pub fn store(&self, node: NodeId) -> Option<&StoreReport> {
-        self.stores.get(&node).filter(|heard| heard.is_up()).map(|heard| &*heard.said)
+        self.stores.get(&node).filter(|heard| heard.is_up).map(|heard| &*heard.said)
     }
 
     /// The latest word on a replica, even from a Store that has since gone down.

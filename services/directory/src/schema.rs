@@ -4,7 +4,8 @@
 //! |-------------------------|----------------------------------------------------|
 //! | `c`                     | The cluster: its id, and the version of its map    |
 //! | `n` node                | A Store                                            |
-//! | `v` volume              | A logical volume                                   |
+//! | `v` version, volume     | A logical volume, under the version that changed it |
+//! | `p`, `h`                | Which Directory plans, and its sign of life        |
 //! | `i` volume              | The first needle id not yet leased                 |
 //! | `k` namespace, key      | A row of the catalog                               |
 //! | `o` volume, needle      | The key that names that needle, or a claim on it   |
@@ -15,6 +16,7 @@
 
 use std::ops::Range;
 
+use hayloft_common::directory::MapVersion;
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{NeedleId, NodeId, VolumeId};
 use hayloft_common::key::Namespace;
@@ -36,8 +38,17 @@ pub fn store(node: NodeId) -> Vec<u8> {
     [&[STORES][..], &node.0.to_be_bytes()].concat()
 }
 
-pub fn volume(volume: VolumeId) -> Vec<u8> {
-    by_volume(VOLUMES, volume)
+/// The version comes first, so that one scan finds all that has changed since another.
+pub fn volume(changed: MapVersion, volume: VolumeId) -> Vec<u8> {
+    [&[VOLUMES][..], &changed.0.to_be_bytes(), &volume.0.to_be_bytes()].concat()
+}
+
+pub fn planner() -> Vec<u8> {
+    vec![b'p']
+}
+
+pub fn planner_pulse() -> Vec<u8> {
+    vec![b'h']
 }
 
 pub fn next_id(volume: VolumeId) -> Vec<u8> {

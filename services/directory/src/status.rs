@@ -1,19 +1,19 @@
 //! The cluster's state in an operator's terms: pure functions.
 
+use std::collections::HashMap;
+
 use hayloft_common::api::{
     Health, NodeInfo, NodeJob, Nodes, ReplicaInfo, Role, Status, VolumeInfo, VolumeState, Volumes,
 };
 use hayloft_common::ids::NodeId;
 use hayloft_common::jobs::JobStatus;
 use hayloft_common::membership::{Replica, ReplicaState};
-use hayloft_common::store::VolumeReport;
 
+use crate::cluster::VolumeRow;
 use crate::plan::State;
-use crate::topology::{StoreRow, VolumeRow};
+use crate::problems::problems;
 
 const PROBLEMS_MAX: usize = 100;
-
-type Problem = (Health, String);
 
 pub fn volumes(state: &State<'_>) -> Volumes {
     Volumes { volumes: state.cluster.volumes.values().map(|row| volume(state, row)).collect() }
@@ -32,6 +32,9 @@ fn volume(state: &State<'_>, row: &VolumeRow) -> VolumeInfo {
         in_sync: replica.state == ReplicaState::InSync,
         damaged_needles: usage_on(replica.node).map_or(0, |usage| usage.damaged_needles),
     };
+    let has_enough = membership.in_sync().count() >= state.policy.replicas;
+    let (incoming, replicas): (Vec<&Replica>, Vec<_>) =
+        membership.replicas.iter().partition(|it| has_enough && it.state != ReplicaState::InSync);
     VolumeInfo {
         id: row.id,
         state: if membership.read_only {
@@ -45,11 +48,17 @@ fn volume(state: &State<'_>, row: &VolumeRow) -> VolumeInfo {
         garbage_bytes: usage.garbage_bytes,
         capacity_bytes: membership.capacity_bytes,
         needles: usage.needles,
-        replicas: membership.replicas.iter().map(replica).collect(),
+        replicas: replicas.into_iter().map(replica).collect(),
+        incoming: incoming.into_iter().map(|replica| replica.node).collect(),
+        epoch: membership.epoch.0,
     }
 }
 
 pub fn nodes(state: &State<'_>) -> Nodes {
+    let mut held: HashMap<NodeId, usize> = HashMap::new();
+    for node in state.cluster.volumes.values().flat_map(|row| row.membership.nodes()) {
+        *held.entry(node).or_default() += 1;
+    }
     let stores = state.cluster.stores.values().map(|store| NodeInfo {
         id: store.id,
         role: Role::Store,
@@ -57,23 +66,27 @@ pub fn nodes(state: &State<'_>) -> Nodes {
         rack: store.rack.clone(),
         up: state.observed.store(store.id).is_some(),
         read_only: store.read_only,
+        draining: store.draining,
+        volumes: held.get(&store.id).copied().unwrap_or(0),
     });
     let caches = state.observed.caches.iter().map(|(&id, heard)| NodeInfo {
         id,
         role: Role::Cache,
-        url: heard.said.clone(),
+        url: heard.said.url.clone(),
         rack: String::new(),
-        up: heard.is_up(),
+        up: heard.is_up,
         read_only: false,
+        draining: false,
+        volumes: 0,
     });
     Nodes { nodes: stores.chain(caches).collect() }
 }
 
-pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>) -> Status {
+pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) -> Status {
     let cluster = state.cluster;
     let reports = || cluster.stores.keys().filter_map(|&node| state.observed.store(node));
     let volumes = volumes(state).volumes;
-    let mut problems = problems(state);
+    let mut problems = problems(state, &own_jobs);
     problems.sort_by_key(|(health, _)| std::cmp::Reverse(*health));
     let health = problems.first().map_or(Health::Ok, |(health, _)| *health);
     let unlisted = problems.len().saturating_sub(PROBLEMS_MAX);
@@ -83,6 +96,7 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>) -> Status {
     });
     Status {
         health,
+        is_planning,
         problems: listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect(),
         stores: cluster.stores.len(),
         stores_up: reports().count(),
@@ -98,78 +112,4 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>) -> Status {
             .chain(store_jobs)
             .collect(),
     }
-}
-
-fn problems(state: &State<'_>) -> Vec<Problem> {
-    let mut problems = Vec::new();
-    if let Some(finding) = &state.cluster.root.stale {
-        let text = format!(
-            "the Directory's data is older than the Stores' ({finding}), so keys may be missing \
-             and the sweep has stopped; restore its latest copy"
-        );
-        problems.push((Health::Critical, text));
-    }
-    if state.targets().is_empty() && state.next_volume().is_none() {
-        problems.push((Health::Degraded, format!("uploads are refused: {}", state.obstacle())));
-    }
-    problems.extend(state.cluster.stores.values().flat_map(|store| store_problems(state, store)));
-    problems.extend(state.cluster.volumes.values().flat_map(|row| volume_problems(state, row)));
-    problems
-}
-
-fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
-    let StoreRow { id, url, .. } = store;
-    let Some(report) = state.observed.store(*id) else {
-        return vec![(Health::Degraded, format!("Store {id} at {url} is down"))];
-    };
-    let disks = report.disks.iter().filter_map(|disk| {
-        let trouble = match &disk.failure {
-            Some(failure) => format!("has failed: {failure}"),
-            None if !disk.has_room => "is full, and takes only reads and deletes".to_owned(),
-            None => return None,
-        };
-        Some((Health::Degraded, format!("the disk of {} on Store {id} {trouble}", disk.path)))
-    });
-    disks.collect()
-}
-
-fn is_whole(replica: &VolumeReport) -> bool {
-    replica.is_open && replica.usage.damaged_needles == 0 && replica.usage.unidentified_damage == 0
-}
-
-fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
-    let id = row.id;
-    let reports = || row.membership.in_sync().filter_map(|node| state.observed.store(node));
-    if reports().next().is_none() {
-        return vec![(
-            Health::Critical,
-            format!("volume {id} cannot be read: no Store with it is up"),
-        )];
-    }
-    let has_whole_copy = reports().filter_map(|store| store.volume(id)).any(is_whole);
-    let health = if has_whole_copy { Health::Degraded } else { Health::Critical };
-    let on_store = reports().flat_map(|store| {
-        let troubles =
-            store.volume(id).map_or_else(|| vec!["is missing".to_owned()], replica_troubles);
-        troubles
-            .into_iter()
-            .map(|trouble| (health, format!("volume {id} on Store {} {trouble}", store.node)))
-    });
-    on_store.collect()
-}
-
-fn replica_troubles(replica: &VolumeReport) -> Vec<String> {
-    let (damaged, hidden) = (replica.usage.damaged_needles, replica.usage.unidentified_damage);
-    let failed = if replica.is_open { "has stopped" } else { "cannot be opened" };
-    let troubles = [
-        replica.failure.as_ref().map(|failure| format!("{failed}: {failure}")),
-        (damaged > 0)
-            .then(|| format!("has {damaged} damaged needle(s); `hayloft fsck` lists them")),
-        (hidden > 0).then(|| {
-            format!(
-                "has damage in {hidden} place(s) that hides which photos it hit; see `hayloft fsck`"
-            )
-        }),
-    ];
-    troubles.into_iter().flatten().collect()
 }

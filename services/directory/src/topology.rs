@@ -1,82 +1,19 @@
-//! The durable map of the cluster: its Stores and its logical volumes.
+//! Keeps the map of the cluster in the metadata engine, and a copy of it in memory.
 //!
 //! Invariants:
 //! - Every change is one commit, on the condition that the map's version has not moved.
 //! - Any change to a volume's membership raises its epoch.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hayloft_common::directory::MapVersion;
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::{ClusterId, NodeId, VolumeId, random_u64};
-use hayloft_common::membership::Membership;
+use hayloft_common::ids::VolumeId;
 use parking_lot::RwLock;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use crate::metadata::{Batch, Engine, Outcome};
+use crate::cluster::{Cluster, Root, StoreRow, VolumeRow};
+use crate::metadata::{Batch, Cell, Engine, Outcome};
 use crate::schema::{self, TRIES_MAX, decode_json, encode_json};
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Root {
-    pub cluster: ClusterId,
-    pub version: MapVersion,
-    /// No volume id up to this one is issued again.
-    pub last_volume: VolumeId,
-    /// What showed that the Stores have been further than this database, if anything has.
-    pub stale: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StoreRow {
-    pub id: NodeId,
-    pub url: String,
-    pub rack: String,
-    pub read_only: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum VolumeKind {
-    Replicated,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct VolumeRow {
-    pub id: VolumeId,
-    pub kind: VolumeKind,
-    /// The operator's mark on this volume. The membership's also reflects marks on its Stores.
-    pub read_only: bool,
-    pub membership: Membership,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cluster {
-    pub root: Root,
-    pub stores: BTreeMap<NodeId, StoreRow>,
-    pub volumes: BTreeMap<VolumeId, VolumeRow>,
-}
-
-impl Cluster {
-    pub fn empty() -> Self {
-        let cluster = ClusterId(random_u64());
-        let root = Root { cluster, version: MapVersion(1), last_volume: VolumeId(0), stale: None };
-        Self { root, stores: BTreeMap::new(), volumes: BTreeMap::new() }
-    }
-
-    fn derive_memberships(&mut self, before: &Self) {
-        for volume in self.volumes.values_mut() {
-            let is_marked = |node| self.stores.get(&node).is_some_and(|store| store.read_only);
-            let membership = &mut volume.membership;
-            let is_read_only = volume.read_only || membership.nodes().any(is_marked);
-            membership.read_only = is_read_only;
-            if before.volumes.get(&volume.id).is_some_and(|old| old.membership != *membership) {
-                membership.epoch = membership.epoch.next();
-            }
-        }
-    }
-}
 
 pub struct Topology {
     engine: Arc<dyn Engine>,
@@ -88,12 +25,10 @@ pub struct Topology {
 impl Topology {
     /// Starts a new cluster if the engine is empty.
     pub async fn open(engine: Arc<dyn Engine>) -> Result<Self, Fault> {
-        let mut founding = Batch::default();
-        founding
-            .expect(schema::cluster(), None)
-            .put(schema::cluster(), encode_json(&Cluster::empty().root));
+        let (empty, mut founding) = (Cluster::empty(), Batch::default());
+        founding.expect(schema::cluster(), None).put(schema::cluster(), encode_json(&empty.root));
         engine.commit(founding).await?;
-        let (stored_root, cluster) = load(&*engine).await?;
+        let (stored_root, cluster) = load(&*engine, &empty).await?;
         Ok(Self {
             engine,
             current: RwLock::new(Arc::new(cluster)),
@@ -101,8 +36,29 @@ impl Topology {
         })
     }
 
+    /// Another Directory may have changed the map since.
     pub fn current(&self) -> Arc<Cluster> {
         self.current.read().clone()
+    }
+
+    /// No older than this call.
+    pub async fn fresh(&self) -> Result<Arc<Cluster>, Fault> {
+        if self.engine.is_shared() {
+            let root = read_root(&*self.engine).await?;
+            if decode_json::<Root>(&root)? != self.current().root {
+                let mut stored_root = self.stored_root.lock().await;
+                if *stored_root != root {
+                    self.reload(&mut stored_root).await?;
+                }
+            }
+        }
+        Ok(self.current())
+    }
+
+    async fn reload(&self, stored_root: &mut Vec<u8>) -> Result<(), Fault> {
+        let (root, cluster) = load(&*self.engine, &self.current()).await?;
+        (*stored_root, *self.current.write()) = (root, Arc::new(cluster));
+        Ok(())
     }
 
     /// Commits what `change` does to a copy of the map. It may be called more than once.
@@ -110,68 +66,85 @@ impl Topology {
         &self,
         change: impl Fn(&mut Cluster) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
+        self.edit_if(None, change).await
+    }
+
+    /// Like [`Self::edit`], and only if `lease` holds in the same commit.
+    pub async fn edit_if<T>(
+        &self,
+        lease: Option<Cell>,
+        change: impl Fn(&mut Cluster) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
         let mut stored_root = self.stored_root.lock().await;
         for _ in 0..TRIES_MAX {
             let before = self.current();
             let mut after = (*before).clone();
             let value = change(&mut after)?;
-            after.derive_memberships(&before);
-            let mut batch = Batch::default();
+            let mut batch =
+                Batch { conditions: lease.clone().into_iter().collect(), writes: Vec::new() };
             batch.expect(schema::cluster(), Some(stored_root.clone()));
             let mut root = stored_root.clone();
-            if after != *before {
-                after.root.version = MapVersion(before.root.version.0 + 1);
+            if after.settle(&before) {
                 root = encode_json(&after.root);
-                batch.put(schema::cluster(), root.clone());
-                write_differences(&mut batch, &before.stores, &after.stores, schema::store);
-                write_differences(&mut batch, &before.volumes, &after.volumes, schema::volume);
+                write_differences(batch.put(schema::cluster(), root.clone()), &before, &after);
             }
-            let outcome = self.engine.commit(batch).await?;
-            if outcome == Outcome::Conflict {
-                (root, after) = load(&*self.engine).await?;
-            }
-            (*stored_root, *self.current.write()) = (root, Arc::new(after));
-            if outcome == Outcome::Committed {
+            if self.engine.commit(batch).await? == Outcome::Committed {
+                (*stored_root, *self.current.write()) = (root, Arc::new(after));
                 return Ok(value);
+            }
+            self.reload(&mut stored_root).await?;
+            if self.current().root == before.root {
+                return Err(Fault::unavailable("another Directory has taken the planning over"));
             }
         }
         Err(schema::contended())
     }
 }
 
-fn write_differences<Id: Ord + Copy, Row: PartialEq + Serialize>(
-    batch: &mut Batch,
-    before: &BTreeMap<Id, Row>,
-    after: &BTreeMap<Id, Row>,
-    key: fn(Id) -> Vec<u8>,
-) {
-    for (&id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
-        batch.put(key(id), encode_json(row));
+fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
+    for store in after.stores.values().filter(|store| before.stores.get(&store.id) != Some(store)) {
+        batch.put(schema::store(store.id), encode_json(store));
     }
-    for &id in before.keys().filter(|id| !after.contains_key(id)) {
-        batch.delete(key(id));
+    for &id in before.stores.keys().filter(|id| !after.stores.contains_key(id)) {
+        batch.delete(schema::store(id));
+    }
+    for volume in after.volumes.values().filter(|volume| volume.changed == after.root.version) {
+        if let Some(old) = before.volumes.get(&volume.id) {
+            batch.delete(schema::volume(old.changed, old.id));
+        }
+        batch.put(schema::volume(volume.changed, volume.id), encode_json(volume));
     }
 }
 
-async fn load(engine: &dyn Engine) -> Result<(Vec<u8>, Cluster), Fault> {
-    let read_root = async || engine.get(schema::cluster()).await?.ok_or_else(schema::unreadable);
+async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
+    let emptied = || Fault::unavailable("the Directory's database has been emptied; restore it");
+    engine.get(schema::cluster()).await?.ok_or_else(emptied)
+}
+
+/// Reads only the volumes that have changed since `known`, if that is an earlier state of this map.
+async fn load(engine: &dyn Engine, known: &Cluster) -> Result<(Vec<u8>, Cluster), Fault> {
     for _ in 0..TRIES_MAX {
-        let root = read_root().await?;
-        let stores = load_table(engine, schema::STORES, |store: &StoreRow| store.id).await?;
-        let volumes = load_table(engine, schema::VOLUMES, |volume: &VolumeRow| volume.id).await?;
-        if read_root().await? == root {
-            let cluster = Cluster { root: decode_json(&root)?, stores, volumes };
-            return Ok((root, cluster));
+        let stored_root = read_root(engine).await?;
+        let root: Root = decode_json(&stored_root)?;
+        let is_later = root.cluster == known.root.cluster && root.version >= known.root.version;
+        let first = MapVersion(if is_later { known.root.version.0 + 1 } else { 0 });
+        let range = schema::volume(first, VolumeId(0))..schema::under(vec![schema::VOLUMES]).end;
+        let changed = engine.scan(range, usize::MAX).await?;
+        let stores = engine.scan(schema::under(vec![schema::STORES]), usize::MAX).await?;
+        if read_root(engine).await? != stored_root {
+            continue;
         }
+        let volumes = if is_later { known.volumes.clone() } else { Default::default() };
+        let mut cluster = Cluster { root, stores: Default::default(), volumes };
+        for (_, value) in stores {
+            let store: StoreRow = decode_json(&value)?;
+            cluster.stores.insert(store.id, store);
+        }
+        for (_, value) in changed {
+            let volume: VolumeRow = decode_json(&value)?;
+            cluster.volumes.insert(volume.id, volume);
+        }
+        return Ok((stored_root, cluster));
     }
     Err(schema::contended())
-}
-
-async fn load_table<Id: Ord, Row: DeserializeOwned>(
-    engine: &dyn Engine,
-    table: u8,
-    id_of: fn(&Row) -> Id,
-) -> Result<BTreeMap<Id, Row>, Fault> {
-    let pairs = engine.scan(schema::under(vec![table]), usize::MAX).await?;
-    pairs.iter().map(|(_, value)| decode_json(value).map(|row| (id_of(&row), row))).collect()
 }

@@ -1,23 +1,67 @@
 //! The Store's side of [`StoreApi`].
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, Alternate, DiskId, NeedleId};
+use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Span};
+use hayloft_common::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId};
 use hayloft_common::jobs::blocking;
 use hayloft_common::membership::Membership;
 use hayloft_common::needle::{Checksum, Fate, Needle, Standing, Upload, Version};
 use hayloft_common::store::{At, Chore, Inspection, StoreApi, StoreReport, TrashPage, Trashed};
+use hayloft_common::units::MIB;
 use hayloft_volumes::{Attempt, Error, Need, Volume, Write, Written};
 
 use crate::hosted::{Hosted, fault};
 use crate::store::Store;
+
+const EXPORT_BYTES_MAX: u64 = 4 * MIB;
 
 struct Api(Arc<Store>);
 
 impl Store {
     pub fn api(self: &Arc<Self>) -> Arc<dyn StoreApi> {
         Arc::new(Api(self.clone()))
+    }
+
+    fn check_node(&self, node: NodeId) -> Result<(), Fault> {
+        let replaced = || Fault::unavailable(format!("Store {node} is no longer at its address"));
+        (node == self.node()).then_some(()).ok_or_else(replaced)
+    }
+
+    /// The replica that a request is for, and its epoch.
+    fn addressed<T>(&self, request: &At<T>) -> Result<(Arc<Hosted>, Epoch), Fault> {
+        self.check_node(request.node)?;
+        let hosted = self.volumes.get(request.volume)?;
+        let epoch = hosted.volume.epoch();
+        if epoch < request.since {
+            return Err(Fault::unavailable(format!(
+                "volume {} is an old copy here",
+                request.volume
+            )));
+        }
+        Ok((hosted, epoch))
+    }
+
+    fn to_read<T>(&self, request: &At<T>) -> Result<Arc<Hosted>, Fault> {
+        match self.addressed(request)? {
+            (_, epoch) if epoch > request.epoch => {
+                Err(fault(request.volume, &Error::StaleEpoch(epoch)))
+            }
+            (hosted, _) => Ok(hosted),
+        }
+    }
+
+    /// Once it has taken a write of an epoch, a replica must be able to refuse reads of older ones.
+    fn to_write<T>(&self, request: &At<T>) -> Result<Arc<Hosted>, Fault> {
+        match self.addressed(request)? {
+            (_, epoch) if epoch < request.epoch => Err(Fault::new(
+                Code::UnknownEpoch,
+                format!("volume {} is changing", request.volume),
+            )),
+            (hosted, _) => Ok(hosted),
+        }
     }
 }
 
@@ -48,7 +92,7 @@ fn mismatched_reply() -> Fault {
 #[async_trait::async_trait]
 impl StoreApi for Api {
     async fn read(&self, request: At<(Address, Alternate)>) -> Result<Option<Needle>, Fault> {
-        let hosted = self.0.addressed(&request)?;
+        let hosted = self.0.to_read(&request)?;
         let (Address { needle, cookie, .. }, alternate) = request.what;
         match hosted.volume.read_cached(needle, alternate, cookie) {
             Attempt::Done(needle) => Ok(needle),
@@ -59,12 +103,12 @@ impl StoreApi for Api {
     }
 
     async fn standings(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Standing>, Fault> {
-        let hosted = self.0.addressed(&request)?;
+        let hosted = self.0.to_read(&request)?;
         Ok(request.what.into_iter().map(|id| hosted.volume.standing(id)).collect())
     }
 
     async fn inspect(&self, request: At<NeedleId>) -> Result<Inspection, Fault> {
-        let (hosted, id) = (self.0.addressed(&request)?, request.what);
+        let (hosted, id) = (self.0.to_read(&request)?, request.what);
         let head = match hosted.run_read(move |volume| volume.head(id)).await {
             Err(fault) if fault.code == Code::Damaged => None,
             head => head?,
@@ -73,7 +117,7 @@ impl StoreApi for Api {
     }
 
     async fn trash(&self, request: At<(NeedleId, usize)>) -> Result<TrashPage, Fault> {
-        let (hosted, (after, limit)) = (self.0.addressed(&request)?, request.what);
+        let (hosted, (after, limit)) = (self.0.to_read(&request)?, request.what);
         let list = move |volume: &Volume| {
             let found = volume.restorable(after, limit);
             let next = found.last().filter(|_| found.len() == limit).map(|&(id, _)| id);
@@ -96,12 +140,12 @@ impl StoreApi for Api {
         &self,
         request: At<(NeedleId, usize)>,
     ) -> Result<Vec<(NeedleId, Version)>, Fault> {
-        let (hosted, (after, limit)) = (self.0.addressed(&request)?, request.what);
+        let (hosted, (after, limit)) = (self.0.to_read(&request)?, request.what);
         hosted.run_read(move |volume| Ok(volume.keyed(after, limit))).await
     }
 
     async fn append(&self, request: At<Upload>) -> Result<Checksum, Fault> {
-        let hosted = self.0.addressed(&request)?;
+        let hosted = self.0.to_write(&request)?;
         match hosted.submit(Write::Append(request.epoch, request.what)).await? {
             Written::Appended(checksum) => Ok(checksum),
             Written::Changed(_) => Err(mismatched_reply()),
@@ -109,11 +153,45 @@ impl StoreApi for Api {
     }
 
     async fn change(&self, request: At<Vec<(NeedleId, Fate)>>) -> Result<Vec<Standing>, Fault> {
-        let hosted = self.0.addressed(&request)?;
+        let hosted = self.0.to_write(&request)?;
         match hosted.submit(Write::Change(request.epoch, request.what)).await? {
             Written::Changed(standings) => Ok(standings),
             Written::Appended(_) => Err(mismatched_reply()),
         }
+    }
+
+    async fn digests(&self, request: At<Digest>) -> Result<Digests, Fault> {
+        let mut digests = self.0.to_read(&request)?.run_read(|volume| Ok(volume.digests())).await?;
+        if digests.total() == request.what {
+            digests.spans.clear();
+        }
+        Ok(digests)
+    }
+
+    async fn holdings(&self, request: At<Span>) -> Result<BTreeMap<NeedleId, Holding>, Fault> {
+        self.0.to_read(&request)?.run_read(move |volume| Ok(volume.holdings(request.what))).await
+    }
+
+    async fn export(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Exported>, Fault> {
+        let hosted = self.0.to_read(&request)?;
+        let export = move |volume: &Volume| {
+            let (mut found, mut bytes) = (Vec::new(), 0);
+            for id in request.what {
+                found.push(volume.export(id)?);
+                if let Some(Exported::Whole(photo)) = found.last() {
+                    bytes += photo.bytes();
+                }
+                if bytes >= EXPORT_BYTES_MAX {
+                    break;
+                }
+            }
+            Ok(found)
+        };
+        hosted.run_read(export).await
+    }
+
+    async fn membership(&self, request: At<()>) -> Result<Membership, Fault> {
+        Ok(self.0.addressed(&request)?.0.volume.membership())
     }
 
     async fn create(&self, request: At<(DiskId, Membership)>) -> Result<(), Fault> {
@@ -123,11 +201,11 @@ impl StoreApi for Api {
     }
 
     async fn assign(&self, request: At<Membership>) -> Result<(), Fault> {
-        self.0.addressed(&request)?.assign(request.what).await
+        self.0.addressed(&request)?.0.assign(request.what).await
     }
 
     async fn start(&self, request: At<Chore>) -> Result<(), Fault> {
-        let disk = &self.0.addressed(&request)?.disk;
+        let disk = &self.0.addressed(&request)?.0.disk;
         match request.what {
             Chore::Compact => disk.to_compact.add(request.volume),
             Chore::Scrub => disk.to_scrub.add(request.volume),
@@ -136,6 +214,6 @@ impl StoreApi for Api {
     }
 
     async fn report(&self, (): ()) -> Result<StoreReport, Fault> {
-        self.0.full_report().await
+        Ok(self.0.full_report().await)
     }
 }

@@ -103,6 +103,6 @@ impl Folder {
     }
 }
 
-pub(crate) fn unusable(path: &Path, cause: io::Error) -> OpenError {
+fn unusable(path: &Path, cause: io::Error) -> OpenError {
     OpenError::Unusable { path: path.to_owned(), cause }
 }

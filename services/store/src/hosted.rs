@@ -1,66 +1,20 @@
-//! A disk of this Store, and an open volume on it.
+//! An open volume, and the way to its blocking work.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{DiskId, VolumeId};
+use hayloft_common::ids::{Epoch, VolumeId};
 use hayloft_common::jobs::blocking;
-use hayloft_common::store::DiskReport;
-use hayloft_common::units::{MIB, Timestamp};
-use hayloft_volumes::{Disk, Error, Reserve, Volume};
+use hayloft_common::units::Timestamp;
+use hayloft_volumes::{Error, Volume};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::folder::Folder;
-use crate::jobs::Requests;
-use crate::queue::{Queue, WriteLimits};
+use crate::disk::HostDisk;
+use crate::queue::Queue;
 
-const RESERVE_BYTES_MAX: u64 = 256 * MIB;
-const READS_MAX: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
-
-pub struct HostDisk {
-    pub id: DiskId,
-    pub folder: Folder,
-    pub reserve: Reserve,
-    pub write_limits: WriteLimits,
-    pub to_compact: Requests,
-    pub to_scrub: Requests,
-    /// Each disk has its own share of the blocking pool, so that a slow one starves no other.
-    reads: Arc<Semaphore>,
-}
-
-impl HostDisk {
-    /// Blocks.
-    pub fn new(id: DiskId, folder: Folder) -> Self {
-        let reserve = Reserve::new(folder.root.clone(), RESERVE_BYTES_MAX);
-        let reads = Arc::new(Semaphore::new(READS_MAX));
-        let (write_limits, to_compact, to_scrub) = Default::default();
-        Self { id, folder, reserve, write_limits, to_compact, to_scrub, reads }
-    }
-
-    /// Whether it takes uploads. Blocks.
-    pub fn has_room(&self) -> bool {
-        self.reserve.spare_bytes() >= MIB
-    }
-
-    /// Blocks.
-    pub fn report(&self) -> DiskReport {
-        let has_room = self.has_room();
-        let space = self.folder.volumes.space();
-        let failure = space.as_ref().err().map(ToString::to_string);
-        let space = space.unwrap_or_default();
-        DiskReport {
-            id: self.id,
-            path: self.folder.path.display().to_string(),
-            total_bytes: space.total_bytes,
-            free_bytes: space.free_bytes,
-            has_room,
-            failure,
-        }
-    }
-}
 
 pub struct Hosted {
     pub volume: Volume,
@@ -68,11 +22,14 @@ pub struct Hosted {
     pub queue: Queue,
     /// When the Directory last agreed that this replica had missed no write.
     pub known_current: Mutex<Timestamp>,
+    /// When it is next compared with its peers, unless its epoch moves past this one first.
+    pub next_comparison: Mutex<Option<(Epoch, Instant)>>,
 }
 
 impl Hosted {
     pub fn new(volume: Volume, disk: Arc<HostDisk>) -> Arc<Self> {
-        Arc::new(Self { volume, disk, queue: Queue::default(), known_current: Mutex::default() })
+        let (queue, known_current, next_comparison) = Default::default();
+        Arc::new(Self { volume, disk, queue, known_current, next_comparison })
     }
 
     /// Runs blocking work on the volume.

@@ -49,7 +49,7 @@ pub struct Index {
     pub table: Table,
     /// Needles in the trash, and those that have been.
     pub fates: BTreeMap<NeedleId, Fate>,
-    gone: RoaringTreemap,
+    pub gone: RoaringTreemap,
     pub membership: Membership,
     highest_id: NeedleId,
     pub freed: ExtentSet,
@@ -84,6 +84,21 @@ impl Index {
         self.unidentified.insert(gap);
         self.end = gap.end();
         self.sealed = false;
+    }
+
+    /// Replaces unidentified damage with what it turned out to hold.
+    pub fn identify(&mut self, hidden: Extent, records: &[Record], gaps: Vec<Extent>) {
+        let (end, sealed) = (self.end, self.sealed);
+        self.unidentified.remove(&hidden);
+        self.unidentified.extend(gaps.into_iter().filter(|&gap| !self.freed.covers(gap)));
+        for record in records {
+            if self.table.get(record.header.id, record.header.alternate).is_some() {
+                self.unerased.insert(record.extent());
+            } else {
+                self.apply(record);
+            }
+        }
+        (self.end, self.sealed) = (end, sealed);
     }
 
     fn add(&mut self, record: &Record) {
@@ -142,13 +157,8 @@ impl Index {
         self.gone.insert_range(ids);
     }
 
-    fn fate(&self, id: NeedleId) -> Option<Fate> {
+    pub fn fate(&self, id: NeedleId) -> Option<Fate> {
         self.gone.contains(id.0).then_some(Fate::Gone).or_else(|| self.fates.get(&id).copied())
-    }
-
-    #[cfg(any(test, fuzzing))]
-    pub fn gone_count(&self) -> u64 {
-        self.gone.len()
     }
 
     pub fn is_news(&self, id: NeedleId, fate: Fate) -> bool {

@@ -123,6 +123,14 @@ impl Table {
         std::iter::successors(at_or_after(first), move |span| at_or_after(span + 1))
     }
 
+    /// In order of alternate.
+    pub fn sizes_of(&self, id: NeedleId) -> Vec<Entry> {
+        let mut entries: Vec<Entry> =
+            self.entries_in(span_of(id)).filter(|it| it.id == id).collect();
+        entries.sort_by_key(|entry| entry.alternate);
+        entries
+    }
+
     /// In order of id, then alternate.
     pub fn entries_from(&self, first: NeedleId) -> impl Iterator<Item = Entry> {
         self.spans_from(span_of(first)).flat_map(move |span| {

@@ -1,5 +1,7 @@
 //! The JSON that describes a photo.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use hayloft_common::api::Photo;
@@ -8,6 +10,8 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::cache::Cache;
+use crate::links::base_of;
+use crate::map::Snapshot;
 use crate::photos::Stored;
 
 /// Replies carry cookies, so no cache may keep them.
@@ -18,21 +22,29 @@ pub fn header_value(text: String) -> HeaderValue {
     text.try_into().unwrap_or(HeaderValue::from_static(""))
 }
 
-/// The base of the links in the reply to one request.
-pub struct Links(String);
+/// Makes the links in the reply to one request.
+pub struct Links {
+    map: Arc<Snapshot>,
+    own_base: String,
+}
 
 impl Links {
     pub fn of(cache: &Cache, request: &HeaderMap) -> Self {
         let host = request.get(HOST).filter(|_| cache.config.links_follow_host);
         let host = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        Self(host.map_or_else(|| cache.config.url.clone(), |host| format!("http://{host}")))
+        let own_base =
+            host.map_or_else(|| cache.config.url.clone(), |host| format!("http://{host}"));
+        Self { map: cache.map.current(), own_base }
     }
 
     pub fn describe(&self, Stored { key, row }: Stored) -> Photo {
         let address = row.address.path();
         Photo {
             url: key.as_ref().map_or_else(|| address.clone(), |key| key.url(row.cookie)),
-            link: format!("{}{address}", self.0),
+            link: format!(
+                "{}{address}",
+                base_of(&self.map.links, row.address).unwrap_or(&self.own_base)
+            ),
             key,
             cookie: row.cookie,
             address,

@@ -1,5 +1,6 @@
 //! Storing a needle at a fresh address, on whichever volume will have it.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -9,7 +10,6 @@ use hayloft_common::ids::{Address, Alternate, Cookie};
 use hayloft_common::key::Key;
 use hayloft_common::metadata::Metadata;
 use hayloft_common::needle::{Checksum, Fate, Part, Upload, Version};
-use hayloft_common::store::StoreApi;
 use hayloft_common::units::Timestamp;
 
 use super::Stored;
@@ -29,7 +29,7 @@ pub struct Content {
 impl Cache {
     /// Returns once every replica has it on disk. A key is recorded in the needle, and not bound.
     pub(crate) async fn append(
-        &self,
+        self: &Arc<Self>,
         content: &Content,
         key: Option<(Key, Cookie)>,
     ) -> Result<Stored, Fault> {
@@ -56,7 +56,7 @@ impl Cache {
     }
 
     async fn place(
-        &self,
+        self: &Arc<Self>,
         upload_to: impl Fn(Address) -> Upload,
     ) -> Result<(Address, Checksum), Fault> {
         let began = Instant::now();
@@ -64,25 +64,44 @@ impl Cache {
         loop {
             let (volume, needle) = self.ids.take().await?;
             let address = Address { volume, needle, cookie: Cookie::random() };
-            let route = self.map.route(volume).await?;
-            let fault = match route.all(upload_to(address), StoreApi::append).await {
-                Ok(checksum) => return Ok((address, checksum)),
+            let appended =
+                self.write(volume, upload_to(address), |store, at| store.append(at), is_refusal);
+            let fault = match appended.await {
+                Ok(checksums) => {
+                    return Ok((address, checksums.first().copied().unwrap_or_default()));
+                }
                 Err(fault) => fault,
             };
             match fault.code {
                 Code::StaleEpoch | Code::VolumeFull | Code::ReadOnly => detours += 1,
                 _ => failures += 1,
             }
-            if fault.code != Code::StaleEpoch || self.map.refresh().await.is_err() {
-                self.ids.refuse(volume);
-            }
-            // The needle may have landed all the same. An id that was taken is another photo's.
-            if matches!(fault.code, Code::Unavailable | Code::Internal) {
-                let _ = self.change(address, Fate::Gone).await;
+            self.ids.refuse(volume);
+            let is_replicated = self.map.route(volume).await?.membership.replicas.len() > 1;
+            // Some replica may have taken it all the same. An id that was taken is another photo's.
+            if fault.code != Code::IdTaken && (is_replicated || !is_refusal(fault.code)) {
+                self.abandon(address);
             }
             if detours > DETOURS_MAX || failures >= FAILURES_MAX || began.elapsed() > PATIENCE {
                 return Err(fault);
             }
         }
     }
+
+    /// Ends a needle whose address no one was given. If this fails it only takes up room, and the
+    /// sweep finds it if it has a key.
+    pub(super) fn abandon(self: &Arc<Self>, address: Address) {
+        if let Ok(turn) = self.tidying.clone().try_acquire_owned() {
+            let cache = self.clone();
+            tokio::spawn(async move { (cache.change(address, Fate::Gone).await, turn) });
+        }
+    }
+}
+
+/// Whether the fault is the volume's, so that the upload should go to another.
+fn is_refusal(code: Code) -> bool {
+    matches!(
+        code,
+        Code::VolumeFull | Code::ReadOnly | Code::NoSpace | Code::IdTaken | Code::BadRequest
+    )
 }

@@ -7,12 +7,13 @@ use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::Key;
 use hayloft_common::needle::{Fate, Head, Standing, Version};
-use hayloft_common::store::{Inspection, StoreApi};
+use hayloft_common::store::Inspection;
 
 use super::Stored;
 use crate::cache::Cache;
 
-const EPOCHS_MAX: usize = 4;
+/// How many restores in a row a delete will outrank.
+const RESTORES_MAX: usize = 4;
 
 impl Cache {
     pub(crate) async fn delete_by_key(
@@ -57,17 +58,27 @@ impl Cache {
         &self,
         key: Option<&Key>,
         row: &Row,
-        standing: Standing,
+        mut standing: Standing,
         purge: bool,
     ) -> Result<(), Fault> {
         let address = row.address;
-        let fate = match standing {
-            _ if purge => Fate::Gone,
-            Standing::Gone | Standing::Absent => Fate::Gone,
-            Standing::Live { version } => self.deletion(address, version).await?,
-            Standing::Trashed { version, until } => Fate::Trashed { version, until },
-        };
-        self.change(address, fate).await?;
+        let mut fate = Fate::Gone;
+        for _ in 0..RESTORES_MAX {
+            fate = match standing {
+                _ if purge => Fate::Gone,
+                Standing::Gone => Fate::Gone,
+                Standing::Absent => self.deletion(address, row.version).await?,
+                Standing::Live { version } => self.deletion(address, version).await?,
+                Standing::Trashed { version, until } => Fate::Trashed { version, until },
+            };
+            standing = self.change(address, fate).await?;
+            if !standing.is_live() {
+                break;
+            }
+        }
+        if standing.is_live() {
+            return Err(Fault::new(Code::Overloaded, "the photo keeps being restored; try again"));
+        }
         let Some(key) = key else { return Ok(()) };
         let request = UnbindRequest { key: key.clone(), address, deleted_at: fate.version() };
         let unbound = self.directory.unbind(request).await;
@@ -75,14 +86,17 @@ impl Cache {
         unbound
     }
 
-    async fn standing(&self, address: Address) -> Result<Standing, Fault> {
-        self.map.route(address.volume).await?.standing(address.needle).await
+    pub(super) async fn standing(&self, address: Address) -> Result<Standing, Fault> {
+        let is_miss = |found: &Vec<Standing>| !found.iter().any(|standing| standing.is_live());
+        let found =
+            self.ask(address, vec![address.needle], |store, at| store.standings(at), is_miss);
+        Ok(found.await?.first().copied().unwrap_or(Standing::Absent))
     }
 
     /// A photo that is live or in the trash, if the cookie is its own.
     pub(super) async fn inspect(&self, address: Address) -> Result<(Standing, Head), Fault> {
-        let route = self.map.route(address.volume).await?;
-        match route.inspect(address.needle).await? {
+        let is_miss = |found: &Inspection| found.head.is_none() || !found.standing.is_live();
+        match self.ask(address, address.needle, |store, at| store.inspect(at), is_miss).await? {
             Inspection { standing, head: Some(head) }
                 if head.cookie == address.cookie && !head.is_expired() =>
             {
@@ -106,18 +120,15 @@ impl Cache {
 
     /// Records a fate on every replica, and returns the needle's standing afterwards.
     pub(super) async fn change(&self, address: Address, fate: Fate) -> Result<Standing, Fault> {
-        let mut epochs = 0;
-        loop {
-            let route = self.map.route(address.volume).await?;
-            let outcome = route.all(vec![(address.needle, fate)], StoreApi::change).await;
-            self.needles.forget(&address);
-            epochs += 1;
-            match outcome {
-                Err(fault) if fault.code == Code::StaleEpoch && epochs < EPOCHS_MAX => {
-                    self.map.refresh().await?
-                }
-                outcome => return Ok(outcome?.first().copied().unwrap_or(Standing::Absent)),
-            }
-        }
+        let fates = vec![(address.needle, fate)];
+        let outcome =
+            self.write(address.volume, fates, |store, at| store.change(at), |_| false).await;
+        self.needles.forget(&address);
+        // Replicas differ after a change that reached only some, and the highest will prevail.
+        let rank = |standing: &Standing| match *standing {
+            Standing::Live { version } => Some((version, false)),
+            deleted => deleted.deleted_at().map(|version| (version, true)),
+        };
+        Ok(outcome?.into_iter().flatten().max_by_key(rank).unwrap_or(Standing::Absent))
     }
 }

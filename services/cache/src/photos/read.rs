@@ -5,7 +5,6 @@ use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Alternate, Cookie};
 use hayloft_common::key::Key;
 use hayloft_common::needle::{Needle, Standing};
-use hayloft_common::store::StoreApi;
 
 use crate::cache::Cache;
 
@@ -14,9 +13,15 @@ const REPLACEMENTS_MAX: usize = 16;
 
 impl Cache {
     pub(crate) async fn read(&self, address: Address) -> Result<Option<Needle>, Fault> {
-        let route = self.map.route(address.volume).await?;
-        let load = || route.any((address, Alternate::ORIGINAL), StoreApi::read);
-        let holds = async |_| Ok(route.standing(address.needle).await?.is_live());
+        let load = || {
+            self.ask(
+                address,
+                (address, Alternate::ORIGINAL),
+                |store, at| store.read(at),
+                Option::is_none,
+            )
+        };
+        let holds = async |_| Ok(self.standing(address).await?.is_live());
         let needle = self.needles.get(&address, load, holds).await?;
         Ok(needle.filter(|needle| !needle.head.is_expired()))
     }
@@ -47,7 +52,7 @@ impl Cache {
     /// The catalog names only needles that were stored, so one that is absent is not a 404.
     async fn check_not_lost(&self, address: Address) -> Result<(), Fault> {
         let Address { volume, needle, .. } = address;
-        if self.map.route(volume).await?.standing(needle).await? != Standing::Absent {
+        if self.standing(address).await? != Standing::Absent {
             return Ok(());
         }
         let detail = format!("volume {volume} has lost needle {needle}; restore it from a backup");

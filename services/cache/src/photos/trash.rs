@@ -3,12 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
-use hayloft_common::directory::{Bound, Expect};
+use hayloft_common::directory::Bound;
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, NeedleId, VolumeId};
+use hayloft_common::ids::{Address, Cookie, NeedleId, VolumeId};
 use hayloft_common::key::Key;
 use hayloft_common::needle::{Fate, Standing, Version, has_passed};
-use hayloft_common::store::{StoreApi, Trashed};
+use hayloft_common::store::Trashed;
 use hayloft_common::units::Timestamp;
 
 use super::Stored;
@@ -49,11 +49,14 @@ impl Cache {
         let routes = self.map.current().routes.clone();
         let mut photos = Vec::new();
         for _ in 0..CALLS_PER_PAGE_MAX {
-            let Some((&volume, route)) = routes.range(after.0..).next() else {
+            let Some((&volume, _)) = routes.range(after.0..).next() else {
                 return Ok((photos, None));
             };
             let needle = if volume == after.0 { after.1 } else { NeedleId(0) };
-            let page = route.any((needle, limit - photos.len()), StoreApi::trash).await?;
+            let (near, wanted) =
+                (Address { volume, needle, cookie: Cookie(0) }, limit - photos.len());
+            let page =
+                self.ask(near, (needle, wanted), |store, at| store.trash(at), |_| false).await?;
             photos.extend(page.needles.into_iter().map(|Trashed { id, until, head }| {
                 let address = Address { volume, needle: id, cookie: head.cookie };
                 (Stored::of(address, &head, Version::default()), until)
@@ -89,8 +92,8 @@ impl Cache {
             return Err(Fault::no_such_photo());
         }
         let Some(key) = &stored.key else { return Ok(stored) };
-        let fault = match self.bind(key, &stored.row, Expect::Nothing).await? {
-            Bound::Done { .. } => return Ok(stored),
+        let fault = match self.bind(key, &stored.row, None).await? {
+            Bound::Done => return Ok(stored),
             Bound::Unexpected => key_taken(),
             Bound::Claimed => Fault::unavailable("the restore took too long; try again shortly"),
         };

@@ -164,17 +164,35 @@ pub enum Node {
     ReadOnly(OneNode),
     /// Clear a Store's read-only mark
     Writable(OneNode),
+    /// Start to move all of a Store's volumes to other Stores
+    Drain {
+        #[command(flatten)]
+        node: OneNode,
+        /// Call it off
+        #[arg(long)]
+        cancel: bool,
+    },
 }
 
 impl Node {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::List(access) => access.format.show(&access.admin()?.nodes().await?, |list| {
-                table(["ID", "ROLE", "URL", "RACK", "STATE"], list.nodes.iter().map(node_row))
+                table(
+                    ["ID", "ROLE", "URL", "RACK", "VOLUMES", "STATE"],
+                    list.nodes.iter().map(node_row),
+                )
             }),
             Self::ReadOnly(OneNode { id, access }) => {
                 access.admin()?.set_node_read_only(id, true).await?;
                 access.confirm(&format!("Store {id} is read-only"))
+            }
+            Self::Drain { node: OneNode { id, access }, cancel } => {
+                access.admin()?.set_draining(id, !cancel).await?;
+                access.confirm(&match cancel {
+                    true => format!("Store {id} is no longer being drained"),
+                    false => format!("Store {id} is being drained; stop it once `hayloft node list` shows no volumes on it"),
+                })
             }
             Self::Writable(OneNode { id, access }) => {
                 access.admin()?.set_node_read_only(id, false).await?;
@@ -184,15 +202,19 @@ impl Node {
     }
 }
 
-fn node_row(node: &NodeInfo) -> [String; 5] {
+fn node_row(node: &NodeInfo) -> [String; 6] {
     let role = if node.role == Role::Store { "store" } else { "cache" };
-    let state =
-        [if node.up { "up" } else { "down" }, if node.read_only { ", read-only" } else { "" }];
+    let state = [
+        if node.up { "up" } else { "down" },
+        if node.read_only { ", read-only" } else { "" },
+        if node.draining { ", draining" } else { "" },
+    ];
     [
         node.id.to_string(),
         role.to_owned(),
         node.url.clone(),
         node.rack.escape_debug().to_string(),
+        if node.role == Role::Store { node.volumes.to_string() } else { String::new() },
         state.concat(),
     ]
 }

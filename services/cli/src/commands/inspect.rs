@@ -69,6 +69,7 @@ fn describe(findings: &Findings) -> String {
         format!("Replicas  {}", replicas.collect::<Vec<_>>().join(", ")),
         format!("Needles   {}, with ids up to {}", usage.needles, usage.highest_id),
         format!("Size      {bytes} of {capacity}, of which {garbage} is garbage"),
+        format!("Digest    {}", findings.digest),
         format!("Index     {}", if findings.has_index_file { "in its file" } else { "by a scan" }),
     ];
     lines.extend(problems(findings).into_iter().map(|(_, text)| format!("Problem   {text}")));

@@ -1,13 +1,16 @@
 //! Each service's own flags, which `serve` shares with its separate role.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::directory::DirectoryApi;
+use clap::builder::RangedI64ValueParser;
+use hayloft_common::directory::{Directories, DirectoryApi};
 use hayloft_common::fault::Fault;
 use hayloft_common::rpc::{Dialer, parse_base_url};
 use hayloft_common::units::{ByteSize, GIB, KIB, MIB, parse_duration};
+use hayloft_directory::Policy;
+use hayloft_directory::metadata::{self, Engine, EngineError, Redb};
 
 use super::process::Listener;
 
@@ -22,17 +25,60 @@ pub struct DirectoryFlags {
     /// How often the catalog is compared with the volumes
     #[arg(long, value_name = "TIME", env = "HAYLOFT_SWEEP_INTERVAL", default_value = "1h", value_parser = interval)]
     sweep_interval: Duration,
+    /// The fewest replicas in sync that may acknowledge a write [default: a majority]
+    #[arg(long, value_name = "N", env = "HAYLOFT_MIN_REPLICAS", value_parser = replica_count())]
+    min_replicas: Option<u8>,
+    /// How long a Store may be away before its volumes are copied elsewhere
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_REPAIR_AFTER", default_value = "10m", value_parser = parse_duration)]
+    repair_after: Duration,
+    /// Keep the Directory's state here and not in the data folder: postgres://…, redb:DIR or sled:DIR
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "HAYLOFT_METADATA",
+        hide_env_values = true,
+        hide_default_value = true
+    )]
+    metadata: Option<String>,
+    /// The base URL of a CDN in front of the Caches, for links
+    #[arg(long, value_name = "URL", env = "HAYLOFT_CDN_URL", value_parser = parse_base_url)]
+    cdn_url: Option<String>,
+    /// The share of links that lead to the CDN. The rest lead to the Caches
+    #[arg(long, value_name = "PERCENT", env = "HAYLOFT_CDN_SHARE", default_value = "100")]
+    #[arg(value_parser = clap::value_parser!(u8).range(0..=100))]
+    cdn_share: u8,
 }
 
 impl DirectoryFlags {
     pub fn config(&self, replicas: u8) -> anyhow::Result<hayloft_directory::Config> {
+        let min_replicas = self.min_replicas.unwrap_or(replicas / 2 + 1);
+        anyhow::ensure!(
+            min_replicas <= replicas,
+            "--min-replicas cannot be more than --replicas, which is {replicas}"
+        );
         Ok(hayloft_directory::Config {
-            replicas: replicas.into(),
+            policy: Policy {
+                replicas: replicas.into(),
+                min_replicas,
+                repair_after: self.repair_after,
+            },
             volume_bytes: self.volume_size.0,
             trash_time: self.trash,
             sweep_interval: self.sweep_interval,
+            cdn: self.cdn_url.clone().map(|url| (url, self.cdn_share)),
         })
     }
+
+    pub async fn engine(&self, data: &Path) -> Result<Arc<dyn Engine>, EngineError> {
+        match &self.metadata {
+            Some(url) => metadata::open(url).await,
+            None => Ok(Arc::new(Redb::open(&data.join("directory")).await?)),
+        }
+    }
+}
+
+pub fn replica_count() -> RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(1..=9)
 }
 
 fn interval(text: &str) -> Result<Duration, Fault> {
@@ -76,6 +122,12 @@ pub struct StoreFlags {
     /// What that check may read in a second, on each disk
     #[arg(long, value_name = "SIZE", env = "HAYLOFT_SCRUB_RATE", default_value = "32MiB", value_parser = rate)]
     scrub_rate: ByteSize,
+    /// How often each replica is compared with its peers
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_COMPARE_INTERVAL", default_value = "1h", value_parser = interval)]
+    compare_interval: Duration,
+    /// What each disk may copy from other Stores in a second
+    #[arg(long, value_name = "SIZE", env = "HAYLOFT_COPY_RATE", default_value = "64MiB", value_parser = rate)]
+    copy_rate: ByteSize,
 }
 
 impl StoreFlags {
@@ -88,6 +140,8 @@ impl StoreFlags {
             compact_bytes_per_second: self.compact_rate.0,
             scrub_interval: self.scrub_interval,
             scrub_bytes_per_second: self.scrub_rate.0,
+            compare_interval: self.compare_interval,
+            copy_bytes_per_second: self.copy_rate.0,
         }
     }
 }
@@ -120,15 +174,20 @@ impl CacheFlags {
 }
 
 #[derive(clap::Args)]
-pub struct Directories {
+pub struct DirectoryUrls {
     /// The Directory, or several that share one database
     #[arg(long, value_name = "URL", env = "HAYLOFT_DIRECTORY", required = true)]
     #[arg(value_delimiter = ',', value_parser = parse_base_url)]
     directory: Vec<String>,
 }
 
-impl Directories {
-    pub fn connect(&self, dialer: &Dialer) -> Arc<dyn DirectoryApi> {
-        dialer.remote("Directory", self.directory.clone())
+impl DirectoryUrls {
+    pub fn connect(&self, dialer: &Dialer) -> Directories {
+        let remote =
+            |urls: &[String]| dialer.remote("Directory", urls.to_vec()) as Arc<dyn DirectoryApi>;
+        Directories {
+            any: remote(&self.directory),
+            each: self.directory.chunks(1).map(remote).collect(),
+        }
     }
 }

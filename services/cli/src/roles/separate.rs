@@ -3,24 +3,27 @@
 use std::future::ready;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use axum::Router;
 use hayloft_cache::Cache;
 use hayloft_common::auth::Secret;
+use hayloft_common::fault::Code;
 use hayloft_common::jobs::blocking;
-use hayloft_common::replicas::Connector;
+use hayloft_common::peers::Connector;
 use hayloft_common::rpc::{Dialer, parse_base_url};
 use hayloft_common::web::with_health;
 use hayloft_common::{directory, store};
 use hayloft_directory::Directory;
-use hayloft_directory::metadata::Redb;
+use hayloft_directory::metadata::Engine;
 use hayloft_store::Store;
+use tokio_util::sync::CancellationToken;
 
-use super::flags::{CacheFlags, Directories, DirectoryFlags, StoreFlags};
+use super::flags::{CacheFlags, DirectoryFlags, DirectoryUrls, StoreFlags, replica_count};
 use super::process::{Listener, ProcessFlags, announce};
 
-pub const DIRECTORY_FOLDER: &str = "directory";
+const DATABASE_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct DirectoryRole {
@@ -32,7 +35,7 @@ pub struct DirectoryRole {
     listen: String,
     /// How many Stores hold each volume
     #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS", default_value = "3")]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=9))]
+    #[arg(value_parser = replica_count())]
     replicas: u8,
     #[command(flatten)]
     directory: DirectoryFlags,
@@ -45,15 +48,39 @@ impl DirectoryRole {
         let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
         let config = self.directory.config(self.replicas)?;
         let listener = Listener::bind(&self.listen, "--listen").await?;
-        let engine = Arc::new(Redb::open(&self.data.join(DIRECTORY_FOLDER)).await?);
+        let engine = self.directory.engine(&self.data).await?;
         let connector = Connector::new(Dialer::new(secret.clone())?, None);
-        let directory = Directory::open(config, engine, connector).await?;
+        let Some(directory) = open_directory(config, engine, connector, &stop).await? else {
+            return Ok(());
+        };
         directory.start();
         announce(&format!("The Directory is listening on {}", listener.url()));
         listener.serve(directory_routes(&directory, &secret), &stop).await;
         directory.close().await;
         Ok(())
     }
+}
+
+/// Waits for a database on another machine, which may be starting too. `None` if told to stop.
+pub async fn open_directory(
+    config: hayloft_directory::Config,
+    engine: Arc<dyn Engine>,
+    connector: Connector,
+    stop: &CancellationToken,
+) -> Result<Option<Arc<Directory>>> {
+    let mut last_fault = None;
+    while !stop.is_cancelled() {
+        match Directory::open(config.clone(), engine.clone(), connector.clone()).await {
+            Err(fault) if engine.is_shared() && fault.code == Code::Unavailable => {
+                if last_fault.replace(fault.clone()).as_ref() != Some(&fault) {
+                    tracing::warn!("waiting, since {fault}");
+                }
+                tokio::time::sleep(DATABASE_RETRY_DELAY).await;
+            }
+            opened => return Ok(Some(opened?)),
+        }
+    }
+    Ok(None)
 }
 
 pub fn directory_routes(directory: &Arc<Directory>, secret: &Secret) -> Router {
@@ -68,7 +95,7 @@ pub fn directory_routes(directory: &Arc<Directory>, secret: &Secret) -> Router {
 #[derive(clap::Args)]
 pub struct StoreRole {
     #[command(flatten)]
-    directories: Directories,
+    directories: DirectoryUrls,
     /// A folder for volumes. Give one for each disk
     #[arg(long, value_name = "DIR", env = "HAYLOFT_DATA", required = true)]
     data: Vec<PathBuf>,
@@ -95,7 +122,8 @@ impl StoreRole {
         }
         let config = self.store.config(self.data, self.advertise.unwrap_or_else(|| listener.url()));
         let store = blocking(|| Store::open(config)).await??;
-        store.start(self.directories.connect(&Dialer::new(secret.clone())?));
+        let dialer = Dialer::new(secret.clone())?;
+        store.start(&self.directories.connect(&dialer), &Connector::new(dialer, None));
         announce(&format!("Store {} is listening on {}", store.node(), listener.url()));
         let checked = store.clone();
         let routes =
@@ -109,7 +137,7 @@ impl StoreRole {
 #[derive(clap::Args)]
 pub struct CacheRole {
     #[command(flatten)]
-    directories: Directories,
+    directories: DirectoryUrls,
     #[command(flatten)]
     cache: CacheFlags,
     #[command(flatten)]

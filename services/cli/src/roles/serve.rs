@@ -1,22 +1,20 @@
 //! All three roles in one process, where a call between them is a function call.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::Result;
 use hayloft_cache::Cache;
+use hayloft_common::directory::Directories;
 use hayloft_common::jobs::blocking;
-use hayloft_common::replicas::Connector;
-use hayloft_common::rpc::Dialer;
+use hayloft_common::peers::Connector;
+use hayloft_common::rpc::{Dialer, parse_base_url};
 use hayloft_common::store;
-use hayloft_directory::Directory;
-use hayloft_directory::metadata::Redb;
 use hayloft_store::Store;
 use tokio_util::sync::CancellationToken;
 
-use super::flags::{CacheFlags, DirectoryFlags, StoreFlags};
+use super::flags::{CacheFlags, DirectoryFlags, StoreFlags, replica_count};
 use super::process::{Listener, ProcessFlags, announce};
-use super::separate::{DIRECTORY_FOLDER, directory_routes};
+use super::separate::{directory_routes, open_directory};
 use crate::output::shell_word;
 use crate::secret;
 
@@ -33,6 +31,12 @@ pub struct Serve {
         default_value = "127.0.0.1:8090"
     )]
     admin_listen: String,
+    /// The URL at which Stores that join reach the admin listener
+    #[arg(long, value_name = "URL", env = "HAYLOFT_ADMIN_ADVERTISE", value_parser = parse_base_url)]
+    admin_advertise: Option<String>,
+    /// How many Stores hold each volume. Above 1, other Stores must join
+    #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS", default_value = "1", value_parser = replica_count())]
+    replicas: u8,
     #[command(flatten)]
     cache: CacheFlags,
     #[command(flatten)]
@@ -47,21 +51,30 @@ impl Serve {
     pub async fn run(self) -> Result<()> {
         let stop = self.process.begin()?;
         let (given_secret, directory_config) =
-            (self.process.secret.given()?, self.directory.config(1)?);
+            (self.process.secret.given()?, self.directory.config(self.replicas)?);
         let front = Listener::bind(&self.cache.listen, "--listen").await?;
         let admin = Listener::bind(&self.admin_listen, "--admin-listen").await?;
 
-        let store_config = self.store.config(vec![self.data.clone()], admin.url());
+        if self.replicas > 1 && admin.is_on_every_address() && self.admin_advertise.is_none() {
+            anyhow::bail!("other Stores must reach this one, so give --admin-advertise");
+        }
+        let url = self.admin_advertise.clone().unwrap_or_else(|| admin.url());
+        let store_config = self.store.config(vec![self.data.clone()], url);
         let store = blocking(|| Store::open(store_config)).await??;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&self.data), Ok)?;
         let connector =
             Connector::new(Dialer::new(secret.clone())?, Some((store.node(), store.api())));
-        let engine = Arc::new(Redb::open(&self.data.join(DIRECTORY_FOLDER)).await?);
-        let directory = Directory::open(directory_config, engine, connector.clone()).await?;
-        let cache = Cache::new(self.cache.config(&front), directory.clone(), connector);
+        let engine = self.directory.engine(&self.data).await?;
+        let Some(directory) =
+            open_directory(directory_config, engine, connector.clone(), &stop).await?
+        else {
+            return Ok(());
+        };
+        let directories = Directories { any: directory.clone(), each: vec![directory.clone()] };
+        let cache = Cache::new(self.cache.config(&front), directories.clone(), connector.clone());
 
-        store.announce(&*directory).await?;
-        store.start(directory.clone());
+        store.announce(&*directory, &connector).await?;
+        store.start(&directories, &connector);
         directory.start();
         cache.start();
         announce(&self.greeting(&front, &admin, given_secret.is_some()));

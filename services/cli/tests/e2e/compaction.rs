@@ -1,7 +1,6 @@
 //! Compaction, by itself and on request.
 
-use crate::harness::{Layout, Site, eventually, noise};
-use crate::volume_of;
+use crate::harness::{Layout, Site, eventually, noise, volume_of};
 
 crate::in_both_layouts!(a_full_volume_gets_its_room_back, compaction_on_request_survives_a_kill);
 

@@ -7,15 +7,13 @@ mod bad_input;
 mod commands;
 mod compaction;
 mod damage;
+mod engines;
+mod healing;
 mod keys;
 mod lifecycle;
+mod replicas;
 mod start_up;
 mod sweep;
 mod trash;
 mod uploads;
 mod volumes;
-
-/// The volume in an address.
-fn volume_of(address: &str) -> u64 {
-    address.split('/').nth(2).unwrap().parse().unwrap()
-}

@@ -57,3 +57,23 @@ fn an_old_catalog_stops_the_sweep(layout: Layout) {
         address.rsplit_once('/').unwrap().0
     );
 }
+
+#[test]
+fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
+    let mut site = Site::start(Layout::Serve, &["--sweep-interval=1s"]);
+    site.front.upload(b"x");
+    let catalog = site.data.join("directory/metadata.redb");
+    site.store().signal(rustix::process::Signal::STOP);
+    let backup = fs::read(&catalog).unwrap();
+    site.store().signal(rustix::process::Signal::CONT);
+    let address = site.front.put("/photos/newer", b"newer").field("address");
+    let tick =
+        || fs::read_to_string(site.data.join("tick.json")).map_or(0, |it| it.parse().unwrap());
+    let then: u64 = tick();
+    eventually("the Store has heard later ticks", || tick() > then + 3);
+    site.kill();
+    fs::write(&catalog, backup).unwrap();
+    site.resume();
+    assert!(site.wait_for_health("critical").contains("a later copy"));
+    site.front.assert_serves(&address, b"newer");
+}

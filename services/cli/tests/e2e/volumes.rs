@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::harness::{Layout, Site, eventually, noise};
-use crate::volume_of;
+use crate::harness::{Layout, Site, eventually, noise, volume_of};
 
 crate::in_both_layouts!(
     uploads_avoid_a_read_only_volume,

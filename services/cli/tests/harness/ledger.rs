@@ -1,5 +1,7 @@
 //! A client that writes at random and remembers what it was told, so that it can hold the store to it.
 
+use std::time::{Duration, Instant};
+
 use fastrand::Rng;
 
 use super::{Api, Reply, noise};
@@ -23,6 +25,7 @@ pub struct Ledger {
     pub issued: Vec<String>,
     pub acknowledged: u64,
     pub failed: u64,
+    pub slowest: Duration,
 }
 
 fn photo(seed: u64) -> Vec<u8> {
@@ -51,7 +54,14 @@ impl Ledger {
         let name =
             |key| Name { path: format!("/photos/{seed}/{key}?cookie=1"), possible: vec![None] };
         let names = (0..KEYS).map(name).collect();
-        Self { random: Rng::with_seed(seed), names, issued: Vec::new(), acknowledged: 0, failed: 0 }
+        Self {
+            random: Rng::with_seed(seed),
+            names,
+            issued: Vec::new(),
+            acknowledged: 0,
+            failed: 0,
+            slowest: Duration::ZERO,
+        }
     }
 
     /// Uploads, replaces or deletes one photo, and says whether that was acknowledged.
@@ -117,8 +127,37 @@ impl Ledger {
         reply.inspect(|reply| name.check(reply)).is_some()
     }
 
+    /// One write and one read, timed.
+    pub fn work(&mut self, api: &Api) {
+        let began = Instant::now();
+        self.write(api);
+        let (write_time, began) = (began.elapsed(), Instant::now());
+        self.failed += u64::from(!self.read(api));
+        self.slowest = self.slowest.max(write_time).max(began.elapsed());
+    }
+
     #[track_caller]
     pub fn check_all(&self, api: &Api) {
         self.names.iter().for_each(|name| name.check(&api.get(&name.path)));
     }
+}
+
+/// Keeps each ledger at work, through one of `fronts`, for as long as `events` runs.
+pub fn under_load(ledgers: &mut [Ledger], fronts: &[Api], events: impl FnOnce()) {
+    const ROUNDS_MAX: usize = 200_000;
+    // Dropped when `events` ends, even by a panic.
+    let running = std::sync::Arc::new(());
+    let watch = &std::sync::Arc::downgrade(&running);
+    std::thread::scope(|scope| {
+        let _running = running;
+        for (ledger, front) in ledgers.iter_mut().zip(fronts.iter().cycle()) {
+            scope.spawn(move || {
+                for _ in (0..ROUNDS_MAX).take_while(|_| watch.strong_count() > 0) {
+                    ledger.work(front);
+                    std::thread::sleep(Duration::from_millis(40));
+                }
+            });
+        }
+        events();
+    });
 }

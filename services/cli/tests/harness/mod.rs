@@ -3,16 +3,23 @@
 // Each test program uses its own share of this.
 #![allow(dead_code, unused_imports)]
 
+mod cluster;
+pub mod conformance;
 mod http;
 mod ledger;
+mod postgres;
 mod process;
+mod relay;
 mod site;
 
 use std::time::{Duration, Instant};
 
+pub use cluster::{Cluster, Shape};
 pub use http::{Api, Reply, raw};
-pub use ledger::Ledger;
+pub use ledger::{Ledger, under_load};
+pub use postgres::Postgres;
 pub use process::{Process, SECRET, fresh_address, hayloft};
+pub use relay::Relay;
 pub use site::{Layout, Site};
 
 /// Generous, since it is only ever used up by a test that is failing.
@@ -20,11 +27,22 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    until(|| holds().then_some(()).ok_or_else(|| format!("gave up waiting until {what}")));
+}
+
+/// Tries until it succeeds, and otherwise panics with its last complaint.
+#[track_caller]
+pub fn until(mut attempt: impl FnMut() -> Result<(), String>) {
     let began = Instant::now();
-    while !holds() {
-        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(25));
+    while let Err(complaint) = attempt() {
+        assert!(began.elapsed() < PATIENCE, "{complaint}");
+        std::thread::sleep(Duration::from_millis(25).max(began.elapsed() / 20));
     }
+}
+
+/// The volume in an address.
+pub fn volume_of(address: &str) -> u64 {
+    address.split('/').nth(2).unwrap().parse().unwrap()
 }
 
 pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {

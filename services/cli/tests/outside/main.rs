@@ -4,5 +4,7 @@
 mod harness;
 
 mod benchmarks;
+mod chaos;
 mod greeting;
+mod postgres;
 mod syncs;

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::directory::PAGE_ROWS_MAX;
-use hayloft_common::fault::Fault;
+use hayloft_common::directory::{PAGE_ROWS_MAX, Replicas};
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::{Job, Step};
 use hayloft_common::needle::{Fate, Standing};
-use hayloft_common::store::StoreApi;
+use hayloft_common::replicas::Failure;
 
 use crate::catalog::{Doomed, Sentence};
 use crate::directory::Directory;
@@ -31,7 +31,7 @@ impl Deletions {
     async fn delete(&self, volume: VolumeId, queued: &[Doomed]) -> Result<(), Fault> {
         let route = self.directory.route(volume)?;
         let ids = queued.iter().map(|doomed| doomed.needle).collect();
-        let standings = route.any(ids, StoreApi::standings).await?;
+        let standings = route.any(ids, |store, at| store.standings(at)).await?;
         let fate_of = |(doomed, standing): (&Doomed, Standing)| {
             let Sentence { version: doomed_at, is_orphan } = doomed.sentence;
             let floor = if is_orphan { ORPHAN_TRASH_TIME_MIN } else { Duration::ZERO };
@@ -46,15 +46,24 @@ impl Deletions {
             };
             Some((doomed.needle, fate))
         };
-        route
-            .all(queued.iter().zip(standings).filter_map(fate_of).collect(), StoreApi::change)
-            .await?;
+        let fates = queued.iter().zip(standings).filter_map(fate_of).collect();
+        if let Err(Failure { fault, nodes }) = route.all(fates, |store, at| store.change(at)).await
+        {
+            if fault.code != Code::StaleEpoch {
+                let epoch = route.membership.epoch;
+                self.directory.evict_replicas(&Replicas { volume, epoch, nodes }).await?;
+            }
+            return Err(fault);
+        }
         self.directory.catalog.dequeue(queued).await
     }
 }
 
 impl Job for Deletions {
     async fn step(&mut self) -> Result<Step, Fault> {
+        if !self.directory.leadership.holds() {
+            return Ok(Step::Idle(INTERVAL));
+        }
         let page = self.directory.catalog.queued(std::mem::take(&mut self.next)).await?;
         let Some(queued) = page.chunk_by(|one, other| one.volume == other.volume).next() else {
             return Ok(Step::Idle(INTERVAL));

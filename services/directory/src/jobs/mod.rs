@@ -1,19 +1,30 @@
 //! The Directory's background jobs.
 
 mod deletions;
-mod growth;
+pub mod growth;
+mod healing;
+mod presiding;
 mod sweep;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hayloft_common::jobs::Schedule;
 
 use crate::directory::Directory;
 
+/// It uses the database every second, so it is the first to fail when that is away.
+pub const LEASE_JOB: &str = "lease";
+
 pub fn start(directory: &Arc<Directory>) {
     let runner = &directory.runner;
-    let growth = Schedule::named("growth").woken_by(directory.wake_growth.clone());
+    let presiding = presiding::Presiding { directory: directory.clone(), ticked: Instant::now() };
+    runner.spawn(Schedule::named(LEASE_JOB).retrying_within(presiding::INTERVAL), presiding);
+    let healing = Schedule::named("healing").limited_to(healing::ROUNDS_PER_SECOND);
+    runner.spawn(healing.retrying_within(healing::INTERVAL), healing::Healing(directory.clone()));
+    let growth = Schedule::named("growth")
+        .retrying_within(Duration::from_secs(2))
+        .woken_by(directory.wake_growth.clone());
     runner.spawn(growth, growth::Growth(directory.clone()));
     let deletions = Schedule::named("deletions").retrying_within(Duration::from_secs(5));
     runner.spawn(deletions, deletions::Deletions::new(directory.clone()));

@@ -13,7 +13,6 @@ use hayloft_common::ids::{NeedleId, VolumeId};
 use hayloft_common::jobs::{Job, Step};
 use hayloft_common::key::Key;
 use hayloft_common::needle::Version;
-use hayloft_common::store::StoreApi;
 
 use crate::catalog::Owner;
 use crate::directory::Directory;
@@ -57,7 +56,7 @@ impl Sweep {
         if !route.membership.in_sync().any(is_heard) {
             return Ok((None, 0));
         }
-        let mut needles = route.any((after, PAGE_ROWS_MAX), StoreApi::keyed).await?;
+        let mut needles = route.any((after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await?;
         let mut owners = catalog.owners(volume, after).await?;
         let page_ends = [
             needles.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id),
@@ -81,7 +80,7 @@ impl Sweep {
         self.suspects.extend(needles.into_iter().map(suspect));
 
         let ids = dangling.iter().map(|&(id, _)| id).collect();
-        let standings = route.any(ids, StoreApi::standings).await?;
+        let standings = route.any(ids, |store, at| store.standings(at)).await?;
         let unbinds = dangling.iter().zip(standings).filter_map(|((id, key), standing)| {
             Some(catalog.unbind(key, (volume, *id), standing.deleted_at()?))
         });
@@ -102,7 +101,10 @@ fn grace(directory: &Directory) -> Duration {
 
 impl Job for Sweep {
     async fn step(&mut self) -> Result<Step, Fault> {
-        if let Some(finding) = &self.directory.topology.current().root.stale {
+        if !self.directory.leadership.holds() {
+            return Ok(Step::Idle(grace(&self.directory)));
+        }
+        if let Some(finding) = &self.directory.topology.fresh().await?.root.stale {
             self.suspects.clear();
             return Err(Fault::unavailable(format!("it has stopped, since {finding}")));
         }

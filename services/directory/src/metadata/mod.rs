@@ -1,14 +1,41 @@
 //! Where the Directory keeps its state: an ordered map of bytes with conditional, atomic commits.
 
-#[cfg(test)]
-mod conformance;
+mod groups;
+mod postgres;
+mod postgres_tls;
 mod redb;
+#[cfg(feature = "sled")]
+mod sled;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use hayloft_common::fault::{Code, Fault};
 
 pub use self::redb::Redb;
+
+/// Opens `postgres://…`, `redb:FOLDER` or `sled:FOLDER`.
+pub async fn open(url: &str) -> Result<Arc<dyn Engine>, EngineError> {
+    let (scheme, rest) = url.trim().split_once(':').unwrap_or_default();
+    let folder = Path::new(rest.strip_prefix("//").unwrap_or(rest));
+    Ok(match scheme {
+        "postgres" | "postgresql" => Arc::new(postgres::Postgres::new(url.trim())?),
+        "redb" if !rest.is_empty() => Arc::new(Redb::open(folder).await?),
+        #[cfg(feature = "sled")]
+        "sled" if !rest.is_empty() => Arc::new(sled::Sled::open(folder).await?),
+        #[cfg(not(feature = "sled"))]
+        "sled" => {
+            return Err(EngineError::BadUrl(
+                "this Hayloft was built without the feature sled".into(),
+            ));
+        }
+        _ => {
+            return Err(EngineError::BadUrl(
+                "it is postgres://…, redb:FOLDER or sled:FOLDER".into(),
+            ));
+        }
+    })
+}
 
 pub type Pair = (Vec<u8>, Vec<u8>);
 
@@ -24,6 +51,11 @@ pub trait Engine: Send + Sync {
     /// Applies all of the batch, durably, if all its conditions hold; otherwise none of it.
     /// After an error it may or may not have been applied.
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError>;
+    /// Whether other Directories may be using it too.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
     /// Lets the next start skip recovery. Later calls fail.
     async fn close(&self);
 }
@@ -65,6 +97,8 @@ pub enum Outcome {
 pub enum EngineError {
     #[error("the data folder {0} is in use by another Hayloft; stop that one, or choose another")]
     InUse(PathBuf),
+    #[error("cannot use the metadata URL: {0}")]
+    BadUrl(String),
     #[error("the Directory's disk is full; purge photos or make room on it")]
     NoSpace,
     #[error("the Directory has too many commits waiting; try again shortly")]
@@ -78,8 +112,31 @@ impl From<EngineError> for Fault {
         let code = match error {
             EngineError::NoSpace => Code::NoSpace,
             EngineError::Overloaded => Code::Overloaded,
-            EngineError::InUse(_) | EngineError::Failed(_) => Code::Unavailable,
+            EngineError::InUse(_) | EngineError::BadUrl(_) | EngineError::Failed(_) => {
+                Code::Unavailable
+            }
         };
         Self::new(code, error.to_string())
     }
+}
+
+/// Runs an embedded engine's file work.
+async fn off_loop<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, EngineError> + Send + 'static,
+) -> Result<T, EngineError> {
+    let outcome = tokio::task::spawn_blocking(work).await;
+    outcome.map_err(|error| EngineError::Failed(error.to_string()))?
+}
+
+/// Makes an embedded engine's folder, and keeps other processes out of it. Blocks.
+fn lock_folder(folder: &Path) -> Result<std::fs::File, EngineError> {
+    let failed = |error| EngineError::Failed(format!("{}: {error}", folder.display()));
+    let lock = hayloft_volumes::create_folder(folder)
+        .and_then(|()| std::fs::File::open(folder))
+        .map_err(failed)?;
+    lock.try_lock().map_err(|error| match error {
+        std::fs::TryLockError::WouldBlock => EngineError::InUse(folder.to_owned()),
+        std::fs::TryLockError::Error(error) => failed(error),
+    })?;
+    Ok(lock)
 }

@@ -1,4 +1,4 @@
-//! The embedded engine. One writer takes all the batches that are waiting and syncs them together.
+//! The embedded engine, and the default.
 
 use std::io;
 use std::ops::Range;
@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use hayloft_common::units::MIB;
-use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve, create_folder};
+use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve};
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::Semaphore;
 
-use super::{Batch, Engine, EngineError, Outcome, Pair};
+use super::groups::Groups;
+use super::{Batch, Engine, EngineError, Outcome, Pair, lock_folder, off_loop};
 
 const FILE_NAME: &str = "metadata.redb";
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("metadata");
@@ -22,16 +23,13 @@ const CACHE_BYTES: usize = 128 * MIB as usize;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
 const BYTES_PER_WRITE: u64 = 16 * 1024;
-const WAITING_MAX: usize = 4096;
 const GROUP_MAX: usize = 512;
 const READS_MAX: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 
-type Waiting = (Batch, oneshot::Sender<Result<Outcome, EngineError>>);
-
 pub struct Redb {
     file: Arc<DatabaseFile>,
-    commits: mpsc::Sender<Waiting>,
+    commits: Groups,
     reads: Semaphore,
 }
 
@@ -50,8 +48,11 @@ impl Redb {
     pub async fn open(folder: &Path) -> Result<Self, EngineError> {
         let folder = folder.to_owned();
         let file = Arc::new(off_loop(move || DatabaseFile::open(folder)).await?);
-        let (commits, waiting) = mpsc::channel(WAITING_MAX);
-        tokio::spawn(commit_in_groups(file.clone(), waiting));
+        let writer = file.clone();
+        let commits = Groups::start(GROUP_MAX, move |batches| {
+            let file = writer.clone();
+            off_loop(move || file.commit(&batches))
+        });
         Ok(Self { file, commits, reads: Semaphore::new(READS_MAX) })
     }
 
@@ -68,37 +69,11 @@ impl Redb {
     }
 }
 
-async fn off_loop<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, EngineError> + Send + 'static,
-) -> Result<T, EngineError> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|error| EngineError::Failed(error.to_string()))?
-}
-
-async fn commit_in_groups(file: Arc<DatabaseFile>, mut waiting: mpsc::Receiver<Waiting>) {
-    let mut group = Vec::new();
-    while waiting.recv_many(&mut group, GROUP_MAX).await > 0 {
-        let (batches, replies): (Vec<Batch>, Vec<_>) = group.drain(..).unzip();
-        let file = file.clone();
-        let outcomes = off_loop(move || file.commit(&batches)).await;
-        for (at, reply) in replies.into_iter().enumerate() {
-            // The caller may have left, which changes nothing.
-            let _ = reply.send(outcomes.as_ref().map(|all| all[at]).map_err(Clone::clone));
-        }
-    }
-}
-
 impl DatabaseFile {
     fn open(folder: PathBuf) -> Result<Self, EngineError> {
         let failed =
             |error: io::Error| EngineError::Failed(format!("{}: {error}", folder.display()));
-        let lock =
-            create_folder(&folder).and_then(|()| std::fs::File::open(&folder)).map_err(failed)?;
-        lock.try_lock().map_err(|error| match error {
-            std::fs::TryLockError::WouldBlock => EngineError::InUse(folder.clone()),
-            std::fs::TryLockError::Error(error) => failed(error),
-        })?;
+        let lock = lock_folder(&folder)?;
         let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)));
         let file = Self {
             folder: folder.clone(),
@@ -214,10 +189,7 @@ impl Engine for Redb {
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
-        let (reply, outcome) = oneshot::channel();
-        let queued = self.commits.send_timeout((batch, reply), PATIENCE).await;
-        queued.map_err(|_| EngineError::Overloaded)?;
-        outcome.await.map_err(|_| EngineError::Failed("its writer has stopped".into()))?
+        self.commits.commit(batch).await
     }
 
     async fn close(&self) {

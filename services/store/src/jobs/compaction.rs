@@ -11,7 +11,8 @@ use hayloft_common::units::MIB;
 use hayloft_common::usage::Usage;
 use hayloft_volumes::{Compaction, Error, Need};
 
-use crate::hosted::{HostDisk, Hosted};
+use crate::disk::HostDisk;
+use crate::hosted::Hosted;
 use crate::store::Store;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -49,13 +50,13 @@ impl Compactor {
             blocking(move || (disk.reserve.spare_bytes(), disk.has_room())).await?;
         let fits = |usage: Usage| usage.bytes - usage.garbage_bytes + MARGIN_BYTES <= spare_bytes;
         if let Some(id) = self.disk.to_compact.take() {
-            let hosted = self.store.hosted(id)?;
+            let hosted = self.store.volumes.get(id)?;
             let fits = fits(hosted.volume.usage());
             return if fits { self.begin(hosted).await } else { self.free_gaps(hosted).await };
         }
 
         self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
-        let mut volumes = self.store.volumes_on(&self.disk);
+        let mut volumes = self.store.volumes.on(&self.disk);
         volumes.retain(|it| {
             it.volume.check_running().is_ok() && !self.failed.contains_key(&it.volume.id())
         });

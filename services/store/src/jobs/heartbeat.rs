@@ -1,30 +1,34 @@
-//! Tells the Directory how this Store is doing, and carries out its answer.
+//! Tells a Directory how this Store is doing, and carries out its answer.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL, StoreHeartbeat};
+use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL, Orders, StoreHeartbeat};
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::VolumeId;
-use hayloft_common::jobs::{Job, Step};
-use hayloft_common::membership::ReplicaState;
+use hayloft_common::jobs::{Job, Step, blocking};
+use hayloft_common::peers::Connector;
 use hayloft_common::units::Timestamp;
+use hayloft_volumes::remove_set_aside;
 
 use crate::store::Store;
 
 pub struct Heartbeat {
     pub store: Arc<Store>,
     pub directory: Arc<dyn DirectoryApi>,
+    pub connector: Connector,
 }
 
 impl Job for Heartbeat {
     async fn step(&mut self) -> Result<Step, Fault> {
-        beat(&self.store, &*self.directory).await?;
+        beat(&self.store, &*self.directory, &self.connector).await?;
         Ok(Step::Idle(HEARTBEAT_INTERVAL))
     }
 }
 
-pub async fn beat(store: &Arc<Store>, directory: &dyn DirectoryApi) -> Result<(), Fault> {
+pub async fn beat(
+    store: &Arc<Store>,
+    directory: &dyn DirectoryApi,
+    connector: &Connector,
+) -> Result<(), Fault> {
     let cluster = match store.cluster.get() {
         Some(&cluster) => cluster,
         None => {
@@ -34,22 +38,57 @@ pub async fn beat(store: &Arc<Store>, directory: &dyn DirectoryApi) -> Result<()
         }
     };
     let (url, rack) = (store.config.url.clone(), store.config.rack.clone());
-    let heartbeat = StoreHeartbeat { cluster, url, rack, report: store.full_report().await? };
-    let (asked, reported) = (Timestamp::now(), heartbeat.report.volumes.clone());
-    let orders = directory.store_heartbeat(heartbeat).await?;
-    let outdated: BTreeSet<VolumeId> = orders.memberships.iter().map(|&(id, _)| id).collect();
-    let current = reported.iter().filter(|volume| !outdated.contains(&volume.id));
-    for hosted in current.filter_map(|volume| store.hosted(volume.id).ok()) {
-        if hosted.volume.membership().state_of(store.node()) == Some(ReplicaState::InSync) {
-            *hosted.known_current.lock() = asked;
-        }
+    let (asked, peers_version) = (Timestamp::now(), store.peers.lock().0);
+    let heartbeat =
+        StoreHeartbeat { cluster, url, rack, report: store.full_report().await, peers_version };
+    let mut orders = directory.store_heartbeat(heartbeat).await?;
+
+    store.note_tick(orders.tick);
+    if let Some((version, stores)) = orders.peers.take() {
+        let mut peers = store.peers.lock();
+        *peers = (version, connector.connect_all(&peers.1, &stores));
     }
-    for (id, membership) in orders.memberships {
-        // The next report shows the old epoch, and brings the same order.
-        if let Err(fault) = async { store.hosted(id)?.assign(membership).await }.await {
-            tracing::debug!("cannot record a membership: {fault}");
-        }
+    for hosted in orders.current.iter().filter_map(|&id| store.volumes.get(id).ok()) {
+        *hosted.known_current.lock() = asked;
+    }
+    // A slow disk must not hold up the next heartbeat.
+    if let Ok(turn) = store.obeying.clone().try_acquire_owned() {
+        let store = store.clone();
+        tokio::spawn(async move {
+            obey(store, orders).await;
+            drop(turn);
+        });
     }
     store.accepted.get_or_init(|| ());
     Ok(())
+}
+
+/// An order that fails shows in the next report, and is given again.
+async fn obey(store: Arc<Store>, Orders { memberships, removed, needless, .. }: Orders) {
+    for (id, membership) in memberships {
+        if let Ok(hosted) = store.volumes.get(id)
+            && hosted.disk.failure().is_none()
+            && let Err(fault) = hosted.assign(membership).await
+        {
+            tracing::debug!("cannot record a membership: {fault}");
+        }
+    }
+    if removed.is_empty() && needless.is_empty() {
+        return;
+    }
+    let clear_out = move || {
+        for disk in store.disks.iter().filter(|disk| disk.failure().is_none()) {
+            for id in &needless {
+                if remove_set_aside(&*disk.folder.volumes, *id).is_ok() {
+                    disk.set_aside.lock().remove(id);
+                }
+            }
+        }
+        for (id, epoch) in removed {
+            if let Err(error) = store.volumes.remove(id, epoch) {
+                tracing::warn!(volume = %id, "cannot set a removed replica aside: {error}");
+            }
+        }
+    };
+    let _ = blocking(clear_out).await;
 }

@@ -2,19 +2,23 @@
 
 mod compaction;
 pub mod heartbeat;
+mod probe;
 mod reclaim;
+mod replication;
 mod scrub;
 mod upkeep;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL};
+use hayloft_common::directory::{Directories, HEARTBEAT_INTERVAL};
 use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::Schedule;
+use hayloft_common::peers::Connector;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use self::replication::{Duty, Replication};
 use crate::store::Store;
 
 /// The volumes that an operator has asked a job to do next.
@@ -35,10 +39,13 @@ impl Requests {
     }
 }
 
-pub fn start(store: &Arc<Store>, directory: Arc<dyn DirectoryApi>) {
+pub fn start(store: &Arc<Store>, directories: &Directories, connector: &Connector) {
     let runner = &store.runner;
-    let heartbeat = heartbeat::Heartbeat { store: store.clone(), directory };
-    runner.spawn(Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL), heartbeat);
+    for directory in directories.each.iter().cloned() {
+        let heartbeat =
+            heartbeat::Heartbeat { store: store.clone(), directory, connector: connector.clone() };
+        runner.spawn(Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL), heartbeat);
+    }
     for disk in &store.disks {
         let named = |job: &str| Schedule::named(format!("{job} on {}", disk.folder.path.display()));
         let upkeep = upkeep::Upkeep::new(store.clone(), disk.clone());
@@ -51,5 +58,12 @@ pub fn start(store: &Arc<Store>, directory: Arc<dyn DirectoryApi>) {
         let schedule = named("scrub").limited_to(store.config.scrub_bytes_per_second);
         let scrub = scrub::Scrubber::new(store.clone(), disk.clone());
         runner.spawn(schedule.woken_by(disk.to_scrub.wake.clone()), scrub);
+        let probe = probe::Probe { store: store.clone(), disk: disk.clone(), round: 0 };
+        runner.spawn(named("probe").retrying_within(probe::INTERVAL), probe);
+        for (name, duty) in [("catch-up", Duty::CatchUp), ("repair", Duty::Repair)] {
+            let schedule = named(name).limited_to(store.config.copy_bytes_per_second);
+            let job = Replication::new(store.clone(), disk.clone(), directories.any.clone(), duty);
+            runner.spawn(schedule.retrying_within(replication::INTERVAL), job);
+        }
     }
 }

@@ -8,7 +8,8 @@ use hayloft_common::jobs::{Job, Step, blocking};
 use hayloft_common::units::Timestamp;
 use hayloft_volumes::{Error, Need};
 
-use crate::hosted::{HostDisk, Hosted, fault};
+use crate::disk::HostDisk;
+use crate::hosted::{Hosted, fault};
 use crate::store::Store;
 
 const INTERVAL_MIN: Duration = Duration::from_secs(1);
@@ -25,7 +26,7 @@ pub struct Reclaim {
 
 impl Job for Reclaim {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let (volumes, began) = (self.store.volumes_on(&self.disk), Instant::now());
+        let (volumes, began) = (self.store.volumes.on(&self.disk), Instant::now());
         let round = move || {
             let reclaim = |hosted: &Arc<Hosted>| {
                 reclaim(hosted).map_err(|error| fault(hosted.volume.id(), &error))

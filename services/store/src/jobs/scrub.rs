@@ -10,7 +10,7 @@ use hayloft_common::units::Timestamp;
 use hayloft_volumes::ScrubCursor;
 use serde::{Deserialize, Serialize};
 
-use crate::hosted::HostDisk;
+use crate::disk::HostDisk;
 use crate::store::Store;
 
 const BOOKMARK_NAME: &str = "scrub.json";
@@ -41,14 +41,14 @@ impl Scrubber {
     }
 
     async fn scrub(&self, (id, cursor): Place) -> Result<(Option<Place>, Step), Fault> {
-        let hosted = self.store.hosted(id)?;
+        let hosted = self.store.volumes.get(id)?;
         let (next, progress) = hosted.run(move |hosted| hosted.volume.scrub(cursor)).await?;
         let doing = format!("scrubbing volume {id}, {}% done", progress.percent);
         Ok((next.map(|next| (id, next)), Step::Worked { bytes: progress.step_bytes, doing }))
     }
 
     fn first_after(&self, after: Option<VolumeId>) -> Option<Place> {
-        let mut ids = self.store.volumes_on(&self.disk).into_iter().map(|it| it.volume.id());
+        let mut ids = self.store.volumes.on(&self.disk).into_iter().map(|it| it.volume.id());
         ids.find(|&id| Some(id) > after).map(|id| (id, ScrubCursor::default()))
     }
 

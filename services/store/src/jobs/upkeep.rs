@@ -8,14 +8,19 @@ use hayloft_common::jobs::{Job, Step, blocking};
 use hayloft_common::units::MIB;
 use hayloft_volumes::{Error, Need};
 
-use crate::hosted::{HostDisk, Hosted, fault};
-use crate::store::{Store, log_recovery};
+use crate::disk::HostDisk;
+use crate::hosted::{Hosted, fault};
+use crate::shelf::log_recovery;
+use crate::store::Store;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const SEAL_AFTER: Duration = Duration::from_millis(500);
 const REOPEN_INTERVAL: Duration = Duration::from_secs(5);
 /// Opening a file that is beyond recognition reads all of it.
 const OPEN_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The largest write, which a reopen may have to save aside.
+const TORN_TAIL_BYTES_MAX: u64 = 80 * MIB;
 
 pub struct Upkeep {
     store: Arc<Store>,
@@ -45,13 +50,13 @@ impl Job for Upkeep {
         let (store, disk) = (self.store.clone(), self.disk.clone());
         blocking(move || {
             let mut outcome = Ok(Step::Idle(INTERVAL));
-            for hosted in store.volumes_on(&disk) {
+            for hosted in store.volumes.on(&disk) {
                 if let Err(error) = tend(&hosted, may_reopen) {
                     outcome = Err(fault(hosted.volume.id(), &error));
                 }
             }
             if may_open {
-                store.open_volumes(&disk).map_err(|error| Fault::unavailable(error.to_string()))?;
+                store.open_volumes(&disk)?;
             }
             outcome
         })
@@ -59,9 +64,16 @@ impl Job for Upkeep {
     }
 }
 
-fn tend(Hosted { volume, disk, .. }: &Hosted, may_reopen: bool) -> Result<(), Error> {
-    if may_reopen && volume.check_running().is_err() {
-        disk.reserve.make_room(MIB, Need::Routine);
+fn tend(
+    Hosted { volume, disk, next_comparison, .. }: &Hosted,
+    may_reopen: bool,
+) -> Result<(), Error> {
+    if may_reopen && let Err(Error::Stopped(cause)) = volume.check_running() {
+        match *cause {
+            Error::NoSpace => disk.reserve.make_room(TORN_TAIL_BYTES_MAX, Need::Reclaim),
+            _ => disk.reserve.make_room(MIB, Need::Routine),
+        }
+        *next_comparison.lock() = None;
         log_recovery(volume.id(), &volume.reopen()?);
     }
     volume.check_running()?;

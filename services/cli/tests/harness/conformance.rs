@@ -1,8 +1,8 @@
-//! What every engine must do.
+//! What every metadata engine must do.
 
 use std::sync::Arc;
 
-use super::*;
+use hayloft_directory::metadata::{Batch, Engine, Outcome, open};
 
 fn put(key: &[u8], value: &[u8]) -> Batch {
     Batch::default().put(key.to_vec(), value.to_vec()).clone()
@@ -34,37 +34,38 @@ async fn a_failed_condition_applies_nothing(engine: &dyn Engine) {
     assert_eq!(engine.get(b"held".to_vec()).await.unwrap(), Some(b"1".to_vec()));
 }
 
-async fn racing_commits_have_one_winner(engine: Arc<dyn Engine>) {
+async fn racing_commits_have_one_winner(engines: [Arc<dyn Engine>; 2]) {
     let mut held = None;
     for round in 0..10u8 {
         let racers = (0..16u8).map(|racer| {
             let mut batch = put(b"raced", &[round, racer]);
             batch.expect(b"raced".to_vec(), held.clone());
-            let engine = engine.clone();
+            let engine = engines[usize::from(racer % 2)].clone();
             tokio::spawn(async move { (racer, engine.commit(batch).await.unwrap()) })
         });
         let outcomes = futures_util::future::try_join_all(racers).await.unwrap();
         let winners: Vec<_> = outcomes.iter().filter(|(_, it)| *it == Outcome::Committed).collect();
         assert_eq!(winners.len(), 1);
-        held = engine.get(b"raced".to_vec()).await.unwrap();
+        held = engines[0].get(b"raced".to_vec()).await.unwrap();
         assert_eq!(held, Some(vec![round, winners[0].0]));
     }
 }
 
-async fn conforms(open: impl AsyncFn() -> Arc<dyn Engine>) {
-    let engine = open().await;
+#[tokio::main]
+pub async fn check(url: &str) {
+    let engine = open(url).await.unwrap();
     scans_in_byte_order(&*engine).await;
     a_failed_condition_applies_nothing(&*engine).await;
-    racing_commits_have_one_winner(engine.clone()).await;
-    let everything = || Vec::new()..vec![0xff];
-    let before = engine.scan(everything(), 100).await.unwrap();
-    engine.close().await;
-    assert!(engine.get(b"held".to_vec()).await.is_err());
-    assert_eq!(open().await.scan(everything(), 100).await.unwrap(), before);
-}
+    let rival = if engine.is_shared() { open(url).await.unwrap() } else { engine.clone() };
+    racing_commits_have_one_winner([engine.clone(), rival]).await;
 
-#[tokio::test(flavor = "multi_thread")]
-async fn redb_conforms() {
-    let folder = tempfile::tempdir().unwrap();
-    conforms(async || Arc::new(Redb::open(folder.path()).await.unwrap()) as Arc<dyn Engine>).await;
+    let mut batch = put(b"large", &super::noise(1, 3 << 20));
+    batch.put(b"twice".to_vec(), vec![1]).delete(b"twice".to_vec()).delete(b"held".to_vec());
+    engine.commit(batch).await.unwrap();
+    let everything = || Vec::new()..vec![0xff];
+    let before = engine.scan(everything(), usize::MAX).await.unwrap();
+    assert_eq!(before.len(), 8);
+    engine.close().await;
+    assert!(engine.get(b"large".to_vec()).await.is_err());
+    assert!(open(url).await.unwrap().scan(everything(), 100).await.unwrap() == before);
 }

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Runs a Directory, Stores and a Cache on this machine until Ctrl-C.
+# Usage: ops/local-cluster.sh [STORES [FOLDER]]. Flags come from HAYLOFT_* variables.
+set -euo pipefail
+
+stores=${1:-3}
+folder=${2:-./data}
+host=${HOST:-127.0.0.1}
+if [[ -z ${HAYLOFT:-} ]]; then
+    cargo build --release --package hayloft --manifest-path "$(dirname "$0")/../Cargo.toml"
+    HAYLOFT=$(dirname "$0")/../target/release/hayloft
+fi
+
+mkdir -p "$folder"
+export HAYLOFT_SECRET_FILE=$folder/secret
+[[ -s $HAYLOFT_SECRET_FILE ]] || (umask 077 && od -An -N24 -tx1 /dev/urandom | tr -d ' \n' >"$HAYLOFT_SECRET_FILE")
+
+started=()
+start() {
+    "$HAYLOFT" "${@:2}" >>"$folder/$1.log" 2>&1 &
+    started+=($!)
+    echo "$1 is process $!, and logs to $folder/$1.log"
+}
+trap 'kill "${started[@]}" 2>/dev/null; wait' EXIT
+
+directory=http://$host:8090
+start directory directory --data "$folder" --listen "$host:8090"
+for ((n = 1; n <= stores; n++)); do
+    start "store-$n" store --directory "$directory" --data "$folder/store-$n" \
+        --listen "$host:$((8099 + n))" --rack "rack-$n"
+done
+start cache cache --directory "$directory" --listen "$host:8080"
+echo "Photos are at http://$host:8080, and the admin API at $directory. The token is in $HAYLOFT_SECRET_FILE."
+wait

@@ -1,0 +1,38 @@
+//! The Cache's background jobs.
+
+use std::sync::Arc;
+
+use hayloft_common::directory::{CacheHeartbeat, DirectoryApi, HEARTBEAT_INTERVAL};
+use hayloft_common::fault::Fault;
+use hayloft_common::jobs::{Job, Step};
+
+use crate::cache::Cache;
+
+/// Tells one Directory that this Cache is there.
+pub struct Heartbeat(pub Arc<dyn DirectoryApi>, pub CacheHeartbeat);
+
+impl Job for Heartbeat {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        self.0.cache_heartbeat(self.1.clone()).await.map(|()| Step::Idle(HEARTBEAT_INTERVAL))
+    }
+}
+
+/// Keeps the map fresh.
+pub struct Refresh(pub Arc<Cache>);
+
+impl Job for Refresh {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        self.0.map.refresh().await.map(|()| Step::Idle(HEARTBEAT_INTERVAL))
+    }
+}
+
+/// Keeps ids in hand before they are needed.
+pub struct Restock(pub Arc<Cache>);
+
+impl Job for Restock {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let Cache { map, ids, .. } = &*self.0;
+        map.refresh().await?;
+        ids.follow(&map.current().targets).await.map(|()| Step::Idle(HEARTBEAT_INTERVAL))
+    }
+}

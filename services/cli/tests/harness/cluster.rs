@@ -1,0 +1,187 @@
+//! Several of each role, with a relay on every link that a test may want to cut.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Api, Process, Relay, SECRET, hayloft};
+
+#[derive(Clone, Default)]
+pub struct Shape<'a> {
+    pub stores: usize,
+    pub caches: usize,
+    /// The hosts of a PostgreSQL database. With any, there are two Directories.
+    pub database: &'a [SocketAddr],
+    pub directory_flags: &'a [&'a str],
+    pub store_flags: &'a [&'a str],
+    pub cache_flags: &'a [&'a str],
+}
+
+pub struct Member {
+    pub process: Process,
+    /// How the others reach a Store.
+    pub inbound: Option<Relay>,
+    /// How it reaches the Directories, or the database.
+    pub outbound: Vec<Relay>,
+    pub data: PathBuf,
+}
+
+impl Member {
+    pub fn api(&self) -> Api {
+        Api::new(&self.process.url())
+    }
+
+    pub fn set_cut_off(&self, is_cut: bool) {
+        self.outbound.iter().chain(&self.inbound).for_each(|relay| relay.set_cut(is_cut));
+    }
+
+    pub fn file(&self, volume: u64) -> PathBuf {
+        self.data.join(format!("volumes/{volume}.hay"))
+    }
+
+    pub fn node(&self) -> String {
+        let identity: Value =
+            serde_json::from_slice(&std::fs::read(self.data.join("identity.json")).unwrap())
+                .unwrap();
+        identity["node"].as_str().unwrap().to_owned()
+    }
+}
+
+pub struct Cluster {
+    pub caches: Vec<Member>,
+    pub stores: Vec<Member>,
+    pub directories: Vec<Member>,
+    pub scratch: TempDir,
+}
+
+impl Cluster {
+    pub fn start(shape: Shape<'_>) -> Self {
+        let (caches, stores, directories) = Default::default();
+        let mut cluster =
+            Self { caches, stores, directories, scratch: tempfile::tempdir().unwrap() };
+        for n in 0..if shape.database.is_empty() { 1 } else { 2 } {
+            let outbound: Vec<Relay> = shape.database.iter().copied().map(Relay::to).collect();
+            let hosts: Vec<String> =
+                outbound.iter().map(|relay| relay.address.to_string()).collect();
+            let data = cluster.scratch.path().join(format!("directory-{n}"));
+            let place = match hosts.is_empty() {
+                true => format!("--data={}", data.display()),
+                false => format!("--metadata=postgres://hayloft@{}/postgres", hosts.join(",")),
+            };
+            let process = Process::new(
+                cluster.scratch.path(),
+                &[&["directory", &place], shape.directory_flags].concat(),
+            );
+            cluster.directories.push(Member { process, inbound: None, outbound, data });
+        }
+        (0..shape.stores).for_each(|_| cluster.add_store(shape.store_flags));
+        for _ in 0..shape.caches {
+            cluster.caches.push(cluster.member("cache", shape.cache_flags));
+        }
+        cluster.resume();
+        cluster.wait_for_health("ok");
+        cluster
+    }
+
+    fn member(&self, role: &str, flags: &[&str]) -> Member {
+        let outbound: Vec<Relay> =
+            self.directories.iter().map(|it| Relay::to(it.process.address)).collect();
+        let urls = outbound.iter().map(Relay::url).collect::<Vec<_>>().join(",");
+        let process =
+            Process::new(self.scratch.path(), &[&[role, "--directory", &urls], flags].concat());
+        let data = self.scratch.path().join(format!("{role}-{}", process.address.port()));
+        Member { process, inbound: None, outbound, data }
+    }
+
+    /// Does not start it.
+    pub fn add_store(&mut self, flags: &[&str]) {
+        let mut store = self.member("store", flags);
+        let relay = store.inbound.insert(Relay::to(store.process.address));
+        let flags =
+            [format!("--advertise={}", relay.url()), format!("--data={}", store.data.display())];
+        store.process.arguments.extend(flags);
+        self.stores.push(store);
+    }
+
+    pub fn members(&mut self) -> impl Iterator<Item = &mut Member> {
+        self.directories.iter_mut().chain(&mut self.stores).chain(&mut self.caches)
+    }
+
+    pub fn resume(&mut self) {
+        self.members().filter(|it| !it.process.is_running()).for_each(|it| it.process.spawn());
+        self.members().for_each(|member| member.process.wait_until_ready());
+    }
+
+    pub fn front(&self) -> Api {
+        self.caches[0].api()
+    }
+
+    pub fn admin(&self) -> Api {
+        self.directories.iter().find(|directory| directory.process.is_running()).unwrap().api()
+    }
+
+    pub fn volumes(&self) -> Vec<Value> {
+        self.admin().json("/admin/volumes")["volumes"].as_array().unwrap().clone()
+    }
+
+    /// The places in `stores` of a volume's replicas that are in sync.
+    pub fn holders(&self, volume: u64) -> Vec<usize> {
+        let volume = self.volumes().into_iter().find(|it| it["id"] == volume).unwrap();
+        let in_sync =
+            volume["replicas"].as_array().unwrap().iter().filter(|it| it["in_sync"] == true);
+        in_sync
+            .filter_map(|it| self.stores.iter().position(|store| it["node"] == store.node()))
+            .collect()
+    }
+
+    pub fn problems(&self) -> String {
+        self.admin().json("/admin/status")["problems"].to_string()
+    }
+
+    #[track_caller]
+    pub fn wait_for_health(&self, health: &str) {
+        let admin = self.admin();
+        super::until(|| match admin.json("/admin/status") {
+            status if status["health"] == health => Ok(()),
+            status => Err(format!("the health is not {health}: {status:#}")),
+        });
+    }
+
+    /// What the files themselves say: every replica of every volume holds the same, undamaged.
+    #[track_caller]
+    pub fn wait_until_replicas_are_equal(&self) {
+        let digest = |file: PathBuf| {
+            let output =
+                hayloft().args(["volume", "inspect", "--json"]).arg(file).output().unwrap();
+            let found: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
+            let is_whole = found["usage"]["damaged_needles"] == 0
+                && found["usage"]["unidentified_damage"] == 0;
+            found["digest"].as_str().filter(|_| is_whole).map(str::to_owned)
+        };
+        self.wait_for_health("ok");
+        for id in self.volumes().iter().map(|volume| volume["id"].as_u64().unwrap()) {
+            super::until(|| {
+                let digests: Vec<_> = self
+                    .holders(id)
+                    .into_iter()
+                    .map(|at| digest(self.stores[at].file(id)))
+                    .collect();
+                let are_equal =
+                    digests.len() > 1 && digests.iter().all(|it| it.is_some() && *it == digests[0]);
+                are_equal
+                    .then_some(())
+                    .ok_or_else(|| format!("the replicas of volume {id} differ: {digests:?}"))
+            });
+        }
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &[&str]) -> String {
+        let settings = [("HAYLOFT_ADMIN_URL", self.admin().url), ("HAYLOFT_TOKEN", SECRET.into())];
+        let output = hayloft().args(arguments).envs(settings).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+}

@@ -1,0 +1,175 @@
+//! A whole cluster under load, with faults from a seed. `HAYLOFT_CHAOS=SEED:SECONDS` picks
+//! another run than the usual.
+//!
+//! Faults come in pairs, of which at most one destroys data, and the cluster must be whole again
+//! before the next pair that does: that is what three replicas claim to survive.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use rustix::process::Signal;
+
+use crate::harness::{Api, Cluster, Ledger, Postgres, Shape, flip, under_load};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Fault {
+    Wipe,
+    Corrupt,
+    KillStore,
+    FreezeStore,
+    CutOffStore,
+    CutStoreOneWay,
+    KillDirectory,
+    FreezeDirectory,
+    CutOffDirectory,
+    KillCache,
+    CutOffCache,
+    RestartDatabase,
+}
+
+use Fault::*;
+
+const FAULTS: [Fault; 12] = [
+    Wipe,
+    KillStore,
+    Corrupt,
+    FreezeStore,
+    RestartDatabase,
+    CutOffStore,
+    KillDirectory,
+    CutStoreOneWay,
+    FreezeDirectory,
+    KillCache,
+    CutOffDirectory,
+    CutOffCache,
+];
+
+impl Fault {
+    fn destroys(self) -> bool {
+        matches!(self, Wipe | Corrupt)
+    }
+
+    fn strike(self, cluster: &mut Cluster, database: &Postgres, random: &mut Rng) {
+        let store = &mut cluster.stores[random.usize(..4)];
+        let (directory, cache) =
+            (&mut cluster.directories[random.usize(..2)], &mut cluster.caches[random.usize(..2)]);
+        match self {
+            Wipe => {
+                store.process.kill();
+                let part =
+                    if random.bool() { store.data.clone() } else { store.data.join("volumes") };
+                fs::remove_dir_all(part).unwrap();
+            }
+            Corrupt => {
+                store.process.kill();
+                let files =
+                    fs::read_dir(store.data.join("volumes")).unwrap().map(|it| it.unwrap().path());
+                for file in random.choose_multiple(BTreeSet::from_iter(files), 6) {
+                    let length = file.metadata().unwrap().len();
+                    (0..length.min(4)).for_each(|_| flip(&file, random.u64(..length)));
+                }
+                store.process.spawn();
+            }
+            KillStore => store.process.kill(),
+            FreezeStore if store.process.is_running() => store.process.signal(Signal::STOP),
+            FreezeDirectory if directory.process.is_running() => {
+                directory.process.signal(Signal::STOP)
+            }
+            FreezeStore | FreezeDirectory => {}
+            CutOffStore => store.set_cut_off(true),
+            CutStoreOneWay if random.bool() => {
+                store.inbound.iter().for_each(|relay| relay.set_cut(true))
+            }
+            CutStoreOneWay => store.outbound.iter().for_each(|relay| relay.set_cut(true)),
+            KillDirectory => directory.process.kill(),
+            CutOffDirectory => directory.set_cut_off(true),
+            KillCache => cache.process.kill(),
+            CutOffCache => cache.set_cut_off(true),
+            RestartDatabase => {
+                database.kill();
+                database.resume();
+            }
+        }
+    }
+}
+
+fn relent(cluster: &mut Cluster) {
+    for member in cluster.members().filter(|member| member.process.is_running()) {
+        member.process.signal(Signal::CONT);
+    }
+    cluster.members().for_each(|member| member.set_cut_off(false));
+    cluster.resume();
+}
+
+/// Rot that no one has found yet would add up with the next.
+fn make_whole(cluster: &Cluster) {
+    let admin = cluster.admin();
+    cluster.wait_for_health("ok");
+    for volume in cluster.volumes() {
+        admin.call("POST", &format!("/admin/volumes/{}/scrub", volume["id"]));
+    }
+    cluster.wait_until_replicas_are_equal();
+}
+
+#[test]
+fn nothing_is_lost_revived_or_issued_twice() {
+    let run = std::env::var("HAYLOFT_CHAOS").unwrap_or("1:60".into());
+    let (seed, seconds) = run.split_once(':').expect("HAYLOFT_CHAOS is SEED:SECONDS");
+    let (mut random, length) =
+        (Rng::with_seed(seed.parse().unwrap()), Duration::from_secs(seconds.parse().unwrap()));
+    println!("HAYLOFT_CHAOS={run}");
+
+    let database = Postgres::start();
+    let mut cluster = Cluster::start(Shape {
+        stores: 4,
+        caches: 2,
+        database: &[database.address],
+        directory_flags: &[
+            "--volume-size=8MiB",
+            "--trash=0",
+            "--repair-after=6s",
+            "--sweep-interval=10s",
+        ],
+        store_flags: &["--compare-interval=20s", "--compact-at=20"],
+        cache_flags: &["--cache-size=2MiB"],
+    });
+    let fronts: Vec<Api> = cluster.caches.iter().map(|cache| cache.api()).collect();
+    let (mut ledgers, mut struck) = ([0, 1, 2, 3].map(Ledger::new), BTreeMap::<Fault, u32>::new());
+    under_load(&mut ledgers, &fronts, || {
+        let began = Instant::now();
+        std::thread::sleep(Duration::from_secs(2));
+        for &first in FAULTS.iter().cycle().take_while(|_| began.elapsed() < length) {
+            let second = random
+                .choice(FAULTS.into_iter().filter(|it| !it.destroys()).collect::<Vec<_>>())
+                .unwrap();
+            println!("{:4}s {first:?}, {second:?}", began.elapsed().as_secs());
+            if first.destroys() {
+                make_whole(&cluster);
+            }
+            for fault in [first, second] {
+                fault.strike(&mut cluster, &database, &mut random);
+                *struck.entry(fault).or_default() += 1;
+                std::thread::sleep(Duration::from_millis(random.u64(200..4000)));
+            }
+            relent(&mut cluster);
+        }
+    });
+
+    make_whole(&cluster);
+    std::thread::sleep(Duration::from_secs(5));
+    for ledger in &ledgers {
+        fronts.iter().for_each(|front| ledger.check_all(front));
+    }
+    let issued: Vec<&String> = ledgers.iter().flat_map(|ledger| &ledger.issued).collect();
+    assert_eq!(BTreeSet::from_iter(&issued).len(), issued.len(), "an id was issued twice");
+    let [acknowledged, failed] = [|it: &Ledger| it.acknowledged, |it: &Ledger| it.failed]
+        .map(|count| ledgers.iter().map(count).sum::<u64>());
+    let compactions: usize =
+        cluster.stores.iter().map(|it| it.process.log().matches("compacted").count()).sum();
+    println!(
+        "{struck:?}\n{acknowledged} writes acknowledged, {failed} requests failed, {compactions} compactions"
+    );
+    assert!(acknowledged > 100);
+}

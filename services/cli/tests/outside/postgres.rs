@@ -1,0 +1,101 @@
+//! Directories on PostgreSQL.
+
+use std::time::{Duration, Instant};
+
+use crate::harness::{
+    Cluster, Ledger, Postgres, Shape, conformance, eventually, noise, under_load,
+};
+
+#[test]
+fn postgres_conforms() {
+    conformance::check(&Postgres::start().url());
+}
+
+#[test]
+fn tls_checks_the_server_when_asked_to() {
+    let server = Postgres::start();
+    for name in ["server", "other"] {
+        let (key, certificate) = (format!("data/{name}.key"), format!("data/{name}.crt"));
+        let host = format!("subjectAltName=IP:{}", server.address.ip());
+        let new = [
+            "req",
+            "-x509",
+            "-newkey",
+            "rsa:2048",
+            "-nodes",
+            "-subj",
+            "/CN=test",
+            "-addext",
+            "basicConstraints=CA:false",
+        ];
+        server.run(
+            "openssl",
+            &[&new[..], &["-addext", &host, "-keyout", &key, "-out", &certificate]].concat(),
+        );
+    }
+    server.sql("ALTER SYSTEM SET ssl = on");
+    server.kill();
+    server.resume();
+
+    let connects = |options: String| {
+        let url = format!("{}?{options}", server.url());
+        let get = async { hayloft_directory::metadata::open(&url).await?.get(vec![1]).await };
+        tokio::runtime::Runtime::new().unwrap().block_on(get).is_ok()
+    };
+    let trusting = |name: &str| {
+        format!("sslmode=verify-full&sslrootcert={}/{name}.crt", server.data.display())
+    };
+    assert!(connects("sslmode=require".into()) && connects(trusting("server")));
+    assert!(!connects(trusting("other")) && !connects("sslmode=verify-full".into()));
+}
+
+fn shape(database: &[std::net::SocketAddr]) -> Shape<'_> {
+    Shape {
+        stores: 3,
+        caches: 1,
+        database,
+        directory_flags: &["--volume-size=1MiB"],
+        ..Shape::default()
+    }
+}
+
+#[test]
+fn writes_flow_again_after_the_planning_directory_is_killed() {
+    let server = Postgres::start();
+    let mut cluster = Cluster::start(shape(&[server.address]));
+    let plans = |cluster: &Cluster, at: usize| {
+        cluster.directories[at].api().json("/admin/status")["is_planning"] == true
+    };
+    let planner = usize::from(plans(&cluster, 1));
+    assert!(plans(&cluster, planner) && !plans(&cluster, 1 - planner));
+
+    let (front, volumes) = (cluster.front(), cluster.volumes().len());
+    cluster.directories[planner].process.kill();
+    let (killed, mut stored) = (Instant::now(), 0);
+    // Each of these fills a volume, so they soon need a planner.
+    eventually("new volumes have been filled", || {
+        stored +=
+            usize::from(front.put(&format!("/photos/{stored}"), &noise(1, 1 << 20)).status == 201);
+        stored > volumes + 1
+    });
+    println!("writes to new volumes flowed again after {:?}", killed.elapsed());
+    assert!(plans(&cluster, 1 - planner));
+}
+
+#[test]
+fn nothing_acknowledged_is_missing_after_a_standby_is_promoted() {
+    let primary = Postgres::start();
+    let standby = primary.synchronous_standby();
+    let cluster = Cluster::start(shape(&[primary.address, standby.address]));
+    let (mut ledgers, front) = ([0, 1, 2].map(Ledger::new), cluster.front());
+    under_load(&mut ledgers, std::slice::from_ref(&front), || {
+        eventually("volumes have filled", || cluster.volumes().len() > 2);
+        primary.kill();
+        eventually("status says so", || cluster.problems().contains("PostgreSQL"));
+        standby.run("pg_ctl", &["promote"]);
+        eventually("keys can be written", || front.put("/photos/after", b"x").status < 300);
+        std::thread::sleep(Duration::from_secs(1));
+    });
+    cluster.wait_for_health("ok");
+    ledgers.iter().for_each(|ledger| ledger.check_all(&front));
+}

@@ -1,0 +1,73 @@
+//! Carries out the plan: new replicas, removals and moves. The Stores do the copying.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use hayloft_common::fault::Fault;
+use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::jobs::{Job, Step, blocking};
+
+use crate::cluster::Cluster;
+use crate::directory::{Directory, FAN_OUT_MAX};
+use crate::plan::{Action, Place, Plan, State};
+
+pub const INTERVAL: Duration = Duration::from_secs(1);
+/// Each round counts as one byte of the job's pace.
+pub const ROUNDS_PER_SECOND: u64 = 5;
+
+pub struct Healing(pub Arc<Directory>);
+
+impl Healing {
+    async fn plan(&self, cluster: &Arc<Cluster>) -> Result<Plan, Fault> {
+        let (cluster, observed) = (cluster.clone(), self.0.observed.lock().snapshot());
+        let policy = self.0.config.policy;
+        blocking(move || State::new(&cluster, &observed, policy).plan()).await
+    }
+
+    async fn create(&self, volume: VolumeId, (node, disk): Place) -> Result<(), Fault> {
+        let route = self.0.route(volume)?;
+        route.on(node, (disk, route.membership.clone()), |store, at| store.create(at)).await
+    }
+}
+
+impl Job for Healing {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let directory = &self.0;
+        if !directory.leadership.holds() || !directory.observed.lock().is_settled() {
+            return Ok(Step::Idle(INTERVAL));
+        }
+        let cluster = directory.topology.fresh().await?;
+        let plan = self.plan(&cluster).await?;
+        if plan.actions.is_empty() && plan.forgotten.is_empty() {
+            return Ok(Step::Idle(INTERVAL));
+        }
+        // A heartbeat can be older than the map, and show a replica as missing or undamaged.
+        let rows = plan.actions.iter().filter_map(|(id, _)| cluster.volumes.get(id));
+        let is_up = |node: &NodeId| directory.observed.lock().store(*node).is_some();
+        let concerned: BTreeSet<NodeId> =
+            rows.flat_map(|row| row.membership.nodes()).filter(is_up).collect();
+        directory.poll(concerned).await;
+        let plan = self.plan(&cluster).await?;
+
+        let apply = |current: &mut Cluster| {
+            plan.apply(&cluster, current);
+            Ok(())
+        };
+        directory.topology.edit_if(directory.leadership.lease(), apply).await?;
+        let carry_out = async |(volume, action): (VolumeId, Action)| {
+            tracing::debug!(%volume, ?action, "planned");
+            if let Action::Create(place) = action {
+                self.create(volume, place).await
+            } else {
+                Ok(())
+            }
+        };
+        let doing = format!("changing the replicas of {} volume(s)", plan.actions.len());
+        let outcomes =
+            futures_util::stream::iter(plan.actions).map(carry_out).buffer_unordered(FAN_OUT_MAX);
+        outcomes.collect::<Vec<_>>().await.into_iter().collect::<Result<(), Fault>>()?;
+        Ok(Step::Worked { bytes: 1, doing })
+    }
+}

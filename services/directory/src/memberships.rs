@@ -1,0 +1,56 @@
+//! The changes to a volume's in-sync set that others ask for. Any Directory can make them, since
+//! each names the epoch that it is meant for.
+
+use hayloft_common::directory::Replicas;
+use hayloft_common::fault::Fault;
+use hayloft_common::membership::{Membership, ReplicaState};
+
+use crate::cluster::Cluster;
+use crate::directory::Directory;
+
+impl Directory {
+    async fn change_at_epoch(
+        &self,
+        replicas: &Replicas,
+        change: impl Fn(&mut Membership),
+    ) -> Result<Membership, Fault> {
+        let membership =
+            |cluster: &Cluster| cluster.volume(replicas.volume).map(|row| row.membership.clone());
+        if membership(&*self.topology.fresh().await?)?.epoch == replicas.epoch {
+            let edit = |cluster: &mut Cluster| {
+                let membership = &mut cluster.volume_mut(replicas.volume)?.membership;
+                if membership.epoch == replicas.epoch {
+                    change(membership);
+                }
+                Ok(())
+            };
+            self.topology.edit(edit).await?;
+        }
+        membership(&self.topology.current())
+    }
+
+    pub(crate) async fn evict_replicas(&self, failed: &Replicas) -> Result<Membership, Fault> {
+        let evict = |membership: &mut Membership| {
+            if membership.can_spare(&failed.nodes) {
+                for &node in &failed.nodes {
+                    tracing::info!(volume = %failed.volume, "going on without Store {node}");
+                    membership.set_state(node, ReplicaState::Behind);
+                }
+            }
+        };
+        self.change_at_epoch(failed, evict).await
+    }
+
+    pub(crate) async fn advance_replicas(&self, caught_up: &Replicas) -> Result<Membership, Fault> {
+        let advance = |membership: &mut Membership| {
+            for &node in &caught_up.nodes {
+                match membership.state_of(node) {
+                    Some(ReplicaState::Behind) => membership.set_state(node, ReplicaState::Joining),
+                    Some(ReplicaState::Joining) => membership.set_state(node, ReplicaState::InSync),
+                    Some(ReplicaState::InSync) | None => {}
+                }
+            }
+        };
+        self.change_at_epoch(caught_up, advance).await
+    }
+}

@@ -1,0 +1,124 @@
+//! Gives every volume its replicas back.
+//!
+//! Invariants:
+//! - A replica that can be read is removed only once enough others are in sync, one of them
+//!   undamaged.
+//! - Nothing is done to a volume that has no replica to copy from.
+
+use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::membership::{Replica, ReplicaState};
+
+use super::accounts::{Account, Accounts, live_bytes};
+use super::{Action, Condition, State};
+use crate::cluster::VolumeRow;
+
+enum Need {
+    Nothing,
+    /// A copy, for which every Store that will do is busy.
+    Later,
+    Now(Action),
+}
+
+/// Also says whether any volume wants a copy that some Store could make.
+pub fn repairs(state: &State<'_>, accounts: &mut Accounts<'_>) -> (Vec<(VolumeId, Action)>, bool) {
+    let mut rows: Vec<(usize, &VolumeRow)> =
+        state.cluster.volumes.values().map(|row| (state.sources(row).count(), row)).collect();
+    rows.retain(|&(sources, _)| sources > 0);
+    rows.sort_by_key(|&(sources, _)| sources);
+    let (mut actions, mut is_short) = (Vec::new(), false);
+    for (_, row) in rows {
+        let need = need_of(state, row, accounts);
+        is_short |= matches!(need, Need::Later | Need::Now(Action::Add { .. }));
+        if let Need::Now(action) = need {
+            if let Action::Add { node, .. } = action {
+                accounts.book(node, None, live_bytes(state, row));
+            }
+            actions.push((row.id, action));
+        }
+    }
+    (actions, is_short)
+}
+
+fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need {
+    let (membership, policy) = (&row.membership, state.policy);
+    let condition = |replica: &Replica| state.condition(row.id, replica);
+    let is_staying = |replica: &&Replica| {
+        let is_draining =
+            state.cluster.stores.get(&replica.node).is_none_or(|store| store.draining);
+        !is_draining
+            && row.leaving != Some(replica.node)
+            && !matches!(condition(replica), Condition::Lost | Condition::Broken)
+    };
+    let staying: Vec<NodeId> =
+        membership.replicas.iter().filter(is_staying).map(|it| it.node).collect();
+    let settled: Vec<NodeId> = state.sources(row).filter(|node| staying.contains(node)).collect();
+    // An old copy of the database does not know which replicas matter.
+    let may_remove = state.cluster.root.stale.is_none();
+
+    if may_remove
+        && settled.len() >= policy.replicas
+        && settled.iter().any(|&node| state.is_undamaged(row.id, node))
+        && let Some(surplus) = membership.nodes().find(|node| !settled.contains(node))
+    {
+        return Need::Now(Action::Remove(surplus));
+    }
+    let unfiled = |it: &&Replica| matches!(condition(it), Condition::Missing | Condition::Outdated);
+    if let Some(&Replica { node, state: replica_state, .. }) =
+        membership.replicas.iter().find(unfiled)
+    {
+        let disk =
+            accounts.0.get(&node).and_then(|account| account.disk_for(live_bytes(state, row)));
+        return Need::Now(match (replica_state, disk) {
+            (ReplicaState::Behind, Some(disk)) => Action::Create((node, disk)),
+            (ReplicaState::Behind, None) => Action::Remove(node),
+            _ => Action::Demote(node),
+        });
+    }
+    // The minimum rises only as copies arrive, so that deletes go on while a volume gains them.
+    let in_sync = u8::try_from(membership.in_sync().count()).unwrap_or(u8::MAX);
+    let min_replicas = policy.min_replicas.min(membership.min_replicas.max(in_sync));
+    if min_replicas != membership.min_replicas {
+        return Need::Now(Action::SetMinReplicas(min_replicas));
+    }
+    if staying.len() >= policy.replicas {
+        return Need::Nothing;
+    }
+    let broken = membership.replicas.iter().find(|it| condition(it) == Condition::Broken);
+    match (best_taker(state, row, &staying, accounts), broken) {
+        (Some(taker), _) if taker.is_busy() => Need::Later,
+        (Some(taker), _) => Need::Now(Action::Add { node: taker.store.id, replacing: None }),
+        (None, _) if row.leaving.is_some() => Need::Now(Action::CancelMove),
+        // With no other Store to take it, its own must start it afresh.
+        (None, Some(broken)) if may_remove && can_restart(state, row, broken.node, accounts) => {
+            Need::Now(Action::Remove(broken.node))
+        }
+        (None, _) => Need::Nothing,
+    }
+}
+
+fn can_restart(state: &State<'_>, row: &VolumeRow, node: NodeId, accounts: &Accounts<'_>) -> bool {
+    let has_room = |account: &Account<'_>| {
+        account.is_open() && account.disk_for(live_bytes(state, row)).is_some()
+    };
+    accounts.0.get(&node).is_some_and(has_room)
+}
+
+/// A rack of its own matters most, and then the emptiest Store.
+fn best_taker<'a, 'b>(
+    state: &State<'_>,
+    row: &VolumeRow,
+    staying: &[NodeId],
+    accounts: &'a Accounts<'b>,
+) -> Option<&'a Account<'b>> {
+    let bytes = live_bytes(state, row);
+    let racks: Vec<&str> = staying
+        .iter()
+        .filter_map(|node| state.cluster.stores.get(node))
+        .map(|it| &*it.rack)
+        .collect();
+    let rank = |account: &&Account<'_>| {
+        let in_rack = racks.iter().filter(|&&rack| rack == account.store.rack).count();
+        (in_rack, account.is_busy(), account.fill_with(bytes as i64).to_bits())
+    };
+    accounts.0.values().filter(|account| account.can_take(row, bytes)).min_by_key(rank)
+}

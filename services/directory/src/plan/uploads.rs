@@ -1,0 +1,141 @@
+//! Where uploads go, and where new volumes are made.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::store::DiskReport;
+
+use super::{Place, State};
+use crate::cluster::{StoreRow, VolumeRow};
+
+/// The next volume is made when the last is this full, so that no upload waits for it.
+const GROW_AT_PERCENT: u64 = 75;
+const TARGETS_MAX: usize = 64;
+
+/// A volume that can take uploads now.
+struct Open {
+    id: VolumeId,
+    full_percent: u64,
+    /// Of the replicas that would acknowledge them.
+    places: Vec<Place>,
+}
+
+fn takes_uploads(disk: &DiskReport) -> bool {
+    disk.has_room && disk.failure.is_none()
+}
+
+fn count_stores<'a>(disks: impl Iterator<Item = (&'a StoreRow, &'a DiskReport)>) -> usize {
+    disks.map(|(store, _)| store.id).collect::<BTreeSet<NodeId>>().len()
+}
+
+impl State<'_> {
+    fn open_volume(&self, volume: &VolumeRow) -> Option<Open> {
+        let membership = &volume.membership;
+        let mut open = Open { id: volume.id, full_percent: 0, places: Vec::new() };
+        for node in membership.writers() {
+            let Some((replica, disk)) = self.observed.replica(node, volume.id) else { continue };
+            if replica.failure.is_some() || disk.failure.is_some() {
+                continue;
+            }
+            if !disk.has_room || replica.usage.bytes >= membership.capacity_bytes {
+                return None;
+            }
+            open.full_percent =
+                open.full_percent.max(replica.usage.bytes * 100 / membership.capacity_bytes);
+            if self.sources(volume).any(|source| source == node) {
+                open.places.push((node, disk.id));
+            }
+        }
+        let min_replicas = self.policy.min_replicas.max(membership.min_replicas);
+        (!membership.read_only && open.places.len() >= min_replicas.into()).then_some(open)
+    }
+
+    fn open_volumes(&self) -> impl Iterator<Item = Open> {
+        self.cluster.volumes.values().filter_map(|volume| self.open_volume(volume))
+    }
+
+    fn writable_disks(&self) -> impl Iterator<Item = (&StoreRow, &DiskReport)> {
+        let stores =
+            self.cluster.stores.values().filter(|store| !store.read_only && !store.draining);
+        let reports = stores.filter_map(|store| Some((store, self.observed.store(store.id)?)));
+        reports.flat_map(|(store, report)| report.disks.iter().map(move |disk| (store, disk)))
+    }
+
+    /// Of the volumes with the most replicas, enough to keep every disk busy and no more, so that
+    /// batches stay thick.
+    pub fn targets(&self) -> Vec<VolumeId> {
+        let mut open: Vec<Open> = self.open_volumes().collect();
+        let replicas = open.iter().map(|volume| volume.places.len()).max().unwrap_or(0);
+        open.retain(|volume| volume.places.len() >= replicas.min(self.policy.replicas));
+        open.sort_by_key(|volume| (Reverse(volume.full_percent), volume.id));
+        let mut busy: BTreeSet<Place> = BTreeSet::new();
+        open.retain(|volume| {
+            let reaches_an_idle_disk = volume.places.iter().any(|place| !busy.contains(place));
+            busy.extend(&volume.places);
+            reaches_an_idle_disk
+        });
+        open.iter().take(TARGETS_MAX).map(|volume| volume.id).collect()
+    }
+
+    /// Where to put the replicas of a new volume, if some disk will soon have none to write to.
+    /// With too few Stores it has too few, and gains the rest once there are more.
+    pub fn next_volume(&self) -> Option<Vec<Place>> {
+        let mut candidates: Vec<_> =
+            self.writable_disks().filter(|(_, disk)| takes_uploads(disk)).collect();
+        let replicas = count_stores(candidates.iter().copied()).min(self.policy.replicas);
+        if replicas < self.policy.min_replicas.into() || self.expects_stores() {
+            return None;
+        }
+        let roomy = self
+            .open_volumes()
+            .filter(|it| it.full_percent < GROW_AT_PERCENT && it.places.len() >= replicas);
+        let served: BTreeSet<Place> = roomy.flat_map(|volume| volume.places).collect();
+        let is_served = |store: &StoreRow, disk: &DiskReport| served.contains(&(store.id, disk.id));
+        if candidates.iter().all(|(store, disk)| is_served(store, disk)) {
+            return None;
+        }
+        let mut racks: Vec<&str> = Vec::new();
+        let mut places = Vec::new();
+        for _ in 0..replicas {
+            let &(store, disk) = candidates.iter().min_by_key(|(store, disk)| {
+                let in_rack = racks.iter().filter(|&&rack| rack == store.rack).count();
+                (in_rack, is_served(store, disk), Reverse(disk.free_bytes))
+            })?;
+            candidates.retain(|(other, _)| other.id != store.id);
+            racks.push(&store.rack);
+            places.push((store.id, disk.id));
+        }
+        Some(places)
+    }
+
+    /// Whether enough Stores are up for a volume, which is held back in case more are starting.
+    pub fn expects_stores(&self) -> bool {
+        let with_room = count_stores(self.writable_disks().filter(|(_, disk)| takes_uploads(disk)));
+        (self.policy.min_replicas.into()..self.policy.replicas).contains(&with_room)
+            && !self.observed.is_settled()
+    }
+
+    /// Why there is no target.
+    pub fn obstacle(&self) -> Fault {
+        let up =
+            self.cluster.stores.keys().filter(|&&node| self.observed.store(node).is_some()).count();
+        let working = || self.writable_disks().filter(|(_, disk)| disk.failure.is_none());
+        let needed = usize::from(self.policy.min_replicas);
+        if up < needed {
+            Fault::unavailable(format!(
+                "uploads need {needed} Store(s) and {up} are up; start more, or lower --replicas"
+            ))
+        } else if count_stores(self.writable_disks()) < needed {
+            let detail = "too many Stores are read-only or draining for uploads; mark one writable";
+            Fault::new(Code::ReadOnly, detail)
+        } else if count_stores(working()) >= needed
+            && count_stores(working().filter(|it| it.1.has_room)) < needed
+        {
+            Fault::new(Code::NoSpace, "the disks are full; purge photos or add a disk")
+        } else {
+            Fault::unavailable("no volume takes uploads at the moment; see `hayloft status`")
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! What is wrong with the cluster, and what is being done about it, in plain words.
+
+use std::time::Duration;
+
+use hayloft_common::api::Health;
+use hayloft_common::jobs::JobStatus;
+use hayloft_common::membership::{Replica, ReplicaState};
+use hayloft_common::units::format_duration;
+
+use crate::cluster::{StoreRow, VolumeRow};
+use crate::jobs::LEASE_JOB;
+use crate::plan::{Condition, State};
+
+pub type Problem = (Health, String);
+
+pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    if let Some(error) =
+        own_jobs.iter().find(|job| job.name == LEASE_JOB).and_then(|job| job.error.as_ref())
+    {
+        problems.push((
+            Health::Critical,
+            format!("keys cannot be changed and nothing is healed while {error}"),
+        ));
+    }
+    if let Some(finding) = &state.cluster.root.stale {
+        let text = format!(
+            "the Directory's data is older than the Stores' ({finding}), so keys may be missing, \
+             and nothing is swept or removed; restore its latest copy"
+        );
+        problems.push((Health::Critical, text));
+    }
+    if state.targets().is_empty() && state.next_volume().is_none() {
+        problems.push((Health::Degraded, format!("uploads are refused: {}", state.obstacle())));
+    }
+    problems.extend(state.cluster.stores.values().flat_map(|store| store_problems(state, store)));
+    problems.extend(state.cluster.volumes.values().flat_map(|row| volume_problems(state, row)));
+    problems
+}
+
+fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
+    let StoreRow { id, url, .. } = store;
+    let Some(report) = state.observed.store(*id) else {
+        let silence = Duration::from_secs(state.observed.silence_of(*id).as_secs());
+        let outlook = match state.policy.repair_after.saturating_sub(silence) {
+            _ if state.policy.replicas == 1 => "start it again".to_owned(),
+            _ if state.lost().contains(id) => {
+                "its volumes are being copied to any Store that can take them".to_owned()
+            }
+            wait => format!("its volumes will be copied elsewhere in {}", format_duration(wait)),
+        };
+        let text = format!(
+            "Store {id} at {url} is down, and silent for {}; {outlook}",
+            format_duration(silence)
+        );
+        return vec![(Health::Degraded, text)];
+    };
+    let disks = report.disks.iter().filter_map(|disk| {
+        let trouble = match &disk.failure {
+            Some(failure) => format!("has failed, and takes no uploads; replace it ({failure})"),
+            None if !disk.has_room => "is full, and takes only reads and deletes".to_owned(),
+            None => return None,
+        };
+        Some((Health::Degraded, format!("the disk of {} on Store {id} {trouble}", disk.path)))
+    });
+    disks.collect()
+}
+
+fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
+    let (id, membership, wanted) = (row.id, &row.membership, state.policy.replicas);
+    let sources = state.sources(row).count();
+    let has_whole_copy = state.sources(row).any(|node| state.is_undamaged(id, node));
+    let takes_deletes = sources >= membership.min_replicas.into();
+    let health = if has_whole_copy && takes_deletes { Health::Degraded } else { Health::Critical };
+
+    let mut texts = Vec::new();
+    if sources < wanted {
+        let mut reasons: Vec<String> =
+            membership.replicas.iter().filter_map(|it| absence(state, row, it)).collect();
+        if membership.replicas.len() < wanted {
+            reasons.push("the rest are made as soon as a Store has room for them".to_owned());
+        }
+        let headline = match sources {
+            0 => "cannot be read".to_owned(),
+            _ if takes_deletes => format!("has {sources} of {wanted} replicas"),
+            _ => format!("has {sources} of {wanted} replicas, too few for uploads and deletes"),
+        };
+        texts.push(format!("volume {id} {headline}: {}", reasons.join("; ")));
+    }
+    let cure = if has_whole_copy {
+        "it is being repaired from another replica"
+    } else {
+        "see `hayloft fsck`"
+    };
+    for node in state.sources(row) {
+        let Some(file) = state.observed.last_seen(node, id) else { continue };
+        let (damaged, hidden) = (file.usage.damaged_needles, file.usage.unidentified_damage);
+        let troubles = [
+            file.failure.as_ref().map(|failure| format!("has stopped: {failure}")),
+            (damaged > 0).then(|| format!("has {damaged} damaged needle(s); {cure}")),
+            (hidden > 0).then(|| {
+                format!("has damage in {hidden} place(s) that hides which photos it hit; {cure}")
+            }),
+        ];
+        texts.extend(
+            troubles
+                .into_iter()
+                .flatten()
+                .map(|trouble| format!("volume {id} on Store {node} {trouble}")),
+        );
+    }
+    texts.into_iter().map(|text| (health, text)).collect()
+}
+
+/// Why a replica does not count, if it does not.
+fn absence(state: &State<'_>, row: &VolumeRow, replica: &Replica) -> Option<String> {
+    let file = state.observed.replica(replica.node, row.id);
+    let failure = file.and_then(|(file, disk)| file.failure.as_ref().or(disk.failure.as_ref()));
+    let why = match (state.condition(row.id, replica), failure) {
+        (Condition::Sound, _) if replica.state == ReplicaState::InSync => return None,
+        (Condition::Sound, _) => "is catching up".to_owned(),
+        (Condition::Missing, _) => "has no file of it".to_owned(),
+        (Condition::Outdated, _) => "has an old copy of it".to_owned(),
+        (_, Some(failure)) => format!("cannot use its file ({failure})"),
+        _ if file.is_some() => "has no room to catch up".to_owned(),
+        _ => "is down".to_owned(),
+    };
+    Some(format!("Store {} {why}", replica.node))
+}

@@ -1,0 +1,76 @@
+//! Tries the disk with real reads and writes, since a live socket says nothing of a dead disk.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hayloft_common::fault::Fault;
+use hayloft_common::ids::random_u64;
+use hayloft_common::jobs::{Job, Step, blocking};
+use hayloft_volumes::{Disk, Extent};
+
+use crate::disk::HostDisk;
+use crate::store::Store;
+
+pub const INTERVAL: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(10);
+const ROUNDS_PER_WRITE: u64 = 10;
+/// One error is a bad sector. This many in a row, in different places, are a bad disk.
+const TRIES_MAX: usize = 3;
+const FILE_NAME: &str = "probe";
+
+pub struct Probe {
+    pub store: Arc<Store>,
+    pub disk: Arc<HostDisk>,
+    pub round: u64,
+}
+
+impl Job for Probe {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        self.round += 1;
+        let writes = self.round.is_multiple_of(ROUNDS_PER_WRITE) || self.disk.failure().is_some();
+        let (store, disk) = (self.store.clone(), self.disk.clone());
+        let mut probing = std::pin::pin!(blocking(move || {
+            let probe = || probe(&store, &disk, writes);
+            (1..TRIES_MAX).fold(probe(), |outcome, _| outcome.or_else(|_| probe()))
+        }));
+        let outcome = match tokio::time::timeout(PATIENCE, &mut probing).await {
+            Ok(outcome) => outcome?,
+            Err(_) => {
+                self.disk.set_failure(Some(format!("it has not answered for {PATIENCE:?}")));
+                probing.await?
+            }
+        };
+        self.disk.set_failure(outcome.as_ref().err().map(ToString::to_string));
+        outcome.map_err(|error| Fault::unavailable(format!("the disk has failed: {error}")))?;
+        Ok(Step::Idle(INTERVAL))
+    }
+}
+
+fn probe(store: &Store, disk: &HostDisk, writes: bool) -> io::Result<()> {
+    disk.folder.volumes.space()?;
+    let volumes = store.volumes.on(disk);
+    if let Some(at) = random_u64().checked_rem(volumes.len() as u64) {
+        volumes[at as usize].volume.probe(random_u64())?;
+    }
+    match if writes { write_and_read_back(&*disk.folder.root) } else { Ok(()) } {
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+            ) =>
+        {
+            Ok(())
+        }
+        outcome => outcome,
+    }
+}
+
+fn write_and_read_back(disk: &dyn Disk) -> io::Result<()> {
+    let file = disk.open(FILE_NAME).or_else(|_| disk.create(FILE_NAME))?;
+    let written = random_u64().to_le_bytes().to_vec();
+    file.write(0, &[written.clone().into()])?;
+    file.sync()?;
+    let is_kept = file.read_direct(Extent::between(0, 8))? == written;
+    is_kept.then_some(()).ok_or_else(|| io::Error::other("it does not give back what was written"))
+}
