@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::harness::{Api, Cluster, Ledger, Postgres, Shape, flip, under_load};
+use crate::harness::{Api, Cluster, Ledger, Postgres, Shape, eventually, flip, under_load};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Fault {
@@ -110,7 +110,13 @@ fn make_whole(cluster: &Cluster) {
     for volume in cluster.volumes() {
         admin.call("POST", &format!("/admin/volumes/{}/scrub", volume["id"]));
     }
-    cluster.wait_until_replicas_are_equal();
+    let mut quiet_looks = 0;
+    eventually("the scrubs have ended", || {
+        let is_busy = admin.json("/admin/status")["jobs"].to_string().contains("scrubbing");
+        quiet_looks = if is_busy { 0 } else { quiet_looks + 1 };
+        quiet_looks == 3
+    });
+    cluster.wait_for_health("ok");
 }
 
 #[test]
@@ -158,6 +164,7 @@ fn nothing_is_lost_revived_or_issued_twice() {
     });
 
     make_whole(&cluster);
+    cluster.wait_until_replicas_are_equal();
     std::thread::sleep(Duration::from_secs(5));
     for ledger in &ledgers {
         fronts.iter().for_each(|front| ledger.check_all(front));

@@ -12,7 +12,7 @@ use hayloft_common::fault::Fault;
 use hayloft_common::ids::{NeedleId, VolumeId};
 use hayloft_common::jobs::{Job, Step};
 use hayloft_common::key::Key;
-use hayloft_common::needle::Version;
+use hayloft_common::needle::{Standing, Version};
 
 use crate::catalog::Owner;
 use crate::directory::Directory;
@@ -112,7 +112,12 @@ impl Job for Sweep {
         if let Some(Suspect { volume, needle, version, .. }) =
             self.suspects.pop_front_if(|suspect| suspect.claim_at <= now)
         {
-            if self.directory.catalog.claim(volume, needle, version).await? {
+            // Most suspects were only being replaced as the pass went by.
+            let route = self.directory.route(volume)?;
+            let standings = route.any(vec![needle], |store, at| store.standings(at)).await?;
+            if standings == [Standing::Live { version }]
+                && self.directory.catalog.claim(volume, needle, version).await?
+            {
                 tracing::info!(%volume, %needle, "moving a photo that no key names to the trash");
             }
             return Ok(Step::Worked { bytes: 1, doing: "sweeping unfinished uploads".to_owned() });
