@@ -3,7 +3,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-ops/install-packages.sh curl nginx-light openssl postgresql shellcheck strace wrk
+ops/install-packages.sh chromium chromium-driver curl nginx-light openssl postgresql shellcheck \
+    strace varnish wrk
 
 shellcheck ops/*.sh .ci/run
 cargo fmt --all --check

@@ -1,13 +1,15 @@
 //! The JSON of the public and admin APIs. Fields are added, and never renamed or removed.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::fault::Code;
 use crate::ids::{Cookie, NodeId, VolumeId};
 use crate::jobs::JobStatus;
 use crate::key::Key;
 
 /// The reply to an upload or a restore, and an entry of a listing.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Photo {
     pub key: Option<Key>,
     /// The key's cookie, or the address's if there is no key.
@@ -27,7 +29,7 @@ pub struct Photo {
 }
 
 /// An entry of the trash.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TrashedPhoto {
     #[serde(flatten)]
     pub photo: Photo,
@@ -36,14 +38,17 @@ pub struct TrashedPhoto {
     pub restorable_until: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "{T}Page")]
 pub struct Page<T> {
     pub photos: Vec<T>,
     /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
     pub next: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
     Ok,
@@ -51,7 +56,7 @@ pub enum Health {
     Critical,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub health: Health,
     pub problems: Vec<String>,
@@ -68,7 +73,7 @@ pub struct Status {
     pub is_planning: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeJob {
     /// Missing for the Directory's own jobs.
     pub node: Option<NodeId>,
@@ -76,12 +81,12 @@ pub struct NodeJob {
     pub job: JobStatus,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Volumes {
     pub volumes: Vec<VolumeInfo>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct VolumeInfo {
     pub id: VolumeId,
     pub state: VolumeState,
@@ -95,7 +100,7 @@ pub struct VolumeInfo {
     pub epoch: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum VolumeState {
     Writable,
@@ -103,19 +108,19 @@ pub enum VolumeState {
     ReadOnly,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ReplicaInfo {
     pub node: NodeId,
     pub in_sync: bool,
     pub damaged_needles: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Nodes {
     pub nodes: Vec<NodeInfo>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeInfo {
     pub id: NodeId,
     pub role: Role,
@@ -128,9 +133,50 @@ pub struct NodeInfo {
     pub volumes: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Store,
     Cache,
 }
+
+/// Every error, as `application/problem+json`.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Problem {
+    pub title: String,
+    pub status: u16,
+    pub code: Code,
+    /// The cause and the cure, for people.
+    pub detail: String,
+}
+
+/// A URL that works for a while with no token and no cookie.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SignedUrl {
+    pub url: String,
+    /// The absolute URL to give a browser.
+    pub link: String,
+    pub expires: String,
+}
+
+/// Types that JSON has as plain text or a number.
+macro_rules! described_as {
+    ($plain:ty: $($name:ty),*) => {$(
+        impl JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                <$plain>::json_schema(generator)
+            }
+        }
+    )*};
+}
+
+described_as!(String: Code, Cookie, Key, NodeId);
+described_as!(u32: VolumeId);

@@ -3,12 +3,17 @@
 use std::fmt;
 use std::sync::Arc;
 
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::hmac;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::middleware::{self, Next};
 use axum::response::Response;
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
 
 use crate::fault::{Code, Fault};
@@ -54,6 +59,33 @@ impl Secret {
             None => "this request needs a token; send Authorization: Bearer TOKEN",
         };
         Err(Fault::new(Code::Unauthorized, detail))
+    }
+
+    fn sealing_key(&self) -> Option<LessSafeKey> {
+        let key = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes()), b"sealing");
+        UnboundKey::new(&AES_256_GCM_SIV, key.as_ref()).ok().map(LessSafeKey::new)
+    }
+
+    /// Text for a URL that only this cluster can read or make, and only for that purpose.
+    pub fn seal(&self, purpose: &str, claim: &impl Serialize) -> Result<String, Fault> {
+        let seal = || {
+            let nonce: [u8; NONCE_LEN] = std::array::from_fn(|_| random_u64() as u8);
+            let mut sealed = postcard::to_stdvec(claim).ok()?;
+            let (key, unique) = (self.sealing_key()?, Nonce::assume_unique_for_key(nonce));
+            key.seal_in_place_append_tag(unique, Aad::from(purpose), &mut sealed).ok()?;
+            Some(BASE64_URL_SAFE_NO_PAD.encode([&nonce[..], &sealed].concat()))
+        };
+        seal().ok_or_else(|| Fault::new(Code::Internal, "cannot seal a claim"))
+    }
+
+    pub fn unseal<T: DeserializeOwned>(&self, purpose: &str, text: &str) -> Option<T> {
+        let mut bytes = BASE64_URL_SAFE_NO_PAD.decode(text).ok()?;
+        let (nonce, sealed) = bytes.split_first_chunk_mut()?;
+        let nonce = Nonce::assume_unique_for_key(*nonce);
+        postcard::from_bytes(
+            self.sealing_key()?.open_in_place(nonce, Aad::from(purpose), sealed).ok()?,
+        )
+        .ok()
     }
 
     /// Puts every route of `router` behind the token.

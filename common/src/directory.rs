@@ -10,6 +10,7 @@ use crate::fault::Fault;
 use crate::ids::{Address, ClusterId, Cookie, Epoch, NodeId, VolumeId};
 use crate::key::Key;
 use crate::membership::Membership;
+use crate::metadata::Parent;
 use crate::needle::{Checksum, ETag, Version, has_passed};
 use crate::rpc::service;
 use crate::store::StoreReport;
@@ -80,6 +81,8 @@ pub struct Orders {
     /// Every Store, if any has changed.
     pub peers: Option<(MapVersion, Vec<(NodeId, String)>)>,
     pub tick: Tick,
+    /// By the Directory's clock.
+    pub now: Timestamp,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +91,8 @@ pub struct CacheHeartbeat {
     pub url: String,
     /// Whether browsers can be sent to `url`.
     pub is_linkable: bool,
+    /// The manifests of the large uploads that it is receiving.
+    pub receiving: Vec<Parent>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -163,6 +168,7 @@ pub struct Row {
     pub checksum: Checksum,
     pub data_bytes: u64,
     pub content_type: String,
+    pub sizes: Vec<String>,
     pub created: Timestamp,
     pub expires: Option<Timestamp>,
 }

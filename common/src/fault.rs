@@ -12,7 +12,9 @@ pub enum Code {
     BadCookie,
     BadAddress,
     IncompleteBody,
+    DigestMismatch,
     Unauthorized,
+    Forbidden,
     NotFound,
     MethodNotAllowed,
     BodyTimeout,
@@ -22,6 +24,8 @@ pub enum Code {
     WrongCluster,
     PreconditionFailed,
     TooLarge,
+    RangeNotSatisfiable,
+    CannotRender,
     Damaged,
     Internal,
     Unavailable,
@@ -43,14 +47,18 @@ impl Code {
             | Self::BadKey
             | Self::BadCookie
             | Self::BadAddress
-            | Self::IncompleteBody => 400,
+            | Self::IncompleteBody
+            | Self::DigestMismatch => 400,
             Self::Unauthorized => 401,
+            Self::Forbidden => 403,
             Self::NotFound => 404,
             Self::MethodNotAllowed => 405,
             Self::BodyTimeout => 408,
             Self::CookieMismatch | Self::KeyTaken | Self::WrongCluster => 409,
             Self::PreconditionFailed => 412,
             Self::TooLarge => 413,
+            Self::RangeNotSatisfiable => 416,
+            Self::CannotRender => 422,
             Self::Damaged | Self::Internal | Self::Unknown => 500,
             Self::Unavailable
             | Self::Overloaded

@@ -132,6 +132,17 @@ pub struct Alternate(pub u8);
 
 impl Alternate {
     pub const ORIGINAL: Self = Self(0);
+
+    /// A size's number follows from its name, so that a read needs no look at the original. The
+    /// needle has the name too, since two can share a number. This is part of the format.
+    pub fn named(name: &str) -> Self {
+        match ["thumb", "small", "medium", "large"].iter().position(|&usual| usual == name) {
+            Some(at) => Self(at as u8 + 1),
+            None => {
+                Self(5 + name.bytes().fold(0, |sum, byte| (sum * 31 + u32::from(byte)) % 251) as u8)
+            }
+        }
+    }
 }
 
 /// Rises whenever the Directory changes a volume's membership.

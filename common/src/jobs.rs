@@ -26,7 +26,7 @@ pub enum Step {
     Idle(Duration),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct JobStatus {
     pub name: String,
     /// Missing while it is idle.

@@ -29,4 +29,6 @@ pub mod rpc;
 #[cfg(feature = "service")]
 pub mod store;
 #[cfg(feature = "service")]
+pub mod tls;
+#[cfg(feature = "service")]
 pub mod web;

@@ -63,7 +63,9 @@ impl Membership {
 
     /// Among this many of the replicas in sync, one is still so or knows of a later epoch.
     pub fn quorum(&self) -> usize {
-        self.in_sync().count().saturating_sub(self.min_replicas.max(1).into()) + 1
+        let in_sync = self.in_sync().count();
+        // A returning replica tells only its source, so even one that cannot be dropped may be behind.
+        (in_sync.saturating_sub(self.min_replicas.max(1).into()) + 1).max(in_sync.min(2))
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {

@@ -1,6 +1,7 @@
 //! A needle, and the states that it goes through.
 
 use std::fmt;
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -50,6 +51,11 @@ pub struct Head {
 }
 
 impl Head {
+    /// What a reader gets, which for a manifest is the blob that it lists.
+    pub fn content_bytes(&self) -> u64 {
+        crate::metadata::blob_bytes(&self.metadata).unwrap_or(self.data_bytes)
+    }
+
     pub fn is_expired(&self) -> bool {
         has_passed(self.expires)
     }
@@ -59,11 +65,40 @@ pub fn has_passed(deadline: Option<Timestamp>) -> bool {
     deadline.is_some_and(|deadline| deadline <= Timestamp::now())
 }
 
-/// A needle whose every byte has been checked.
+/// A needle, or the part of it that was asked for, with every byte checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Needle {
     pub head: Head,
+    /// Where `data` starts within the needle's data.
+    pub offset: u64,
     pub data: Bytes,
+}
+
+impl Needle {
+    /// `None` if it does not have all of those bytes.
+    pub fn slice(&self, range: Range<u64>) -> Option<Bytes> {
+        let [start, end] =
+            [range.start, range.end].map(|at| at.checked_sub(self.offset).map(|at| at as usize));
+        end.filter(|&end| end <= self.data.len()).and_then(|end| Some(self.data.slice(start?..end)))
+    }
+}
+
+/// Some bytes of a needle whose length the asker may not know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ByteRange {
+    /// From the first up to, and not including, the second.
+    Between(u64, u64),
+    Last(u64),
+}
+
+impl ByteRange {
+    /// Empty if none of them exists.
+    pub fn within(self, length: u64) -> Range<u64> {
+        match self {
+            Self::Between(start, end) => start.min(end).min(length)..end.min(length),
+            Self::Last(bytes) => length.saturating_sub(bytes)..length,
+        }
+    }
 }
 
 /// Covers a needle's metadata and data, and is the same on every replica.
@@ -87,6 +122,10 @@ pub struct Version {
 }
 
 impl Version {
+    /// Of the trashing that starts the clock on a large upload that seems abandoned.
+    pub const ABANDONED: Self = Self { epoch: Epoch(0), counter: 1 };
+    /// A manifest is stored as restored at this version, which outranks that.
+    pub const COMPLETED: Self = Self { epoch: Epoch(1), counter: 1 };
     pub const FINAL: Self = Self { epoch: Epoch(u32::MAX), counter: u32::MAX };
 
     pub fn next(self, epoch: Epoch) -> Self {

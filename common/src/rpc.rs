@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::auth::Secret;
 use crate::fault::{Code, Fault, with_causes};
+use crate::tls::Trust;
 use crate::units::MIB;
 
 const MESSAGE_BYTES_MAX: usize = 256 * MIB as usize;
@@ -92,11 +93,13 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
 
 /// An HTTP client that follows no redirect, so that a token goes only where it was sent.
 pub fn http_client(
+    trust: &Trust,
     configure: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
 ) -> Result<reqwest::Client, Fault> {
     let builder = || {
         let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
-        configure(builder.pool_idle_timeout(IDLE_TIMEOUT))
+        let builder = configure(builder.http1_only().pool_idle_timeout(IDLE_TIMEOUT));
+        if trust.0.is_empty() { builder } else { builder.tls_certs_only(trust.0.clone()) }
     };
     // A machine with no root certificates can still speak plain HTTP.
     builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(|error| {
@@ -122,8 +125,9 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    pub fn new(secret: Secret) -> Result<Self, Fault> {
-        let client = http_client(|builder| builder.no_proxy().connect_timeout(CONNECT_TIMEOUT))?;
+    pub fn new(secret: Secret, trust: &Trust) -> Result<Self, Fault> {
+        let client =
+            http_client(trust, |builder| builder.no_proxy().connect_timeout(CONNECT_TIMEOUT))?;
         Ok(Self { client, secret })
     }
 

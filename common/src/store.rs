@@ -10,7 +10,8 @@ use crate::holdings::{Digest, Digests, Exported, Holding, Span};
 use crate::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId, VolumeId};
 use crate::jobs::JobStatus;
 use crate::membership::Membership;
-use crate::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
+use crate::metadata::Parent;
+use crate::needle::{ByteRange, Checksum, Fate, Head, Needle, Standing, Upload, Version};
 use crate::rpc::service;
 use crate::units::Timestamp;
 use crate::usage::Usage;
@@ -20,7 +21,7 @@ service! {
     /// replica's are refused, and so are writes of one that it has not recorded.
     trait StoreApi at "/internal/v1/store/" {
         /// `None` for a missing, deleted or expired photo, and for a wrong cookie.
-        fn read(At<(Address, Alternate)>) -> Option<Needle>, within 10;
+        fn read(At<Wanted>) -> Option<Needle>, within 10;
         /// Answers from the index alone.
         fn standings(At<Vec<NeedleId>>) -> Vec<Standing>, within 10;
         /// Reads what a needle says of itself, even in the trash or with its data damaged.
@@ -29,8 +30,13 @@ service! {
         fn trash(At<(NeedleId, usize)>) -> TrashPage, within 30;
         /// Up to that many live needles after that id that were written under a key.
         fn keyed(At<(NeedleId, usize)>) -> Vec<(NeedleId, Version)>, within 30;
-        /// Returns the checksum of the first part.
-        fn append(At<Upload>) -> Checksum, within 30;
+        /// Up to that many chunks after that id.
+        fn chunks(At<(NeedleId, usize)>) -> Vec<(NeedleId, Parent)>, within 30;
+        /// Stores all or none, and returns each original's checksum. With no photo, it only says
+        /// whether the volume takes uploads.
+        fn append(At<Vec<Upload>>) -> Vec<Checksum>, within 30;
+        /// Stores a manifest at an address that was reserved while the volume took uploads.
+        fn complete(At<Upload>) -> Vec<Checksum>, within 30;
         /// Returns each needle's standing afterwards.
         fn change(At<Vec<(NeedleId, Fate)>>) -> Vec<Standing>, within 30;
         /// Leaves the spans out if their total is the caller's.
@@ -60,6 +66,14 @@ pub struct At<T> {
     /// A file that has not seen this epoch is an old copy of the replica.
     pub since: Epoch,
     pub what: T,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Wanted {
+    pub address: Address,
+    pub alternate: Alternate,
+    /// Only its blocks are read and checked.
+    pub range: Option<ByteRange>,
 }
 
 /// Background work that an operator can ask for.

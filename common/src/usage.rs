@@ -13,6 +13,8 @@ pub struct Usage {
     pub garbage_bytes: u64,
     /// Needles held, the trash included.
     pub needles: u64,
+    /// Those of them that are chunks of large blobs.
+    pub chunks: u64,
     pub highest_id: NeedleId,
     pub damaged_needles: u64,
     /// Stretches of damage that hide which needles they held.

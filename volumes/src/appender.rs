@@ -70,11 +70,12 @@ impl Appender {
         let durable_offset = if self.is_draft { offset } else { self.start };
         let header = Header { durable_offset, ..header };
         let mut body: Vec<Bytes> = body.into_iter().collect();
+        let parent = body.first().and_then(|body| header.parent(body));
         let written = HEADER_BYTES + body.iter().map(|piece| piece.len() as u64).sum::<u64>();
         body.push(Bytes::from_static(&ZEROS[..(header.record_bytes() - written) as usize]));
         self.bodies.push(body);
         self.end += header.record_bytes();
-        self.records.push(Record { offset, header, intact, facts: Vec::new() });
+        self.records.push(Record { offset, header, intact, facts: Vec::new(), parent });
     }
 
     pub fn push_part(&mut self, upload: &Upload, part: &Part) -> Checksum {

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use hayloft_common::ids::{Alternate, Epoch, NeedleId};
 use hayloft_common::membership::Membership;
 use hayloft_common::needle::{
-    Checksum, DATA_BYTES_MAX, Fate, METADATA_BYTES_MAX, Standing, Upload,
+    Checksum, DATA_BYTES_MAX, Fate, METADATA_BYTES_MAX, Standing, Upload, Version, has_passed,
 };
 use hayloft_common::units::MIB;
 
@@ -30,16 +30,18 @@ const PREALLOCATION_BYTES_MAX: u64 = 64 * MIB;
 
 #[derive(Clone, Debug)]
 pub enum Write {
-    /// Succeeds again if repeated, and fails if the id holds anything else or is gone.
-    Append(Epoch, Upload),
+    /// All or none. Succeeds again if repeated, and fails if an id holds anything else or is gone.
+    Append(Epoch, Vec<Upload>),
+    /// A manifest, which a full or read-only volume takes too, unless its time has run out.
+    Complete(Epoch, Upload),
     /// Each fate counts if it outranks the one known, even for an id that is not there yet.
     Change(Epoch, Vec<(NeedleId, Fate)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Written {
-    /// With the checksum of the original.
-    Appended(Checksum),
+    /// With the checksum of each original.
+    Appended(Vec<Checksum>),
     /// With each needle's standing after the batch.
     Changed(Vec<Standing>),
 }
@@ -60,11 +62,11 @@ impl Volume {
         let staged: Vec<_> = writes.iter().map(|write| self.stage(&mut batch, write)).collect();
         let outcome = self.write_batch(&mut writer, batch.appender, &batch.facts);
 
-        let report = |(write, staged): (&Write, Result<Checksum>)| {
-            let checksum = staged?;
+        let report = |(write, staged): (&Write, Result<Vec<Checksum>>)| {
+            let checksums = staged?;
             outcome.clone()?;
             Ok(match write {
-                Write::Append(..) => Written::Appended(checksum),
+                Write::Append(..) | Write::Complete(..) => Written::Appended(checksums),
                 Write::Change(_, fates) => {
                     Written::Changed(fates.iter().map(|&(id, _)| self.standing(id)).collect())
                 }
@@ -104,41 +106,70 @@ impl Volume {
         Appender::at(view.superblock.salt, view.index.end)
     }
 
-    fn stage(&self, batch: &mut Batch, write: &Write) -> Result<Checksum> {
-        let (Write::Append(epoch, _) | Write::Change(epoch, _)) = write;
+    fn stage(&self, batch: &mut Batch, write: &Write) -> Result<Vec<Checksum>> {
+        let (Write::Append(epoch, _) | Write::Complete(epoch, _) | Write::Change(epoch, _)) = write;
         if *epoch < batch.membership.epoch {
             return Err(Error::StaleEpoch(batch.membership.epoch));
         }
         match write {
-            Write::Append(_, upload) => self.stage_upload(batch, upload),
+            Write::Append(_, uploads) => self.stage_uploads(batch, uploads, false),
+            Write::Complete(_, upload) => {
+                if matches!(self.standing(upload.id), Standing::Trashed { until, .. } if has_passed(Some(until)))
+                {
+                    return Err(Error::IdTaken(upload.id));
+                }
+                let checksums = self.stage_uploads(batch, std::slice::from_ref(upload), true)?;
+                batch
+                    .facts
+                    .push(Fact::Fate(upload.id, Fate::Restored { version: Version::COMPLETED }));
+                Ok(checksums)
+            }
             Write::Change(_, fates) => {
                 let view = self.view.read();
                 let news = fates.iter().filter(|&&(id, fate)| view.index.is_news(id, fate));
                 batch.facts.extend(news.map(|&(id, fate)| Fact::Fate(id, fate)));
-                Ok(Checksum::default())
+                Ok(Vec::new())
             }
         }
     }
 
-    fn stage_upload(&self, batch: &mut Batch, upload: &Upload) -> Result<Checksum> {
-        check_shape(upload)?;
-        let id = upload.id;
-        if self.standing(id) == Standing::Gone || batch.ids.contains(&id) {
-            return Err(Error::IdTaken(id));
+    fn stage_uploads(
+        &self,
+        batch: &mut Batch,
+        uploads: &[Upload],
+        is_reserved: bool,
+    ) -> Result<Vec<Checksum>> {
+        let mut repeats = Vec::new();
+        for (at, upload) in uploads.iter().enumerate() {
+            check_shape(upload)?;
+            let id = upload.id;
+            let is_in_batch =
+                batch.ids.contains(&id) || uploads[..at].iter().any(|other| other.id == id);
+            if is_in_batch || self.standing(id) == Standing::Gone {
+                return Err(Error::IdTaken(id));
+            }
+            let is_held = self.view.read().index.table.get(id, Alternate::ORIGINAL).is_some();
+            repeats.push(is_held.then(|| self.check_repeat(upload)).transpose()?);
         }
-        if self.view.read().index.table.get(id, Alternate::ORIGINAL).is_some() {
-            return self.check_repeat(upload);
+        if !is_reserved && (repeats.is_empty() || repeats.contains(&None)) {
+            if batch.membership.read_only {
+                return Err(Error::ReadOnly);
+            }
+            // The last write may run past the capacity, so that one of any size has a place to go.
+            if batch.appender.extent().end() >= batch.membership.capacity_bytes {
+                return Err(Error::Full);
+            }
         }
-        if batch.membership.read_only {
-            return Err(Error::ReadOnly);
-        }
-        // The last photo may run past the capacity, so that one of any size has a place to go.
-        if batch.appender.extent().end() >= batch.membership.capacity_bytes {
-            return Err(Error::Full);
-        }
-        batch.ids.insert(id);
-        let checksums = upload.parts.iter().map(|part| batch.appender.push_part(upload, part));
-        Ok(checksums.collect::<Vec<_>>()[0])
+        let mut push = |upload: &Upload| {
+            batch.ids.insert(upload.id);
+            let checksums = upload.parts.iter().map(|part| batch.appender.push_part(upload, part));
+            checksums.collect::<Vec<_>>()[0]
+        };
+        Ok(uploads
+            .iter()
+            .zip(repeats)
+            .map(|(upload, repeat)| repeat.unwrap_or_else(|| push(upload)))
+            .collect())
     }
 
     fn check_repeat(&self, upload: &Upload) -> Result<Checksum> {

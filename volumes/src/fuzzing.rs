@@ -28,17 +28,17 @@ pub fn record(mut input: &[u8]) {
         let (content, rest) = rest.split_at(rest.len().min(length.into()));
         let facts = note::decode(content);
         let (offset, intact) = (index.end, facts.is_some());
-        index.apply(&Record { offset, header, intact, facts: facts.unwrap_or_default() });
+        index.apply(&Record {
+            offset,
+            header,
+            intact,
+            facts: facts.unwrap_or_default(),
+            parent: header.parent(content),
+        });
         hayloft_common::metadata::Metadata::decode(content);
         input = rest;
     }
-    let usage = index.usage();
-    if let Some(encoded) = exercise(index) {
-        assert_eq!(
-            index::decode(&encoded).map(|(_, index)| index.usage().needles),
-            Some(usage.needles)
-        );
-    }
+    exercise(index);
 }
 
 pub fn superblock(input: &[u8]) {
@@ -74,7 +74,14 @@ fn exercise(mut index: Index) -> Option<Vec<u8>> {
     }
     let owner = Owner { cluster: ClusterId(1), node: NodeId(1) };
     let superblock = Superblock { owner, volume: VolumeId(1), generation: 1, salt: Salt(1) };
-    (index.gone.len() < LISTED_IDS_MAX).then(|| index::encode(superblock, index))
+    let entries =
+        |index: &Index| index.table.entries_from(NeedleId(0)).take(300).collect::<Vec<_>>();
+    let (usage, before) = (index.usage(), entries(&index));
+    let file = (index.gone.len() < LISTED_IDS_MAX).then(|| index::encode(superblock, index))?;
+    if let Some((_, again)) = index::decode(&file) {
+        assert_eq!((again.usage().needles, entries(&again)), (usage.needles, before));
+    }
+    Some(file)
 }
 
 #[cfg(test)]
@@ -97,7 +104,7 @@ mod tests {
             let content = note::encode(&facts);
             records.extend(header.encode(Salt(1), index.end));
             records.extend([content.len() as u8].into_iter().chain(content));
-            index.apply(&Record { offset: index.end, header, intact: true, facts });
+            index.apply(&Record { offset: index.end, header, intact: true, facts, parent: None });
         }
         let file = exercise(index).unwrap();
         let block = index::decode(&file).unwrap().0.encode()[..64].to_vec();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hayloft_common::ids::{Alternate, Cookie, NeedleId};
-use hayloft_common::needle::{Head, Needle, has_passed};
+use hayloft_common::needle::{ByteRange, Head, Needle, has_passed};
 use hayloft_common::units::MIB;
 
 use crate::disk::File;
@@ -56,7 +56,8 @@ impl Place {
         whole(&header, record).map(Some)
     }
 
-    fn head(&self) -> Result<Result<Head, Mismatch>> {
+    /// The record as far as its data.
+    fn preamble(&self) -> Result<Result<(Header, Bytes), Mismatch>> {
         let extent = self.entry.extent;
         let read =
             |bytes: u64| fetch(&*self.file, Extent { bytes: bytes.min(extent.bytes), ..extent });
@@ -65,14 +66,35 @@ impl Place {
         if header.data_start() > BLOCK_BYTES {
             record = read(header.data_start())?;
         }
-        Ok(header.head(&record.into()).ok_or(Mismatch))
+        Ok(Ok((header, record.into())))
+    }
+
+    fn head(&self) -> Result<Result<Head, Mismatch>> {
+        Ok(self.preamble()?.and_then(|(header, record)| header.head(&record).ok_or(Mismatch)))
+    }
+
+    fn part(&self, cookie: Cookie, range: ByteRange) -> Result<Result<Option<Needle>, Mismatch>> {
+        let Ok((header, record)) = self.preamble()? else { return Ok(Err(Mismatch)) };
+        if header.cookie != cookie || has_passed(header.expires) {
+            return Ok(Ok(None));
+        }
+        let range = range.within(header.data_bytes);
+        let blocks = if range.is_empty() { 0..0 } else { header.blocks_around(&range) };
+        let data_at = self.entry.extent.offset + header.data_start();
+        let data =
+            fetch(&*self.file, Extent::between(data_at + blocks.start, data_at + blocks.end))?;
+        let head =
+            header.head(&record).filter(|_| header.are_blocks_intact(&record, &blocks, &data));
+        Ok(head
+            .map(|head| Some(Needle { head, offset: blocks.start, data: data.into() }))
+            .ok_or(Mismatch))
     }
 }
 
 fn whole(header: &Header, record: Vec<u8>) -> Result<Needle, Mismatch> {
     let record = Bytes::from(record);
     let (head, data) = header.head(&record).zip(header.data(&record)).ok_or(Mismatch)?;
-    Ok(Needle { head, data })
+    Ok(Needle { head, offset: 0, data })
 }
 
 /// An unreadable sector is damage like any other, which another replica can make good.
@@ -105,6 +127,18 @@ impl Volume {
     ) -> Result<Option<Needle>> {
         let read =
             |place: &Place| Ok(place.needle(fetch(&*place.file, place.entry.extent)?, cookie));
+        Ok(self.read_settled(|| self.locate_live(id, alternate), read)?.flatten())
+    }
+
+    /// Like [`Self::read`], and reads and checks only the blocks that hold `range`. Blocks.
+    pub fn read_range(
+        &self,
+        id: NeedleId,
+        alternate: Alternate,
+        cookie: Cookie,
+        range: ByteRange,
+    ) -> Result<Option<Needle>> {
+        let read = |place: &Place| place.part(cookie, range);
         Ok(self.read_settled(|| self.locate_live(id, alternate), read)?.flatten())
     }
 

@@ -6,11 +6,13 @@
 //!   an event loop therefore never waits behind the disk.
 //! - `view` shows only what is durable.
 
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
 use hayloft_common::ids::{Alternate, Epoch, NeedleId, VolumeId};
 use hayloft_common::membership::Membership;
+use hayloft_common::metadata::Parent;
 use hayloft_common::needle::{Standing, Version};
 use hayloft_common::units::Timestamp;
 use hayloft_common::usage::Usage;
@@ -159,6 +161,19 @@ impl Volume {
             _ => None,
         });
         live.take(limit).collect()
+    }
+
+    /// Up to `limit` chunks after `after`, each with its manifest.
+    pub fn chunks(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Parent)> {
+        let later = (Bound::Excluded(after), Bound::Unbounded);
+        self.view
+            .read()
+            .index
+            .parents
+            .range(later)
+            .take(limit)
+            .map(|(&id, &parent)| (id, parent))
+            .collect()
     }
 
     /// Fails if the volume takes no writes until [`Self::reopen`].

@@ -69,8 +69,9 @@ impl Walker {
             _ => Some(Vec::new()),
         });
         self.position = extent.end();
-        let record =
-            Record { offset, header, intact: facts.is_some(), facts: facts.unwrap_or_default() };
+        let parent = header.parent(&bytes[HEADER_BYTES as usize..]);
+        let (intact, facts) = (facts.is_some(), facts.unwrap_or_default());
+        let record = Record { offset, header, intact, facts, parent };
         Ok(Some(Found::Record(record, bytes)))
     }
 

@@ -44,7 +44,7 @@ fn run(seed: u64) {
                     .map(|&id| photo(id, &[size(), size(), size()][..1 + id as usize % 3]));
                 let photos: Vec<Upload> = photos.collect();
                 let writes: Vec<Write> =
-                    photos.iter().map(|photo| Write::Append(EPOCH, photo.clone())).collect();
+                    photos.iter().map(|photo| Write::Append(EPOCH, vec![photo.clone()])).collect();
                 for (photo, outcome) in photos.into_iter().zip(volume.commit(&writes)) {
                     assert_eq!(
                         matches!(outcome, Err(Error::IdTaken(_))),

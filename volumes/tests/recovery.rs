@@ -248,7 +248,7 @@ fn small_dead_needles_give_their_blocks_back_with_no_second_copy() {
     let shelf = Shelf::new();
     let (volume, _) = shelf.open();
     let writes: Vec<Write> =
-        (10..3000).map(|id| Write::Append(EPOCH, photo(id, &[1000]))).collect();
+        (10..3000).map(|id| Write::Append(EPOCH, vec![photo(id, &[1000])])).collect();
     assert!(volume.commit(&writes).iter().all(Result::is_ok));
     change(&volume, 2, trashed(1));
     let dead = (10..3000).filter(|id| id % 100 != 0).map(|id| (NeedleId(id), Fate::Gone));

@@ -128,14 +128,14 @@ fn write(folder: &Path, needles: u64) -> Result<Vec<Volume>> {
                 let (id, keyed) = (leases.take(random.usize(..CACHES)), random.bool());
                 Write::Append(
                     epoch,
-                    Upload {
+                    vec![Upload {
                         id,
                         cookie: Cookie(1),
                         created: Timestamp(1),
                         expires: None,
                         keyed,
                         parts,
-                    },
+                    }],
                 )
             };
             let batch: Vec<Write> = (0..left.min(BATCH_NEEDLES)).map(upload).collect();

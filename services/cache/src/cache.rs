@@ -1,20 +1,23 @@
 //! The Cache's state. None of it outlives the process.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use hayloft_common::directory::{
-    CacheHeartbeat, Directories, DirectoryApi, HEARTBEAT_INTERVAL, Row,
-};
+use hayloft_common::directory::{Directories, DirectoryApi, HEARTBEAT_INTERVAL, Row};
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::{Address, NodeId, random_u64};
+use hayloft_common::ids::{Address, Alternate, NodeId, random_u64};
 use hayloft_common::jobs::{Runner, Schedule};
 use hayloft_common::key::Key;
+use hayloft_common::metadata::Parent;
 use hayloft_common::needle::Needle;
 use hayloft_common::peers::Connector;
 use hayloft_common::units::MIB;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::ids::IdPool;
+use crate::images::{Renderer, Sizes};
 use crate::jobs::{Heartbeat, Refresh, Restock};
 use crate::map::VolumeMap;
 use crate::memory::Memory;
@@ -31,7 +34,25 @@ pub struct Config {
     /// Whether links use the `Host` of each request, because `url` names no one address.
     pub links_follow_host: bool,
     pub memory_bytes: u64,
+    pub admission: Admission,
     pub upload_bytes_max: u64,
+    /// For the bodies of all uploads under way.
+    pub upload_memory_bytes: u64,
+    pub stall_timeout: Duration,
+    pub sizes: Sizes,
+    /// How long others may keep what is read by address.
+    pub max_age: Duration,
+    /// The sites whose scripts may call the API, or `*`.
+    pub cors_origins: Vec<String>,
+}
+
+/// What the memory cache keeps, besides fresh uploads and rendered sizes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Whatever is read.
+    All,
+    /// Only what a browser, and not a CDN, reads from a volume that takes uploads.
+    Haystack,
 }
 
 pub struct Cache {
@@ -39,9 +60,13 @@ pub struct Cache {
     pub(crate) directory: Arc<dyn DirectoryApi>,
     pub(crate) map: VolumeMap,
     pub(crate) ids: IdPool,
-    pub(crate) needles: Memory<Address, Needle>,
+    pub(crate) needles: Memory<(Address, Alternate), Needle>,
     pub(crate) rows: Memory<Key, Row>,
     pub(crate) canvassed: Canvassed,
+    pub(crate) renderer: Renderer,
+    pub(crate) upload_memory: Arc<Semaphore>,
+    /// The manifests of the large uploads under way.
+    pub(crate) receiving: Mutex<BTreeSet<Parent>>,
     /// Bounds the clearing up of failed uploads, which no request waits for.
     pub(crate) tidying: Arc<Semaphore>,
     each_directory: Vec<Arc<dyn DirectoryApi>>,
@@ -57,6 +82,9 @@ impl Cache {
             needles: Memory::new(config.memory_bytes),
             rows: Memory::new((config.memory_bytes / 16).max(ROW_MEMORY_BYTES_MIN)),
             canvassed: Canvassed::default(),
+            renderer: Renderer::new(),
+            upload_memory: Arc::new(Semaphore::new(config.upload_memory_bytes as usize)),
+            receiving: Mutex::default(),
             tidying: Arc::new(Semaphore::new(TIDYING_MAX)),
             each_directory: directories.each,
             runner: Runner::default(),
@@ -68,10 +96,10 @@ impl Cache {
     /// Starts the heartbeats.
     pub fn start(self: &Arc<Self>) {
         let schedule = |name: &str| Schedule::named(name).retrying_within(HEARTBEAT_INTERVAL);
-        let (url, is_linkable) = (self.config.url.clone(), !self.config.links_follow_host);
-        let me = CacheHeartbeat { node: NodeId(random_u64()), url, is_linkable };
-        for directory in &self.each_directory {
-            self.runner.spawn(schedule("heartbeat"), Heartbeat(directory.clone(), me.clone()));
+        let node = NodeId(random_u64());
+        for directory in self.each_directory.iter().cloned() {
+            self.runner
+                .spawn(schedule("heartbeat"), Heartbeat { cache: self.clone(), directory, node });
         }
         self.runner.spawn(schedule("map"), Refresh(self.clone()));
         self.runner.spawn(schedule("ids"), Restock(self.clone()));

@@ -22,21 +22,24 @@ pub struct IdPool {
 
 #[derive(Default)]
 struct Stock {
-    /// Uploads take turns over these. No volume is here twice, and no range is empty.
+    /// Uploads take turns over these. No volume is here twice.
     volumes: VecDeque<(VolumeId, VecDeque<Range<u64>>)>,
     /// Volumes that have turned an upload away, and their ids, kept in case no others can be had.
     refused: BTreeMap<VolumeId, VecDeque<Range<u64>>>,
 }
 
 impl Stock {
-    fn take(&mut self) -> Option<(VolumeId, NeedleId)> {
-        let (volume, mut ranges) = self.volumes.pop_front()?;
-        let id = ranges.front_mut()?.next()?;
-        ranges.pop_front_if(|range| range.is_empty());
-        if !ranges.is_empty() {
+    /// What is left of a range that is too short goes unused.
+    fn take(&mut self, count: u64) -> Option<(VolumeId, NeedleId)> {
+        while let Some((volume, mut ranges)) = self.volumes.pop_front() {
+            while ranges.pop_front_if(|range| range.end - range.start < count).is_some() {}
+            let Some(range) = ranges.front_mut() else { continue };
+            let first = range.start;
+            range.start += count;
             self.volumes.push_back((volume, ranges));
+            return Some((volume, NeedleId(first)));
         }
-        Some((volume, NeedleId(id)))
+        None
     }
 
     fn add(&mut self, Lease { volume, ids }: Lease) {
@@ -64,14 +67,14 @@ impl IdPool {
         Self { directory, stock: Mutex::default(), leasing: tokio::sync::Mutex::default() }
     }
 
-    /// An id that no one has had, on a volume that was taking uploads.
-    pub async fn take(&self) -> Result<(VolumeId, NeedleId), Fault> {
-        if let Some(taken) = self.stock.lock().take() {
+    /// The first of `count` ids in a row that no one has had, on a volume that was taking uploads.
+    pub async fn take(&self, count: u64) -> Result<(VolumeId, NeedleId), Fault> {
+        if let Some(taken) = self.stock.lock().take(count) {
             return Ok(taken);
         }
         let asked = Instant::now();
         let mut failure = self.leasing.lock().await;
-        if let Some(taken) = self.stock.lock().take() {
+        if let Some(taken) = self.stock.lock().take(count) {
             return Ok(taken);
         }
         if let Some((_, fault)) = failure.as_ref().filter(|(began, _)| *began > asked) {
@@ -79,7 +82,7 @@ impl IdPool {
         }
         let began = Instant::now();
         let outcome = self.restock().await;
-        self.stock.lock().take().ok_or_else(|| {
+        self.stock.lock().take(count).ok_or_else(|| {
             let fault = outcome
                 .err()
                 .unwrap_or_else(|| Fault::unavailable("the Directory leased no needle ids"));
@@ -138,7 +141,7 @@ mod tests {
         for (volume, ids) in [(1, 5..7), (2, 1..2), (1, 9..10), (3, 4..4)] {
             stock.add(Lease { volume: VolumeId(volume), ids });
         }
-        let taken = std::iter::from_fn(|| stock.take()).map(|(volume, id)| (volume.0, id.0));
+        let taken = std::iter::from_fn(|| stock.take(1)).map(|(volume, id)| (volume.0, id.0));
         assert_eq!(taken.collect::<Vec<_>>(), [(1, 5), (2, 1), (1, 6), (1, 9)]);
     }
 }

@@ -4,16 +4,27 @@ use std::sync::Arc;
 
 use hayloft_common::directory::{CacheHeartbeat, DirectoryApi, HEARTBEAT_INTERVAL};
 use hayloft_common::fault::Fault;
+use hayloft_common::ids::NodeId;
 use hayloft_common::jobs::{Job, Step};
 
 use crate::cache::Cache;
 
 /// Tells one Directory that this Cache is there.
-pub struct Heartbeat(pub Arc<dyn DirectoryApi>, pub CacheHeartbeat);
+pub struct Heartbeat {
+    pub cache: Arc<Cache>,
+    pub directory: Arc<dyn DirectoryApi>,
+    pub node: NodeId,
+}
 
 impl Job for Heartbeat {
     async fn step(&mut self) -> Result<Step, Fault> {
-        self.0.cache_heartbeat(self.1.clone()).await.map(|()| Step::Idle(HEARTBEAT_INTERVAL))
+        let Cache { config, receiving, .. } = &*self.cache;
+        let (url, is_linkable) = (config.url.clone(), !config.links_follow_host);
+        let receiving = receiving.lock().iter().copied().collect();
+        self.directory
+            .cache_heartbeat(CacheHeartbeat { node: self.node, url, is_linkable, receiving })
+            .await?;
+        Ok(Step::Idle(HEARTBEAT_INTERVAL))
     }
 }
 

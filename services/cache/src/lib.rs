@@ -5,6 +5,7 @@
 mod cache;
 mod http;
 mod ids;
+mod images;
 mod jobs;
 mod links;
 mod map;
@@ -12,4 +13,5 @@ mod memory;
 mod photos;
 mod volumes;
 
-pub use cache::{Cache, Config};
+pub use cache::{Admission, Cache, Config};
+pub use images::{Size, Sizes};

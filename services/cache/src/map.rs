@@ -29,6 +29,13 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// What an old copy of the Directory's database lacks may exist all the same.
+    pub fn check_trusted(&self) -> Result<(), Fault> {
+        let stale =
+            || Fault::unavailable("the Directory's data is out of date; see `hayloft status`");
+        (!self.is_stale).then_some(()).ok_or_else(stale)
+    }
+
     fn learn(&mut self, volume: VolumeId, membership: Membership) {
         if self.routes.get(&volume).is_none_or(|known| known.membership.epoch < membership.epoch) {
             let route = Route::new(volume, membership, self.peers.clone());
@@ -66,11 +73,7 @@ impl VolumeMap {
         }
         Box::pin(self.refresh()).await?;
         self.known(volume).ok_or_else(|| {
-            if self.current().is_stale {
-                Fault::unavailable("the Directory's data is out of date; see `hayloft status`")
-            } else {
-                Fault::no_such_photo()
-            }
+            self.current().check_trusted().err().unwrap_or_else(Fault::no_such_photo)
         })
     }
 

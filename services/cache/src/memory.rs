@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use hayloft_common::directory::Row;
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::Address;
+use hayloft_common::ids::{Address, Alternate};
 use hayloft_common::key::Key;
 use hayloft_common::needle::Needle;
 use parking_lot::Mutex;
@@ -28,7 +28,7 @@ pub trait Weigh {
     fn heap_bytes(&self) -> usize;
 }
 
-impl Weigh for Address {
+impl Weigh for (Address, Alternate) {
     fn heap_bytes(&self) -> usize {
         0
     }
@@ -43,6 +43,7 @@ impl Weigh for Key {
 impl Weigh for Row {
     fn heap_bytes(&self) -> usize {
         self.content_type.len()
+            + self.sizes.iter().map(|name| size_of::<String>() + name.len()).sum::<usize>()
     }
 }
 
@@ -75,7 +76,41 @@ impl<K: Weigh + Clone + Eq + Hash, V: Weigh + Clone> Memory<K, V> {
         Self((bytes > 0).then(|| Cache::with_weighter(entries, bytes, ByBytes)))
     }
 
-    /// Any number of simultaneous misses share one `load`. `holds` says if an old value still does.
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// For a value that no one can have changed yet.
+    pub fn insert(&self, key: K, value: V) {
+        if let Some(entries) = &self.0 {
+            entries.insert(key, Arc::new(Entry { value, trusted_since: Instant::now().into() }));
+        }
+    }
+
+    /// What it has, with no loading. `holds` says whether an old value still does.
+    pub async fn peek<Holds>(
+        &self,
+        key: &K,
+        holds: impl FnOnce(V) -> Holds,
+    ) -> Result<Option<V>, Fault>
+    where
+        Holds: Future<Output = Result<bool, Fault>>,
+    {
+        let Some(entry) = self.0.as_ref().and_then(|entries| entries.get(key)) else {
+            return Ok(None);
+        };
+        if !entry.is_trusted() {
+            let began = Instant::now();
+            if !Box::pin(holds(entry.value.clone())).await? {
+                self.forget(key);
+                return Ok(None);
+            }
+            *entry.trusted_since.lock() = began;
+        }
+        Ok(Some(entry.value.clone()))
+    }
+
+    /// Any number of simultaneous misses share one `load`.
     pub async fn get<Load, Holds>(
         &self,
         key: &K,
@@ -88,13 +123,11 @@ impl<K: Weigh + Clone + Eq + Hash, V: Weigh + Clone> Memory<K, V> {
     {
         let mut turn = None;
         if let Some(entries) = &self.0 {
-            if let Some(entry) = entries.get(key)
-                && self.confirm(key, &entry, holds).await?
-            {
-                return Ok(Some(entry.value.clone()));
+            if let Some(value) = self.peek(key, holds).await? {
+                return Ok(Some(value));
             }
             let shared = entries.get_value_or_guard_async(key);
-            match tokio::time::timeout(SHARED_LOAD_PATIENCE, shared).await {
+            match Box::pin(tokio::time::timeout(SHARED_LOAD_PATIENCE, shared)).await {
                 Ok(Ok(entry)) if entry.is_trusted() => return Ok(Some(entry.value.clone())),
                 Ok(Err(guard)) => turn = Some((guard, Instant::now())),
                 _ => {}
@@ -107,28 +140,6 @@ impl<K: Weigh + Clone + Eq + Hash, V: Weigh + Clone> Memory<K, V> {
                 guard.insert(Arc::new(Entry { value: value.clone(), trusted_since: began.into() }));
         }
         Ok(value)
-    }
-
-    async fn confirm<Holds>(
-        &self,
-        key: &K,
-        entry: &Entry<V>,
-        holds: impl FnOnce(V) -> Holds,
-    ) -> Result<bool, Fault>
-    where
-        Holds: Future<Output = Result<bool, Fault>>,
-    {
-        if entry.is_trusted() {
-            return Ok(true);
-        }
-        let began = Instant::now();
-        let holds = Box::pin(holds(entry.value.clone())).await?;
-        if holds {
-            *entry.trusted_since.lock() = began;
-        } else {
-            self.forget(key);
-        }
-        Ok(holds)
     }
 
     pub fn forget(&self, key: &K) {

@@ -37,7 +37,7 @@ impl Cache {
         let volume = address.volume;
         for _ in 0..EPOCHS_MAX {
             let mut route = self.map.route(volume).await?;
-            if route.membership.quorum() > 1 && self.needs_canvass(volume) {
+            if route.membership.replicas.len() > 1 && self.needs_canvass(volume) {
                 Box::pin(self.canvass(&route)).await;
                 route = self.map.route(volume).await?;
             }

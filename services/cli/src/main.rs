@@ -31,7 +31,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Run a Directory, a Cache and a Store in one process
-    Serve(roles::Serve),
+    Serve(Box<roles::Serve>),
     /// Run a Directory: the volume map, the catalog and the admin API
     Directory(roles::DirectoryRole),
     /// Run a Store: volumes on this machine's disks

@@ -1,10 +1,11 @@
-//! Where the cluster's secret and a command's token come from.
+//! What a process shows others, and whom it trusts: the secret, a token, and certificates.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use hayloft_common::auth::Secret;
+use hayloft_common::tls::Trust;
 
 pub const VARIABLE: &str = "HAYLOFT_SECRET";
 pub const FILE_NAME: &str = "secret";
@@ -16,9 +17,16 @@ pub struct SecretSource {
     /// A file that holds the cluster's secret, in place of HAYLOFT_SECRET
     #[arg(long, value_name = "FILE", env = "HAYLOFT_SECRET_FILE")]
     pub secret_file: Option<PathBuf>,
+    /// Trust only these authorities, in a PEM file, for https URLs
+    #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_CA")]
+    tls_ca: Option<PathBuf>,
 }
 
 impl SecretSource {
+    pub fn trust(&self) -> Result<Trust> {
+        Ok(self.tls_ca.as_deref().map(Trust::from_file).transpose()?.unwrap_or_default())
+    }
+
     pub fn given(&self) -> Result<Option<Secret>> {
         self.secret_file
             .as_deref()

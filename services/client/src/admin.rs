@@ -2,6 +2,7 @@
 
 use hayloft_common::api::{Nodes, Status, Volumes};
 use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::tls::Trust;
 use reqwest::Method;
 
 use crate::endpoint::{Endpoint, Error};
@@ -12,9 +13,14 @@ pub struct Admin(Endpoint);
 impl Admin {
     /// Takes the URL of a Directory.
     pub fn new(url: &str, token: impl Into<String>) -> Result<Self, Error> {
-        let mut endpoint = Endpoint::new(url)?;
+        let mut endpoint = Endpoint::new(url, &Trust::default())?;
         endpoint.token = Some(token.into());
         Ok(Self(endpoint))
+    }
+
+    /// For a server whose certificate is from an authority of your own.
+    pub fn trusting(self, trust: &Trust) -> Result<Self, Error> {
+        self.0.trusting(trust).map(Self)
     }
 
     pub async fn status(&self) -> Result<Status, Error> {

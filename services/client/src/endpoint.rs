@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use hayloft_common::fault::{Code, Fault, with_causes};
 use hayloft_common::rpc::{http_client, parse_base_url};
+use hayloft_common::tls::Trust;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Long, since it also covers sending an upload's body.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(600);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
 /// No error holds a cookie or a token.
 #[derive(Debug, thiserror::Error)]
@@ -45,8 +46,8 @@ pub(crate) struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(url: &str) -> Result<Self, Error> {
-        let http = http_client(|builder| {
+    pub fn new(url: &str, trust: &Trust) -> Result<Self, Error> {
+        let http = http_client(trust, |builder| {
             builder.connect_timeout(CONNECT_TIMEOUT).read_timeout(SILENCE_TIMEOUT)
         });
         Ok(Self {
@@ -54,6 +55,10 @@ impl Endpoint {
             url: parse_base_url(url).map_err(Error::Setup)?,
             token: None,
         })
+    }
+
+    pub fn trusting(self, trust: &Trust) -> Result<Self, Error> {
+        Ok(Self { token: self.token, ..Self::new(&self.url, trust)? })
     }
 
     pub fn request(&self, method: Method, path: &str) -> RequestBuilder {

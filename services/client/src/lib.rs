@@ -23,5 +23,6 @@ pub use hayloft_common::fault::{Code, Fault};
 pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, VolumeId};
 pub use hayloft_common::jobs::JobStatus;
 pub use hayloft_common::key::Key;
+pub use hayloft_common::tls::Trust;
 pub use photos::{Client, Download, Target, UploadOptions};
 pub use reqwest::Body;

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use hayloft_common::api::{Page, Photo, TrashedPhoto};
+use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
 use hayloft_common::ids::{Address, Cookie};
-use hayloft_common::key::Key;
+use hayloft_common::key::{Key, RESERVED};
+use hayloft_common::tls::Trust;
+use percent_encoding::utf8_percent_encode;
 use reqwest::header::{CONTENT_TYPE, ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH};
 use reqwest::{Body, Method, RequestBuilder};
 
@@ -43,18 +45,28 @@ pub struct UploadOptions {
     pub if_match: Option<String>,
     /// Fail if the key exists.
     pub only_if_new: bool,
+    /// The sizes to render and store with it, or `all`.
+    pub sizes: Vec<String>,
+    pub file_name: Option<String>,
+    /// Headers to keep with it, such as `x-meta-camera`.
+    pub headers: Vec<(String, Vec<u8>)>,
 }
 
 impl Client {
     /// Takes the URL of a Cache, or of whatever stands in front of one.
     pub fn new(url: &str) -> Result<Self, Error> {
-        Endpoint::new(url).map(Self)
+        Endpoint::new(url, &Trust::default()).map(Self)
     }
 
     /// Everything but a read needs one.
     pub fn with_token(mut self, token: impl Into<String>) -> Self {
         self.0.token = Some(token.into());
         self
+    }
+
+    /// For a server whose certificate is from an authority of your own.
+    pub fn trusting(self, trust: &Trust) -> Result<Self, Error> {
+        self.0.trusting(trust).map(Self)
     }
 
     pub async fn put(
@@ -81,7 +93,12 @@ impl Client {
         options: &UploadOptions,
     ) -> Result<Photo, Error> {
         let ttl = options.time_to_live.map(|time| format!("{}s", time.as_secs()));
-        let mut request = request.query(&[("cookie", options.cookie)]).query(&[("ttl", ttl)]);
+        let sizes = (!options.sizes.is_empty()).then(|| options.sizes.join(","));
+        let texts = [("ttl", ttl), ("sizes", sizes), ("filename", options.file_name.clone())];
+        let mut request = request.query(&[("cookie", options.cookie)]).query(&texts);
+        for (name, value) in &options.headers {
+            request = request.header(name, &value[..]);
+        }
         let headers = [
             (CONTENT_TYPE, options.content_type.as_deref()),
             (IF_MATCH, options.if_match.as_deref()),
@@ -95,7 +112,41 @@ impl Client {
     }
 
     pub async fn get(&self, target: &Target) -> Result<Download, Error> {
-        let response = self.0.send(self.0.request(Method::GET, &target.path())).await?;
+        self.download(&target.path()).await
+    }
+
+    pub async fn get_size(&self, target: &Target, size: &str) -> Result<Download, Error> {
+        let joint = if matches!(target, Target::Key(..)) { "&size=" } else { "/" };
+        self.download(&format!("{}{joint}{}", target.path(), utf8_percent_encode(size, RESERVED)))
+            .await
+    }
+
+    /// A URL that reads the photo for a while, and does not reveal its cookie.
+    pub async fn share(&self, target: &Target, lifetime: Duration) -> Result<SignedUrl, Error> {
+        self.sign(&target.path(), lifetime).await
+    }
+
+    /// A URL that creates one key, of up to that many bytes, with no token.
+    pub async fn sign_upload(
+        &self,
+        key: &Key,
+        bytes_max: u64,
+        lifetime: Duration,
+    ) -> Result<SignedUrl, Error> {
+        self.sign(
+            &format!("{}?max_size={bytes_max}", key.path().replacen("/photos/", "/uploads/", 1)),
+            lifetime,
+        )
+        .await
+    }
+
+    async fn sign(&self, path: &str, lifetime: Duration) -> Result<SignedUrl, Error> {
+        let request = self.0.request(Method::POST, &format!("/sign{path}"));
+        self.0.json(request.query(&[("expires", format!("{}s", lifetime.as_secs()))])).await
+    }
+
+    async fn download(&self, path: &str) -> Result<Download, Error> {
+        let response = self.0.send(self.0.request(Method::GET, path)).await?;
         Ok(Download { response, endpoint: self.0.clone() })
     }
 

@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::rejection::PathRejection;
-use axum::extract::{Path, Request, State};
-use axum::http::StatusCode;
-use axum::middleware::{Next, from_fn_with_state};
-use axum::response::Response;
-use axum::routing::{MethodRouter, get, post, put};
-use axum::{Json, Router};
+use axum::Json;
+use axum::extract::{FromRequestParts, Path, State};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
 use futures_util::StreamExt;
+use futures_util::future::{join_all, select_ok};
+use hayloft_common::api::{Nodes, Status, Volumes};
 use hayloft_common::auth::Secret;
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::jobs::to_completion;
 use hayloft_common::store::Chore;
+use hayloft_common::web::Access::Admin;
+use hayloft_common::web::{Operation, Parameter, Routes, Shape};
 
 use crate::cluster::Cluster;
 use crate::directory::{Directory, FAN_OUT_MAX};
@@ -24,30 +25,96 @@ use crate::status;
 const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
 
 type Shared = State<Arc<Directory>>;
-type Id = Result<Path<String>, PathRejection>;
+
+/// The `{id}` of a path.
+struct Id<T>(T);
+
+impl<T: std::str::FromStr<Err = Fault>, S: Send + Sync> FromRequestParts<S> for Id<T> {
+    type Rejection = Fault;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Fault> {
+        let text = Path::<String>::from_request_parts(parts, state).await;
+        text.map_err(|rejection| Fault::bad_request(rejection.body_text()))?.parse().map(Self)
+    }
+}
 
 impl Directory {
-    pub fn admin_routes(self: &Arc<Self>, secret: &Secret) -> Router {
-        let router = Router::new()
-            .route("/admin/status", get(show_status))
-            .route("/admin/volumes", get(list_volumes))
-            .route("/admin/nodes", get(list_nodes))
-            .route("/admin/volumes/{id}/read-only", set_and_clear(mark_volume))
-            .route("/admin/volumes/{id}/compact", chore(Chore::Compact))
-            .route("/admin/volumes/{id}/scrub", chore(Chore::Scrub))
-            .route("/admin/nodes/{id}/read-only", set_and_clear(mark_node))
-            .route("/admin/nodes/{id}/drain", drain())
-            .route_layer(from_fn_with_state(self.clone(), with_fresh_map));
-        secret.guard(router.with_state(self.clone()))
+    pub fn admin_routes(self: &Arc<Self>, secret: &Secret) -> Routes {
+        let volume = &[Parameter::path("id", "A volume").matching("^[0-9]{1,9}$")];
+        let node = &[Parameter::path("id", "A Store").matching("^[0-9a-f]{1,16}$")];
+        let done = |operation: Operation<_>| operation.giving(204, "Done", Shape::Empty);
+        let begun = |operation: Operation<_>| operation.giving(202, "Begun", Shape::Empty);
+        let compact =
+            async |state: Shared, id: Id<VolumeId>| start(state, id, Chore::Compact).await;
+        let scrub = async |state: Shared, id: Id<VolumeId>| start(state, id, Chore::Scrub).await;
+        let operations = vec![
+            Operation::new("GET /admin/status", Admin, "Health, totals and jobs", show_status)
+                .giving(200, "The status", Shape::json::<Status>()),
+            Operation::new("GET /admin/volumes", Admin, "List the volumes", list_volumes).giving(
+                200,
+                "Every volume",
+                Shape::json::<Volumes>(),
+            ),
+            Operation::new("GET /admin/nodes", Admin, "List the Stores and Caches", list_nodes)
+                .giving(200, "Every node", Shape::json::<Nodes>()),
+            done(
+                Operation::new("PUT /admin/volumes/{id}/read-only", Admin, "Mark it", mark_volume)
+                    .with(volume),
+            ),
+            done(
+                Operation::new(
+                    "DELETE /admin/volumes/{id}/read-only",
+                    Admin,
+                    "Unmark it",
+                    mark_volume,
+                )
+                .with(volume),
+            ),
+            begun(
+                Operation::new("POST /admin/volumes/{id}/compact", Admin, "Compact it", compact)
+                    .with(volume),
+            ),
+            begun(
+                Operation::new("POST /admin/volumes/{id}/scrub", Admin, "Check every byte", scrub)
+                    .with(volume),
+            ),
+            done(
+                Operation::new("PUT /admin/nodes/{id}/read-only", Admin, "Mark it", mark_node)
+                    .with(node),
+            ),
+            done(
+                Operation::new("DELETE /admin/nodes/{id}/read-only", Admin, "Unmark it", mark_node)
+                    .with(node),
+            ),
+            begun(
+                Operation::new(
+                    "POST /admin/nodes/{id}/drain",
+                    Admin,
+                    "Move its volumes away",
+                    drain,
+                )
+                .with(node),
+            ),
+            done(
+                Operation::new("DELETE /admin/nodes/{id}/drain", Admin, "Call a drain off", drain)
+                    .with(node),
+            ),
+        ];
+        Routes::new(self.clone(), secret, operations)
+    }
+
+    /// With the database away, the last map still serves to show what is wrong.
+    async fn look_around(&self) {
+        let _ = tokio::time::timeout(DATABASE_PATIENCE, self.topology.fresh()).await;
+        self.poll_those_up().await;
     }
 
     /// A Cache may hold ids on these volumes, so a mark counts only once their Stores enforce it.
-    /// One replica is enough for that, as an upload needs them all.
+    /// One replica in sync is enough for that, as an upload needs them all.
     async fn enforce(&self, volumes: Vec<VolumeId>) -> Result<StatusCode, Fault> {
         let tell = async |volume: VolumeId| {
             let route = self.route(volume)?;
-            let tell_one = |node| Box::pin(route.assign(node));
-            futures_util::future::select_ok(route.membership.in_sync().map(tell_one))
+            select_ok(route.membership.in_sync().map(|node| Box::pin(route.assign(node))))
                 .await
                 .map(drop)
         };
@@ -66,89 +133,77 @@ impl Directory {
     }
 }
 
-fn parse<T: std::str::FromStr<Err = Fault>>(id: Id) -> Result<T, Fault> {
-    id.map_err(|rejection| Fault::bad_request(rejection.body_text()))?.parse()
+async fn start(
+    State(directory): Shared,
+    Id(id): Id<VolumeId>,
+    chore: Chore,
+) -> Result<StatusCode, Fault> {
+    directory.topology.fresh().await?;
+    let route = directory.route(id)?;
+    let start = |node| route.on(node, chore, |store, at| store.start(at));
+    let outcomes = join_all(route.membership.writers().map(start)).await;
+    outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(())).map(|()| StatusCode::ACCEPTED)
 }
 
-fn set_and_clear<Marking>(
-    mark: fn(Arc<Directory>, Id, bool) -> Marking,
-) -> MethodRouter<Arc<Directory>>
-where
-    Marking: Future<Output = Result<StatusCode, Fault>> + Send + 'static,
-{
-    let handler = |read_only: bool| {
-        move |State(directory): Shared, id: Id| to_completion(mark(directory, id, read_only))
-    };
-    put(handler(true)).delete(handler(false))
-}
-
-fn chore(chore: Chore) -> MethodRouter<Arc<Directory>> {
-    post(async move |State(directory): Shared, id: Id| {
-        let route = directory.route(parse(id)?)?;
-        let start = |node| route.on(node, chore, |store, at| store.start(at));
-        let outcomes = futures_util::future::join_all(route.membership.writers().map(start)).await;
-        outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(())).map(|()| StatusCode::ACCEPTED)
-    })
-}
-
-fn drain() -> MethodRouter<Arc<Directory>> {
-    let handler = |draining: bool, status: StatusCode| {
-        async move |State(directory): Shared, id: Id| {
-            let id: NodeId = parse(id)?;
-            let mark =
-                |cluster: &mut Cluster| cluster.store_mut(id).map(|it| it.draining = draining);
-            directory.topology.edit(mark).await.map(|()| status)
-        }
-    };
-    post(handler(true, StatusCode::ACCEPTED)).delete(handler(false, StatusCode::NO_CONTENT))
-}
-
-/// With the database away, the last map still serves to show what is wrong.
-async fn with_fresh_map(State(directory): Shared, request: Request, next: Next) -> Response {
-    let _ = tokio::time::timeout(DATABASE_PATIENCE, directory.topology.fresh()).await;
-    next.run(request).await
+async fn drain(
+    State(directory): Shared,
+    method: Method,
+    Id(id): Id<NodeId>,
+) -> Result<StatusCode, Fault> {
+    let draining = method == Method::POST;
+    directory.topology.fresh().await?;
+    directory
+        .topology
+        .edit(|cluster| cluster.store_mut(id).map(|it| it.draining = draining))
+        .await?;
+    Ok(if draining { StatusCode::ACCEPTED } else { StatusCode::NO_CONTENT })
 }
 
 async fn mark_volume(
-    directory: Arc<Directory>,
-    id: Id,
-    read_only: bool,
+    State(directory): Shared,
+    method: Method,
+    Id(id): Id<VolumeId>,
 ) -> Result<StatusCode, Fault> {
-    let id: VolumeId = parse(id)?;
-    let mark = |cluster: &mut Cluster| {
-        cluster.volume_mut(id)?.read_only = read_only;
-        Ok(())
+    let mark = move |cluster: &mut Cluster| {
+        cluster.volume_mut(id)?.read_only = method == Method::PUT;
+        Ok(vec![id])
     };
-    directory.topology.edit(mark).await?;
-    directory.enforce(vec![id]).await
+    to_completion(mark_and_enforce(directory, mark)).await
 }
 
 async fn mark_node(
-    directory: Arc<Directory>,
-    id: Id,
-    read_only: bool,
+    State(directory): Shared,
+    method: Method,
+    Id(id): Id<NodeId>,
 ) -> Result<StatusCode, Fault> {
-    let id: NodeId = parse(id)?;
-    let mark = |cluster: &mut Cluster| {
-        cluster.store_mut(id)?.read_only = read_only;
+    let mark = move |cluster: &mut Cluster| {
+        cluster.store_mut(id)?.read_only = method == Method::PUT;
         let held = cluster.volumes.values().filter(|row| row.membership.state_of(id).is_some());
         Ok(held.map(|row| row.id).collect())
     };
+    to_completion(mark_and_enforce(directory, mark)).await
+}
+
+async fn mark_and_enforce(
+    directory: Arc<Directory>,
+    mark: impl Fn(&mut Cluster) -> Result<Vec<VolumeId>, Fault>,
+) -> Result<StatusCode, Fault> {
+    directory.topology.fresh().await?;
     directory.enforce(directory.topology.edit(mark).await?).await
 }
 
-async fn show_status(State(directory): Shared) -> Json<hayloft_common::api::Status> {
-    directory.poll_those_up().await;
-    Json(directory.with_state(|state| {
-        status::status(state, directory.runner.statuses(), directory.leadership.holds())
-    }))
+async fn show_status(State(directory): Shared) -> Json<Status> {
+    directory.look_around().await;
+    let (jobs, is_planning) = (directory.runner.statuses(), directory.leadership.holds());
+    Json(directory.with_state(|state| status::status(state, jobs, is_planning)))
 }
 
-async fn list_volumes(State(directory): Shared) -> Json<hayloft_common::api::Volumes> {
-    directory.poll_those_up().await;
+async fn list_volumes(State(directory): Shared) -> Json<Volumes> {
+    directory.look_around().await;
     Json(directory.with_state(status::volumes))
 }
 
-async fn list_nodes(State(directory): Shared) -> Json<hayloft_common::api::Nodes> {
+async fn list_nodes(State(directory): Shared) -> Json<Nodes> {
+    directory.look_around().await;
     Json(directory.with_state(status::nodes))
 }

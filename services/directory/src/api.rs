@@ -9,7 +9,7 @@ use hayloft_common::directory::{
     UnbindRequest,
 };
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{ClusterId, NodeId, VolumeId};
+use hayloft_common::ids::{ClusterId, NeedleId, NodeId, VolumeId};
 use hayloft_common::key::Key;
 use hayloft_common::membership::Membership;
 
@@ -19,6 +19,7 @@ use crate::{leases, stores};
 
 /// How long a request for ids waits for a volume that is on its way.
 const GROWTH_PATIENCE: Duration = Duration::from_secs(8);
+pub const STALE_MARGIN_IDS: u64 = 1 << 24;
 
 impl Directory {
     fn check_cluster(&self, theirs: ClusterId) -> Result<(), Fault> {
@@ -133,6 +134,10 @@ impl DirectoryApi for Directory {
                 let replicas = nodes.filter_map(|node| state.observed.last_seen(node, volume));
                 replicas.map(|replica| replica.usage.highest_id).max().unwrap_or_default()
             });
+            // An old copy of the database does not know what other Caches hold leases on.
+            let is_stale = self.topology.current().root.stale.is_some();
+            let highest =
+                NeedleId(highest.0.saturating_add(if is_stale { STALE_MARGIN_IDS } else { 0 }));
             Ok::<_, Fault>(Lease {
                 volume,
                 ids: leases::issue(&*self.engine, volume, highest).await?,

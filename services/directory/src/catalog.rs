@@ -208,11 +208,20 @@ mod tests {
     use crate::metadata::Redb;
 
     fn request(needle: u64, version: Version) -> BindRequest {
-        let (checksum, data_bytes, content_type, created, expires) = Default::default();
+        let (checksum, data_bytes, content_type, sizes, created, expires) = Default::default();
         let (cookie, needle) = (Cookie(1), NeedleId(needle));
         let address = Address { volume: VolumeId(1), needle, cookie };
-        let row =
-            Row { cookie, address, version, checksum, data_bytes, content_type, created, expires };
+        let row = Row {
+            cookie,
+            address,
+            version,
+            checksum,
+            data_bytes,
+            content_type,
+            sizes,
+            created,
+            expires,
+        };
         BindRequest { key: needle.to_string().parse().unwrap(), row, expect: None }
     }
 

@@ -34,7 +34,8 @@ pub async fn issue(
     for _ in 0..TRIES_MAX {
         let (stored, next) = read_next(engine, volume).await?;
         let start = next.max(highest.0.saturating_add(1));
-        let end = (start / IDS_PER_LEASE + 1).saturating_mul(IDS_PER_LEASE);
+        let end = (start.saturating_add(IDS_PER_LEASE / 2) / IDS_PER_LEASE + 1)
+            .saturating_mul(IDS_PER_LEASE);
         let mut batch = Batch::default();
         batch
             .expect(schema::next_id(volume), stored)

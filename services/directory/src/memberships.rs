@@ -2,8 +2,11 @@
 //! each names the epoch that it is meant for.
 
 use hayloft_common::directory::Replicas;
-use hayloft_common::fault::Fault;
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::NeedleId;
 use hayloft_common::membership::{Membership, ReplicaState};
+use hayloft_common::needle::Fate;
+use hayloft_common::replicas::{Failure, Route};
 
 use crate::cluster::Cluster;
 use crate::directory::Directory;
@@ -39,6 +42,25 @@ impl Directory {
             }
         };
         self.change_at_epoch(failed, evict).await
+    }
+
+    /// Records fates on every replica. Those that fail are dropped, so that the next try can succeed.
+    pub(crate) async fn change(
+        &self,
+        route: &Route,
+        fates: Vec<(NeedleId, Fate)>,
+    ) -> Result<(), Fault> {
+        if !fates.is_empty()
+            && let Err(Failure { fault, nodes }) =
+                route.all(fates, |store, at| store.change(at)).await
+        {
+            if fault.code != Code::StaleEpoch {
+                let (volume, epoch) = (route.volume, route.membership.epoch);
+                self.evict_replicas(&Replicas { volume, epoch, nodes }).await?;
+            }
+            return Err(fault);
+        }
+        Ok(())
     }
 
     pub(crate) async fn advance_replicas(&self, caught_up: &Replicas) -> Result<Membership, Fault> {

@@ -9,6 +9,7 @@ use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::store::{DiskReport, StoreReport, VolumeReport};
 
 const DOWN_AFTER: Duration = Duration::from_secs(4);
+const SHUNNED_FOR: Duration = Duration::from_secs(30);
 /// A Cache has no state and takes a new id at each start, so one that has left is soon forgotten.
 const CACHE_FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
 
@@ -25,8 +26,12 @@ impl<T> Heard<T> {
         Self { said, at: Instant::now(), is_up: true }
     }
 
+    pub fn is_recent(&self) -> bool {
+        self.at.elapsed() < DOWN_AFTER
+    }
+
     fn age(&mut self) {
-        self.is_up &= self.at.elapsed() < DOWN_AFTER;
+        self.is_up &= self.is_recent();
     }
 }
 
@@ -34,6 +39,8 @@ impl<T> Heard<T> {
 pub struct Observed {
     pub stores: BTreeMap<NodeId, Heard<Arc<StoreReport>>>,
     pub caches: BTreeMap<NodeId, Heard<Arc<CacheHeartbeat>>>,
+    /// Stores that failed to make a volume, and when.
+    shunned: BTreeMap<NodeId, Instant>,
     began: Instant,
     /// When a Store was last heard for the first time.
     last_arrival: Instant,
@@ -41,8 +48,8 @@ pub struct Observed {
 
 impl Observed {
     pub fn new() -> Self {
-        let (stores, caches) = Default::default();
-        Self { stores, caches, began: Instant::now(), last_arrival: Instant::now() }
+        let (stores, caches, shunned) = Default::default();
+        Self { stores, caches, shunned, began: Instant::now(), last_arrival: Instant::now() }
     }
 
     /// A copy in which who is up is settled as of now, and cannot change halfway through a plan.
@@ -68,10 +75,18 @@ impl Observed {
         }
     }
 
+    pub fn shun(&mut self, node: NodeId) {
+        self.shunned.insert(node, Instant::now());
+    }
+
+    pub fn is_shunned(&self, node: NodeId) -> bool {
+        self.shunned.get(&node).is_some_and(|since| since.elapsed() < SHUNNED_FOR)
+    }
+
     pub fn hear_cache(&mut self, cache: CacheHeartbeat) {
         self.caches.retain(|_, heard| {
             heard.at.elapsed() < CACHE_FORGOTTEN_AFTER
-                && (heard.at.elapsed() < DOWN_AFTER || heard.said.url != cache.url)
+                && (heard.is_recent() || heard.said.url != cache.url)
         });
         self.caches.insert(cache.node, Heard::now(cache.into()));
     }

@@ -7,9 +7,10 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use hayloft_common::directory::{MapVersion, Orders};
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::ids::{NeedleId, NodeId, VolumeId};
 use hayloft_common::membership::{Membership, ReplicaState};
 use hayloft_common::store::{StoreReport, VolumeReport};
+use hayloft_common::units::Timestamp;
 
 use crate::cluster::{Cluster, StoreRow, VolumeRow};
 use crate::directory::{Directory, FAN_OUT_MAX};
@@ -126,10 +127,20 @@ impl Directory {
 pub fn orders(state: &State<'_>, report: &StoreReport, peers_version: MapVersion) -> Orders {
     let Cluster { root, volumes, .. } = state.cluster;
     let peers = state.cluster.stores_since(peers_version).map(|stores| (root.version, stores));
-    let mut orders = Orders { peers, tick: root.tick, ..Orders::default() };
+    let mut orders = Orders { peers, tick: root.tick, now: Timestamp::now(), ..Orders::default() };
     let is_trusted = root.stale.is_none();
     for file in &report.volumes {
-        let Some(VolumeRow { membership, .. }) = volumes.get(&file.id) else { continue };
+        let Some(VolumeRow { membership, .. }) = volumes.get(&file.id) else {
+            // Its making failed, since a later one has begun.
+            if is_trusted
+                && file.id < root.last_volume
+                && file.is_open
+                && file.usage.highest_id == NeedleId(0)
+            {
+                orders.removed.push((file.id, file.usage.epoch.next()));
+            }
+            continue;
+        };
         match membership.replica(report.node) {
             None if is_trusted => orders.removed.push((file.id, membership.epoch)),
             Some(replica) if file.is_open && file.usage.epoch >= replica.since => {
@@ -143,7 +154,7 @@ pub fn orders(state: &State<'_>, report: &StoreReport, peers_version: MapVersion
         }
     }
     let is_needless =
-        |id: &VolumeId| is_trusted && volumes.get(id).is_some_and(|row| state.is_whole(row));
+        |id: &VolumeId| is_trusted && volumes.get(id).is_none_or(|row| state.is_whole(row));
     orders.needless = report.set_aside.iter().copied().filter(is_needless).collect();
     orders
 }

@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Span};
-use hayloft_common::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId};
+use hayloft_common::ids::{Address, DiskId, Epoch, NeedleId, NodeId};
 use hayloft_common::jobs::blocking;
 use hayloft_common::membership::Membership;
+use hayloft_common::metadata::Parent;
 use hayloft_common::needle::{Checksum, Fate, Needle, Standing, Upload, Version};
-use hayloft_common::store::{At, Chore, Inspection, StoreApi, StoreReport, TrashPage, Trashed};
+use hayloft_common::store::{
+    At, Chore, Inspection, StoreApi, StoreReport, TrashPage, Trashed, Wanted,
+};
 use hayloft_common::units::MIB;
 use hayloft_volumes::{Attempt, Error, Need, Volume, Write, Written};
 
@@ -74,6 +77,13 @@ impl Hosted {
         .await
     }
 
+    async fn store(self: &Arc<Self>, write: Write) -> Result<Vec<Checksum>, Fault> {
+        match self.submit(write).await? {
+            Written::Appended(checksums) => Ok(checksums),
+            Written::Changed(_) => Err(mismatched_reply()),
+        }
+    }
+
     /// An id that is not found may have been under damage, and must not be called absent.
     fn known_standing(&self, id: NeedleId) -> Result<Standing, Fault> {
         match self.volume.standing(id) {
@@ -91,15 +101,19 @@ fn mismatched_reply() -> Fault {
 
 #[async_trait::async_trait]
 impl StoreApi for Api {
-    async fn read(&self, request: At<(Address, Alternate)>) -> Result<Option<Needle>, Fault> {
+    async fn read(&self, request: At<Wanted>) -> Result<Option<Needle>, Fault> {
         let hosted = self.0.to_read(&request)?;
-        let (Address { needle, cookie, .. }, alternate) = request.what;
-        match hosted.volume.read_cached(needle, alternate, cookie) {
-            Attempt::Done(needle) => Ok(needle),
-            Attempt::WouldBlock => {
-                hosted.run_read(move |volume| volume.read(needle, alternate, cookie)).await
-            }
+        let Wanted { address: Address { needle, cookie, .. }, alternate, range } = request.what;
+        if range.is_none()
+            && let Attempt::Done(needle) = hosted.volume.read_cached(needle, alternate, cookie)
+        {
+            return Ok(needle);
         }
+        let read = move |volume: &Volume| match range {
+            Some(range) => volume.read_range(needle, alternate, cookie, range),
+            None => volume.read(needle, alternate, cookie),
+        };
+        Box::pin(hosted.run_read(read)).await
     }
 
     async fn standings(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Standing>, Fault> {
@@ -144,12 +158,19 @@ impl StoreApi for Api {
         hosted.run_read(move |volume| Ok(volume.keyed(after, limit))).await
     }
 
-    async fn append(&self, request: At<Upload>) -> Result<Checksum, Fault> {
-        let hosted = self.0.to_write(&request)?;
-        match hosted.submit(Write::Append(request.epoch, request.what)).await? {
-            Written::Appended(checksum) => Ok(checksum),
-            Written::Changed(_) => Err(mismatched_reply()),
-        }
+    async fn chunks(
+        &self,
+        request: At<(NeedleId, usize)>,
+    ) -> Result<Vec<(NeedleId, Parent)>, Fault> {
+        Ok(self.0.to_read(&request)?.volume.chunks(request.what.0, request.what.1))
+    }
+
+    async fn append(&self, request: At<Vec<Upload>>) -> Result<Vec<Checksum>, Fault> {
+        self.0.to_write(&request)?.store(Write::Append(request.epoch, request.what)).await
+    }
+
+    async fn complete(&self, request: At<Upload>) -> Result<Vec<Checksum>, Fault> {
+        self.0.to_write(&request)?.store(Write::Complete(request.epoch, request.what)).await
     }
 
     async fn change(&self, request: At<Vec<(NeedleId, Fate)>>) -> Result<Vec<Standing>, Fault> {

@@ -20,7 +20,7 @@ pub struct Hosted {
     pub volume: Volume,
     pub disk: Arc<HostDisk>,
     pub queue: Queue,
-    /// When the Directory last agreed that this replica had missed no write.
+    /// When the Directory last agreed that this replica had missed no write, by the slower clock.
     pub known_current: Mutex<Timestamp>,
     /// When it is next compared with its peers, unless its epoch moves past this one first.
     pub next_comparison: Mutex<Option<(Epoch, Instant)>>,

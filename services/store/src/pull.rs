@@ -137,7 +137,6 @@ impl Pull {
         for (exported, id) in
             exported.into_iter().zip(std::iter::from_fn(|| source.wanted.pop_front()))
         {
-            self.unsupplied.remove(&id);
             match exported {
                 Exported::Whole(photo) => photos.push(photo),
                 Exported::Gone => gone.push((id, Fate::Gone)),
@@ -145,6 +144,8 @@ impl Pull {
             }
         }
         let bytes = photos.iter().map(Upload::bytes).sum();
+        let supplied: Vec<NeedleId> =
+            photos.iter().map(|it| it.id).chain(gone.iter().map(|it| it.0)).collect();
         let import = move |Hosted { volume, disk, .. }: &Hosted| {
             if disk.reserve.spare_bytes() < bytes {
                 return Err(Error::NoSpace);
@@ -152,21 +153,25 @@ impl Pull {
             volume.import_fates(&gone)?;
             volume.import(&photos)
         };
-        self.hosted.run(import).await.map(|()| bytes)
+        self.hosted.run(import).await?;
+        supplied.iter().for_each(|id| _ = self.unsupplied.remove(id));
+        Ok(bytes)
     }
 
     /// Succeeds if this replica now has, or knows to be lost, all that the volume has.
     pub async fn conclude(&mut self) -> Result<(), Fault> {
         let (has_complete_source, is_in_sync) =
             (self.has_complete_source, self.state == ReplicaState::InSync);
+        let trouble = self.trouble.take();
+        if has_complete_source || trouble.is_none() {
+            let mut lost: Vec<NeedleId> =
+                std::mem::take(&mut self.unsupplied).into_iter().collect();
+            lost.extend((!has_complete_source && !is_in_sync).then_some(NeedleId(0)));
+            self.hosted.run(move |hosted| hosted.volume.import_losses(&lost)).await?;
+        }
         if has_complete_source && self.state != ReplicaState::Behind {
             self.hosted.run(|hosted| hosted.volume.forget_unidentified()).await?;
         }
-        if let Some(fault) = self.trouble.take().filter(|_| is_in_sync || !has_complete_source) {
-            return Err(fault);
-        }
-        let mut lost: Vec<NeedleId> = std::mem::take(&mut self.unsupplied).into_iter().collect();
-        lost.extend((!has_complete_source && !is_in_sync).then_some(NeedleId(0)));
-        self.hosted.run(move |hosted| hosted.volume.import_losses(&lost)).await
+        trouble.filter(|_| is_in_sync || !has_complete_source).map_or(Ok(()), Err)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::jobs::blocking;
-use hayloft_common::needle::Fate;
+use hayloft_common::needle::{Fate, Upload};
 use hayloft_common::units::{KIB, MIB};
 use hayloft_volumes::{Error, Need, Write, Written};
 use parking_lot::Mutex;
@@ -53,7 +53,8 @@ struct Ticket {
 fn weight(write: &Write) -> u64 {
     WRITE_OVERHEAD_BYTES
         + match write {
-            Write::Append(_, upload) => upload.bytes(),
+            Write::Append(_, uploads) => uploads.iter().map(Upload::bytes).sum(),
+            Write::Complete(_, upload) => upload.bytes(),
             Write::Change(_, fates) => FATE_BYTES * fates.len() as u64,
         }
 }
@@ -109,7 +110,7 @@ impl Hosted {
         for (write, ticket) in batch {
             match (&write, spare_bytes.checked_sub(weight(&write))) {
                 (_, Some(left_bytes)) => spare_bytes = left_bytes,
-                (Write::Append(..), None) => {
+                (Write::Append(..) | Write::Complete(..), None) => {
                     let _ = ticket.reply.send(Err(Error::NoSpace));
                     continue;
                 }

@@ -48,7 +48,12 @@ impl Shelf {
             .collect();
         for id in ids {
             let known = self.slots.read().get(&id).cloned();
-            if matches!(known, Some(Slot::Open(_))) {
+            if let Some(Slot::Open(hosted)) = &known {
+                // Left on a disk that had failed when its replica was made again on another.
+                if hosted.disk.id != disk.id && hosted.volume.membership().replicas.len() > 1 {
+                    set_aside(&*disk.folder.volumes, id)?;
+                    disk.set_aside.lock().insert(id);
+                }
                 continue;
             }
             disk.reserve.make_room(MIB, Need::Routine);

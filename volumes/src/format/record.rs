@@ -6,8 +6,11 @@
 //! - A header is valid only in its own file at its own offset, so bytes that a user uploaded are
 //!   never taken for a record.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use hayloft_common::ids::{Alternate, Cookie, NeedleId};
+use hayloft_common::metadata::{self, Parent};
 use hayloft_common::needle::{Checksum, DATA_BYTES_MAX, Head, METADATA_BYTES_MAX};
 use hayloft_common::units::{KIB, MIB, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -189,6 +192,29 @@ impl Header {
             checksum: self.checksum,
             metadata: record.slice_ref(metadata),
         })
+    }
+
+    /// The manifest that a chunk names, if its metadata is intact. `body` is what follows the header.
+    pub fn parent(&self, body: &[u8]) -> Option<Parent> {
+        let preamble = body.get(..(self.data_start() - HEADER_BYTES) as usize)?;
+        let parent = metadata::parent(&preamble[..self.metadata_bytes as usize])?;
+        (self.kind == Kind::Needle && crc32fast::hash(preamble) == self.checksum.0)
+            .then_some(parent)
+    }
+
+    /// The least stretch of the data that has checksums of its own and holds `range`.
+    pub fn blocks_around(&self, range: &Range<u64>) -> Range<u64> {
+        let start = range.start / CHECKED_BLOCK_BYTES * CHECKED_BLOCK_BYTES;
+        start..range.end.next_multiple_of(CHECKED_BLOCK_BYTES).min(self.data_bytes)
+    }
+
+    /// Whether `data` is exactly those blocks. `record` need only reach [`Self::data_start`].
+    pub fn are_blocks_intact(&self, record: &[u8], blocks: &Range<u64>, data: &[u8]) -> bool {
+        let Some(preamble) = self.checked_preamble(record) else { return false };
+        let table = preamble[self.metadata_bytes as usize..].as_chunks().0.iter().copied();
+        let table = table.skip((blocks.start / CHECKED_BLOCK_BYTES) as usize);
+        data.len() as u64 == blocks.end - blocks.start
+            && block_checksums(data).zip(table).all(|(found, stored)| found == stored)
     }
 
     /// The data, if the whole record is there and intact.

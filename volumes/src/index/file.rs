@@ -1,8 +1,9 @@
 //! The index file: a magic, a CRC32 of the rest, and the index with the superblock of its volume.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hayloft_common::ids::{Alternate, NeedleId};
+use hayloft_common::metadata::Parent;
 use serde::{Deserialize, Serialize};
 
 use super::Index;
@@ -24,6 +25,7 @@ struct Contents<'a> {
     unerased: BTreeSet<Extent>,
     damaged: BTreeSet<(NeedleId, Alternate)>,
     unidentified: BTreeSet<Extent>,
+    parents: BTreeMap<NeedleId, Parent>,
     totals: Totals,
     #[serde(borrow)]
     blocks: Vec<(u64, &'a [u8])>,
@@ -38,6 +40,7 @@ pub fn encode(superblock: Superblock, mut index: Index) -> Vec<u8> {
         unerased: index.unerased,
         damaged: index.damaged,
         unidentified: index.unidentified,
+        parents: index.parents,
         totals: index.table.totals,
         blocks: index.table.blocks(),
     };
@@ -54,12 +57,16 @@ pub fn decode(bytes: &[u8]) -> Option<(Superblock, Index)> {
         return None;
     }
     let contents: Contents<'_> = postcard::from_bytes(encoded).ok()?;
-    let Contents { superblock, end, sealed, unerased, damaged, unidentified, .. } = contents;
+    let Contents { superblock, end, sealed, unerased, damaged, unidentified, parents, .. } =
+        contents;
     if !(RECORDS_START..1 << 48).contains(&end) || !end.is_multiple_of(ALIGNMENT) {
         return None;
     }
     let mut index = Index::empty();
     contents.ledger.iter().for_each(|fact| index.learn(fact));
     let table = Table::from_blocks(&contents.blocks, contents.totals)?;
-    Some((superblock, Index { table, end, sealed, unerased, damaged, unidentified, ..index }))
+    Some((
+        superblock,
+        Index { table, end, sealed, unerased, damaged, unidentified, parents, ..index },
+    ))
 }

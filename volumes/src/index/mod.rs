@@ -14,6 +14,7 @@ use std::ops::{Bound, RangeInclusive};
 
 use hayloft_common::ids::{Alternate, NeedleId};
 use hayloft_common::membership::Membership;
+use hayloft_common::metadata::Parent;
 use hayloft_common::needle::{Fate, Standing, Version};
 use hayloft_common::units::Timestamp;
 use hayloft_common::usage::Usage;
@@ -36,6 +37,8 @@ pub struct Record {
     pub intact: bool,
     /// The content of a note.
     pub facts: Vec<Fact>,
+    /// The manifest of a chunk.
+    pub parent: Option<Parent>,
 }
 
 impl Record {
@@ -50,6 +53,7 @@ pub struct Index {
     /// Needles in the trash, and those that have been.
     pub fates: BTreeMap<NeedleId, Fate>,
     pub gone: RoaringTreemap,
+    pub parents: BTreeMap<NeedleId, Parent>,
     pub membership: Membership,
     highest_id: NeedleId,
     pub freed: ExtentSet,
@@ -109,6 +113,7 @@ impl Index {
             self.unerased.insert(extent);
             return;
         }
+        self.parents.extend(record.parent.map(|parent| (id, parent)));
         let expires = record.header.expires.map(packed::round_expiry);
         let replaced = self.table.insert(Entry { id, alternate, extent, expires, keyed });
         self.unerased.extend(replaced.map(|entry| entry.extent));
@@ -150,6 +155,7 @@ impl Index {
         self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
         for entry in self.table.remove(ids.clone()) {
             self.damaged.remove(&(entry.id, entry.alternate));
+            self.parents.remove(&entry.id);
             self.unerased.insert(entry.extent);
         }
         let needles = NeedleId(*ids.start())..=NeedleId(*ids.end());
@@ -235,6 +241,7 @@ impl Index {
             bytes: self.end,
             garbage_bytes: needed.into_iter().fold(self.end, u64::saturating_sub),
             needles: self.table.totals.needles,
+            chunks: self.parents.len() as u64,
             highest_id: self.highest_id,
             damaged_needles: self.damaged.len() as u64,
             unidentified_damage: self.unidentified.len() as u64,

@@ -25,7 +25,10 @@ impl Model {
         let mut model = self.clone();
         for write in writes {
             match write {
-                Write::Append(_, photo) => drop(model.photos.insert(photo.id, photo.clone())),
+                Write::Append(_, photos) => {
+                    model.photos.extend(photos.iter().map(|it| (it.id, it.clone())))
+                }
+                Write::Complete(..) => unreachable!("it is an append and a change in one batch"),
                 Write::Change(_, fates) => {
                     for &(id, fate) in fates {
                         let known = model.fates.entry(id).or_insert(fate);

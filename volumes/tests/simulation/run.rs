@@ -183,7 +183,10 @@ impl Run<'_> {
             self.judge.ids += 1;
             let mut size = || [0, 40, 700, 3000, 9000][random.usize(..5)];
             let sizes = [size(), size(), size()];
-            return Write::Append(model.epoch, photo(self.judge.ids, &sizes[..random.usize(1..4)]));
+            return Write::Append(
+                model.epoch,
+                vec![photo(self.judge.ids, &sizes[..random.usize(1..4)])],
+            );
         }
         let (version, until) = (version(random.u32(1..9)), Timestamp(random.u64(1..3)));
         let fates =

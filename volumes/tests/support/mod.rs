@@ -50,7 +50,7 @@ pub fn photo(id: u64, sizes: &[usize]) -> Upload {
 }
 
 pub fn append(volume: &Volume, photo: &Upload) {
-    volume.commit(&[Write::Append(EPOCH, photo.clone())]).remove(0).unwrap();
+    volume.commit(&[Write::Append(EPOCH, vec![photo.clone()])]).remove(0).unwrap();
 }
 
 pub fn change(volume: &Volume, id: u64, fate: Fate) {

@@ -1,173 +1,224 @@
-//! Receiving an upload's body: raw or as a form, whole or not at all, in bounded memory.
+//! A request's body as a stream that ends well only if it is whole, in time and true to its digests.
 
-use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
-use bytes::{Bytes, BytesMut};
+use aws_lc_rs::digest::{Context, SHA256, SHA512};
+use axum::body::{Body, BodyDataStream, HttpBody};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
 use futures_util::StreamExt;
 use hayloft_common::fault::{Code, Fault, with_causes};
-use hayloft_common::needle::DATA_BYTES_MAX;
-use hayloft_common::units::{ByteSize, KIB, MIB};
+use hayloft_common::units::{ByteSize, MIB};
 use http::HeaderMap;
-use http::header::{CONTENT_RANGE, CONTENT_TYPE};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use http::header::CONTENT_RANGE;
+use md5::{Digest, Md5};
 
-use crate::photos::Content;
+use crate::photos::Arriving;
 
-const BUFFERED_BYTES_MAX: u64 = 512 * MIB;
-const BUFFER_PATIENCE: Duration = Duration::from_secs(5);
-const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-const FORM_OVERHEAD_BYTES_MAX: u64 = 64 * KIB;
-const CONTENT_TYPE_BYTES_MAX: usize = 1024;
-const UNKNOWN_TYPE: &str = "application/octet-stream";
+/// A form's parser holds whatever it has not yet made sense of.
+const UNPARSED_BYTES_MAX: u64 = 8 * MIB;
 
-#[derive(Clone)]
-pub struct Reader {
-    upload_bytes_max: u64,
-    buffered_bytes: Arc<Semaphore>,
+pub fn too_large(bytes_max: u64) -> Fault {
+    Fault::new(Code::TooLarge, format!("the upload is over the limit of {}", ByteSize(bytes_max)))
 }
 
-/// Counts against the limit on buffered bytes for as long as it lives.
-pub struct Received {
-    content: Content,
-    _room: Option<OwnedSemaphorePermit>,
+enum Hasher {
+    Md5(Md5),
+    Sha(Context),
 }
 
-impl Received {
-    pub fn content(&self) -> &Content {
-        &self.content
+struct Check {
+    header: &'static str,
+    hasher: Hasher,
+    expected: Vec<u8>,
+}
+
+/// Algorithms that it does not know are passed over, as RFC 9530 allows.
+fn checks(headers: &HeaderMap) -> Result<Vec<Check>, Fault> {
+    let mut checks = Vec::new();
+    let mut add = |header: &'static str, hasher: Hasher, encoded: Option<&str>| {
+        let expected = encoded.and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
+        let expected = expected.ok_or_else(|| {
+            Fault::bad_request(format!("{header} is malformed; a digest is in base64"))
+        })?;
+        checks.push(Check { header, hasher, expected });
+        Ok::<_, Fault>(())
+    };
+    if let Some(value) = headers.get("content-md5") {
+        add("Content-MD5", Hasher::Md5(Md5::new()), value.to_str().ok())?;
     }
+    for value in headers.get_all("content-digest") {
+        for member in String::from_utf8_lossy(value.as_bytes()).split(',').take(8) {
+            let (name, digest) = member.trim().split_once('=').unwrap_or((member.trim(), ""));
+            let hasher = match &*name.to_ascii_lowercase() {
+                "sha-256" => Hasher::Sha(Context::new(&SHA256)),
+                "sha-512" => Hasher::Sha(Context::new(&SHA512)),
+                "md5" => Hasher::Md5(Md5::new()),
+                _ => continue,
+            };
+            add(
+                "Content-Digest",
+                hasher,
+                digest.strip_prefix(':').and_then(|it| Some(it.split_once(':')?.0)),
+            )?;
+        }
+    }
+    Ok(checks)
 }
 
-impl Reader {
-    pub fn new(upload_bytes_max: u64) -> Self {
-        let buffered_bytes = Arc::new(Semaphore::new(BUFFERED_BYTES_MAX as usize));
-        Self { upload_bytes_max: upload_bytes_max.min(DATA_BYTES_MAX), buffered_bytes }
-    }
+pub struct Incoming {
+    chunks: BodyDataStream,
+    checks: Vec<Check>,
+    stall_timeout: Duration,
+    pub declared_bytes: u64,
+    left_bytes: u64,
+    bytes_max: u64,
+}
 
-    pub async fn read(
-        &self,
+impl Incoming {
+    /// Reads nothing yet, so that a refusal comes before a `100 Continue`.
+    pub fn new(
         headers: &HeaderMap,
         body: Body,
-        time_to_live: Option<Duration>,
-    ) -> Result<Received, Fault> {
+        bytes_max: u64,
+        allowance: u64,
+        stall_timeout: Duration,
+    ) -> Result<Self, Fault> {
+        let (declared_bytes, left_bytes) =
+            (body.size_hint().lower(), bytes_max.saturating_add(allowance));
         if headers.contains_key(CONTENT_RANGE) {
             return Err(Fault::bad_request("an upload is whole; leave Content-Range out"));
+        } else if declared_bytes > left_bytes {
+            return Err(too_large(bytes_max));
         }
-        let declared = declared_type(headers)?;
-        let is_form = essence(&declared).eq_ignore_ascii_case("multipart/form-data");
-        let overhead_bytes = if is_form { FORM_OVERHEAD_BYTES_MAX } else { 0 };
-        let (data, room) = self.collect(body, self.upload_bytes_max + overhead_bytes).await?;
-        let (data, declared) =
-            if is_form { file_in_form(&declared, data).await? } else { (data, declared) };
-        if data.len() as u64 > self.upload_bytes_max {
-            return Err(self.too_large());
-        }
-        let content_type = settle_type(declared, &data);
-        Ok(Received { content: Content { data, content_type, time_to_live }, _room: room })
+        Ok(Self {
+            chunks: body.into_data_stream(),
+            checks: checks(headers)?,
+            stall_timeout,
+            declared_bytes,
+            left_bytes,
+            bytes_max,
+        })
     }
 
-    /// Room is taken as the bytes arrive, so that a client that stalls holds only what it has sent.
-    async fn collect(
-        &self,
-        body: Body,
-        bytes_max: u64,
-    ) -> Result<(Bytes, Option<OwnedSemaphorePermit>), Fault> {
-        let declared_bytes = body.size_hint().lower();
-        if declared_bytes > bytes_max {
-            return Err(self.too_large());
-        }
-        let (mut chunks, mut data) = (body.into_data_stream(), BytesMut::new());
-        let mut room: Option<OwnedSemaphorePermit> = None;
+    async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
         let stalled =
             |_| Fault::new(Code::BodyTimeout, "the body stopped arriving, so nothing was stored");
-        while let Some(chunk) = timeout(STALL_TIMEOUT, chunks.next()).await.map_err(stalled)? {
-            let chunk = chunk.map_err(|error| {
-                let cause = with_causes(&*error.into_inner());
-                Fault::new(
-                    Code::IncompleteBody,
-                    format!("the body was cut short, so nothing was stored: {cause}"),
-                )
-            })?;
-            if (data.len() + chunk.len()) as u64 > bytes_max {
-                return Err(self.too_large());
-            }
-            let more = self.make_room(chunk.len()).await?;
-            match &mut room {
-                Some(room) => room.merge(more),
-                None => room = Some(more),
-            }
-            if data.is_empty() && declared_bytes > 0 && chunk.len() as u64 == declared_bytes {
-                return Ok((chunk, room));
-            }
-            data.reserve((declared_bytes as usize).saturating_sub(data.len()));
-            data.extend_from_slice(&chunk);
-        }
-        Ok((data.freeze(), room))
-    }
-
-    async fn make_room(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Fault> {
-        let room =
-            timeout(BUFFER_PATIENCE, self.buffered_bytes.clone().acquire_many_owned(bytes as u32))
-                .await;
-        let busy =
-            || Fault::new(Code::Overloaded, "too many uploads are under way; try again shortly");
-        room.ok().and_then(Result::ok).ok_or_else(busy)
-    }
-
-    fn too_large(&self) -> Fault {
-        Fault::new(
-            Code::TooLarge,
-            format!("the upload is over the limit of {}", ByteSize(self.upload_bytes_max)),
-        )
-    }
-}
-
-fn declared_type(headers: &HeaderMap) -> Result<String, Fault> {
-    let Some(value) = headers.get(CONTENT_TYPE) else { return Ok(String::new()) };
-    let text = value.to_str().ok().filter(|text| text.len() <= CONTENT_TYPE_BYTES_MAX);
-    let malformed = || {
-        Fault::bad_request(format!(
-            "a Content-Type is up to {CONTENT_TYPE_BYTES_MAX} bytes of ASCII"
-        ))
-    };
-    text.map(str::to_owned).ok_or_else(malformed)
-}
-
-fn essence(content_type: &str) -> &str {
-    content_type.split(';').next().unwrap_or_default().trim()
-}
-
-/// These types are what clients send when they have not looked.
-fn settle_type(declared: String, data: &[u8]) -> String {
-    let defaults = ["", UNKNOWN_TYPE, "application/x-www-form-urlencoded"];
-    if !defaults.iter().any(|default| essence(&declared).eq_ignore_ascii_case(default)) {
-        return declared;
-    }
-    let start = &data[..data.len().min(8 * KIB as usize)];
-    infer::get(start).map_or(UNKNOWN_TYPE, |kind| kind.mime_type()).to_owned()
-}
-
-/// The one part that has a file name, and that part's own type.
-async fn file_in_form(content_type: &str, body: Bytes) -> Result<(Bytes, String), Fault> {
-    let malformed =
-        |error: multer::Error| Fault::bad_request(format!("the form is malformed: {error}"));
-    let boundary = multer::parse_boundary(content_type).map_err(malformed)?;
-    let mut form =
-        multer::Multipart::new(futures_util::stream::iter([Ok::<_, Infallible>(body)]), boundary);
-    let mut file = None;
-    while let Some(field) = form.next_field().await.map_err(malformed)? {
-        if field.file_name().is_some() {
-            let declared = declared_type(field.headers())?;
-            if file.replace((field.bytes().await.map_err(malformed)?, declared)).is_some() {
-                return Err(Fault::bad_request(
-                    "the form has more than one file; send each by itself",
-                ));
+        let Some(chunk) =
+            tokio::time::timeout(self.stall_timeout, self.chunks.next()).await.map_err(stalled)?
+        else {
+            return self.checks.drain(..).try_for_each(Check::conclude).map(|()| None);
+        };
+        let chunk = chunk.map_err(|error| {
+            let detail = format!(
+                "the body was cut short, so nothing was stored: {}",
+                with_causes(&*error.into_inner())
+            );
+            Fault::new(Code::IncompleteBody, detail)
+        })?;
+        self.left_bytes = self
+            .left_bytes
+            .checked_sub(chunk.len() as u64)
+            .ok_or_else(|| too_large(self.bytes_max))?;
+        for check in &mut self.checks {
+            match &mut check.hasher {
+                Hasher::Md5(hasher) => hasher.update(&chunk),
+                Hasher::Sha(hasher) => hasher.update(&chunk),
             }
         }
+        Ok(Some(chunk))
     }
-    file.ok_or_else(|| Fault::bad_request("the form has no file; with curl, write -F file=@NAME"))
+
+    pub fn into_stream(self) -> Arriving {
+        futures_util::stream::try_unfold(self, |mut body| async move {
+            Ok(body.next().await?.map(|it| (it, body)))
+        })
+        .boxed()
+    }
+}
+
+impl Check {
+    fn conclude(self) -> Result<(), Fault> {
+        let is_true = match self.hasher {
+            Hasher::Md5(hasher) => hasher.finalize()[..] == self.expected,
+            Hasher::Sha(hasher) => hasher.finish().as_ref() == self.expected,
+        };
+        let detail =
+            || format!("the body does not match its {}, so nothing was stored", self.header);
+        is_true.then_some(()).ok_or_else(|| Fault::new(Code::DigestMismatch, detail()))
+    }
+}
+
+/// A `multipart/form-data` body, read a part at a time.
+pub struct Form {
+    parts: multer::Multipart<'static>,
+    source: Arc<Source>,
+}
+
+/// The parser stops at the last boundary, and the digests cover what comes after it too.
+struct Source {
+    body: tokio::sync::Mutex<Incoming>,
+    unparsed_bytes: AtomicU64,
+}
+
+impl Source {
+    async fn next(&self) -> Result<Option<Bytes>, Fault> {
+        // The parser reads for as long as there is anything to read.
+        tokio::task::yield_now().await;
+        let chunk = self.body.lock().await.next().await?;
+        let bytes = chunk.as_ref().map_or(0, Bytes::len) as u64;
+        if self.unparsed_bytes.fetch_add(bytes, Ordering::Relaxed) > UNPARSED_BYTES_MAX {
+            return Err(Fault::bad_request("the form has megabytes that are in no file"));
+        }
+        Ok(chunk)
+    }
+}
+
+pub struct Field {
+    pub inner: multer::Field<'static>,
+    source: Arc<Source>,
+}
+
+fn form_fault(error: multer::Error) -> Fault {
+    match error {
+        multer::Error::StreamReadFailed(cause) => cause
+            .downcast()
+            .map_or_else(|other| Fault::bad_request(other.to_string()), |fault| *fault),
+        error => Fault::bad_request(format!("the form is malformed: {error}")),
+    }
+}
+
+impl Form {
+    pub fn new(body: Incoming, content_type: &str) -> Result<Self, Fault> {
+        let boundary = multer::parse_boundary(content_type).map_err(form_fault)?;
+        let source = Arc::new(Source { body: body.into(), unparsed_bytes: AtomicU64::new(0) });
+        let stream = futures_util::stream::try_unfold(source.clone(), |source| async move {
+            Ok::<_, Fault>(source.next().await?.map(|chunk| (chunk, source)))
+        });
+        Ok(Self { parts: multer::Multipart::new(stream, boundary), source })
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Field>, Fault> {
+        if let Some(inner) = self.parts.next_field().await.map_err(form_fault)? {
+            return Ok(Some(Field { inner, source: self.source.clone() }));
+        }
+        // Dropping the parser frees the body, in which it may have a read under way.
+        self.parts =
+            multer::Multipart::new(futures_util::stream::empty::<Result<Bytes, Fault>>(), "");
+        while self.source.next().await?.is_some() {}
+        Ok(None)
+    }
+}
+
+impl Field {
+    pub fn into_stream(self) -> Arriving {
+        self.inner
+            .map(move |chunk| {
+                self.source.unparsed_bytes.store(0, Ordering::Relaxed);
+                chunk.map_err(form_fault)
+            })
+            .boxed()
+    }
 }

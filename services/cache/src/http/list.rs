@@ -1,5 +1,7 @@
 //! Listings of keys and of the trash.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
@@ -7,39 +9,31 @@ use hayloft_common::api::{Page, TrashedPhoto};
 use hayloft_common::directory::{ListRequest, PAGE_ROWS_MAX};
 use hayloft_common::fault::Fault;
 use hayloft_common::web::Query;
-use http::{HeaderMap, Uri};
+use http::request::Parts;
 
 use super::Api;
 use super::reply::{Links, NO_STORE};
 use crate::photos::{Stored, TrashCursor};
 
-pub async fn keys(
-    State(Api { cache, .. }): State<Api>,
-    uri: Uri,
-    headers: HeaderMap,
-) -> Result<Response, Fault> {
-    let query = Query::allowing(&uri, &["prefix", "after", "limit"])?;
+pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
+    let (cache, query) = (&api.cache, Query::of(&head.uri));
     let prefix = query.text("prefix")?.unwrap_or_default().into_owned();
     let after = query.text("after")?.map(Into::into);
     let listing = cache.directory.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
-    let links = Links::of(&cache, &headers);
+    let links = Links::of(cache, &head);
     let photos =
         listing.rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));
     let page = Page { photos: photos.collect(), next: listing.next.map(|key| key.to_string()) };
     Ok((NO_STORE, Json(page)).into_response())
 }
 
-pub async fn trash(
-    State(Api { cache, .. }): State<Api>,
-    uri: Uri,
-    headers: HeaderMap,
-) -> Result<Response, Fault> {
-    let query = Query::allowing(&uri, &["after", "limit"])?;
+pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
+    let (cache, query) = (&api.cache, Query::of(&head.uri));
     let cursor =
         |text: &str| if text.is_empty() { Ok(TrashCursor::default()) } else { text.parse() };
     let after = query.parse("after", cursor)?.unwrap_or_default();
     let (found, next) = cache.list_trash(after, limit(query)?).await?;
-    let links = Links::of(&cache, &headers);
+    let links = Links::of(cache, &head);
     let photos = found.into_iter().map(|(stored, until)| TrashedPhoto {
         restore: format!("/trash/{}", stored.row.address.segments()),
         restorable_until: until.to_string(),

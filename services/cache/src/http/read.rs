@@ -1,126 +1,163 @@
-//! `GET` and `HEAD` of a photo.
+//! `GET` and `HEAD` of a photo: one path, whatever it is read by and wherever its bytes come from.
+
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::{Address, Cookie};
-use hayloft_common::key::Key;
-use hayloft_common::metadata::Metadata;
-use hayloft_common::needle::{ETag, Needle};
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::Cookie;
+use hayloft_common::metadata::{self, tag};
+use hayloft_common::needle::{ByteRange, Version};
 use hayloft_common::units::Timestamp;
 use hayloft_common::web::Query;
 use http::header::{
-    CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG,
-    X_CONTENT_TYPE_OPTIONS,
+    CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE, VIA,
 };
-use http::{HeaderMap, HeaderValue, Method, Uri};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
+use super::ranges::{self, Selection};
 use super::reply::header_value;
-use super::{BY_ADDRESS, BY_KEY};
-use crate::cache::Cache;
+use super::request::{conditions, key_after, parse_address};
+use super::{Api, BY_ADDRESS, BY_KEY, SHARED, describe, signed};
+use crate::cache::Admission;
+use crate::photos::{Found, Request, Validators, Verdict};
 
-const YEAR_SECONDS: u64 = 31_536_000;
+const RENDERED_MAX_AGE: Duration = Duration::from_secs(24 * 3600);
 
-pub async fn photo(cache: &Cache, method: &Method, uri: &Uri) -> Response {
+/// What the URL promises about the bytes behind it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Naming {
+    Address,
+    Signed,
+    /// They may be replaced, twice in a second too, so a date is only a weak validator.
+    Key,
+    /// They are older than those that the key had before, so a date is no validator at all.
+    RestoredKey,
+}
+
+pub async fn photo(api: &Api, head: &Parts) -> Response {
+    answer(api, head).await.unwrap_or_else(IntoResponse::into_response)
+}
+
+async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
+    let Parts { method, uri, headers, .. } = head;
+    let range = headers
+        .get(RANGE)
+        .filter(|_| method == Method::GET)
+        .and_then(|it| ranges::parse(it.to_str().ok()?));
+    let is_from_cdn = api.cache.config.admission == Admission::Haystack
+        && (headers.contains_key(VIA) || headers.contains_key("cdn-loop"));
+    let request = Request { size: None, range, is_from_cdn };
     let found = match uri.path().strip_prefix(BY_ADDRESS) {
-        Some(segments) => by_address(cache, segments).await,
-        None => Box::pin(by_key(cache, uri)).await,
+        Some(segments) => {
+            let (address, size) = parse_address(segments)?;
+            api.cache
+                .read(address, Request { size, ..request })
+                .await?
+                .map(|it| (it, Naming::Address))
+        }
+        None => Box::pin(find_indirectly(api, uri, request)).await?,
     };
-    match found {
-        Ok(Some((address, needle, caching))) => render(method, address, needle, caching),
-        Ok(None) => Fault::no_such_photo().into_response(),
-        Err(fault) => fault.into_response(),
+    let (found, naming) = found.ok_or_else(Fault::no_such_photo)?;
+
+    let (status, mut described, bytes) = match respond(api, &found, naming, headers, range) {
+        Ok(response) => response,
+        Err(response) => return Ok(*response),
+    };
+    described.insert(CONTENT_LENGTH, (bytes.end - bytes.start).into());
+    let body = api.cache.body(found, bytes).await?;
+    let mut response = Response::new(if method == Method::HEAD { Body::empty() } else { body });
+    (*response.status_mut(), *response.headers_mut()) = (status, described);
+    Ok(response)
+}
+
+async fn find_indirectly(
+    api: &Api,
+    uri: &Uri,
+    request: Request<'_>,
+) -> Result<Option<(Found, Naming)>, Fault> {
+    if let Some(segments) = uri.path().strip_prefix(SHARED) {
+        let (address, size) = signed::shared_address(api, segments)?;
+        return Ok(api
+            .cache
+            .read(address, Request { size, ..request })
+            .await?
+            .map(|it| (it, Naming::Signed)));
     }
-}
-
-type Found = Option<(Address, Needle, HeaderValue)>;
-
-async fn by_address(cache: &Cache, segments: &str) -> Result<Found, Fault> {
-    let (address, None) = parse_address(segments)? else { return Ok(None) };
-    Ok(cache.read(address).await?.map(|needle| {
-        let caching = public_caching(needle.head.expires);
-        (address, needle, caching)
-    }))
-}
-
-async fn by_key(cache: &Cache, uri: &Uri) -> Result<Found, Fault> {
-    let (key, query) = (parse_key(uri)?, Query::of(uri));
-    let (Some(cookie), None) = (query.parse("cookie", str::parse::<Cookie>)?, query.text("size")?)
+    let (key, query) = (key_after(BY_KEY, uri)?, Query::of(uri));
+    let (Some(cookie), size) = (query.parse("cookie", str::parse::<Cookie>)?, query.text("size")?)
     else {
         return Ok(None);
     };
-    let caching = HeaderValue::from_static("private, no-cache");
-    Ok(cache.read_by_key(&key, cookie).await?.map(|(address, needle)| (address, needle, caching)))
+    let found =
+        api.cache.read_by_key(&key, cookie, Request { size: size.as_deref(), ..request }).await?;
+    Ok(found.map(|(row, found)| {
+        (found, if row.version > Version::COMPLETED { Naming::RestoredKey } else { Naming::Key })
+    }))
 }
 
-pub fn parse_key(uri: &Uri) -> Result<Key, Fault> {
-    Key::from_path(uri.path().strip_prefix(BY_KEY).unwrap_or_default())
-}
+/// The status, headers and bytes to send, or else a response that has none of the photo.
+fn respond(
+    api: &Api,
+    found: &Found,
+    naming: Naming,
+    request: &HeaderMap,
+    range: Option<ByteRange>,
+) -> Result<(StatusCode, HeaderMap, std::ops::Range<u64>), Box<Response>> {
+    let head = &found.needle.head;
+    let is_rendered = metadata::field(&head.metadata, tag::RECIPE).is_some();
+    let modified = (!is_rendered && naming != Naming::RestoredKey).then_some(head.created);
+    let mut headers = describe::validators(found, modified, naming == Naming::Address);
+    headers.insert(CACHE_CONTROL, caching(api, naming, is_rendered, head.expires));
 
-/// Parses `volume/needle/cookie[/size][.extension]`. An address with no cookie names no photo.
-pub fn parse_address(segments: &str) -> Result<(Address, Option<&str>), Fault> {
-    let last = segments.rfind('/').unwrap_or(0);
-    let segments = segments[last..].find('.').map_or(segments, |dot| &segments[..last + dot]);
-    let mut parts = segments.splitn(4, '/');
-    let (Some(volume), Some(needle)) = (parts.next(), parts.next()) else {
-        return Address::from_segments(segments).map(|address| (address, None));
-    };
-    let (volume, needle) = (volume.parse()?, needle.parse()?);
-    let cookie =
-        parts.next().filter(|cookie| !cookie.is_empty()).ok_or_else(Fault::no_such_photo)?;
-    Ok((Address { volume, needle, cookie: cookie.parse()? }, parts.next()))
-}
-
-fn public_caching(expires: Option<Timestamp>) -> HeaderValue {
-    match expires.map(|expires| expires.since(Timestamp::now()).as_secs()) {
-        Some(seconds) if seconds < YEAR_SECONDS => {
-            header_value(format!("public, max-age={seconds}, immutable"))
+    let etag = headers[ETAG].to_str().unwrap_or_default();
+    match conditions(request).judge(Some(Validators { etag, modified })) {
+        Verdict::Proceed => {}
+        Verdict::NotModified => {
+            headers.remove(LAST_MODIFIED);
+            return Err((StatusCode::NOT_MODIFIED, headers).into_response().into());
         }
-        _ => HeaderValue::from_static("public, max-age=31536000, immutable"),
+        failed => return Err(failed.fault().into_response().into()),
+    }
+    let strong_date = || headers.get(LAST_MODIFIED).filter(|_| naming != Naming::Key);
+    let range = range
+        .filter(|_| request.get(IF_RANGE).is_none_or(|it| it == etag || Some(it) == strong_date()));
+
+    let length = head.content_bytes();
+    describe::add_content(&mut headers, found);
+    match ranges::select(range, length) {
+        Selection::Whole => Ok((StatusCode::OK, headers, 0..length)),
+        Selection::Part(bytes) => {
+            headers.insert(
+                CONTENT_RANGE,
+                header_value(format!("bytes {}-{}/{length}", bytes.start, bytes.end - 1)),
+            );
+            Ok((StatusCode::PARTIAL_CONTENT, headers, bytes))
+        }
+        Selection::Unsatisfiable => {
+            let fault =
+                Fault::new(Code::RangeNotSatisfiable, format!("the photo has only {length} bytes"));
+            Err(([(CONTENT_RANGE, format!("bytes */{length}"))], fault).into_response().into())
+        }
     }
 }
 
-fn render(
-    method: &Method,
-    address: Address,
-    Needle { head, data }: Needle,
-    caching: HeaderValue,
-) -> Response {
-    let content_type = HeaderValue::from_bytes(Metadata::content_type(&head.metadata));
-    let mut headers = HeaderMap::with_capacity(6);
-    headers.insert(
-        CONTENT_TYPE,
-        content_type.unwrap_or(HeaderValue::from_static("application/octet-stream")),
-    );
-    headers.insert(ETAG, header_value(ETag(address, head.checksum).to_string()));
-    headers.insert(CACHE_CONTROL, caching);
-    // An uploaded page or SVG must not run scripts on this origin.
-    headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
-    headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
-    let mut response = if method == Method::HEAD {
-        headers.insert(CONTENT_LENGTH, data.len().into());
-        Response::new(Body::empty())
-    } else {
-        Response::new(Body::from(data))
-    };
-    *response.headers_mut() = headers;
-    response
-}
-
-#[cfg(test)]
-mod tests {
-    use hayloft_common::fault::Code;
-
-    use super::*;
-
-    #[test]
-    fn an_address_may_have_a_size_and_an_extension() {
-        let address = "3/1f/c0".parse().unwrap();
-        assert_eq!(parse_address("3/1F/00c0.tar.gz"), Ok((address, None)));
-        assert_eq!(parse_address("3/1f/c0/thumb.jpg"), Ok((address, Some("thumb"))));
-        let code = |segments| parse_address(segments).unwrap_err().code;
-        assert_eq!([code("3/1f"), code("3/1f/")], [Code::NotFound; 2]);
-        assert_eq!([code(""), code("3"), code("x/1/2"), code("3/1.5/2")], [Code::BadAddress; 4]);
-        assert_eq!(code("3/1f/xyz"), Code::BadCookie);
+fn caching(
+    api: &Api,
+    naming: Naming,
+    is_rendered: bool,
+    expires: Option<Timestamp>,
+) -> HeaderValue {
+    if naming != Naming::Address {
+        return HeaderValue::from_static("private, no-cache");
+    } else if !is_rendered && expires.is_none() {
+        return api.lasting.clone();
     }
+    let limits =
+        [is_rendered.then_some(RENDERED_MAX_AGE), expires.map(|at| at.since(Timestamp::now()))];
+    describe::public_caching(
+        limits.into_iter().flatten().fold(api.cache.config.max_age, Duration::min),
+        !is_rendered,
+    )
 }

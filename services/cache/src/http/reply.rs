@@ -6,10 +6,11 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use hayloft_common::api::Photo;
 use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
+use http::request::Parts;
 use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderValue, StatusCode};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Config};
 use crate::links::base_of;
 use crate::map::Snapshot;
 use crate::photos::Stored;
@@ -25,15 +26,18 @@ pub fn header_value(text: String) -> HeaderValue {
 /// Makes the links in the reply to one request.
 pub struct Links {
     map: Arc<Snapshot>,
-    own_base: String,
+    pub own_base: String,
 }
 
 impl Links {
-    pub fn of(cache: &Cache, request: &HeaderMap) -> Self {
-        let host = request.get(HOST).filter(|_| cache.config.links_follow_host);
-        let host = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let own_base =
-            host.map_or_else(|| cache.config.url.clone(), |host| format!("http://{host}"));
+    pub fn of(cache: &Cache, request: &Parts) -> Self {
+        let Config { url, links_follow_host, .. } = &cache.config;
+        let in_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
+        let host = links_follow_host
+            .then(|| request.uri.authority().cloned().or_else(in_header))
+            .flatten();
+        let scheme = url.split(':').next().unwrap_or_default();
+        let own_base = host.map_or_else(|| url.clone(), |host| format!("{scheme}://{host}"));
         Self { map: cache.map.current(), own_base }
     }
 
@@ -45,6 +49,11 @@ impl Links {
                 "{}{address}",
                 base_of(&self.map.links, row.address).unwrap_or(&self.own_base)
             ),
+            sizes: row
+                .sizes
+                .iter()
+                .map(|name| (name.clone(), format!("{address}/{name}")))
+                .collect(),
             key,
             cookie: row.cookie,
             address,
@@ -52,7 +61,6 @@ impl Links {
             size: row.data_bytes,
             etag: row.etag(),
             content_type: row.content_type,
-            sizes: Default::default(),
             created: row.created.to_string(),
             expires: row.expires.map(|expires| expires.to_string()),
         }

@@ -1,118 +1,90 @@
-//! Uploads, deletes and restores. Each runs to its end even if its client leaves.
+//! Uploads, deletes and restores. Once its body is in, each runs to its end even if its client leaves.
 
-use std::time::Duration;
+use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::Address;
+use hayloft_common::ids::Cookie;
 use hayloft_common::jobs::to_completion;
-use hayloft_common::units::parse_duration;
+use hayloft_common::key::Key;
 use hayloft_common::web::Query;
-use http::header::{IF_MATCH, IF_NONE_MATCH};
-use http::{HeaderMap, HeaderName, StatusCode, Uri};
+use http::StatusCode;
+use http::header::EXPECT;
+use http::request::Parts;
 
-use super::read::{parse_address, parse_key};
 use super::reply::Links;
-use super::{Api, BY_ADDRESS, IN_TRASH};
-use crate::photos::{Conditions, Tags};
+use super::request::{address_after, conditions, key_after};
+use super::upload::{self, Options};
+use super::{Api, BY_ADDRESS, BY_KEY};
+use crate::photos::{Conditions, INLINE_BYTES_MAX};
 
-pub async fn put_by_key(
-    State(Api { cache, bodies }): State<Api>,
-    request: Request,
-) -> Result<Response, Fault> {
-    let (head, body) = request.into_parts();
-    let (key, query) = (parse_key(&head.uri)?, Query::allowing(&head.uri, &["cookie", "ttl"])?);
-    let conditions = Conditions {
-        cookie: query.parse("cookie", str::parse)?,
-        if_match: tags(&head.headers, IF_MATCH)?,
-        if_none_match: tags(&head.headers, IF_NONE_MATCH)?,
-    };
-    let received = bodies.read(&head.headers, body, time_to_live(query)?).await?;
-    let links = Links::of(&cache, &head.headers);
-    let put = async move { cache.put(&key, &conditions, received.content()).await };
-    let (stored, has_replaced) = to_completion(put).await?;
-    Ok(links.reply(if has_replaced { StatusCode::OK } else { StatusCode::CREATED }, stored))
+type Shared = State<Arc<Api>>;
+
+/// A key to write, and on what terms.
+pub struct Put {
+    pub key: Key,
+    pub cookie: Option<Cookie>,
+    pub conditions: Conditions,
+    pub options: Options,
 }
 
-pub async fn post_blob(
-    State(Api { cache, bodies }): State<Api>,
-    request: Request,
-) -> Result<Response, Fault> {
-    let (head, body) = request.into_parts();
-    let query = Query::allowing(&head.uri, &["ttl"])?;
-    let received = bodies.read(&head.headers, body, time_to_live(query)?).await?;
-    let links = Links::of(&cache, &head.headers);
-    let stored = to_completion(async move { cache.append(received.content(), None).await }).await?;
-    Ok(links.reply(StatusCode::CREATED, stored))
+impl Put {
+    pub async fn run(self, api: &Api, head: &Parts, body: Body) -> Result<Response, Fault> {
+        let (Self { key, cookie, conditions, options }, cache) = (self, api.cache.clone());
+        let is_large = axum::body::HttpBody::size_hint(&body).lower() > INLINE_BYTES_MAX;
+        if is_large || head.headers.contains_key(EXPECT) {
+            cache.admit(&key, cookie, &conditions).await?;
+        }
+        let content = upload::content(&cache, head, body, options).await?;
+        let put = async move { cache.put(&key, cookie, &conditions, &content, None).await };
+        let (stored, has_replaced) = to_completion(put).await?;
+        Ok(Links::of(&api.cache, head)
+            .reply(if has_replaced { StatusCode::OK } else { StatusCode::CREATED }, stored))
+    }
 }
 
-pub async fn delete_by_key(
-    State(Api { cache, .. }): State<Api>,
-    uri: Uri,
-) -> Result<StatusCode, Fault> {
-    let (key, query) = (parse_key(&uri)?, Query::allowing(&uri, &["cookie", "purge"])?);
-    let purge = purge(query)?;
-    let cookie = query.parse("cookie", str::parse)?.ok_or_else(Fault::no_such_photo)?;
-    to_completion(async move { cache.delete_by_key(&key, cookie, purge).await }).await?;
+pub async fn put_by_key(State(api): Shared, request: Request) -> Result<Response, Fault> {
+    let (head, body) = request.into_parts();
+    let (key, query) = (key_after(BY_KEY, &head.uri)?, Query::of(&head.uri));
+    let (cookie, options) = (query.parse("cookie", str::parse)?, Options::of(&api.cache, query)?);
+    Put { key, cookie, conditions: conditions(&head.headers), options }.run(&api, &head, body).await
+}
+
+pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response, Fault> {
+    let ((head, body), cache) = (request.into_parts(), api.cache.clone());
+    let content =
+        upload::content(&cache, &head, body, Options::of(&cache, Query::of(&head.uri))?).await?;
+    let stored = to_completion(async move { cache.append(&content, None).await }).await?;
+    Ok(Links::of(&api.cache, &head).reply(StatusCode::CREATED, stored))
+}
+
+pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
+    let (key, purge, conditions) =
+        (key_after(BY_KEY, &head.uri)?, purge(&head)?, conditions(&head.headers));
+    let cookie =
+        Query::of(&head.uri).parse("cookie", str::parse)?.ok_or_else(Fault::no_such_photo)?;
+    to_completion(async move { api.cache.delete_by_key(&key, cookie, &conditions, purge).await })
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub async fn delete_by_address(
-    State(Api { cache, .. }): State<Api>,
-    uri: Uri,
-) -> Result<StatusCode, Fault> {
-    let (address, purge) =
-        (whole_photo(&uri, BY_ADDRESS)?, purge(Query::allowing(&uri, &["purge"])?)?);
-    to_completion(async move { cache.delete_by_address(address, purge).await }).await?;
+pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
+    let (address, purge, conditions) =
+        (address_after(BY_ADDRESS, &head.uri)?, purge(&head)?, conditions(&head.headers));
+    to_completion(async move { api.cache.delete_by_address(address, &conditions, purge).await })
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub async fn restore(
-    State(Api { cache, .. }): State<Api>,
-    uri: Uri,
-    headers: HeaderMap,
-) -> Result<Response, Fault> {
-    Query::allowing(&uri, &[])?;
-    let (address, links) = (whole_photo(&uri, IN_TRASH)?, Links::of(&cache, &headers));
-    let stored = to_completion(async move { cache.restore(address).await }).await?;
+pub async fn restore(State(api): Shared, head: Parts) -> Result<Response, Fault> {
+    let (address, links) = (address_after("/trash/", &head.uri)?, Links::of(&api.cache, &head));
+    let stored = to_completion(async move { api.cache.restore(address).await }).await?;
     Ok(links.reply(StatusCode::OK, stored))
 }
 
-fn whole_photo(uri: &Uri, prefix: &str) -> Result<Address, Fault> {
-    match parse_address(uri.path().strip_prefix(prefix).unwrap_or_default())? {
-        (address, None) => Ok(address),
-        (_, Some(_)) => {
-            Err(Fault::bad_request("this acts on a photo in all its sizes; leave the size out"))
-        }
-    }
-}
-
-fn time_to_live(query: Query<'_>) -> Result<Option<Duration>, Fault> {
-    query.parse("ttl", |text| match parse_duration(text)? {
-        time if time < Duration::from_secs(1) => Err(Fault::bad_request(
-            "it is a second or more; leave it out to keep the photo for good",
-        )),
-        time => Ok(time),
-    })
-}
-
-fn purge(query: Query<'_>) -> Result<bool, Fault> {
+fn purge(head: &Parts) -> Result<bool, Fault> {
     let parse = |text: &str| text.parse().map_err(|_| Fault::bad_request("it is true or false"));
-    Ok(query.parse("purge", parse)?.unwrap_or(false))
-}
-
-/// Hayloft's own tags hold no comma, so splitting a foreign one at its comma can match nothing.
-fn tags(headers: &HeaderMap, name: HeaderName) -> Result<Option<Tags>, Fault> {
-    let mut listed = Vec::new();
-    for value in headers.get_all(&name) {
-        let text =
-            value.to_str().map_err(|_| Fault::bad_request(format!("{name} is not ASCII")))?;
-        listed.extend(text.split(',').map(|tag| tag.trim().to_owned()));
-    }
-    Ok(match listed.as_slice() {
-        [] => None,
-        [only] if only == "*" => Some(Tags::Any),
-        _ => Some(Tags::Listed(listed)),
-    })
+    Ok(Query::of(&head.uri).parse("purge", parse)?.unwrap_or(false))
 }

@@ -1,75 +1,170 @@
-//! Storing a needle at a fresh address, on whichever volume will have it.
+//! Storing needles at fresh addresses, on whichever volume will have them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use hayloft_common::directory::Row;
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, Alternate, Cookie};
+use hayloft_common::ids::{Address, Alternate, Cookie, NeedleId};
 use hayloft_common::key::Key;
 use hayloft_common::metadata::Metadata;
-use hayloft_common::needle::{Checksum, Fate, Part, Upload, Version};
+use hayloft_common::needle::{Checksum, Fate, Head, Needle, Part, Upload, Version};
 use hayloft_common::units::Timestamp;
 
-use super::Stored;
+use super::{Payload, Stored};
 use crate::cache::Cache;
+use crate::images::Size;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 /// A volume that has filled or changed is routine, and small volumes fill all the time.
 const DETOURS_MAX: u32 = 64;
 const FAILURES_MAX: u32 = 3;
 
+/// A photo that has arrived whole.
 pub struct Content {
-    pub data: Bytes,
-    pub content_type: String,
+    pub payload: Payload,
+    pub metadata: Metadata,
     pub time_to_live: Option<Duration>,
+    pub sizes: Vec<StoredSize>,
+}
+
+pub struct StoredSize {
+    pub name: String,
+    pub content_type: String,
+    pub data: Bytes,
+}
+
+impl Content {
+    /// With no address yet. A key is recorded in the needle, and not bound.
+    pub(super) fn to_upload(&self, key: Option<(Key, Cookie)>) -> Upload {
+        let (keyed, (data, blob_bytes)) = (key.is_some(), self.payload.needle_data());
+        let stored_sizes = self.sizes.iter().map(|size| size.name.clone()).collect();
+        let metadata = Metadata { key, blob_bytes, stored_sizes, ..self.metadata.clone() }.encode();
+        let sizes = self.sizes.iter().map(|StoredSize { name, content_type, data }| {
+            let metadata = size_metadata(&self.metadata, name, content_type).encode();
+            Part { alternate: Alternate::named(name), metadata, data: data.clone() }
+        });
+        let parts = [Part { alternate: Alternate::ORIGINAL, metadata, data }]
+            .into_iter()
+            .chain(sizes)
+            .collect();
+        let created = Timestamp::now();
+        let expires = self.time_to_live.map(|time| created.plus(time));
+        Upload { id: NeedleId(0), cookie: Cookie(0), created, expires, keyed, parts }
+    }
+}
+
+/// A size has the application's headers, and nothing that describes the original's bytes.
+pub(super) fn size_metadata(original: &Metadata, name: &str, content_type: &str) -> Metadata {
+    let headers =
+        original.headers.iter().filter(|(name, _)| name.starts_with("x-meta-")).cloned().collect();
+    Metadata {
+        content_type: content_type.into(),
+        size_name: Some(name.into()),
+        headers,
+        ..Metadata::default()
+    }
 }
 
 impl Cache {
-    /// Returns once every replica has it on disk. A key is recorded in the needle, and not bound.
+    /// Adds those of `sizes` that it lacks. What cannot be rendered is stored without them.
+    pub(crate) async fn add_sizes(
+        &self,
+        content: &mut Content,
+        mut sizes: Vec<Size>,
+    ) -> Result<(), Fault> {
+        sizes.retain(|size| content.sizes.iter().all(|own| own.name != size.name));
+        if sizes.is_empty() {
+            return Ok(());
+        }
+        let (data, blob_bytes) = content.payload.needle_data();
+        let renditions = match self.render(data, blob_bytes, &sizes).await {
+            Err(fault) if fault.code == Code::CannotRender => return Ok(()),
+            renditions => renditions?,
+        };
+        content.sizes.extend(sizes.into_iter().zip(renditions).map(|(size, rendition)| {
+            StoredSize {
+                name: size.name,
+                content_type: rendition.content_type.into(),
+                data: rendition.data,
+            }
+        }));
+        Ok(())
+    }
+
+    /// Returns once every replica has it on disk.
     pub(crate) async fn append(
         self: &Arc<Self>,
         content: &Content,
         key: Option<(Key, Cookie)>,
     ) -> Result<Stored, Fault> {
-        let metadata = Metadata { content_type: content.content_type.clone(), key };
-        let (alternate, data) = (Alternate::ORIGINAL, content.data.clone());
-        let part = Part { alternate, metadata: metadata.encode(), data };
-        let created = Timestamp::now();
-        let expires = content.time_to_live.map(|time| created.plus(time));
-        let upload_to = |address: Address| Upload {
-            id: address.needle,
-            cookie: address.cookie,
-            created,
-            expires,
-            keyed: metadata.key.is_some(),
-            parts: vec![part.clone()],
+        let upload = content.to_upload(key);
+        let Payload::Chunked(blob) = &content.payload else {
+            return Ok(self.append_all(vec![upload]).await?.remove(0));
         };
-        let (address, checksum) = self.place(upload_to).await?;
-        let Metadata { content_type, key } = metadata;
-        let cookie = key.as_ref().map_or(address.cookie, |(_, cookie)| *cookie);
-        let (version, data_bytes) = (Version::default(), content.data.len() as u64);
-        let row =
-            Row { cookie, address, version, checksum, data_bytes, content_type, created, expires };
-        Ok(Stored { key: key.map(|(key, _)| key), row })
+        let address = blob.take_address()?;
+        let upload = Upload { id: address.needle, cookie: address.cookie, ..upload };
+        let completed =
+            self.write(address.volume, upload.clone(), |store, at| store.complete(at), is_refusal);
+        let checksums = completed.await.inspect_err(|_| self.abandon(address))?.concat();
+        let head = head_of(&upload, checksums.first().copied().unwrap_or_default());
+        Ok(Stored::of(address, &head, Version::COMPLETED))
     }
 
-    async fn place(
+    /// In one commit. What was just uploaded is soon read, so it goes into memory too.
+    pub(super) async fn append_all(
         self: &Arc<Self>,
-        upload_to: impl Fn(Address) -> Upload,
-    ) -> Result<(Address, Checksum), Fault> {
+        mut uploads: Vec<Upload>,
+    ) -> Result<Vec<Stored>, Fault> {
+        let placed = self.place(&mut uploads).await?;
+        let stored = placed.into_iter().zip(uploads).map(|((address, checksum), upload)| {
+            let head = head_of(&upload, checksum);
+            let stored = Stored::of(address, &head, Version::default());
+            if self.needles.is_on() {
+                // A copy, since the body may share a far larger buffer.
+                let data = Bytes::copy_from_slice(&upload.parts[0].data);
+                self.needles
+                    .insert((address, Alternate::ORIGINAL), Needle { head, offset: 0, data });
+            }
+            stored
+        });
+        Ok(stored.collect())
+    }
+
+    /// Gives the uploads addresses, and new ones until some volume takes them.
+    pub(super) async fn place(
+        self: &Arc<Self>,
+        uploads: &mut [Upload],
+    ) -> Result<Vec<(Address, Checksum)>, Fault> {
+        let (first, checksums) = self.find_volume(uploads).await?;
+        let address =
+            |upload: &Upload| Address { needle: upload.id, cookie: upload.cookie, ..first };
+        Ok(uploads.iter().map(address).zip(checksums).collect())
+    }
+
+    /// An address on a volume that takes uploads now, at which nothing is stored yet.
+    pub(super) async fn reserve(self: &Arc<Self>) -> Result<Address, Fault> {
+        Ok(self.find_volume(&mut []).await?.0)
+    }
+
+    async fn find_volume(
+        self: &Arc<Self>,
+        uploads: &mut [Upload],
+    ) -> Result<(Address, Vec<Checksum>), Fault> {
         let began = Instant::now();
         let (mut detours, mut failures) = (0, 0);
         loop {
-            let (volume, needle) = self.ids.take().await?;
-            let address = Address { volume, needle, cookie: Cookie::random() };
-            let appended =
-                self.write(volume, upload_to(address), |store, at| store.append(at), is_refusal);
-            let fault = match appended.await {
-                Ok(checksums) => {
-                    return Ok((address, checksums.first().copied().unwrap_or_default()));
-                }
+            let (volume, needle) = self.ids.take(uploads.len().max(1) as u64).await?;
+            let first = Address { volume, needle, cookie: Cookie::random() };
+            for (upload, id) in uploads.iter_mut().zip(needle.0..) {
+                let cookie = if id == needle.0 { first.cookie } else { Cookie::random() };
+                (upload.id, upload.cookie) = (NeedleId(id), cookie);
+            }
+            let fault = match self
+                .write(volume, uploads.to_vec(), |store, at| store.append(at), is_refusal)
+                .await
+            {
+                Ok(mut replies) => return Ok((first, replies.swap_remove(0))),
                 Err(fault) => fault,
             };
             match fault.code {
@@ -78,9 +173,11 @@ impl Cache {
             }
             self.ids.refuse(volume);
             let is_replicated = self.map.route(volume).await?.membership.replicas.len() > 1;
-            // Some replica may have taken it all the same. An id that was taken is another photo's.
+            // Some replica may have taken them all the same. An id that was taken is another photo's.
             if fault.code != Code::IdTaken && (is_replicated || !is_refusal(fault.code)) {
-                self.abandon(address);
+                uploads
+                    .iter()
+                    .for_each(|upload| self.abandon(Address { needle: upload.id, ..first }));
             }
             if detours > DETOURS_MAX || failures >= FAILURES_MAX || began.elapsed() > PATIENCE {
                 return Err(fault);
@@ -89,12 +186,25 @@ impl Cache {
     }
 
     /// Ends a needle whose address no one was given. If this fails it only takes up room, and the
-    /// sweep finds it if it has a key.
+    /// Directory finds it if it has a key or chunks.
     pub(super) fn abandon(self: &Arc<Self>, address: Address) {
         if let Ok(turn) = self.tidying.clone().try_acquire_owned() {
             let cache = self.clone();
             tokio::spawn(async move { (cache.change(address, Fate::Gone).await, turn) });
         }
+    }
+}
+
+fn head_of(upload: &Upload, checksum: Checksum) -> Head {
+    let (&Upload { cookie, created, expires, .. }, Part { metadata, data, .. }) =
+        (upload, &upload.parts[0]);
+    Head {
+        cookie,
+        created,
+        expires,
+        data_bytes: data.len() as u64,
+        checksum,
+        metadata: metadata.clone(),
     }
 }
 

@@ -6,10 +6,11 @@ use hayloft_common::directory::{Row, UnbindRequest};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::Key;
+use hayloft_common::metadata;
 use hayloft_common::needle::{Fate, Head, Standing, Version};
 use hayloft_common::store::Inspection;
 
-use super::Stored;
+use super::{Conditions, Stored};
 use crate::cache::Cache;
 
 /// How many restores in a row a delete will outrank.
@@ -20,10 +21,12 @@ impl Cache {
         &self,
         key: &Key,
         cookie: Cookie,
+        conditions: &Conditions,
         purge: bool,
     ) -> Result<(), Fault> {
         let row = self.directory.row(key.clone()).await?;
         let row = row.filter(|row| row.cookie == cookie).ok_or_else(Fault::no_such_photo)?;
+        conditions.require(Some(&row))?;
         let standing = self.standing(row.address).await?;
         self.delete(Some(key), &row, standing, purge).await
     }
@@ -32,10 +35,12 @@ impl Cache {
     pub(crate) async fn delete_by_address(
         &self,
         address: Address,
+        conditions: &Conditions,
         purge: bool,
     ) -> Result<(), Fault> {
         let (standing, head) = self.inspect(address).await?;
         let Stored { key, row } = Stored::of(address, &head, Version::default());
+        conditions.require(Some(&row))?;
         self.delete(key.as_ref(), &row, standing, purge).await?;
         (purge || standing.is_live()).then_some(()).ok_or_else(Fault::no_such_photo)
     }
@@ -94,11 +99,13 @@ impl Cache {
     }
 
     /// A photo that is live or in the trash, if the cookie is its own.
-    pub(super) async fn inspect(&self, address: Address) -> Result<(Standing, Head), Fault> {
+    pub(crate) async fn inspect(&self, address: Address) -> Result<(Standing, Head), Fault> {
         let is_miss = |found: &Inspection| found.head.is_none() || !found.standing.is_live();
         match self.ask(address, address.needle, |store, at| store.inspect(at), is_miss).await? {
             Inspection { standing, head: Some(head) }
-                if head.cookie == address.cookie && !head.is_expired() =>
+                if head.cookie == address.cookie
+                    && !head.is_expired()
+                    && metadata::parent(&head.metadata).is_none() =>
             {
                 Ok((standing, head))
             }
@@ -123,7 +130,7 @@ impl Cache {
         let fates = vec![(address.needle, fate)];
         let outcome =
             self.write(address.volume, fates, |store, at| store.change(at), |_| false).await;
-        self.needles.forget(&address);
+        self.forget(address);
         // Replicas differ after a change that reached only some, and the highest will prevail.
         let rank = |standing: &Standing| match *standing {
             Standing::Live { version } => Some((version, false)),

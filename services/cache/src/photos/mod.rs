@@ -1,20 +1,27 @@
 //! The operations behind the public API. They know nothing of HTTP.
 
 mod append;
+mod batch;
+mod blob;
+mod conditions;
 mod delete;
 mod put;
 mod read;
+mod receive;
 mod trash;
-
-pub use append::Content;
-pub use put::{Conditions, Tags};
-pub use trash::TrashCursor;
 
 use hayloft_common::directory::Row;
 use hayloft_common::ids::Address;
 use hayloft_common::key::Key;
 use hayloft_common::metadata::Metadata;
 use hayloft_common::needle::{Head, Version};
+
+pub use append::{Content, StoredSize};
+pub use batch::Entry;
+pub use conditions::{Conditions, Tags, Validators, Verdict};
+pub use read::{Found, Request};
+pub use receive::{Arriving, Buffer, INLINE_BYTES_MAX, Payload};
+pub use trash::TrashCursor;
 
 /// A photo as replies describe it. Without a key, the row's cookie is the address's.
 #[derive(Clone, Debug)]
@@ -25,11 +32,22 @@ pub struct Stored {
 
 impl Stored {
     fn of(address: Address, head: &Head, version: Version) -> Self {
-        let Metadata { content_type, key } = Metadata::decode(&head.metadata);
+        let Metadata { content_type, key, stored_sizes: sizes, .. } =
+            Metadata::decode(&head.metadata);
         let cookie = key.as_ref().map_or(address.cookie, |(_, cookie)| *cookie);
-        let Head { checksum, data_bytes, created, expires, .. } = *head;
-        let row =
-            Row { cookie, address, version, checksum, data_bytes, content_type, created, expires };
+        let (Head { checksum, created, expires, .. }, data_bytes) =
+            (head.clone(), head.content_bytes());
+        let row = Row {
+            cookie,
+            address,
+            version,
+            checksum,
+            data_bytes,
+            content_type,
+            sizes,
+            created,
+            expires,
+        };
         Self { key: key.map(|(key, _)| key), row }
     }
 }

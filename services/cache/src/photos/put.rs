@@ -8,73 +8,55 @@ use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::Key;
 use hayloft_common::needle::Fate;
 
-use super::{Content, Stored};
+use super::{Conditions, Content, Stored};
 use crate::cache::Cache;
 
 /// Of the writers that race for one key, at least one wins each round.
 const RACES_MAX: usize = 128;
 
-/// The value of `If-Match` or `If-None-Match`.
-#[derive(Clone, Debug)]
-pub enum Tags {
-    Any,
-    Listed(Vec<String>),
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Conditions {
-    pub cookie: Option<Cookie>,
-    pub if_match: Option<Tags>,
-    pub if_none_match: Option<Tags>,
-}
-
-impl Tags {
-    fn name(&self, held: Option<&Row>, is_weak_enough: bool) -> bool {
-        let Some(etag) = held.map(Row::etag) else { return false };
-        let is_it =
-            |tag: &String| *tag == etag || is_weak_enough && tag.strip_prefix("W/") == Some(&etag);
-        match self {
-            Self::Any => true,
-            Self::Listed(tags) => tags.iter().any(is_it),
-        }
-    }
-}
-
-impl Conditions {
-    /// The cookie to write, if the conditions hold.
-    fn judge(&self, held: Option<&Row>) -> Result<Cookie, Fault> {
-        let failed = |detail: &str| Err(Fault::new(Code::PreconditionFailed, detail));
-        if self.if_match.as_ref().is_some_and(|tags| !tags.name(held, false)) {
-            return failed("If-Match does not name the photo that this key has now");
-        }
-        if self.if_none_match.as_ref().is_some_and(|tags| tags.name(held, true)) {
-            return failed("If-None-Match names the photo that this key has now");
-        }
-        let cookie = self.cookie.or(held.map(|row| row.cookie)).unwrap_or_else(Cookie::random);
-        if self.if_match.is_none() && held.is_some_and(|row| row.cookie != cookie) {
-            let detail =
-                "this key has another cookie; leave the cookie out, or send If-Match to change it";
-            return Err(Fault::new(Code::CookieMismatch, detail));
-        }
-        Ok(cookie)
-    }
-}
-
 impl Cache {
-    /// Also says whether it replaced a photo.
+    /// What the key holds and, unless that is left to chance, the cookie to write, if it may be written.
+    pub(crate) async fn admit(
+        &self,
+        key: &Key,
+        cookie: Option<Cookie>,
+        conditions: &Conditions,
+    ) -> Result<(Option<Row>, Option<Cookie>), Fault> {
+        let judge = |held: Option<Row>| {
+            conditions.require(held.as_ref())?;
+            let known = held.as_ref().map(|row| row.cookie);
+            if conditions.if_match.is_none()
+                && cookie.zip(known).is_some_and(|(given, known)| given != known)
+            {
+                let detail = "this key has another cookie; leave the cookie out, or send If-Match to change it";
+                return Err(Fault::new(Code::CookieMismatch, detail));
+            }
+            Ok((held, cookie.or(known)))
+        };
+        let held = self.directory.row(key.clone()).await?;
+        match judge(held.clone()) {
+            Err(_) if self.unbind_if_deleted(key, held.as_ref()).await? => {
+                judge(self.directory.row(key.clone()).await?)
+            }
+            verdict => verdict,
+        }
+    }
+
+    /// Also says whether it replaced a photo. `unbound` is its needle, if that is stored already.
     pub(crate) async fn put(
         self: &Arc<Self>,
         key: &Key,
+        cookie: Option<Cookie>,
         conditions: &Conditions,
         content: &Content,
+        mut unbound: Option<Stored>,
     ) -> Result<(Stored, bool), Fault> {
-        let mut unbound: Option<Stored> = None;
         let mut outcome = Err(Fault::new(
             Code::Overloaded,
             "too many others are writing this key; try again shortly",
         ));
         for _ in 0..RACES_MAX {
-            match self.try_put(key, conditions, content, &mut unbound).await.transpose() {
+            match self.try_put(key, cookie, conditions, content, &mut unbound).await.transpose() {
                 None => continue,
                 Some(settled) => outcome = settled,
             }
@@ -92,20 +74,18 @@ impl Cache {
     async fn try_put(
         self: &Arc<Self>,
         key: &Key,
+        cookie: Option<Cookie>,
         conditions: &Conditions,
         content: &Content,
         unbound: &mut Option<Stored>,
     ) -> Result<Option<(Stored, bool)>, Fault> {
-        let held = self.directory.row(key.clone()).await?;
-        let cookie = match conditions.judge(held.as_ref()) {
-            Err(_) if self.unbind_if_deleted(key, held.as_ref()).await? => return Ok(None),
-            verdict => verdict?,
-        };
+        let (held, cookie) = self.admit(key, cookie, conditions).await?;
         let stored = match unbound.take() {
-            Some(stored) if stored.row.cookie == cookie => stored,
+            Some(stored) if cookie.is_none_or(|cookie| stored.row.cookie == cookie) => stored,
             other => {
                 other.inspect(|other| self.abandon(other.row.address));
-                self.append(content, Some((key.clone(), cookie))).await?
+                self.append(content, Some((key.clone(), cookie.unwrap_or_else(Cookie::random))))
+                    .await?
             }
         };
         match self.bind(key, &stored.row, held.as_ref().map(|held| held.address)).await? {

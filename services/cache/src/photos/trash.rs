@@ -81,7 +81,7 @@ impl Cache {
             Standing::Trashed { version, until } if !has_passed(Some(until)) => {
                 (version.next(epoch), Some(until))
             }
-            Standing::Live { version } if version != Version::default() => (version, None),
+            Standing::Live { version } if version > Version::COMPLETED => (version, None),
             _ => return Err(Fault::no_such_photo()),
         };
         let stored = Stored::of(address, &head, version);

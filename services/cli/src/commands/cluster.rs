@@ -28,7 +28,8 @@ pub struct Access {
 
 impl Access {
     fn admin(&self) -> Result<Admin> {
-        Admin::new(&self.admin_url, self.secret.token()?.expose()).context("cannot use --admin-url")
+        let admin = Admin::new(&self.admin_url, self.secret.token()?.expose());
+        Ok(admin.context("cannot use --admin-url")?.trusting(&self.secret.trust()?)?)
     }
 
     fn confirm(&self, text: &str) -> Result<()> {

@@ -25,7 +25,7 @@ struct Front {
 
 impl Front {
     fn anonymous(&self) -> Result<Client> {
-        Client::new(&self.url).context("cannot use --url")
+        Ok(Client::new(&self.url).context("cannot use --url")?.trusting(&self.secret.trust()?)?)
     }
 
     fn client(&self) -> Result<Client> {
@@ -95,6 +95,9 @@ pub struct Put {
     /// Delete it after this long, such as 90s, 12h or 30d
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     ttl: Option<Duration>,
+    /// Render and store these sizes with it, or all
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    sizes: Vec<String>,
     #[command(flatten)]
     front: Front,
     #[command(flatten)]
@@ -110,6 +113,7 @@ impl Put {
         let mut options = UploadOptions::default();
         (options.cookie, options.content_type, options.time_to_live) =
             (self.cookie, self.content_type, self.ttl);
+        options.sizes = self.sizes;
         let photo = match &self.key {
             Some(key) => client.put(key, body, &options).await?,
             None => client.post(body, &options).await?,
@@ -140,11 +144,18 @@ pub struct Get {
     /// Write it here, and not to standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// A size, such as thumb, and not the original
+    #[arg(long, value_name = "NAME")]
+    size: Option<String>,
 }
 
 impl Get {
     pub async fn run(self) -> Result<()> {
-        let mut download = self.which.front.anonymous()?.get(&self.which.target().await?).await?;
+        let (client, target) = (self.which.front.anonymous()?, self.which.target().await?);
+        let mut download = match &self.size {
+            Some(size) => client.get_size(&target, size).await?,
+            None => client.get(&target).await?,
+        };
         let is_text = download.content_type().is_some_and(|kind| kind.starts_with("text/"));
         let mut copy_to = async |sink: &mut dyn Write| {
             while let Some(chunk) = download.chunk().await? {

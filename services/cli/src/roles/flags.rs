@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::RangedI64ValueParser;
+use hayloft_cache::{Admission, Size, Sizes};
 use hayloft_common::directory::{Directories, DirectoryApi};
 use hayloft_common::fault::Fault;
 use hayloft_common::rpc::{Dialer, parse_base_url};
@@ -81,10 +82,18 @@ pub fn replica_count() -> RangedI64ValueParser<u8> {
     clap::value_parser!(u8).range(1..=9)
 }
 
-fn interval(text: &str) -> Result<Duration, Fault> {
+pub fn interval(text: &str) -> Result<Duration, Fault> {
     let time = parse_duration(text)?;
     let is_sound = (1..=3650 * 86_400).contains(&time.as_secs());
     is_sound.then_some(time).ok_or_else(|| Fault::bad_request("it is from a second to ten years"))
+}
+
+fn origin(text: &str) -> Result<String, Fault> {
+    match parse_base_url(text) {
+        _ if text.trim() == "*" => Ok("*".to_owned()),
+        Ok(origin) if origin.matches('/').count() == 2 => Ok(origin),
+        _ => Err(Fault::bad_request("an origin has no path, such as https://example.com")),
+    }
 }
 
 fn rate(text: &str) -> Result<ByteSize, Fault> {
@@ -157,19 +166,50 @@ pub struct CacheFlags {
     /// Memory for cached photos; 0 turns it off
     #[arg(long, value_name = "SIZE", env = "HAYLOFT_CACHE_SIZE", default_value = "256MiB")]
     cache_size: ByteSize,
-    /// The largest upload. One over 64MiB is refused whatever this says
+    /// The largest upload
     #[arg(long, value_name = "SIZE", env = "HAYLOFT_MAX_UPLOAD", default_value = "16GiB")]
     max_upload: ByteSize,
+    /// What the memory cache keeps: all that is read, or by Haystack's rule only what a browser reads from a writable volume
+    #[arg(long, value_name = "POLICY", env = "HAYLOFT_CACHE_POLICY", default_value = "all", value_parser = ["all", "haystack"])]
+    cache_policy: String,
+    /// Memory for the bodies of uploads under way
+    #[arg(long, value_name = "SIZE", env = "HAYLOFT_UPLOAD_MEMORY", default_value = "512MiB")]
+    upload_memory: ByteSize,
+    /// The sizes that a photo has, by longest edge
+    #[arg(long, value_name = "NAME=PIXELS", env = "HAYLOFT_PHOTO_SIZES", value_delimiter = ',')]
+    #[arg(default_value = "thumb=160,small=480,medium=1080,large=2048")]
+    photo_sizes: Vec<Size>,
+    /// How long browsers and CDNs may keep what they read by address
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_MAX_AGE", default_value = "365d", value_parser = parse_duration)]
+    max_age: Duration,
+    /// A site whose scripts may call the public API, such as https://example.com, or *
+    #[arg(long, value_name = "ORIGIN", env = "HAYLOFT_CORS_ORIGIN", value_delimiter = ',', value_parser = origin)]
+    cors_origin: Vec<String>,
 }
 
 impl CacheFlags {
-    pub fn config(&self, listener: &Listener) -> hayloft_cache::Config {
-        hayloft_cache::Config {
+    pub fn config(&self, listener: &Listener) -> anyhow::Result<hayloft_cache::Config> {
+        anyhow::ensure!(
+            (32 * MIB..=1024 * GIB).contains(&self.upload_memory.0),
+            "--upload-memory is from 32MiB to 1TiB"
+        );
+        anyhow::ensure!(self.max_upload.0 <= 1024 * GIB, "--max-upload is 1TiB at most");
+        Ok(hayloft_cache::Config {
             url: self.advertise.clone().unwrap_or_else(|| listener.url()),
             links_follow_host: self.advertise.is_none() && listener.is_on_every_address(),
             memory_bytes: self.cache_size.0,
             upload_bytes_max: self.max_upload.0,
-        }
+            admission: if self.cache_policy == "all" {
+                Admission::All
+            } else {
+                Admission::Haystack
+            },
+            upload_memory_bytes: self.upload_memory.0,
+            stall_timeout: listener.settings.stall_timeout,
+            sizes: Sizes::new(self.photo_sizes.clone())?,
+            max_age: self.max_age,
+            cors_origins: self.cors_origin.clone(),
+        })
     }
 }
 

@@ -1,13 +1,20 @@
 //! What every role's process has: logs, listeners and an orderly stop.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::web::{self, Handler};
+use hayloft_common::auth::Secret;
+use hayloft_common::rpc::Dialer;
+use hayloft_common::tls::server_config;
+use hayloft_common::web::{self, Handler, Settings};
+use hayloft_volumes::raise_descriptor_limit;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+use super::flags::interval;
 use crate::secret::SecretSource;
 
 const BACKLOG: u32 = 4096;
@@ -19,9 +26,47 @@ pub struct ProcessFlags {
     /// error, warn, info or debug
     #[arg(long, value_name = "LEVEL", env = "HAYLOFT_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
+    /// Listen with TLS, with this PEM certificate chain
+    #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_CERT")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_KEY")]
+    tls_key: Option<PathBuf>,
+    /// Connections to one listener past this many get a 503
+    #[arg(long, value_name = "N", env = "HAYLOFT_MAX_CONNECTIONS", default_value = "16384")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
+    /// How long a connection may take to send a request's headers, or stay idle
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_HEADER_TIMEOUT", default_value = "75s", value_parser = interval)]
+    header_timeout: Duration,
+    /// How long a body may make no progress, in either direction
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_STALL_TIMEOUT", default_value = "30s", value_parser = interval)]
+    stall_timeout: Duration,
 }
 
 impl ProcessFlags {
+    pub fn dialer(&self, secret: &Secret) -> Result<Dialer> {
+        Ok(Dialer::new(secret.clone(), &self.secret.trust()?)?)
+    }
+
+    pub async fn listen(&self, address: &str, flag: &str) -> Result<Listener> {
+        let tls = match (&self.tls_cert, &self.tls_key) {
+            (Some(chain), Some(key)) => Some(server_config(chain, key)?),
+            (None, None) => None,
+            _ => anyhow::bail!("--tls-cert and --tls-key go together"),
+        };
+        // Half the descriptors, so that a flood of connections cannot keep a volume from opening.
+        let connections_max =
+            u64::from(self.max_connections).min(raise_descriptor_limit() / 2) as usize;
+        let Self { header_timeout, stall_timeout, .. } = *self;
+        Listener::bind(
+            address,
+            flag,
+            Settings { tls, connections_max, header_timeout, stall_timeout },
+        )
+        .await
+    }
+
     /// Starts logging, and returns what SIGTERM and SIGINT cancel.
     pub fn begin(&self) -> Result<CancellationToken> {
         use tracing_subscriber::prelude::*;
@@ -31,7 +76,6 @@ impl ProcessFlags {
         let lines =
             tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
         tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(ours).init();
-        hayloft_volumes::raise_descriptor_limit();
         let stop = CancellationToken::new();
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
             let (mut signals, stop) = (signal(kind)?, stop.clone());
@@ -47,10 +91,11 @@ impl ProcessFlags {
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
+    pub settings: Settings,
 }
 
 impl Listener {
-    pub async fn bind(address: &str, flag: &str) -> Result<Self> {
+    async fn bind(address: &str, flag: &str, settings: Settings) -> Result<Self> {
         let bind = async {
             let address =
                 tokio::net::lookup_host(address).await?.next().context("it names no address")?;
@@ -58,7 +103,7 @@ impl Listener {
             socket.set_reuseaddr(true)?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
-            anyhow::Ok(Self { address: socket.local_addr()?, socket })
+            anyhow::Ok(Self { address: socket.local_addr()?, socket, settings })
         };
         bind.await.map_err(|error| {
             anyhow::anyhow!("cannot listen on {address}: {error}; give {flag} a free HOST:PORT")
@@ -75,12 +120,12 @@ impl Listener {
         if self.is_on_every_address() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        format!("http://{address}")
+        format!("http{}://{address}", if self.settings.tls.is_some() { "s" } else { "" })
     }
 
     pub async fn serve(self, handler: impl Handler, stop: &CancellationToken) {
         // On a worker, so that each connection's task starts on the thread that accepted it.
-        let _ = tokio::spawn(web::serve(self.socket, handler, stop.clone())).await;
+        let _ = tokio::spawn(web::serve(self.socket, handler, self.settings, stop.clone())).await;
     }
 }
 

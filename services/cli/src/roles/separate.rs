@@ -12,8 +12,8 @@ use hayloft_common::auth::Secret;
 use hayloft_common::fault::Code;
 use hayloft_common::jobs::blocking;
 use hayloft_common::peers::Connector;
-use hayloft_common::rpc::{Dialer, parse_base_url};
-use hayloft_common::web::with_health;
+use hayloft_common::rpc::parse_base_url;
+use hayloft_common::web::Routes;
 use hayloft_common::{directory, store};
 use hayloft_directory::Directory;
 use hayloft_directory::metadata::Engine;
@@ -21,7 +21,7 @@ use hayloft_store::Store;
 use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, DirectoryUrls, StoreFlags, replica_count};
-use super::process::{Listener, ProcessFlags, announce};
+use super::process::{ProcessFlags, announce};
 
 const DATABASE_RETRY_DELAY: Duration = Duration::from_secs(1);
 
@@ -47,15 +47,15 @@ impl DirectoryRole {
     pub async fn run(self) -> Result<()> {
         let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
         let config = self.directory.config(self.replicas)?;
-        let listener = Listener::bind(&self.listen, "--listen").await?;
+        let listener = self.process.listen(&self.listen, "--listen").await?;
         let engine = self.directory.engine(&self.data).await?;
-        let connector = Connector::new(Dialer::new(secret.clone())?, None);
+        let connector = Connector::new(self.process.dialer(&secret)?, None);
         let Some(directory) = open_directory(config, engine, connector, &stop).await? else {
             return Ok(());
         };
         directory.start();
         announce(&format!("The Directory is listening on {}", listener.url()));
-        listener.serve(directory_routes(&directory, &secret), &stop).await;
+        listener.serve(directory_routes(&directory, &secret, Routes::default()), &stop).await;
         directory.close().await;
         Ok(())
     }
@@ -83,10 +83,11 @@ pub async fn open_directory(
     Ok(None)
 }
 
-pub fn directory_routes(directory: &Arc<Directory>, secret: &Secret) -> Router {
-    let routes = directory.admin_routes(secret).merge(directory::routes(directory.clone(), secret));
+pub fn directory_routes(directory: &Arc<Directory>, secret: &Secret, others: Routes) -> Router {
+    let routes =
+        directory.admin_routes(secret).with_internal(directory::routes(directory.clone(), secret));
     let directory = directory.clone();
-    with_health(routes, move || {
+    routes.merge(others).finish(secret, move || {
         let directory = directory.clone();
         async move { directory.check_ready().await }
     })
@@ -114,7 +115,7 @@ pub struct StoreRole {
 impl StoreRole {
     pub async fn run(self) -> Result<()> {
         let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
-        let listener = Listener::bind(&self.listen, "--listen").await?;
+        let listener = self.process.listen(&self.listen, "--listen").await?;
         if listener.is_on_every_address() && self.advertise.is_none() {
             bail!(
                 "a Store that listens on every address needs --advertise, the URL that others reach it at"
@@ -122,12 +123,13 @@ impl StoreRole {
         }
         let config = self.store.config(self.data, self.advertise.unwrap_or_else(|| listener.url()));
         let store = blocking(|| Store::open(config)).await??;
-        let dialer = Dialer::new(secret.clone())?;
+        let dialer = self.process.dialer(&secret)?;
         store.start(&self.directories.connect(&dialer), &Connector::new(dialer, None));
         announce(&format!("Store {} is listening on {}", store.node(), listener.url()));
         let checked = store.clone();
-        let routes =
-            with_health(store::routes(store.api(), &secret), move || ready(checked.check_ready()));
+        let routes = Routes::default()
+            .with_internal(store::routes(store.api(), &secret))
+            .finish(&secret, move || ready(checked.check_ready()));
         listener.serve(routes, &stop).await;
         store.close().await;
         Ok(())
@@ -147,11 +149,11 @@ pub struct CacheRole {
 impl CacheRole {
     pub async fn run(self) -> Result<()> {
         let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
-        let listener = Listener::bind(&self.cache.listen, "--listen").await?;
-        let dialer = Dialer::new(secret.clone())?;
+        let listener = self.process.listen(&self.cache.listen, "--listen").await?;
+        let dialer = self.process.dialer(&secret)?;
         let directory = self.directories.connect(&dialer);
         let cache =
-            Cache::new(self.cache.config(&listener), directory, Connector::new(dialer, None));
+            Cache::new(self.cache.config(&listener)?, directory, Connector::new(dialer, None));
         cache.start();
         announce(&format!("The Cache is listening on {}", listener.url()));
         listener.serve(cache.handler(&secret), &stop).await;

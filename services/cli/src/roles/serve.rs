@@ -7,8 +7,9 @@ use hayloft_cache::Cache;
 use hayloft_common::directory::Directories;
 use hayloft_common::jobs::blocking;
 use hayloft_common::peers::Connector;
-use hayloft_common::rpc::{Dialer, parse_base_url};
+use hayloft_common::rpc::parse_base_url;
 use hayloft_common::store;
+use hayloft_common::web::Routes;
 use hayloft_store::Store;
 use tokio_util::sync::CancellationToken;
 
@@ -52,8 +53,8 @@ impl Serve {
         let stop = self.process.begin()?;
         let (given_secret, directory_config) =
             (self.process.secret.given()?, self.directory.config(self.replicas)?);
-        let front = Listener::bind(&self.cache.listen, "--listen").await?;
-        let admin = Listener::bind(&self.admin_listen, "--admin-listen").await?;
+        let front = self.process.listen(&self.cache.listen, "--listen").await?;
+        let admin = self.process.listen(&self.admin_listen, "--admin-listen").await?;
 
         if self.replicas > 1 && admin.is_on_every_address() && self.admin_advertise.is_none() {
             anyhow::bail!("other Stores must reach this one, so give --admin-advertise");
@@ -63,7 +64,7 @@ impl Serve {
         let store = blocking(|| Store::open(store_config)).await??;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&self.data), Ok)?;
         let connector =
-            Connector::new(Dialer::new(secret.clone())?, Some((store.node(), store.api())));
+            Connector::new(self.process.dialer(&secret)?, Some((store.node(), store.api())));
         let engine = self.directory.engine(&self.data).await?;
         let Some(directory) =
             open_directory(directory_config, engine, connector.clone(), &stop).await?
@@ -71,7 +72,7 @@ impl Serve {
             return Ok(());
         };
         let directories = Directories { any: directory.clone(), each: vec![directory.clone()] };
-        let cache = Cache::new(self.cache.config(&front), directories.clone(), connector.clone());
+        let cache = Cache::new(self.cache.config(&front)?, directories.clone(), connector.clone());
 
         store.announce(&*directory, &connector).await?;
         store.start(&directories, &connector);
@@ -79,8 +80,11 @@ impl Serve {
         cache.start();
         announce(&self.greeting(&front, &admin, given_secret.is_some()));
 
-        let admin_routes =
-            directory_routes(&directory, &secret).merge(store::routes(store.api(), &secret));
+        let admin_routes = directory_routes(
+            &directory,
+            &secret,
+            Routes::default().with_internal(store::routes(store.api(), &secret)),
+        );
         let admin_stop = CancellationToken::new();
         let serve_front = async {
             front.serve(cache.handler(&secret), &stop).await;

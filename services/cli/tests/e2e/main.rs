@@ -4,16 +4,24 @@
 mod harness;
 
 mod bad_input;
+mod batches;
 mod commands;
 mod compaction;
 mod damage;
 mod engines;
 mod healing;
 mod keys;
+mod large_blobs;
 mod lifecycle;
+mod limits;
+mod reads;
 mod replicas;
+mod signed;
+mod sizes;
 mod start_up;
 mod sweep;
+mod transports;
 mod trash;
+mod upload_options;
 mod uploads;
 mod volumes;

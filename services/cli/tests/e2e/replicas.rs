@@ -132,3 +132,20 @@ fn links_are_shared_between_a_cdn_and_the_caches() {
             && ["https://cdn.example.com", &fronts[0].url, &fronts[1].url].into_iter().all(is_used)
     });
 }
+
+#[test]
+fn a_cache_with_no_directory_hears_that_the_replicas_have_changed_twice() {
+    let mut cluster = Cluster::start(Shape { caches: 2, ..three_stores() });
+    let (front, lone) = (cluster.front(), cluster.caches[1].api());
+    cluster.stores[2].process.kill();
+    let deleted: Vec<String> = (0..2).map(|_| lone.upload(b"deleted")).collect();
+    cluster.caches[1].set_cut_off(true);
+    cluster.stores[1].set_cut_off(true);
+    cluster.stores[2].process.start();
+    eventually("the third is back", || cluster.holders(volume_of(&deleted[0])).contains(&2));
+    deleted.iter().for_each(|address| drop(front.call("DELETE", address).expect(204)));
+
+    cluster.stores[1].inbound.as_ref().unwrap().set_cut(false);
+    std::thread::sleep(Duration::from_secs(5));
+    deleted.iter().for_each(|address| drop(lone.get(address).expect(404)));
+}

@@ -51,6 +51,9 @@ fn an_old_catalog_stops_the_sweep(layout: Layout) {
     eventually("the sweep says why", || {
         site.run(&["status"]).contains("sweep fails: it has stopped")
     });
+    eventually("a key that it lacks is no 404", || {
+        site.front.get("/photos/newer?cookie=1").status == 503
+    });
     site.front.assert_serves(&address, b"newer");
     assert_ne!(
         site.front.upload(b"y").rsplit_once('/').unwrap().0,

@@ -33,7 +33,7 @@ fn types_are_kept_or_detected(layout: Layout) {
         ("text/plain; charset=latin1", jpeg(1, 99), "text/plain; charset=latin1"),
     ];
     for (sent, body, stored) in cases {
-        let headers = [("content-type", sent), ("content-encoding", "gzip")];
+        let headers = [("content-type", sent)];
         let read =
             site.front.get(&site.front.send("POST", "/blobs", &headers, &body).field("address"));
         assert_eq!((read.header("content-type"), &read.body), (stored, &body));

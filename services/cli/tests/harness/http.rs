@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 
-use reqwest::blocking::{Client, RequestBuilder};
+use reqwest::blocking::{Client, ClientBuilder, RequestBuilder};
 use reqwest::header::HeaderMap;
 use serde_json::Value;
 
@@ -23,8 +23,11 @@ pub struct Reply {
 
 impl Api {
     pub fn new(url: &str) -> Self {
-        let client =
-            Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap();
+        Self::with(url, |builder| builder.tls_certs_only([]))
+    }
+
+    pub fn with(url: &str, configure: impl FnOnce(ClientBuilder) -> ClientBuilder) -> Self {
+        let client = configure(Client::builder().no_proxy().timeout(PATIENCE)).build().unwrap();
         Self { url: url.to_owned(), client }
     }
 
@@ -49,6 +52,29 @@ impl Api {
 
     pub fn get(&self, path: &str) -> Reply {
         self.anonymous("GET", path)
+    }
+
+    pub fn get_with(&self, path: &str, headers: &[(&str, &str)]) -> Reply {
+        self.try_send(headers.iter().fold(self.request("GET", path), |request, (name, value)| {
+            request.header(*name, *value)
+        }))
+        .unwrap()
+    }
+
+    /// Each part is a field's name, a file's name or none, and the content.
+    pub fn post_form(&self, path: &str, parts: &[(&str, &str, &[u8])]) -> Reply {
+        let mut body = Vec::new();
+        for (name, file, content) in parts {
+            let file =
+                if file.is_empty() { String::new() } else { format!("; filename=\"{file}\"") };
+            body.extend(
+                format!("--edge\r\nContent-Disposition: form-data; name=\"{name}\"{file}\r\n\r\n")
+                    .bytes(),
+            );
+            body.extend([content, &b"\r\n"[..]].concat());
+        }
+        body.extend(b"--edge--\r\n");
+        self.send("POST", path, &[("content-type", "multipart/form-data; boundary=edge")], &body)
     }
 
     pub fn call(&self, method: &str, path: &str) -> Reply {

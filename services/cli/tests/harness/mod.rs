@@ -3,22 +3,27 @@
 // Each test program uses its own share of this.
 #![allow(dead_code, unused_imports)]
 
+mod browser;
 mod cluster;
 pub mod conformance;
 mod http;
 mod ledger;
+pub mod pictures;
 mod postgres;
 mod process;
+mod program;
 mod relay;
 mod site;
 
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use cluster::{Cluster, Shape};
 pub use http::{Api, Reply, raw};
 pub use ledger::{Ledger, under_load};
 pub use postgres::Postgres;
 pub use process::{Process, SECRET, fresh_address, hayloft};
+pub use program::Program;
 pub use relay::Relay;
 pub use site::{Layout, Site};
 

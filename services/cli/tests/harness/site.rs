@@ -24,10 +24,13 @@ pub struct Site {
 }
 
 fn role_of(flag: &str) -> usize {
-    match flag.split('=').next().unwrap() {
-        "--cache-size" | "--max-upload" => 0,
-        "--data" | "--scrub-interval" | "--scrub-rate" | "--compact-rate" | "--compact-at" => 1,
-        _ => 2,
+    let starts = |names: &[&str]| names.iter().any(|name| flag[2..].starts_with(name));
+    if starts(&["cache-", "max-", "cors-", "photo-", "upload-", "header-", "stall-"]) {
+        0
+    } else if starts(&["data", "scrub-", "compact-"]) {
+        1
+    } else {
+        2
     }
 }
 

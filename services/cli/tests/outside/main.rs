@@ -4,6 +4,8 @@
 mod harness;
 
 mod benchmarks;
+mod browser;
+mod cdn;
 mod chaos;
 mod greeting;
 mod postgres;

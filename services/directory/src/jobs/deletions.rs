@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::directory::{PAGE_ROWS_MAX, Replicas};
-use hayloft_common::fault::{Code, Fault};
+use hayloft_common::directory::PAGE_ROWS_MAX;
+use hayloft_common::fault::Fault;
 use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::{Job, Step};
 use hayloft_common::needle::{Fate, Standing};
-use hayloft_common::replicas::Failure;
 
 use crate::catalog::{Doomed, Sentence};
 use crate::directory::Directory;
@@ -47,14 +46,7 @@ impl Deletions {
             Some((doomed.needle, fate))
         };
         let fates = queued.iter().zip(standings).filter_map(fate_of).collect();
-        if let Err(Failure { fault, nodes }) = route.all(fates, |store, at| store.change(at)).await
-        {
-            if fault.code != Code::StaleEpoch {
-                let epoch = route.membership.epoch;
-                self.directory.evict_replicas(&Replicas { volume, epoch, nodes }).await?;
-            }
-            return Err(fault);
-        }
+        self.directory.change(&route, fates).await?;
         self.directory.catalog.dequeue(queued).await
     }
 }

@@ -62,7 +62,8 @@ impl Directory {
         let create = async |&(node, disk): &Place| {
             let created = route.on(node, (disk, membership.clone()), |store, at| store.create(at));
             let slow = |_| Fault::unavailable(format!("Store {node} is too slow to make a volume"));
-            tokio::time::timeout(CREATION_PATIENCE, created).await.map_err(slow)?
+            let created = tokio::time::timeout(CREATION_PATIENCE, created).await.map_err(slow);
+            created.flatten().inspect_err(|_| self.observed.lock().shun(node))
         };
         let created = futures_util::future::join_all(places.iter().map(create)).await;
         self.poll(membership.nodes().collect()).await;

@@ -1,5 +1,6 @@
 //! The Directory's background jobs.
 
+mod chunks;
 mod deletions;
 pub mod growth;
 mod healing;
@@ -28,6 +29,9 @@ pub fn start(directory: &Arc<Directory>) {
     runner.spawn(growth, growth::Growth(directory.clone()));
     let deletions = Schedule::named("deletions").retrying_within(Duration::from_secs(5));
     runner.spawn(deletions, deletions::Deletions::new(directory.clone()));
+    let chunks = chunks::Chunks { directory: directory.clone(), place: Default::default() };
+    let schedule = Schedule::named("chunks").limited_to(chunks::CALLS_PER_SECOND);
+    runner.spawn(schedule.retrying_within(Duration::from_secs(2)), chunks);
     let sweep = Schedule::named("sweep").limited_to(sweep::ROWS_PER_SECOND);
     runner.spawn(sweep, sweep::Sweep::new(directory.clone()));
 }

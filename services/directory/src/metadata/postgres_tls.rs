@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use hayloft_common::tls::read_certificates;
 use percent_encoding::percent_decode_str;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{
     WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
 };
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -47,9 +47,7 @@ pub fn from_url(url: &str) -> Result<(String, MakeRustlsConnect), String> {
 fn trusted(file: Option<&str>) -> Result<RootCertStore, String> {
     let certificates = match file {
         None | Some("system") => rustls_native_certs::load_native_certs().certs,
-        Some(path) => CertificateDer::pem_file_iter(path)
-            .and_then(Iterator::collect)
-            .map_err(|error| format!("cannot read {path}: {error}"))?,
+        Some(path) => read_certificates(path.as_ref()).map_err(|fault| fault.detail)?,
     };
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);

@@ -126,7 +126,7 @@ impl<'a> State<'a> {
     }
 
     pub fn condition(&self, volume: VolumeId, replica: &Replica) -> Condition {
-        let is_behind = replica.state == ReplicaState::Behind;
+        let is_behind = replica.state != ReplicaState::InSync;
         match self.observed.replica(replica.node, volume) {
             Some((file, disk)) if !file.is_open || disk.failure.is_some() => Condition::Broken,
             Some((file, _)) if file.usage.epoch < replica.since => Condition::Outdated,

@@ -74,6 +74,15 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
             _ => Action::Demote(node),
         });
     }
+    // A new copy that has only damaged sources would wait for ever to hear from a lost one.
+    let has_undamaged_source = state.sources(row).any(|node| state.is_undamaged(row.id, node));
+    let is_awaited =
+        |it: &&Replica| it.state == ReplicaState::InSync && condition(it) == Condition::Lost;
+    if let Some(lost) =
+        membership.replicas.iter().find(is_awaited).filter(|_| !has_undamaged_source)
+    {
+        return Need::Now(Action::Demote(lost.node));
+    }
     // The minimum rises only as copies arrive, so that deletes go on while a volume gains them.
     let in_sync = u8::try_from(membership.in_sync().count()).unwrap_or(u8::MAX);
     let min_replicas = policy.min_replicas.min(membership.min_replicas.max(in_sync));
@@ -89,7 +98,11 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
         (Some(taker), _) => Need::Now(Action::Add { node: taker.store.id, replacing: None }),
         (None, _) if row.leaving.is_some() => Need::Now(Action::CancelMove),
         // With no other Store to take it, its own must start it afresh.
-        (None, Some(broken)) if may_remove && can_restart(state, row, broken.node, accounts) => {
+        (None, Some(broken))
+            if may_remove
+                && has_undamaged_source
+                && can_restart(state, row, broken.node, accounts) =>
+        {
             Need::Now(Action::Remove(broken.node))
         }
         (None, _) => Need::Nothing,

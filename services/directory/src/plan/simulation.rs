@@ -275,3 +275,15 @@ fn a_move_gives_way_to_a_drain_that_needs_its_source() {
     world.settle(POLICY);
     assert_eq!(world.nodes_of(1), [1, 2, 3]);
 }
+
+#[test]
+fn a_damaged_source_is_copied_without_waiting_for_a_lost_replica() {
+    let mut world = World::new(&[""; 4], 1 << 40);
+    world.add_volume(&[0, 1], GIB);
+    world.files(0).values_mut().for_each(|usage| usage.unidentified_damage = 1);
+    world.stores.remove(&NodeId(1));
+    assert_eq!(
+        world.with_state(POLICY, |state| state.plan().actions),
+        [(VolumeId(1), Action::Demote(NodeId(1)))]
+    );
+}

@@ -84,6 +84,13 @@ impl State<'_> {
     pub fn next_volume(&self) -> Option<Vec<Place>> {
         let mut candidates: Vec<_> =
             self.writable_disks().filter(|(_, disk)| takes_uploads(disk)).collect();
+        let is_reliable =
+            |(store, _): &(&StoreRow, &DiskReport)| !self.observed.is_shunned(store.id);
+        if count_stores(candidates.iter().copied().filter(is_reliable))
+            >= self.policy.min_replicas.into()
+        {
+            candidates.retain(is_reliable);
+        }
         let replicas = count_stores(candidates.iter().copied()).min(self.policy.replicas);
         if replicas < self.policy.min_replicas.into() || self.expects_stores() {
             return None;

@@ -49,7 +49,12 @@ pub async fn beat(
         *peers = (version, connector.connect_all(&peers.1, &stores));
     }
     for hosted in orders.current.iter().filter_map(|&id| store.volumes.get(id).ok()) {
-        *hosted.known_current.lock() = asked;
+        // A file that was rolled back looks current, until it has been compared with its peers.
+        if hosted.next_comparison.lock().is_some()
+            || hosted.volume.membership().in_sync().count() == 1
+        {
+            *hosted.known_current.lock() = asked.min(orders.now);
+        }
     }
     // A slow disk must not hold up the next heartbeat.
     if let Ok(turn) = store.obeying.clone().try_acquire_owned() {

@@ -55,9 +55,10 @@ fn reclaim(Hosted { volume, disk, known_current, .. }: &Hosted) -> Result<bool, 
     if volume.has_unerased() {
         return Ok(true);
     }
-    // A replica that has missed a restore would otherwise destroy the photo, on every replica.
-    let now = Timestamp::now();
-    let is_alone = volume.membership().replicas.len() == 1;
-    let trash_now = if is_alone { now } else { known_current.lock().minus(RESTORE_MARGIN) };
+    // What one replica ends, all do, so it must not have missed a restore or have a wrong clock.
+    let (now, trash_now) = match (volume.membership().replicas.len(), *known_current.lock()) {
+        (1, _) => (Timestamp::now(), Timestamp::now()),
+        (_, agreed) => (agreed, agreed.minus(RESTORE_MARGIN)),
+    };
     Ok(volume.bury_due(now, trash_now, make_room)? > 0)
 }

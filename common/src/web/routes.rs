@@ -1,0 +1,172 @@
+//! A listener's routes. One table makes the router, its guards and its OpenAPI document, so the
+//! three cannot disagree.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::handler::Handler;
+use axum::middleware::{Next, from_fn};
+use axum::response::IntoResponse;
+use axum::routing::{MethodFilter, MethodRouter, get, on};
+use http::Method;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+
+use super::Query;
+use super::openapi::{self, Description, Parameter, Place, Shape};
+use crate::auth::Secret;
+use crate::fault::{Code, Fault};
+
+/// Who may call an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Anyone,
+    Write,
+    Admin,
+}
+
+pub struct Operation<S> {
+    description: Description,
+    handler: MethodRouter<S>,
+}
+
+impl<S: Clone + Send + Sync + 'static> Operation<S> {
+    /// `route` is a method and a path, such as `GET /photos/{key}`.
+    pub fn new<T: 'static>(
+        route: &'static str,
+        access: Access,
+        summary: &'static str,
+        handler: impl Handler<T, S>,
+    ) -> Self {
+        let (method, path) = route.split_once(' ').expect("a route is a method and a path");
+        let method: Method = method.parse().expect("a route's method is valid");
+        let handler =
+            on(MethodFilter::try_from(method.clone()).expect("it is a usual one"), handler);
+        let (parameters, bodies, replies) = Default::default();
+        Self {
+            description: Description { method, path, access, summary, parameters, bodies, replies },
+            handler,
+        }
+    }
+
+    pub fn with(mut self, parameters: &[Parameter]) -> Self {
+        self.description.parameters.extend(parameters);
+        self
+    }
+
+    pub fn taking(mut self, bodies: &[Shape]) -> Self {
+        self.description.bodies.extend(bodies);
+        self
+    }
+
+    pub fn giving(mut self, status: u16, meaning: &'static str, shape: Shape) -> Self {
+        self.description.replies.push((status, meaning, shape));
+        self
+    }
+}
+
+#[derive(Default)]
+pub struct Routes {
+    router: Router,
+    descriptions: Vec<Description>,
+}
+
+impl Routes {
+    /// Handlers parse their own paths from the first parameter on, since a key can hold slashes
+    /// and a malformed address deserves its own error. `/admin` is routed segment by segment.
+    pub fn new<S: Clone + Send + Sync + 'static>(
+        state: S,
+        secret: &Secret,
+        operations: Vec<Operation<S>>,
+    ) -> Self {
+        let (mut router, mut descriptions, mut routed) =
+            (Router::new(), Vec::new(), HashSet::new());
+        for Operation { description, handler } in operations {
+            let handler = guard(handler, &description, secret.clone());
+            let paths = match description.path.split_once('{') {
+                Some((prefix, _)) if !prefix.starts_with("/admin") => {
+                    vec![prefix.to_owned(), format!("{prefix}{{*rest}}")]
+                }
+                _ => vec![description.path.to_owned()],
+            };
+            for path in paths
+                .into_iter()
+                .filter(|path| routed.insert((description.method.clone(), path.clone())))
+            {
+                router = router.route(&path, handler.clone());
+            }
+            descriptions.push(description);
+        }
+        Self { router: router.with_state(state), descriptions }
+    }
+
+    pub fn merge(mut self, other: Self) -> Self {
+        self.descriptions.extend(other.descriptions);
+        Self { router: self.router.merge(other.router), ..self }
+    }
+
+    /// Adds routes that only other services call, and that the document leaves out.
+    pub fn with_internal(self, internal: Router) -> Self {
+        Self { router: self.router.merge(internal), ..self }
+    }
+
+    /// Adds what every listener has: health, the document, and problems for unknown routes.
+    pub fn finish<Ready>(
+        self,
+        secret: &Secret,
+        ready: impl Fn() -> Ready + Clone + Send + Sync + 'static,
+    ) -> Router
+    where
+        Ready: Future<Output = Result<(), Fault>> + Send + 'static,
+    {
+        const OK: ([(http::HeaderName, &str); 1], &str) = ([(CACHE_CONTROL, "no-store")], "ok\n");
+        let is_ready = move || async move { ready().await.map(|()| OK) };
+        let health = vec![
+            Operation::new("GET /healthz", Access::Anyone, "Whether it is alive", async || OK)
+                .giving(200, "It is", Shape::Text),
+            Operation::new("GET /readyz", Access::Anyone, "Whether it can do its job", is_ready)
+                .giving(200, "It can", Shape::Text),
+        ];
+        let Self { router, descriptions } = self.merge(Self::new((), secret, health));
+        let document = bytes::Bytes::from(openapi::document(&descriptions).to_string());
+        let describe = async move || {
+            ([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-cache")], document)
+        };
+        router
+            .route("/openapi.json", get(describe))
+            .fallback(async || Fault::new(Code::NotFound, "no such route on this port"))
+            .method_not_allowed_fallback(async || {
+                Fault::new(
+                    Code::MethodNotAllowed,
+                    "this route does not take that method; see Allow",
+                )
+            })
+    }
+}
+
+/// A misspelt option must not be silently ignored. Reads are spared, as links gather parameters.
+fn guard<S: Clone + Send + Sync + 'static>(
+    handler: MethodRouter<S>,
+    description: &Description,
+    secret: Secret,
+) -> MethodRouter<S> {
+    let access = description.access;
+    if access == Access::Anyone && description.method.is_safe() {
+        return handler;
+    }
+    let in_query =
+        description.parameters.iter().filter(|parameter| parameter.place == Place::Query);
+    let known: Arc<[&str]> = in_query.map(|parameter| parameter.name).collect();
+    handler.route_layer(from_fn(move |request: Request, next: Next| {
+        let allowed =
+            if access == Access::Anyone { Ok(()) } else { secret.check(request.headers()) };
+        let allowed = allowed.and_then(|()| Query::of(request.uri()).allow_only(&known));
+        async move {
+            match allowed {
+                Ok(()) => next.run(request).await,
+                Err(fault) => fault.into_response(),
+            }
+        }
+    }))
+}

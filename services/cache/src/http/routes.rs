@@ -1,0 +1,170 @@
+//! Every operation of the public API.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
+use hayloft_common::web::Access::{Anyone, Write};
+use hayloft_common::web::{Operation, Parameter, Shape};
+
+use super::{Api, batch, list, read, signed, write};
+
+const HEX: &str = "^[0-9a-fA-F]{1,16}$";
+const TIME: &str = "^[1-9][0-9]{0,5}[smhd]$";
+
+const KEY: Parameter = Parameter::path("key", "1 to 1,024 bytes of UTF-8. It may hold slashes");
+const COOKIE: Parameter = Parameter::query("cookie", "The key's cookie").matching(HEX);
+const TICKET: Parameter = Parameter::path("ticket", "From a signed URL");
+const ADDRESS: &[Parameter] = &[
+    Parameter::path("volume", "In decimal").matching("^[0-9]{1,9}$"),
+    Parameter::path("needle", "In hex").matching(HEX),
+    Parameter::path("cookie", "The address's cookie").matching(HEX),
+];
+const SIZE: &str = "The name of a size, such as thumb";
+const PURGE: Parameter = Parameter::query("purge", "Skip the trash").matching("^(true|false)$");
+const EXPIRES: Parameter =
+    Parameter::query("expires", "How long it works: 1h if left out").matching(TIME);
+const FILE_NAME: Parameter = Parameter::query("filename", "The name to save it under");
+const PAGING: &[Parameter] = &[
+    Parameter::query("after", "The `next` of the page before"),
+    Parameter::query("limit", "Up to 1,000").matching("^[1-9][0-9]{0,8}$"),
+];
+const OPTIONS: &[Parameter] = &[
+    Parameter::query("ttl", "Delete it after this long").matching(TIME),
+    Parameter::query("sizes", "The sizes to render and store with it, or all"),
+];
+const DIGESTS: &[Parameter] = &[
+    Parameter::header("Content-MD5", "Verified before anything is stored"),
+    Parameter::header("Content-Digest", "Likewise, for sha-256 and sha-512"),
+];
+const CONDITIONS: &[Parameter] = &[
+    Parameter::header("If-Match", "ETags, or *"),
+    Parameter::header("If-None-Match", "ETags, or *"),
+    Parameter::header("If-Unmodified-Since", "A date"),
+];
+const READING: &[Parameter] = &[
+    Parameter::header("If-Modified-Since", "A date"),
+    Parameter::header("Range", "One range of bytes"),
+    Parameter::header("If-Range", "An ETag or a date"),
+];
+const PHOTO: Shape = Shape::json::<Photo>();
+const UPLOAD: &[Shape] = &[Shape::Bytes, Shape::Form];
+
+type Route = Operation<Arc<Api>>;
+
+fn reading(route: &'static str, summary: &'static str) -> Route {
+    let read = async |State(api): State<Arc<Api>>, request: Request| {
+        read::photo(&api, &request.into_parts().0).await
+    };
+    let route = Route::new(route, Anyone, summary, read).with(CONDITIONS).with(READING);
+    route.giving(200, "The photo", Shape::Bytes).giving(206, "The range", Shape::Bytes).giving(
+        304,
+        "Not modified",
+        Shape::Empty,
+    )
+}
+
+fn uploading(route: Route) -> Route {
+    route.with(&[FILE_NAME]).with(DIGESTS).taking(UPLOAD).giving(201, "Stored", PHOTO)
+}
+
+fn deleting(route: Route) -> Route {
+    route.with(&[PURGE]).with(CONDITIONS).giving(204, "Deleted", Shape::Empty)
+}
+
+fn signing(route: Route) -> Route {
+    route.with(&[EXPIRES]).giving(200, "The URL", Shape::json::<SignedUrl>())
+}
+
+pub fn operations() -> Vec<Route> {
+    let size_in_path = &[Parameter::path("size", SIZE)];
+    let size_limit = Parameter::query("max_size", "The most that it may store: 32MiB if left out")
+        .matching("^[0-9]{1,6}[KMG]?$");
+    vec![
+        reading("GET /photos/{key}", "Read by key").with(&[
+            KEY,
+            COOKIE,
+            Parameter::query("size", SIZE),
+        ]),
+        reading("GET /blobs/{volume}/{needle}/{cookie}", "Read by address").with(ADDRESS),
+        reading("GET /blobs/{volume}/{needle}/{cookie}/{size}", "Read a size")
+            .with(ADDRESS)
+            .with(size_in_path),
+        reading("GET /shared/{ticket}", "Read through a signed URL").with(&[TICKET]),
+        reading("GET /shared/{ticket}/{size}", "Read a size through one")
+            .with(&[TICKET])
+            .with(size_in_path),
+        uploading(Route::new("PUT /photos/{key}", Write, "Store under a key", write::put_by_key))
+            .with(&[KEY, COOKIE])
+            .with(OPTIONS)
+            .with(CONDITIONS)
+            .giving(200, "Replaced", PHOTO),
+        uploading(Route::new("POST /blobs", Write, "Store with no key", write::post_blob))
+            .with(OPTIONS),
+        uploading(Route::new(
+            "PUT /uploads/{ticket}",
+            Anyone,
+            "Store through a signed URL",
+            signed::upload,
+        ))
+        .with(&[TICKET]),
+        uploading(Route::new(
+            "POST /uploads/{ticket}",
+            Anyone,
+            "Likewise, for an HTML form",
+            signed::upload,
+        ))
+        .with(&[TICKET]),
+        Route::new("POST /batch", Write, "Store many photos with one sync", batch::post)
+            .with(OPTIONS)
+            .with(DIGESTS)
+            .taking(&[Shape::Form])
+            .giving(201, "Stored", Shape::json::<Vec<Photo>>()),
+        deleting(Route::new("DELETE /photos/{key}", Write, "Delete by key", write::delete_by_key))
+            .with(&[KEY, COOKIE]),
+        deleting(Route::new(
+            "DELETE /blobs/{volume}/{needle}/{cookie}",
+            Write,
+            "Delete by address",
+            write::delete_by_address,
+        ))
+        .with(ADDRESS),
+        Route::new("GET /photos", Write, "List keys in byte order", list::keys)
+            .with(&[Parameter::query("prefix", "Only keys that start with this")])
+            .with(PAGING)
+            .giving(200, "A page", Shape::json::<Page<Photo>>()),
+        Route::new("GET /trash", Write, "List what can be restored", list::trash)
+            .with(PAGING)
+            .giving(200, "A page", Shape::json::<Page<TrashedPhoto>>()),
+        Route::new(
+            "POST /trash/{volume}/{needle}/{cookie}",
+            Write,
+            "Restore a photo",
+            write::restore,
+        )
+        .with(ADDRESS)
+        .giving(200, "Restored", PHOTO),
+        signing(Route::new(
+            "POST /sign/uploads/{key}",
+            Write,
+            "Make a URL that creates one key",
+            signed::sign_upload,
+        ))
+        .with(&[KEY, COOKIE, size_limit])
+        .with(OPTIONS),
+        signing(Route::new(
+            "POST /sign/photos/{key}",
+            Write,
+            "Make a URL that reads a key's photo",
+            signed::sign_read,
+        ))
+        .with(&[KEY, COOKIE]),
+        signing(Route::new(
+            "POST /sign/blobs/{volume}/{needle}/{cookie}",
+            Write,
+            "Make a URL that reads an address",
+            signed::sign_read,
+        ))
+        .with(ADDRESS),
+    ]
+}

@@ -1,0 +1,175 @@
+//! From a request to a photo's content: its options, its headers, and its body, raw or as a form.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use futures_util::StreamExt;
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::metadata::Metadata;
+use hayloft_common::units::{KIB, parse_duration};
+use hayloft_common::web::Query;
+use http::HeaderMap;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::request::Parts;
+
+use super::body::{Field, Form, Incoming, too_large};
+use crate::cache::Cache;
+use crate::images::Size;
+use crate::photos::{Content, Payload};
+
+const FORM_ALLOWANCE_BYTES: u64 = 64 * KIB;
+const TEXT_BYTES_MAX: usize = 1024;
+const HEADER_BYTES_MAX: usize = 8 * KIB as usize;
+const UNKNOWN_TYPE: &str = "application/octet-stream";
+
+pub struct Options {
+    pub time_to_live: Option<Duration>,
+    pub sizes: Vec<Size>,
+    pub bytes_max: u64,
+}
+
+pub fn lifetime(text: &str) -> Result<Duration, Fault> {
+    let time = parse_duration(text)?;
+    (time >= Duration::from_secs(1))
+        .then_some(time)
+        .ok_or_else(|| Fault::bad_request("it is a second or more"))
+}
+
+impl Options {
+    pub fn of(cache: &Cache, query: Query<'_>) -> Result<Self, Fault> {
+        let sizes =
+            query.parse("sizes", |list| cache.config.sizes.choose(list))?.unwrap_or_default();
+        Ok(Self {
+            time_to_live: query.parse("ttl", lifetime)?,
+            sizes,
+            bytes_max: cache.config.upload_bytes_max,
+        })
+    }
+}
+
+pub async fn content(
+    cache: &Arc<Cache>,
+    head: &Parts,
+    body: Body,
+    options: Options,
+) -> Result<Content, Fault> {
+    let (declared, headers) = (declared_type(&head.headers)?, kept_headers(&head.headers)?);
+    let given_name = Query::of(&head.uri).parse("filename", file_name)?.flatten();
+    let allowance = if is_form(&declared) { FORM_ALLOWANCE_BYTES } else { 0 };
+    let body = Incoming::new(
+        &head.headers,
+        body,
+        options.bytes_max,
+        allowance,
+        cache.config.stall_timeout,
+    )?;
+    let (payload, mut metadata) = if is_form(&declared) {
+        Box::pin(only_file(cache, Form::new(body, &declared)?, options.bytes_max)).await?
+    } else {
+        let expected_bytes = body.declared_bytes;
+        let payload = cache.receive(body.into_stream(), expected_bytes).await?;
+        // The first bytes of an encoded body say nothing of what it decodes to.
+        let start = if head.headers.contains_key(CONTENT_ENCODING) { &[] } else { payload.start() };
+        let content_type = settle_type(declared, start);
+        (payload, Metadata { content_type, ..Metadata::default() })
+    };
+    (metadata.headers, metadata.file_name) = (headers, given_name.or(metadata.file_name));
+    let mut content =
+        Content { payload, metadata, time_to_live: options.time_to_live, sizes: Vec::new() };
+    cache.add_sizes(&mut content, options.sizes).await?;
+    Ok(content)
+}
+
+async fn only_file(
+    cache: &Arc<Cache>,
+    mut form: Form,
+    bytes_max: u64,
+) -> Result<(Payload, Metadata), Fault> {
+    let mut file = None;
+    while let Some(field) = form.next().await? {
+        let Some(mut metadata) = describe_file(&field)? else { continue };
+        if file.is_some() {
+            return Err(Fault::bad_request(
+                "the form has more than one file; send those to /batch",
+            ));
+        }
+        let mut left_bytes = bytes_max;
+        let limited = field.into_stream().map(move |chunk| {
+            let bytes = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+            left_bytes = left_bytes.checked_sub(bytes).ok_or_else(|| too_large(bytes_max))?;
+            chunk
+        });
+        let payload = cache.receive(limited.boxed(), 0).await?;
+        metadata.content_type = settle_type(metadata.content_type, payload.start());
+        file = Some((payload, metadata));
+    }
+    file.ok_or_else(no_file)
+}
+
+pub fn no_file() -> Fault {
+    Fault::bad_request("the form has no file; with curl, write -F file=@NAME")
+}
+
+/// A part's own name and declared type, if it is a file.
+pub fn describe_file(field: &Field) -> Result<Option<Metadata>, Fault> {
+    let Some(name) = field.inner.file_name() else { return Ok(None) };
+    // Browsers write a quote so, and leave a percent sign as it is.
+    let file_name = file_name(&name.replace("%22", "\""))?;
+    Ok(Some(Metadata {
+        content_type: declared_type(field.inner.headers())?,
+        file_name,
+        ..Metadata::default()
+    }))
+}
+
+fn file_name(text: &str) -> Result<Option<String>, Fault> {
+    if text.len() > TEXT_BYTES_MAX || text.chars().any(char::is_control) {
+        return Err(Fault::bad_request(format!(
+            "a file name is up to {TEXT_BYTES_MAX} bytes, with no control characters"
+        )));
+    }
+    Ok((!text.is_empty()).then(|| text.to_owned()))
+}
+
+/// Those that come back on reads. The bytes are kept as they came, so their encoding is too.
+pub fn kept_headers(headers: &HeaderMap) -> Result<Vec<(String, Vec<u8>)>, Fault> {
+    let is_encoded = headers.get(CONTENT_ENCODING).is_some_and(|it| it != "identity");
+    if is_encoded && is_form(&declared_type(headers)?) {
+        return Err(Fault::bad_request("a form cannot have a Content-Encoding"));
+    }
+    let kept = headers.iter().filter(|(name, _)| {
+        name.as_str().starts_with("x-meta-") || is_encoded && *name == CONTENT_ENCODING
+    });
+    let kept: Vec<(String, Vec<u8>)> =
+        kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect();
+    if kept.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > HEADER_BYTES_MAX {
+        return Err(Fault::new(Code::TooLarge, "the X-Meta-* headers are over 8 KiB in all"));
+    }
+    Ok(kept)
+}
+
+pub fn declared_type(headers: &HeaderMap) -> Result<String, Fault> {
+    let Some(value) = headers.get(CONTENT_TYPE) else { return Ok(String::new()) };
+    let text = value.to_str().ok().filter(|text| text.len() <= TEXT_BYTES_MAX);
+    let malformed =
+        || Fault::bad_request(format!("a Content-Type is up to {TEXT_BYTES_MAX} bytes of ASCII"));
+    text.map(str::to_owned).ok_or_else(malformed)
+}
+
+fn is_type(content_type: &str, essence: &str) -> bool {
+    content_type.split(';').next().unwrap_or_default().trim().eq_ignore_ascii_case(essence)
+}
+
+fn is_form(content_type: &str) -> bool {
+    is_type(content_type, "multipart/form-data")
+}
+
+/// These types are what clients send when they have not looked.
+pub fn settle_type(declared: String, start: &[u8]) -> String {
+    let defaults = ["", UNKNOWN_TYPE, "application/x-www-form-urlencoded"];
+    if !defaults.iter().any(|default| is_type(&declared, default)) {
+        return declared;
+    }
+    infer::get(start).map_or(UNKNOWN_TYPE, |kind| kind.mime_type()).to_owned()
+}
