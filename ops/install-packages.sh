@@ -15,7 +15,7 @@ for package in "$@"; do
 done
 ((${#missing[@]})) || exit 0
 
-echo "Installing Debian packages: ${missing[*]}" >&2
+echo "Installing Debian packages, which may start their services: ${missing[*]}" >&2
 as_root=(env DEBIAN_FRONTEND=noninteractive)
 ((EUID == 0)) || as_root=(sudo "${as_root[@]}")
 "${as_root[@]}" apt-get update --quiet

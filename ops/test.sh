@@ -3,10 +3,11 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-ops/install-packages.sh chromium chromium-driver curl nginx-light openssl postgresql shellcheck \
-    strace varnish wrk
+ops/install-packages.sh chromium chromium-driver curl fio libvips-tools nginx-light openssl postgresql \
+    prometheus shellcheck strace systemd varnish wrk
 
 shellcheck ops/*.sh .ci/run
+ops/lint-dashboard.sh
 cargo fmt --all --check
 cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 fuzz=(--manifest-path volumes/fuzz/Cargo.toml)

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::fault::Code;
-use crate::ids::{Cookie, NodeId, VolumeId};
+use crate::ids::{Cookie, NodeId, TokenId, VolumeId};
 use crate::jobs::JobStatus;
 use crate::key::Key;
 
@@ -69,6 +69,7 @@ pub struct Status {
     pub garbage_bytes: u64,
     pub free_bytes: u64,
     pub jobs: Vec<NodeJob>,
+    pub is_rebuilding: bool,
     /// Whether the Directory that answered is the one that plans.
     pub is_planning: bool,
 }
@@ -131,6 +132,10 @@ pub struct NodeInfo {
     pub draining: bool,
     /// How many volumes it has a replica of.
     pub volumes: usize,
+    /// Of its disks, as last heard.
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub traffic: Option<Traffic>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -159,6 +164,76 @@ pub struct SignedUrl {
     pub expires: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum TokenRole {
+    /// Reads `/metrics`.
+    Metrics,
+    /// Uploads, lists, deletes, restores and signs.
+    Write,
+    /// Does all that, and uses the admin API.
+    Admin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TokenRequest {
+    pub role: TokenRole,
+    #[serde(default)]
+    pub name: String,
+    /// Only keys that start with this. For the role `write`.
+    pub prefix: Option<String>,
+    /// Requests a second, at each process.
+    pub rate: Option<u32>,
+    /// Such as `30d`.
+    pub lifetime: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct TokenInfo {
+    pub id: TokenId,
+    pub name: String,
+    pub role: TokenRole,
+    pub prefix: Option<String>,
+    pub rate: Option<u32>,
+    pub created: String,
+    pub expires: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct NewToken {
+    /// It is shown only this once.
+    pub token: String,
+    #[serde(flatten)]
+    pub info: TokenInfo,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Tokens {
+    pub tokens: Vec<TokenInfo>,
+}
+
+/// Bytes a second on each disk. Where one is null, each Store goes by its own flag.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    pub compact: Option<u64>,
+    pub scrub: Option<u64>,
+    pub copy: Option<u64>,
+}
+
+/// What a Cache has done since it started.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Traffic {
+    /// For each bound in seconds, how many reads took longer than the one before and no longer.
+    pub read_seconds: Vec<(f64, u64)>,
+    pub reads: u64,
+    pub writes: u64,
+    pub errors: u64,
+    pub hits: u64,
+    pub misses: u64,
+}
+
 /// Types that JSON has as plain text or a number.
 macro_rules! described_as {
     ($plain:ty: $($name:ty),*) => {$(
@@ -178,5 +253,5 @@ macro_rules! described_as {
     )*};
 }
 
-described_as!(String: Code, Cookie, Key, NodeId);
+described_as!(String: Code, Cookie, Key, NodeId, TokenId);
 described_as!(u32: VolumeId);

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::api::{Limits, Traffic};
+use crate::auth::TokenRecord;
 use crate::fault::Fault;
 use crate::ids::{Address, ClusterId, Cookie, Epoch, NodeId, VolumeId};
 use crate::key::Key;
 use crate::membership::Membership;
-use crate::metadata::Parent;
-use crate::needle::{Checksum, ETag, Version, has_passed};
+use crate::metadata::{Metadata, Parent};
+use crate::needle::{Checksum, ETag, Head, Version, has_passed};
 use crate::rpc::service;
 use crate::store::StoreReport;
 use crate::units::Timestamp;
@@ -64,8 +66,7 @@ pub struct StoreHeartbeat {
     pub url: String,
     pub rack: String,
     pub report: StoreReport,
-    /// As of which the Store knows its peers.
-    pub peers_version: MapVersion,
+    pub roster_version: MapVersion,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -78,8 +79,9 @@ pub struct Orders {
     pub removed: Vec<(VolumeId, Epoch)>,
     /// Files that were set aside, and whose volumes are whole without them.
     pub needless: Vec<VolumeId>,
-    /// Every Store, if any has changed.
-    pub peers: Option<(MapVersion, Vec<(NodeId, String)>)>,
+    /// Present if it has changed.
+    pub roster: Option<Roster>,
+    pub limits: Limits,
     pub tick: Tick,
     /// By the Directory's clock.
     pub now: Timestamp,
@@ -93,6 +95,7 @@ pub struct CacheHeartbeat {
     pub is_linkable: bool,
     /// The manifests of the large uploads that it is receiving.
     pub receiving: Vec<Parent>,
+    pub traffic: Traffic,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -122,9 +125,16 @@ pub struct Bulletin {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct MapChanges {
     pub version: MapVersion,
-    /// Every Store, if any has changed.
-    pub stores: Option<Vec<(NodeId, String)>>,
+    pub roster: Option<Roster>,
     pub volumes: Vec<(VolumeId, Membership)>,
+}
+
+/// Every Store and every token.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Roster {
+    pub version: MapVersion,
+    pub stores: Vec<(NodeId, String)>,
+    pub tokens: Vec<TokenRecord>,
 }
 
 /// Where the `link` of a photo leads.
@@ -174,6 +184,28 @@ pub struct Row {
 }
 
 impl Row {
+    /// From a needle's own word. Without a key, the cookie is the address's.
+    pub fn of(address: Address, head: &Head, version: Version) -> (Option<Key>, Self) {
+        let Metadata { content_type, key, stored_sizes: sizes, .. } =
+            Metadata::decode(&head.metadata);
+        let (key, cookie) = key.map_or((None, address.cookie), |(key, cookie)| (Some(key), cookie));
+        let (&Head { checksum, created, expires, .. }, data_bytes) = (head, head.content_bytes());
+        (
+            key,
+            Self {
+                cookie,
+                address,
+                version,
+                checksum,
+                data_bytes,
+                content_type,
+                sizes,
+                created,
+                expires,
+            },
+        )
+    }
+
     pub fn is_expired(&self) -> bool {
         has_passed(self.expires)
     }

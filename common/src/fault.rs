@@ -26,6 +26,7 @@ pub enum Code {
     TooLarge,
     RangeNotSatisfiable,
     CannotRender,
+    RateLimited,
     Damaged,
     Internal,
     Unavailable,
@@ -59,6 +60,7 @@ impl Code {
             Self::TooLarge => 413,
             Self::RangeNotSatisfiable => 416,
             Self::CannotRender => 422,
+            Self::RateLimited => 429,
             Self::Damaged | Self::Internal | Self::Unknown => 500,
             Self::Unavailable
             | Self::Overloaded

@@ -90,6 +90,11 @@ hex_id! {
     #[derive(Debug)]
     DiskId, "{:016x}", Code::BadRequest, "a disk id"
 }
+hex_id! {
+    /// The part of a token that is no secret.
+    #[derive(Debug)]
+    TokenId, "{:016x}", Code::BadRequest, "a token id"
+}
 
 impl Cookie {
     pub fn random() -> Self {

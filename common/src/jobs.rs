@@ -2,6 +2,7 @@
 //! and shutdown, and can list the jobs for the operator.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -11,9 +12,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::fault::{Code, Fault};
+use crate::web::exchange::{CURRENT, RequestId};
 
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(100);
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(30);
+
+const PAUSE_PART: Duration = Duration::from_millis(250);
 
 pub trait Job: Send + 'static {
     fn step(&mut self) -> impl Future<Output = Result<Step, Fault>> + Send;
@@ -39,7 +43,7 @@ pub struct JobStatus {
 #[derive(Clone)]
 pub struct Schedule {
     name: String,
-    bytes_per_second: Option<u64>,
+    pace: Option<Pace>,
     retry_delay_max: Duration,
     wake: Arc<Notify>,
 }
@@ -47,11 +51,11 @@ pub struct Schedule {
 impl Schedule {
     pub fn named(name: impl Into<String>) -> Self {
         let (name, wake) = (name.into(), Arc::default());
-        Self { name, bytes_per_second: None, retry_delay_max: RETRY_DELAY_MAX, wake }
+        Self { name, pace: None, retry_delay_max: RETRY_DELAY_MAX, wake }
     }
 
-    pub fn limited_to(self, bytes_per_second: u64) -> Self {
-        Self { bytes_per_second: Some(bytes_per_second.max(1)), ..self }
+    pub fn limited_to(self, pace: Pace) -> Self {
+        Self { pace: Some(pace), ..self }
     }
 
     pub fn retrying_within(self, retry_delay_max: Duration) -> Self {
@@ -62,9 +66,33 @@ impl Schedule {
         Self { wake, ..self }
     }
 
-    fn pause_after(&self, bytes: u64, spent: Duration) -> Duration {
-        let owed = |rate: u64| Duration::from_secs_f64(bytes as f64 / rate as f64);
-        self.bytes_per_second.map(owed).unwrap_or_default().saturating_sub(spent)
+    /// Waits in parts, so that a new pace takes hold at once.
+    async fn pay_for(&self, bytes: u64, started: Instant) {
+        let owed = |pace: &Pace| {
+            Duration::from_secs_f64(bytes as f64 / pace.0.load(Ordering::Relaxed).max(1) as f64)
+        };
+        loop {
+            let left =
+                self.pace.as_ref().map(owed).unwrap_or_default().saturating_sub(started.elapsed());
+            tokio::time::sleep(left.min(PAUSE_PART)).await;
+            if left <= PAUSE_PART {
+                return;
+            }
+        }
+    }
+}
+
+/// Bytes a second. Clones share one value, which can change while a job runs.
+#[derive(Clone)]
+pub struct Pace(Arc<AtomicU64>);
+
+impl Pace {
+    pub fn new(bytes_per_second: u64) -> Self {
+        Self(Arc::new(bytes_per_second.into()))
+    }
+
+    pub fn set(&self, bytes_per_second: u64) {
+        self.0.store(bytes_per_second, Ordering::Relaxed);
     }
 }
 
@@ -103,7 +131,7 @@ impl Runner {
                 let idle = match outcome {
                     Ok(Step::Worked { bytes, .. }) => {
                         retry_delay = RETRY_DELAY_MIN;
-                        tokio::time::sleep(schedule.pause_after(bytes, started.elapsed())).await;
+                        schedule.pay_for(bytes, started).await;
                         continue;
                     }
                     Ok(Step::Idle(idle)) => {
@@ -149,7 +177,8 @@ pub async fn blocking<T: Send + 'static>(
 pub async fn to_completion<T: Send + 'static>(
     work: impl Future<Output = Result<T, Fault>> + Send + 'static,
 ) -> Result<T, Fault> {
-    tokio::spawn(work).await.map_err(task_failed)?
+    let id = CURRENT.try_get().unwrap_or(RequestId::Own(0));
+    tokio::spawn(CURRENT.scope(id, work)).await.map_err(task_failed)?
 }
 
 fn task_failed(error: tokio::task::JoinError) -> Fault {

@@ -6,6 +6,7 @@ pub mod fault;
 pub mod holdings;
 pub mod ids;
 pub mod key;
+pub mod manifest;
 pub mod membership;
 pub mod metadata;
 pub mod needle;
@@ -17,9 +18,13 @@ pub mod api;
 #[cfg(feature = "service")]
 pub mod auth;
 #[cfg(feature = "service")]
+mod batching;
+#[cfg(feature = "service")]
 pub mod directory;
 #[cfg(feature = "service")]
 pub mod jobs;
+#[cfg(feature = "service")]
+pub mod metrics;
 #[cfg(feature = "service")]
 pub mod peers;
 #[cfg(feature = "service")]

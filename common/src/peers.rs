@@ -35,7 +35,7 @@ pub type Peers = Arc<HashMap<NodeId, Arc<Peer>>>;
 /// Turns a Store's id and URL into something to call.
 #[derive(Clone)]
 pub struct Connector {
-    dialer: Dialer,
+    pub dialer: Dialer,
     local: Option<(NodeId, Arc<dyn StoreApi>)>,
 }
 

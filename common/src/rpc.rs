@@ -5,13 +5,18 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::auth::Secret;
+use crate::auth::{Access, Gate, Secret};
+use crate::batching::ReadBatcher;
 use crate::fault::{Code, Fault, with_causes};
 use crate::tls::Trust;
 use crate::units::MIB;
+use crate::web::exchange::{CURRENT, REQUEST_ID};
 
 const MESSAGE_BYTES_MAX: usize = 256 * MIB as usize;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -20,13 +25,13 @@ const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Declares a service once, and derives its trait, its HTTP client and its routes.
-/// Each call names the seconds after which a remote caller gives up, and `once` if it must not be
-/// sent to a second server after the first may have had it.
+/// Each call names the seconds after which a remote caller gives up. One marked `once` is not sent
+/// to a second server after the first may have had it, and one marked `batched` may share a request.
 macro_rules! service {
     (
         $(#[$service_doc:meta])*
         trait $service:ident at $prefix:literal {
-            $($(#[$doc:meta])* fn $call:ident($request:ty) -> $reply:ty, within $seconds:literal $($once:ident)?;)*
+            $($(#[$doc:meta])* fn $call:ident($request:ty) -> $reply:ty, within $seconds:literal $($manner:ident)?;)*
         }
     ) => {
         $(#[$service_doc])*
@@ -39,15 +44,14 @@ macro_rules! service {
         impl $service for $crate::rpc::Remote {
             $(async fn $call(&self, request: $request) -> Result<$reply, Fault> {
                 let deadline = std::time::Duration::from_secs($seconds);
-                let may_repeat = concat!($(stringify!($once))?).is_empty();
-                self.call(concat!($prefix, stringify!($call)), &request, deadline, may_repeat).await
+                $crate::rpc::send!($($manner)?; self, concat!($prefix, stringify!($call)), request, deadline).await
             })*
         }
 
         /// The service's routes, behind the cluster's secret.
         pub fn routes(
             service: std::sync::Arc<dyn $service>,
-            secret: &$crate::auth::Secret,
+            gate: &$crate::auth::Gate,
         ) -> axum::Router {
             let router = axum::Router::new()$(.route(concat!($prefix, stringify!($call)), {
                 let service = service.clone();
@@ -56,11 +60,38 @@ macro_rules! service {
                     $crate::rpc::encode(&service.$call(request).await?)
                 })
             }))*;
-            secret.guard(router)
+            router.route_layer(axum::middleware::from_fn_with_state(gate.clone(), $crate::rpc::guard))
         }
     };
 }
 pub(crate) use service;
+
+macro_rules! send {
+    (; $remote:expr, $path:expr, $request:expr, $deadline:expr) => {
+        $remote.call($path, &$request, $deadline, true)
+    };
+    (once; $remote:expr, $path:expr, $request:expr, $deadline:expr) => {
+        $remote.call($path, &$request, $deadline, false)
+    };
+    (batched; $remote:expr, $path:expr, $request:expr, $deadline:expr) => {
+        async {
+            match $remote.reads.share($remote, &$request).await {
+                Some(outcome) => outcome,
+                None => $remote.call($path, &$request, $deadline, true).await,
+            }
+        }
+    };
+}
+pub(crate) use send;
+
+pub(crate) async fn guard(
+    State(gate): State<Gate>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Fault> {
+    gate.check(request.headers(), Access::Cluster).await?;
+    Ok(next.run(request).await)
+}
 
 pub(crate) async fn receive<T: DeserializeOwned>(body: Body) -> Result<T, Fault> {
     let bytes = axum::body::to_bytes(body, MESSAGE_BYTES_MAX);
@@ -131,9 +162,22 @@ impl Dialer {
         Ok(Self { client, secret })
     }
 
+    /// With the id of the request being served, and no token.
+    pub fn request(&self, method: http::Method, url: String) -> reqwest::RequestBuilder {
+        let id = CURRENT.try_with(|id| id.to_header());
+        id.into_iter()
+            .fold(self.client.request(method, url), |request, id| request.header(REQUEST_ID, id))
+    }
+
     /// A service that any of `urls` can answer for.
     pub fn remote(&self, role: &'static str, urls: Vec<String>) -> Arc<Remote> {
-        Arc::new(Remote { dialer: self.clone(), role, urls, preferred: AtomicUsize::new(0) })
+        Arc::new(Remote {
+            dialer: self.clone(),
+            role,
+            urls,
+            preferred: AtomicUsize::new(0),
+            reads: ReadBatcher::default(),
+        })
     }
 }
 
@@ -142,6 +186,7 @@ pub struct Remote {
     role: &'static str,
     urls: Vec<String>,
     preferred: AtomicUsize,
+    pub(crate) reads: ReadBatcher,
 }
 
 impl Remote {
@@ -154,11 +199,12 @@ impl Remote {
         may_repeat: bool,
     ) -> Result<Reply, Fault> {
         let body = bytes::Bytes::from(encode(request)?);
-        let mut fault = Fault::unavailable(format!("no URL is known for the {}", self.role));
+        let mut fault = Fault::unavailable("no URL is known for the service");
         let first = self.preferred.load(Ordering::Relaxed);
         for turn in first..first + self.urls.len() {
             let url = &self.urls[turn % self.urls.len()];
-            let post = self.dialer.client.post(format!("{url}{path}")).timeout(deadline);
+            let post =
+                self.dialer.request(http::Method::POST, format!("{url}{path}")).timeout(deadline);
             let post = post.bearer_auth(self.dialer.secret.expose()).body(body.clone());
             let exchange = async {
                 let response = post.send().await?;

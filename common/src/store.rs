@@ -21,11 +21,15 @@ service! {
     /// replica's are refused, and so are writes of one that it has not recorded.
     trait StoreApi at "/internal/v1/store/" {
         /// `None` for a missing, deleted or expired photo, and for a wrong cookie.
-        fn read(At<Wanted>) -> Option<Needle>, within 10;
+        fn read(At<Wanted>) -> Option<Needle>, within 10 batched;
+        /// Answers those reads that need no wait for the disk, up to a few megabytes in all.
+        fn read_cached(Vec<At<Wanted>>) -> Vec<Option<Option<Needle>>>, within 10;
         /// Answers from the index alone.
         fn standings(At<Vec<NeedleId>>) -> Vec<Standing>, within 10;
         /// Reads what a needle says of itself, even in the trash or with its data damaged.
         fn inspect(At<NeedleId>) -> Inspection, within 10;
+        /// For each, what it says of itself, unless it is not there or that is damaged.
+        fn heads(At<Vec<NeedleId>>) -> Vec<Option<Head>>, within 60;
         /// Up to that many restorable photos after that id.
         fn trash(At<(NeedleId, usize)>) -> TrashPage, within 30;
         /// Up to that many live needles after that id that were written under a key.

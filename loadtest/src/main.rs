@@ -1,26 +1,30 @@
-//! Benchmarks of Hayloft. Each starts its own servers, on loopback, and stops by itself.
+//! Load tests for any Hayloft, and benchmarks that start their own. Each stops by itself.
 
 mod bench;
+mod load;
 
 use clap::Parser;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Benchmarks of Hayloft beside its peers
+/// Load tests for a Hayloft cluster, and benchmarks beside its peers
 #[derive(Parser)]
 #[command(name = "hayloft-loadtest", version)]
 enum Command {
-    /// Measure warm reads beside nginx, with wrk
+    /// Put a workload on a Hayloft, and check every byte that comes back
+    Run(load::Run),
+    /// Check that all that a run had acknowledged still holds
+    Verify(load::Verify),
+    /// Measure servers of its own, on loopback, beside nginx, fio and vips
     Compare(bench::Compare),
-    /// Measure the index's memory, and the time that a Store takes to start
-    Index(bench::Index),
 }
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     match Command::parse() {
-        Command::Compare(bench) => bench.run().await,
-        Command::Index(bench) => bench.run().await,
+        Command::Run(command) => command.run().await,
+        Command::Verify(command) => command.run().await,
+        Command::Compare(command) => command.run().await,
     }
 }

@@ -113,6 +113,15 @@ impl Volume {
         outcome.inspect_err(|_| self.remove_draft())
     }
 
+    /// A whole compaction, as fast as the disk goes. Blocks.
+    pub fn compact_all(&self) -> Result<()> {
+        let mut compaction = self.start_compaction()?;
+        while let Some((next, _)) = self.compact(compaction)? {
+            compaction = next;
+        }
+        Ok(())
+    }
+
     /// Blocks.
     pub fn abandon(&self, compaction: Compaction) {
         drop(compaction);

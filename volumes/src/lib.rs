@@ -28,7 +28,9 @@ mod walker;
 
 pub use commit::{Write, Written};
 pub use compaction::{Compaction, Progress};
-pub use disk::{Descriptors, Disk, File, OsDisk, Space, create_folder, raise_descriptor_limit};
+pub use disk::{
+    Descriptors, Disk, File, OsDisk, Space, create_folder, raise_descriptor_limit, sync_file_system,
+};
 pub use error::Error;
 pub use examine::{Findings, Sighting, examine};
 pub use extent::Extent;

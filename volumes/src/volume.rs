@@ -163,6 +163,12 @@ impl Volume {
         live.take(limit).collect()
     }
 
+    /// The needles that are in the trash or have been restored. Blocks.
+    pub fn fated(&self) -> Vec<NeedleId> {
+        let _writer = self.writer.lock();
+        self.view.read().index.fates.keys().copied().collect()
+    }
+
     /// Up to `limit` chunks after `after`, each with its manifest.
     pub fn chunks(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Parent)> {
         let later = (Bound::Excluded(after), Bound::Unbounded);

@@ -147,7 +147,7 @@ fn damage_costs_only_the_needle_it_hit_even_through_compaction() {
         let volume = if has_index { shelf.open().0 } else { shelf.scan() };
         assert_eq!(survey(&volume), expected);
         for _ in 0..2 {
-            compact(&volume).unwrap();
+            volume.compact_all().unwrap();
             assert_eq!([survey(&volume), survey(&shelf.scan())], [expected; 2]);
         }
         volume.forget_unidentified().unwrap();
@@ -216,7 +216,7 @@ fn an_expiry_is_exact_and_outlasts_compaction() {
     let far = expiring(9, Timestamp(Timestamp::MAX.0 - 1));
     append(&volume, &far);
     append(&volume, &expiring(6, Timestamp::now()));
-    compact(&volume).unwrap();
+    volume.compact_all().unwrap();
     let volume = shelf.scan();
     assert!(serves(&volume, &far).unwrap() && survey(&volume) == "yyyyy-");
     let soon = Timestamp(Timestamp::now().0 + 1000);
@@ -280,7 +280,7 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
     };
     std::thread::scope(|scope| {
         scope.spawn(|| until_done(&|| assert_eq!(survey(&volume), "yyyyy-")));
-        scope.spawn(|| until_done(&|| compact(&volume).unwrap()));
+        scope.spawn(|| until_done(&|| volume.compact_all().unwrap()));
         scope.spawn(|| until_done(&|| volume.scrub_all().unwrap()));
         for id in 10..70 {
             append(&volume, &large(id + 30));
@@ -297,7 +297,7 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
 
 #[test]
 fn damage_that_passes_gives_the_needle_back() {
-    for upkeep in [compact, Volume::scrub_all, Volume::forget_unidentified] {
+    for upkeep in [Volume::compact_all, Volume::scrub_all, Volume::forget_unidentified] {
         let shelf = Shelf::new();
         let (sound, offset) = (shelf.bytes("7.hay"), shelf.offset_of(3));
         shelf.spoil(offset, 8);
@@ -337,6 +337,6 @@ fn replicas_are_alike_whatever_their_order_and_compaction() {
     volume.import_fates(&[(NeedleId(8), trashed(1))]).unwrap();
     volume.import(&[1, 2, 3, 6, 8].map(export)).unwrap();
     peer.import_fates(&[(NeedleId(1), Fate::Gone)]).unwrap();
-    compact(&peer).unwrap();
+    peer.compact_all().unwrap();
     assert_eq!((one.scan().digests(), &*survey(&volume)), (peer.digests(), "-yyyyy"));
 }

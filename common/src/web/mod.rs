@@ -1,5 +1,6 @@
 //! Serving HTTP.
 
+pub(crate) mod exchange;
 mod openapi;
 mod problem;
 mod query;
@@ -9,5 +10,5 @@ mod socket;
 
 pub use openapi::{Parameter, Shape};
 pub use query::Query;
-pub use routes::{Access, Operation, Routes};
+pub use routes::{Operation, Routes, json_body};
 pub use server::{Handler, Settings, serve};

@@ -5,8 +5,8 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
-use super::Access;
 use crate::api::Problem;
+use crate::auth::Access;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Place {

@@ -3,28 +3,26 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::Request;
 use axum::handler::Handler;
 use axum::middleware::{Next, from_fn};
-use axum::response::IntoResponse;
 use axum::routing::{MethodFilter, MethodRouter, get, on};
 use http::Method;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use serde::de::DeserializeOwned;
 
 use super::Query;
 use super::openapi::{self, Description, Parameter, Place, Shape};
-use crate::auth::Secret;
+use crate::auth::{Access, Gate};
 use crate::fault::{Code, Fault};
+use crate::metrics::Page;
 
-/// Who may call an operation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Anyone,
-    Write,
-    Admin,
-}
+const JSON_BYTES_MAX: usize = 16 << 10;
+const JSON_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Operation<S> {
     description: Description,
@@ -77,13 +75,13 @@ impl Routes {
     /// and a malformed address deserves its own error. `/admin` is routed segment by segment.
     pub fn new<S: Clone + Send + Sync + 'static>(
         state: S,
-        secret: &Secret,
+        gate: &Gate,
         operations: Vec<Operation<S>>,
     ) -> Self {
         let (mut router, mut descriptions, mut routed) =
             (Router::new(), Vec::new(), HashSet::new());
         for Operation { description, handler } in operations {
-            let handler = guard(handler, &description, secret.clone());
+            let handler = guard(handler, &description, gate.clone());
             let paths = match description.path.split_once('{') {
                 Some((prefix, _)) if !prefix.starts_with("/admin") => {
                     vec![prefix.to_owned(), format!("{prefix}{{*rest}}")]
@@ -111,10 +109,11 @@ impl Routes {
         Self { router: self.router.merge(internal), ..self }
     }
 
-    /// Adds what every listener has: health, the document, and problems for unknown routes.
+    /// Adds what every listener has: health, metrics, the document, and problems for unknown routes.
     pub fn finish<Ready>(
         self,
-        secret: &Secret,
+        gate: &Gate,
+        measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
         ready: impl Fn() -> Ready + Clone + Send + Sync + 'static,
     ) -> Router
     where
@@ -122,13 +121,23 @@ impl Routes {
     {
         const OK: ([(http::HeaderName, &str); 1], &str) = ([(CACHE_CONTROL, "no-store")], "ok\n");
         let is_ready = move || async move { ready().await.map(|()| OK) };
+        let metrics = async move || {
+            let mut page = Page::default();
+            measure(&mut page);
+            ([(CONTENT_TYPE, "text/plain; version=0.0.4"), (CACHE_CONTROL, "no-store")], page.text)
+        };
         let health = vec![
+            Operation::new("GET /metrics", Access::Metrics, "For Prometheus", metrics).giving(
+                200,
+                "The metrics",
+                Shape::Text,
+            ),
             Operation::new("GET /healthz", Access::Anyone, "Whether it is alive", async || OK)
                 .giving(200, "It is", Shape::Text),
             Operation::new("GET /readyz", Access::Anyone, "Whether it can do its job", is_ready)
                 .giving(200, "It can", Shape::Text),
         ];
-        let Self { router, descriptions } = self.merge(Self::new((), secret, health));
+        let Self { router, descriptions } = self.merge(Self::new((), gate, health));
         let document = bytes::Bytes::from(openapi::document(&descriptions).to_string());
         let describe = async move || {
             ([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-cache")], document)
@@ -149,7 +158,7 @@ impl Routes {
 fn guard<S: Clone + Send + Sync + 'static>(
     handler: MethodRouter<S>,
     description: &Description,
-    secret: Secret,
+    gate: Gate,
 ) -> MethodRouter<S> {
     let access = description.access;
     if access == Access::Anyone && description.method.is_safe() {
@@ -158,15 +167,25 @@ fn guard<S: Clone + Send + Sync + 'static>(
     let in_query =
         description.parameters.iter().filter(|parameter| parameter.place == Place::Query);
     let known: Arc<[&str]> = in_query.map(|parameter| parameter.name).collect();
-    handler.route_layer(from_fn(move |request: Request, next: Next| {
-        let allowed =
-            if access == Access::Anyone { Ok(()) } else { secret.check(request.headers()) };
-        let allowed = allowed.and_then(|()| Query::of(request.uri()).allow_only(&known));
+    handler.route_layer(from_fn(move |mut request: Request, next: Next| {
+        let (gate, known) = (gate.clone(), known.clone());
         async move {
-            match allowed {
-                Ok(()) => next.run(request).await,
-                Err(fault) => fault.into_response(),
-            }
+            let grant = gate.check(request.headers(), access).await?;
+            Query::of(request.uri()).allow_only(&known)?;
+            request.extensions_mut().insert(grant);
+            Ok::<_, Fault>(next.run(request).await)
         }
     }))
+}
+
+/// A small body of JSON, whatever its declared type.
+pub async fn json_body<T: DeserializeOwned>(body: Body) -> Result<T, Fault> {
+    let bytes =
+        tokio::time::timeout(JSON_PATIENCE, axum::body::to_bytes(body, JSON_BYTES_MAX)).await;
+    let bytes = bytes
+        .ok()
+        .and_then(Result::ok)
+        .ok_or_else(|| Fault::bad_request("the body is too long, or was cut short"))?;
+    serde_json::from_slice(&bytes)
+        .map_err(|error| Fault::bad_request(format!("the body is malformed: {error}")))
 }

@@ -12,6 +12,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request, Version};
+use hyper::body::Body as _;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -24,8 +25,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::exchange::{CURRENT, Exchange};
 use super::socket::Socket;
 use crate::fault::{Code, Fault};
+use crate::metrics::Requests;
 
 /// Connections past the limit that are told so. Any more are closed unanswered.
 const REFUSALS_MAX: usize = 256;
@@ -35,6 +38,7 @@ const LINGER_TIME: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 const BUFFER_BYTES_MAX: usize = 256 << 10;
 const STREAMS_MAX: u32 = 128;
+const CLOSE: HeaderValue = HeaderValue::from_static("close");
 
 #[derive(Clone)]
 pub struct Settings {
@@ -44,6 +48,8 @@ pub struct Settings {
     pub header_timeout: Duration,
     /// How long a body may make no progress, in either direction.
     pub stall_timeout: Duration,
+    pub has_access_log: bool,
+    pub requests: Arc<Requests>,
 }
 
 /// Answers requests. A [`Router`] is one; the Cache puts its reads in front of one.
@@ -66,7 +72,7 @@ impl Handler for Refuser {
         let detail = "the server has too many connections; try again shortly";
         let mut response = Fault::new(Code::Overloaded, detail).into_response();
         if request.version() < Version::HTTP_2 {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response.headers_mut().insert(CONNECTION, CLOSE);
         }
         response
     }
@@ -160,16 +166,29 @@ impl Connection {
         has_moved: Arc<AtomicBool>,
         handler: impl Handler,
     ) {
+        let (requests, has_access_log) =
+            (self.settings.requests.clone(), self.settings.has_access_log);
         let service = hyper::service::service_fn(move |request: Request<Incoming>| {
             // hyper leaves out the body of an answer to HEAD only in HTTP/1.
             let is_bodiless = is_http2 && request.method() == Method::HEAD;
-            handler.clone().handle(request).map(move |response| {
-                Ok::<_, Infallible>(if is_bodiless {
-                    response.map(|_| Body::empty())
-                } else {
-                    response
-                })
-            })
+            let has_body = !is_http2 && !request.body().is_end_stream();
+            let is_upload = matches!(*request.method(), Method::PUT | Method::POST);
+            let exchange = Exchange::begin(&request, requests.clone(), has_access_log);
+            CURRENT.scope(exchange.id.clone(), handler.clone().handle(request)).map(
+                move |mut response| {
+                    exchange.end(&mut response);
+                    // hyper closes after a body that was left unread, and the client must know not
+                    // to send its next request this way.
+                    if has_body && !(is_upload && response.status().is_success()) {
+                        response.headers_mut().insert(CONNECTION, CLOSE);
+                    }
+                    Ok::<_, Infallible>(if is_bodiless {
+                        response.map(|_| Body::empty())
+                    } else {
+                        response
+                    })
+                },
+            )
         });
         let (io, header_timeout) = (TokioIo::new(&mut stream), self.settings.header_timeout);
         let outcome = if is_http2 {

@@ -14,8 +14,8 @@ use hayloft_common::units::{GIB, Timestamp};
 use hayloft_volumes::{Descriptors, OsDisk, Owner, Volume, Write, create_folder};
 
 use super::hollow_disk::HollowDisk;
-use super::server::{Server, free_address, memory_bytes};
-use super::{Bench, hayloft, median};
+use super::server::{free_address, memory_bytes};
+use super::{Compare, hayloft, median};
 
 const CACHES: usize = 8;
 const IDS_PER_LEASE: u64 = 4096;
@@ -23,15 +23,7 @@ const BATCH_NEEDLES: u64 = 64;
 const VOLUME_BYTES: u64 = 32 * GIB;
 const PHOTO_BYTES_MIN: f64 = 4096.0;
 const PHOTO_BYTES_MAX: f64 = 262_144.0;
-const STARTS: usize = 5;
-
-#[derive(clap::Args)]
-pub struct Index {
-    #[arg(long, default_value = "10000000", value_parser = clap::value_parser!(u64).range(1000..=1_000_000_000))]
-    needles: u64,
-    #[command(flatten)]
-    bench: Bench,
-}
+const STARTS: usize = 15;
 
 /// Ids as they reach a volume from several Caches, each working through leases of its own.
 struct Leases {
@@ -53,56 +45,64 @@ struct Start {
     seconds: f64,
     resident_bytes: f64,
     peak_bytes: f64,
+    read_bytes: f64,
 }
 
-impl Index {
-    pub async fn run(self) -> Result<()> {
-        let folder = self.bench.folder()?;
-        let (empty, full) = (folder.path().join("empty"), folder.path().join("full"));
+pub async fn measure(compare: &Compare) -> Result<()> {
+    let folder = compare.folder()?;
+    let base = start_store(compare, &folder.path().join("empty")).await?;
+    println!("Index, above a Store with no volume, which starts in {:.3} s", base.seconds);
+    for needles in [10_000_000, 1_000_000].map(|needles| compare.scaled(needles)) {
+        let data = folder.path().join(needles.to_string());
         let resident = || memory_bytes(std::process::id(), "RssAnon");
         let before = resident()?;
-        let volumes = write(&full.join("volumes"), self.needles)?;
-        let per_needle = |bytes: f64| bytes / self.needles as f64;
-        println!("Index of {} needles in {} volumes", self.needles, volumes.len());
-        println!("  as written          {:6.1} bytes a needle", per_needle(resident()? - before));
+        let volumes = write(&data.join("volumes"), needles as u64)?;
+        let written_bytes = resident()? - before;
         volumes.iter().try_for_each(Volume::close)?;
+        let loaded = start_store(compare, &data).await?;
 
-        let (base, loaded) = (self.start_store(&empty).await?, self.start_store(&full).await?);
+        let [written, resident, peak, nanoseconds] = [
+            written_bytes,
+            loaded.resident_bytes - base.resident_bytes,
+            loaded.peak_bytes - base.peak_bytes,
+            (loaded.seconds - base.seconds) * 1e9,
+        ]
+        .map(|figure| figure / needles as f64);
+        println!("  {needles} needles in {} volumes", volumes.len());
         println!(
-            "  after a restart     {:6.1} bytes a needle",
-            per_needle(loaded.resident_bytes - base.resident_bytes)
+            "    bytes a needle: {written:.1} as written, {resident:.1} after a restart, {peak:.1} at its peak"
         );
         println!(
-            "  at the start's peak {:6.1} bytes a needle",
-            per_needle(loaded.peak_bytes - base.peak_bytes)
+            "    restart: {:.3} s, or {nanoseconds:.1} ns a needle; it read {:.0} KiB besides index files",
+            loaded.seconds,
+            loaded.read_bytes / 1024.0
         );
-        println!(
-            "  start to serving    {:6.3} s, against {:.3} s when empty",
-            loaded.seconds, base.seconds
-        );
-        Ok(())
+        // Freed memory would be used again, and hide what the next size takes.
+        std::mem::forget(volumes);
     }
+    Ok(())
+}
 
-    async fn start_store(&self, data: &Path) -> Result<Start> {
-        let mut starts = Vec::new();
-        for _ in 0..STARTS {
-            // It is its own Directory, which refuses it: opening volumes needs none.
-            let address = free_address()?;
-            let mut command = hayloft::command(&self.bench.binary()?, "store");
-            command.args([format!("--listen={address}"), format!("--directory=http://{address}")]);
-            let began = Instant::now();
-            let store = Server::start(command.arg("--data").arg(data), address, "/healthz").await?;
-            let seconds = began.elapsed().as_secs_f64();
-            starts.push([
-                seconds,
-                memory_bytes(store.id(), "VmRSS")?,
-                memory_bytes(store.id(), "VmHWM")?,
-            ]);
-        }
-        let [seconds, resident_bytes, peak_bytes] =
-            [0, 1, 2].map(|at| median(starts.iter().map(|it| it[at]).collect()));
-        Ok(Start { seconds, resident_bytes, peak_bytes })
+async fn start_store(compare: &Compare, data: &Path) -> Result<Start> {
+    let mut starts = Vec::new();
+    for _ in 0..STARTS {
+        // Opening volumes needs no Directory.
+        let (nobody, began) = (format!("--directory=http://{}", free_address()?), Instant::now());
+        let store = hayloft::start(compare, &["store", &nobody], Some(data), "/healthz").await?;
+        let seconds = began.elapsed().as_secs_f64();
+        // Index files are mapped, so they do not count here.
+        let io = std::fs::read_to_string(format!("/proc/{}/io", store.id()))?;
+        let read_bytes = io.split_whitespace().nth(1).unwrap_or_default().parse()?;
+        starts.push([
+            seconds,
+            memory_bytes(store.id(), "VmRSS")?,
+            memory_bytes(store.id(), "VmHWM")?,
+            read_bytes,
+        ]);
     }
+    let [seconds, resident_bytes, peak_bytes, read_bytes] =
+        [0, 1, 2, 3].map(|at| median(starts.iter().map(|it| it[at]).collect()));
+    Ok(Start { seconds, resident_bytes, peak_bytes, read_bytes })
 }
 
 /// Photo sizes are spread evenly on a logarithmic scale.

@@ -1,33 +1,99 @@
 //! Benchmarks that start their own servers. Linux only: they pin processes and read `/proc`.
 
-mod compare;
+mod background;
+mod catalog;
+mod cold;
+mod fio;
 mod hayloft;
 mod hollow_disk;
 mod index;
 mod nginx;
+mod origin;
+mod race;
+mod reads;
+mod seaweedfs;
 mod server;
+mod writes;
 mod wrk;
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use tempfile::TempDir;
 
-pub use compare::Compare;
-pub use index::Index;
+#[derive(Clone, Copy, ValueEnum)]
+enum Row {
+    /// Warm reads, from the page cache and the memory cache, by address and by key
+    Warm,
+    /// Warm reads through a separate Cache and Store
+    Proxy,
+    /// Reads from the disk
+    Cold,
+    /// Durable uploads
+    Writes,
+    /// Three replicas against one
+    Replicas,
+    /// Read latency during compaction and scrubbing
+    Background,
+    /// The hit rates of both admission policies
+    Policies,
+    /// The index's memory, and the time to restart
+    Index,
+    /// Rendering, a large blob and stalled clients
+    Origin,
+    /// Ten million keys against one million
+    Catalog,
+}
 
 #[derive(clap::Args)]
-struct Bench {
+pub struct Compare {
+    /// What to measure [default: all]
+    rows: Vec<Row>,
+    #[arg(long, default_value = "5", value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// The length of one round on one server
+    #[arg(long, default_value = "3", value_parser = clap::value_parser!(u32).range(1..=600))]
+    seconds: u32,
+    /// Use this percentage of the usual amounts of data
+    #[arg(long, value_name = "PERCENT", default_value = "100")]
+    scale: f64,
     /// The hayloft binary. By default, the one beside this program
     #[arg(long, value_name = "FILE")]
     hayloft: Option<PathBuf>,
+    /// SeaweedFS's Rust volume server, to measure as well
+    #[arg(long, value_name = "FILE")]
+    seaweedfs: Option<PathBuf>,
     /// Where to make the temporary folder, on the disk to measure
     #[arg(long, value_name = "DIR", default_value = "/var/tmp")]
     scratch: PathBuf,
 }
 
-impl Bench {
+impl Compare {
+    pub async fn run(self) -> Result<()> {
+        ensure!((0.001..=1000.0).contains(&self.scale), "--scale is from 0.001 to 1000");
+        for row in if self.rows.is_empty() { Row::value_variants() } else { &self.rows } {
+            match row {
+                Row::Warm => reads::warm(&self).await,
+                Row::Proxy => reads::proxied(&self).await,
+                Row::Cold => cold::measure(&self).await,
+                Row::Writes => writes::measure(&self).await,
+                Row::Replicas => writes::replicated(&self).await,
+                Row::Background => background::latency(&self).await,
+                Row::Policies => background::hit_rates(&self).await,
+                Row::Index => index::measure(&self).await,
+                Row::Origin => origin::measure(&self).await,
+                Row::Catalog => catalog::measure(&self).await,
+            }?;
+        }
+        Ok(())
+    }
+
+    fn scaled(&self, count: usize) -> usize {
+        ((count as f64 * self.scale / 100.0) as usize).max(8)
+    }
+
     fn binary(&self) -> Result<PathBuf> {
         let binary =
             self.hayloft.clone().unwrap_or(std::env::current_exe()?.with_file_name("hayloft"));

@@ -13,15 +13,30 @@ pub const WAYS_TO_SEND: [(&str, &str); 3] = [
     ("nginx, 256 KiB buffer", "sendfile off; output_buffers 1 256k;"),
 ];
 
+pub const WEBDAV: &str = "dav_methods PUT; create_full_put_path on; client_max_body_size 0;";
+
 /// Serves `folder/www`.
 pub async fn start(folder: &Path, directives: &str) -> Result<Server> {
+    launch(folder, "", directives).await
+}
+
+pub async fn proxy(folder: &Path, origin: &Server) -> Result<Server> {
+    let upstream = format!(
+        "upstream origin {{ server {}; keepalive 64; keepalive_requests 1000000000; }}",
+        origin.address
+    );
+    let directives = "location / { proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection ''; }";
+    launch(folder, &upstream, directives).await
+}
+
+async fn launch(folder: &Path, upstream: &str, directives: &str) -> Result<Server> {
     let address = free_address()?;
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path tmp;"));
     let config = format!(
         "daemon off; master_process off; pid nginx.pid; events {{ worker_connections 1024; }}\n\
          http {{ access_log off; keepalive_requests 1000000000; {}\n\
-         server {{ listen {address}; root www; location = /ready {{ return 200; }} {directives} }} }}\n",
+         {upstream} server {{ listen {address}; root www; location = /ready {{ return 200; }} {directives} }} }}\n",
         temporary.join(" ")
     );
     let path = folder.join(format!("nginx-{}.conf", address.port()));

@@ -4,60 +4,104 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::server::{Core, Server, pinned};
+use super::hayloft::SECRET;
+use super::race::Round;
+use super::server::{Core, Server, output_of, pinned};
 
-/// A request's text is made once, so that the client's core is not spent on it.
-const SCRIPT: &str = r#"
-local requests = {}
+/// A read's text is made once, so that the client's core is not spent on it.
+const READS: &str = r#"
+local requests, turn = {}, 0
 function init(arguments)
   for path in io.lines(arguments[1]) do requests[#requests + 1] = wrk.format("GET", path) end
 end
-function request() return requests[math.random(#requests)] end
+function request()
+  turn = turn % #requests + 1
+  return requests[IN_ORDER and turn or math.random(#requests)]
+end
+"#;
+const WRITES: &str = r#"
+local head, body, count = nil, nil, 0
+function init(arguments)
+  math.randomseed(tonumber(arguments[2]))
+  body = io.open(arguments[1]):read("*a")
+  head = REQUEST .. " HTTP/1.1\r\nHost: bench\r\nAuthorization: Bearer " .. SECRET
+    .. "\r\nContent-Type: image/jpeg\r\nContent-Length: " .. #body .. "\r\n\r\n"
+end
+function request()
+  count = count + 1
+  local name = string.format("%x%08x", math.random(2^31), count)
+  return head:gsub("SHELF", count % 256):gsub("NAME", name) .. body
+end
+"#;
+const TOTALS: &str = r#"
 function done(summary)
   local errors = summary.errors
-  print("totals", summary.requests, summary.duration, errors.status + errors.connect + errors.read + errors.write)
+  print("totals", summary.requests, summary.duration,
+    errors.status + errors.connect + errors.read + errors.write)
 end
 "#;
 
 pub struct Load {
     script: PathBuf,
-    paths: PathBuf,
-}
-
-#[derive(Clone, Copy)]
-pub struct Round {
-    pub requests_per_second: f64,
-    pub cpu_microseconds_per_request: f64,
+    input: PathBuf,
+    connections: u32,
 }
 
 impl Load {
-    /// Uniform random reads of `paths`.
-    pub fn reads(folder: &Path, name: &str, paths: &[String]) -> Result<Self> {
-        let load =
-            Self { script: folder.join("reads.lua"), paths: folder.join(format!("{name}.paths")) };
-        std::fs::write(&load.script, SCRIPT)?;
-        std::fs::write(&load.paths, paths.join("\n"))?;
+    fn new(folder: &Path, script: String, input: &[u8], connections: u32) -> Result<Self> {
+        let stem = folder.join(format!("load-{}", fastrand::u64(..)));
+        let load = Self { script: stem.with_extension("lua"), input: stem, connections };
+        std::fs::write(&load.script, script + TOTALS)?;
+        std::fs::write(&load.input, input)?;
         Ok(load)
     }
 
-    pub fn run(&self, server: &Server, seconds: u32) -> Result<Round> {
-        let cpu_before = server.cpu_time()?;
-        let mut wrk = pinned(Core::Client, "wrk");
-        wrk.args(["-t1", "-c32", &format!("-d{seconds}s"), "-s"]).arg(&self.script);
-        let output = wrk.args([&server.url(), "--"]).arg(&self.paths).output()?;
-        let cpu_time = server.cpu_time()? - cpu_before;
-        let text = String::from_utf8_lossy(&output.stdout);
-        let totals = text.lines().find_map(|line| line.strip_prefix("totals"));
-        let totals = totals
-            .with_context(|| format!("wrk failed: {}", String::from_utf8_lossy(&output.stderr)))?;
+    /// Uniform random reads of `paths`.
+    pub fn reads(folder: &Path, paths: &[String]) -> Result<Self> {
+        Self::new(folder, READS.to_owned(), paths.join("\n").as_bytes(), 32)
+    }
+
+    pub fn reads_in_order(folder: &Path, paths: &[String]) -> Result<Self> {
+        Self::new(folder, format!("IN_ORDER = true{READS}"), paths.join("\n").as_bytes(), 32)
+    }
+
+    /// `request` is a method and a path, in which `SHELF` and `NAME` differ each time.
+    pub fn writes(folder: &Path, request: &str, bytes: usize) -> Result<Self> {
+        Self::new(
+            folder,
+            format!("REQUEST, SECRET = {request:?}, {SECRET:?}{WRITES}"),
+            &super::object(0, bytes),
+            64,
+        )
+    }
+
+    /// Aims at the first of `servers`, and counts the CPU time of all.
+    pub fn run(&self, servers: &[&Server], seconds: u32) -> Result<Round> {
+        let cpu_time =
+            || servers.iter().map(|server| server.cpu_time()).sum::<Result<std::time::Duration>>();
+        let (cpu_before, mut wrk) = (cpu_time()?, pinned(Core::Client, "wrk"));
+        wrk.args([
+            "-t1",
+            "--timeout=30s",
+            &format!("-c{}", self.connections),
+            &format!("-d{seconds}s"),
+            "-s",
+        ]);
+        wrk.arg(&self.script)
+            .args([&servers[0].url(), "--"])
+            .arg(&self.input)
+            .arg(fastrand::u32(..).to_string());
+        let text = output_of(&mut wrk)?;
+        let totals = text
+            .lines()
+            .find_map(|line| line.strip_prefix("totals"))
+            .context("wrk gave no totals")?;
         let totals: Vec<f64> =
             totals.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
         let [requests, microseconds, errors] =
             totals.try_into().ok().context("wrk's totals are malformed")?;
         ensure!(errors == 0.0 && requests > 0.0, "{errors} of {requests} requests failed");
-        Ok(Round {
-            requests_per_second: requests / microseconds * 1e6,
-            cpu_microseconds_per_request: cpu_time.as_micros() as f64 / requests,
-        })
+        let cpu_microseconds_each = (cpu_time()? - cpu_before).as_micros() as f64 / requests;
+        Ok(Round { per_second: requests / microseconds * 1e6, cpu_microseconds_each })
     }
 }

@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hayloft_common::auth::Gate;
 use hayloft_common::directory::{Directories, DirectoryApi, HEARTBEAT_INTERVAL, Row};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{Address, Alternate, NodeId, random_u64};
 use hayloft_common::jobs::{Runner, Schedule};
 use hayloft_common::key::Key;
 use hayloft_common::metadata::Parent;
+use hayloft_common::metrics::{Counter, Page, Requests};
 use hayloft_common::needle::Needle;
 use hayloft_common::peers::Connector;
 use hayloft_common::units::MIB;
@@ -64,6 +66,10 @@ pub struct Cache {
     pub(crate) rows: Memory<Key, Row>,
     pub(crate) canvassed: Canvassed,
     pub(crate) renderer: Renderer,
+    pub(crate) gate: Gate,
+    pub(crate) requests: Arc<Requests>,
+    pub(crate) hits: Counter,
+    pub(crate) misses: Counter,
     pub(crate) upload_memory: Arc<Semaphore>,
     /// The manifests of the large uploads under way.
     pub(crate) receiving: Mutex<BTreeSet<Parent>>,
@@ -74,10 +80,21 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(config: Config, directories: Directories, connector: Connector) -> Arc<Self> {
+    /// `requests` are those of its listener.
+    pub fn new(
+        config: Config,
+        directories: Directories,
+        connector: Connector,
+        gate: Gate,
+        requests: Arc<Requests>,
+    ) -> Arc<Self> {
         let directory = directories.any;
         Arc::new(Self {
-            map: VolumeMap::new(directory.clone(), connector),
+            map: VolumeMap::new(directory.clone(), connector, gate.clone()),
+            gate,
+            requests,
+            hits: Counter::default(),
+            misses: Counter::default(),
             ids: IdPool::new(directory.clone()),
             needles: Memory::new(config.memory_bytes),
             rows: Memory::new((config.memory_bytes / 16).max(ROW_MEMORY_BYTES_MIN)),
@@ -96,6 +113,15 @@ impl Cache {
     /// Starts the heartbeats.
     pub fn start(self: &Arc<Self>) {
         let schedule = |name: &str| Schedule::named(name).retrying_within(HEARTBEAT_INTERVAL);
+        let cache = Arc::downgrade(self);
+        self.gate.on_unknown_token(move || {
+            let cache = cache.upgrade();
+            Box::pin(async move {
+                if let Some(cache) = cache {
+                    let _ = cache.map.refresh().await;
+                }
+            })
+        });
         let node = NodeId(random_u64());
         for directory in self.each_directory.iter().cloned() {
             self.runner
@@ -103,6 +129,20 @@ impl Cache {
         }
         self.runner.spawn(schedule("map"), Refresh(self.clone()));
         self.runner.spawn(schedule("ids"), Restock(self.clone()));
+    }
+
+    pub fn measure(&self, page: &mut Page) {
+        let lookups = page.counter("cache_lookups_total", "Reads that looked in the memory cache");
+        lookups
+            .sample(&[("result", "hit")], self.hits.get())
+            .sample(&[("result", "miss")], self.misses.get());
+        page.gauge("cache_memory_bytes", "What the memory cache holds")
+            .sample(&[], self.needles.bytes());
+        let uploading =
+            self.config.upload_memory_bytes - self.upload_memory.available_permits() as u64;
+        page.gauge("cache_upload_memory_bytes", "What uploads under way hold")
+            .sample(&[], uploading);
+        page.failing_jobs("cache_failing_jobs", &self.runner.statuses());
     }
 
     pub async fn check_ready(&self) -> Result<(), Fault> {

@@ -18,11 +18,17 @@ pub struct Heartbeat {
 
 impl Job for Heartbeat {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let Cache { config, receiving, .. } = &*self.cache;
+        let Cache { config, receiving, requests, hits, misses, .. } = &*self.cache;
         let (url, is_linkable) = (config.url.clone(), !config.links_follow_host);
         let receiving = receiving.lock().iter().copied().collect();
         self.directory
-            .cache_heartbeat(CacheHeartbeat { node: self.node, url, is_linkable, receiving })
+            .cache_heartbeat(CacheHeartbeat {
+                node: self.node,
+                url,
+                is_linkable,
+                receiving,
+                traffic: requests.summary(hits.get(), misses.get()),
+            })
             .await?;
         Ok(Step::Idle(HEARTBEAT_INTERVAL))
     }

@@ -14,4 +14,5 @@ mod photos;
 mod volumes;
 
 pub use cache::{Admission, Cache, Config};
+pub use http::Front;
 pub use images::{Size, Sizes};

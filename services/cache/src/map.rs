@@ -6,8 +6,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::directory::{Bulletin, BulletinRequest, DirectoryApi, LinkPolicy, MapVersion};
-use hayloft_common::fault::Fault;
+use hayloft_common::auth::Gate;
+use hayloft_common::directory::{
+    Bulletin, BulletinRequest, DirectoryApi, LinkPolicy, MapVersion, Roster,
+};
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{ClusterId, VolumeId};
 use hayloft_common::membership::Membership;
 use hayloft_common::peers::{Connector, Peers};
@@ -47,15 +50,16 @@ impl Snapshot {
 pub struct VolumeMap {
     directory: Arc<dyn DirectoryApi>,
     connector: Connector,
+    gate: Gate,
     current: RwLock<Arc<Snapshot>>,
     /// When the latest refresh began if it succeeded, and when it ended if it failed.
     refreshed: tokio::sync::Mutex<Option<(Instant, Result<(), Fault>)>>,
 }
 
 impl VolumeMap {
-    pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector) -> Self {
+    pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector, gate: Gate) -> Self {
         let (current, refreshed) = Default::default();
-        Self { directory, connector, current, refreshed }
+        Self { directory, connector, gate, current, refreshed }
     }
 
     pub fn current(&self) -> Arc<Snapshot> {
@@ -92,9 +96,18 @@ impl VolumeMap {
             return outcome.clone();
         }
         let (began, known) = (Instant::now(), self.current());
-        let request = BulletinRequest { cluster: known.cluster, map_version: known.version };
+        // A Directory with no volumes may be about to be rebuilt as another cluster's.
+        let request = match known.routes.is_empty() {
+            true => BulletinRequest { cluster: None, map_version: MapVersion::default() },
+            false => BulletinRequest { cluster: known.cluster, map_version: known.version },
+        };
         let outcome =
             self.directory.bulletin(request).await.map(|bulletin| self.adopt(bulletin, began));
+        if outcome.as_ref().is_err_and(|fault| fault.code == Code::WrongCluster) {
+            Arc::make_mut(&mut self.current.write()).is_stale = true;
+        }
+        // To a client this is a passing fault, and no conflict of its own making.
+        let outcome = outcome.map_err(|fault| Fault::unavailable(fault.detail));
         *refreshed = Some((if outcome.is_ok() { began } else { Instant::now() }, outcome.clone()));
         outcome
     }
@@ -104,7 +117,8 @@ impl VolumeMap {
             bulletin;
         let mut current = self.current.write();
         let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
-        if let Some(stores) = changes.stores {
+        if let Some(Roster { stores, tokens, .. }) = changes.roster {
+            self.gate.set_tokens(tokens);
             peers = self.connector.connect_all(&peers, &stores);
             let reconnect = |(&id, route): (&VolumeId, &Arc<Route>)| {
                 (id, Arc::new(Route::new(id, route.membership.clone(), peers.clone())))

@@ -80,6 +80,10 @@ impl<K: Weigh + Clone + Eq + Hash, V: Weigh + Clone> Memory<K, V> {
         self.0.is_some()
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.0.as_ref().map_or(0, Cache::weight)
+    }
+
     /// For a value that no one can have changed yet.
     pub fn insert(&self, key: K, value: V) {
         if let Some(entries) = &self.0 {

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{cluster, fsck, photos};
+use crate::commands::{backup, cluster, export, fsck, import, photos, settings};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -33,7 +33,7 @@ enum Command {
     /// Run a Directory, a Cache and a Store in one process
     Serve(Box<roles::Serve>),
     /// Run a Directory: the volume map, the catalog and the admin API
-    Directory(roles::DirectoryRole),
+    Directory(Box<roles::DirectoryRole>),
     /// Run a Store: volumes on this machine's disks
     Store(roles::StoreRole),
     /// Run a Cache: the public API
@@ -58,6 +58,19 @@ enum Command {
     Node(cluster::Node),
     /// Check the volumes in a data folder that is not in use
     Fsck(fsck::Fsck),
+    /// Make, list and revoke tokens
+    #[command(subcommand)]
+    Token(settings::Token),
+    /// Show or change the bandwidth of background work
+    Limits(settings::Limits),
+    /// Upload a folder of files
+    Import(import::Import),
+    /// Write photos out as ordinary files
+    Export(export::Export),
+    /// Copy a running Hayloft into a folder that `serve` can run on
+    Backup(backup::Backup),
+    /// Print a script that completes commands in that shell
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
@@ -89,6 +102,12 @@ fn run() -> Result<ExitCode> {
             Command::Status(command) => command.run().await,
             Command::Volume(command) => command.run().await,
             Command::Node(command) => command.run().await,
+            Command::Token(command) => command.run().await,
+            Command::Limits(command) => command.run().await,
+            Command::Import(command) => command.run().await,
+            Command::Export(command) => command.run().await,
+            Command::Backup(command) => command.run().await,
+            Command::Completions { shell } => completions(shell),
             Command::Fsck(command) => return Ok(command.run()),
         }
         .map(|()| ExitCode::SUCCESS)
@@ -96,4 +115,10 @@ fn run() -> Result<ExitCode> {
     // All that was acknowledged is on disk, so a thread stuck on a dead one need not be waited for.
     runtime.shutdown_timeout(std::time::Duration::from_secs(5));
     outcome
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "hayloft", &mut script);
+    output::say(String::from_utf8_lossy(&script).trim_end())
 }

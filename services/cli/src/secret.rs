@@ -2,15 +2,19 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hayloft_common::auth::Secret;
+use hayloft_common::fault::Fault;
+use hayloft_common::jobs::{Job, Step, blocking};
 use hayloft_common::tls::Trust;
 
 pub const VARIABLE: &str = "HAYLOFT_SECRET";
 pub const FILE_NAME: &str = "secret";
 const TOKEN_VARIABLE: &str = "HAYLOFT_TOKEN";
 const DEFAULT_PATH: &str = "./data/secret";
+pub const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct SecretSource {
@@ -81,4 +85,24 @@ pub fn kept_in(folder: &Path) -> Result<Secret> {
         make().with_context(|| format!("cannot make {}", path.display()))?;
     }
     from_file(&path)
+}
+
+/// Reads the secret's file again each second, so that it can be changed with no restart.
+pub struct Reload {
+    pub path: PathBuf,
+    pub secret: Secret,
+}
+
+impl Job for Reload {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let path = self.path.clone();
+        let read = blocking(move || from_file(&path)).await?;
+        let kept = |error: anyhow::Error| {
+            Fault::unavailable(format!("keeping the secret as it was: {error:#}"))
+        };
+        if self.secret.replace(&read.map_err(kept)?) {
+            tracing::info!("the secret has changed");
+        }
+        Ok(Step::Idle(RELOAD_INTERVAL))
+    }
 }

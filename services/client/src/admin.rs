@@ -1,7 +1,7 @@
 //! The admin API.
 
-use hayloft_common::api::{Nodes, Status, Volumes};
-use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::api::{Limits, NewToken, Nodes, Status, TokenRequest, Tokens, Volumes};
+use hayloft_common::ids::{NodeId, TokenId, VolumeId};
 use hayloft_common::tls::Trust;
 use reqwest::Method;
 
@@ -61,6 +61,31 @@ impl Admin {
     pub async fn set_draining(&self, node: NodeId, draining: bool) -> Result<(), Error> {
         let method = if draining { Method::POST } else { Method::DELETE };
         self.order(method, format!("/admin/nodes/{node}/drain")).await
+    }
+
+    pub async fn tokens(&self) -> Result<Tokens, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/tokens")).await
+    }
+
+    pub async fn create_token(&self, request: &TokenRequest) -> Result<NewToken, Error> {
+        self.0.json(self.0.request(Method::POST, "/admin/tokens").json(request)).await
+    }
+
+    pub async fn revoke_token(&self, id: TokenId) -> Result<(), Error> {
+        self.order(Method::DELETE, format!("/admin/tokens/{id}")).await
+    }
+
+    pub async fn limits(&self) -> Result<Limits, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/limits")).await
+    }
+
+    pub async fn set_limits(&self, limits: Limits) -> Result<(), Error> {
+        self.0.send(self.0.request(Method::PUT, "/admin/limits").json(&limits)).await.map(drop)
+    }
+
+    /// Starts to rebuild the volume map and the catalog from the volumes.
+    pub async fn rebuild(&self) -> Result<(), Error> {
+        self.order(Method::POST, "/admin/rebuild".to_owned()).await
     }
 
     async fn order(&self, method: Method, path: String) -> Result<(), Error> {

@@ -20,7 +20,7 @@ pub use admin::Admin;
 pub use endpoint::Error;
 pub use hayloft_common::api::*;
 pub use hayloft_common::fault::{Code, Fault};
-pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, VolumeId};
+pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, TokenId, VolumeId};
 pub use hayloft_common::jobs::JobStatus;
 pub use hayloft_common::key::Key;
 pub use hayloft_common::tls::Trust;

@@ -7,8 +7,10 @@ use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
 use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::{Key, RESERVED};
 use hayloft_common::tls::Trust;
-use percent_encoding::utf8_percent_encode;
-use reqwest::header::{CONTENT_TYPE, ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH};
+use percent_encoding::{percent_decode_str, utf8_percent_encode};
+use reqwest::header::{
+    CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE, ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH,
+};
 use reqwest::{Body, Method, RequestBuilder};
 
 use crate::endpoint::{Endpoint, Error};
@@ -210,6 +212,19 @@ impl Download {
 
     pub fn etag(&self) -> Option<&str> {
         self.header(ETAG)
+    }
+
+    pub fn file_name(&self) -> Option<String> {
+        let (_, encoded) = self.header(CONTENT_DISPOSITION)?.rsplit_once("; filename*=UTF-8''")?;
+        Some(percent_decode_str(encoded).decode_utf8_lossy().into_owned())
+    }
+
+    /// The headers that were kept from its upload.
+    pub fn kept_headers(&self) -> Vec<(String, Vec<u8>)> {
+        let headers = self.response.headers().iter();
+        let kept = headers
+            .filter(|(name, _)| name.as_str().starts_with("x-meta-") || *name == CONTENT_ENCODING);
+        kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect()
     }
 
     /// `None` at the end. A body that is cut short gives an error.

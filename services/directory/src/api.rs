@@ -9,17 +9,16 @@ use hayloft_common::directory::{
     UnbindRequest,
 };
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{ClusterId, NeedleId, NodeId, VolumeId};
+use hayloft_common::ids::{ClusterId, NodeId, VolumeId};
 use hayloft_common::key::Key;
 use hayloft_common::membership::Membership;
 
 use crate::directory::Directory;
 use crate::jobs::growth;
-use crate::{leases, stores};
+use crate::stores;
 
 /// How long a request for ids waits for a volume that is on its way.
 const GROWTH_PATIENCE: Duration = Duration::from_secs(8);
-pub const STALE_MARGIN_IDS: u64 = 1 << 24;
 
 impl Directory {
     fn check_cluster(&self, theirs: ClusterId) -> Result<(), Fault> {
@@ -29,9 +28,17 @@ impl Directory {
         }
         let detail = format!(
             "this node belongs to cluster {theirs}, and the Directory to {ours}; point it at its \
-             own Directory, or restore the Directory's data from a backup"
+             own Directory or, if that has lost its data, run `hayloft directory rebuild`"
         );
         Err(Fault::new(Code::WrongCluster, detail))
+    }
+
+    /// With no volume it may have lost its data, and must not say that a key does not exist.
+    async fn check_not_emptied(&self) -> Result<(), Fault> {
+        if self.topology.current().volumes.is_empty() {
+            Box::pin(self.fresh_targets(&[])).await?;
+        }
+        Ok(())
     }
 
     /// Has a volume made on the spot if uploads have outrun the background job.
@@ -80,11 +87,15 @@ impl DirectoryApi for Directory {
     }
 
     async fn store_heartbeat(&self, heartbeat: StoreHeartbeat) -> Result<Orders, Fault> {
-        self.check_cluster(heartbeat.cluster)?;
+        if self.check_cluster(heartbeat.cluster).is_err() {
+            self.topology.fresh().await?;
+            self.check_cluster(heartbeat.cluster)
+                .inspect_err(|_| self.observed.lock().hear_stranger(heartbeat.clone()))?;
+        }
         self.register(heartbeat.report.node, &heartbeat.url, &heartbeat.rack).await?;
         let report = self.observe(heartbeat.report).await?;
         self.topology.fresh().await?;
-        Ok(self.with_state(|state| stores::orders(state, &report, heartbeat.peers_version)))
+        Ok(self.with_state(|state| stores::orders(state, &report, heartbeat.roster_version)))
     }
 
     async fn cache_heartbeat(&self, heartbeat: CacheHeartbeat) -> Result<(), Fault> {
@@ -123,39 +134,22 @@ impl DirectoryApi for Directory {
     async fn lease(&self, request: LeaseRequest) -> Result<Vec<Lease>, Fault> {
         let mut targets = self.fresh_targets(&request.refused).await?;
         targets.retain(|volume| !request.held.contains(volume));
-        let issue = async |volume: VolumeId| {
-            let highest = self.with_state(|state| {
-                let nodes = state
-                    .cluster
-                    .volumes
-                    .get(&volume)
-                    .into_iter()
-                    .flat_map(|row| row.membership.nodes());
-                let replicas = nodes.filter_map(|node| state.observed.last_seen(node, volume));
-                replicas.map(|replica| replica.usage.highest_id).max().unwrap_or_default()
-            });
-            // An old copy of the database does not know what other Caches hold leases on.
-            let is_stale = self.topology.current().root.stale.is_some();
-            let highest =
-                NeedleId(highest.0.saturating_add(if is_stale { STALE_MARGIN_IDS } else { 0 }));
-            Ok::<_, Fault>(Lease {
-                volume,
-                ids: leases::issue(&*self.engine, volume, highest).await?,
-            })
-        };
-        futures_util::future::try_join_all(targets.into_iter().map(issue)).await
+        futures_util::future::try_join_all(targets.into_iter().map(|volume| self.issue_ids(volume)))
+            .await
     }
 
     async fn row(&self, key: Key) -> Result<Option<Row>, Fault> {
+        self.check_not_emptied().await?;
         self.catalog.row(&key).await
     }
 
     async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
+        self.check_not_emptied().await?;
         self.catalog.list(request).await
     }
 
     async fn bind(&self, request: BindRequest) -> Result<Bound, Fault> {
-        self.catalog.bind(request).await
+        self.catalog.bind(request, false).await
     }
 
     async fn unbind(&self, request: UnbindRequest) -> Result<(), Fault> {

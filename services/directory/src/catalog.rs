@@ -82,9 +82,11 @@ impl Catalog {
         Ok(Listing { rows, next })
     }
 
+    /// With `is_guess`, no user asked for this, and so what it replaces counts as an orphan.
     pub async fn bind(
         &self,
         BindRequest { key, row, expect }: BindRequest,
+        is_guess: bool,
     ) -> Result<Bound, Fault> {
         let row_key = schema::row(key.as_str());
         for attempt in 0..TRIES_MAX {
@@ -114,7 +116,7 @@ impl Catalog {
             batch.put(row_key.clone(), encode(&row)).put(owner_key(row.address), encode(&owner));
             if let Some(Row { address, version, .. }) = other {
                 let queued = schema::by_needle(QUEUE, address.volume, address.needle);
-                let sentence = Sentence { version, is_orphan: false };
+                let sentence = Sentence { version, is_orphan: is_guess };
                 batch.delete(owner_key(address)).put(queued, encode(&sentence));
             }
             if self.0.commit(batch).await? == Outcome::Committed {
@@ -232,7 +234,8 @@ mod tests {
         let first = Version::default();
         let claim =
             async |needle| catalog.claim(VolumeId(1), NeedleId(needle), first).await.unwrap();
-        let bind = async |needle, version| catalog.bind(request(needle, version)).await.unwrap();
+        let bind =
+            async |needle, version| catalog.bind(request(needle, version), false).await.unwrap();
         let done = Bound::Done;
 
         assert!(claim(1).await);

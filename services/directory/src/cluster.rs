@@ -1,10 +1,12 @@
-//! The map of the cluster: its Stores and its logical volumes.
+//! The map of the cluster: its Stores, its logical volumes and its tokens.
 
 use std::collections::BTreeMap;
 
-use hayloft_common::directory::{MapChanges, MapVersion, Tick};
+use hayloft_common::api::Limits;
+use hayloft_common::auth::TokenRecord;
+use hayloft_common::directory::{MapChanges, MapVersion, Roster, Tick};
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{ClusterId, NodeId, VolumeId, random_u64};
+use hayloft_common::ids::{ClusterId, NodeId, TokenId, VolumeId, random_u64};
 use hayloft_common::membership::Membership;
 use hayloft_common::units::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -13,13 +15,15 @@ use serde::{Deserialize, Serialize};
 pub struct Root {
     pub cluster: ClusterId,
     pub version: MapVersion,
-    /// The version that last changed a Store.
-    pub stores_changed: MapVersion,
+    /// The version that last changed a Store or a token.
+    pub roster_changed: MapVersion,
     pub tick: Tick,
     /// No volume id up to this one is issued again.
     pub last_volume: VolumeId,
     /// What showed that the Stores have been further than this database, if anything has.
     pub stale: Option<String>,
+    pub is_rebuilding: bool,
+    pub limits: Limits,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,6 +71,7 @@ pub struct Cluster {
     pub root: Root,
     pub stores: BTreeMap<NodeId, StoreRow>,
     pub volumes: BTreeMap<VolumeId, VolumeRow>,
+    pub tokens: BTreeMap<TokenId, TokenRecord>,
 }
 
 impl Cluster {
@@ -74,12 +79,14 @@ impl Cluster {
         let root = Root {
             cluster: ClusterId(random_u64()),
             version: MapVersion(1),
-            stores_changed: MapVersion(1),
+            roster_changed: MapVersion(1),
             tick: Tick(0),
             last_volume: VolumeId(0),
             stale: None,
+            is_rebuilding: false,
+            limits: Limits::default(),
         };
-        Self { root, stores: BTreeMap::new(), volumes: BTreeMap::new() }
+        Self { root, stores: BTreeMap::new(), volumes: BTreeMap::new(), tokens: BTreeMap::new() }
     }
 
     pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
@@ -97,10 +104,13 @@ impl Cluster {
         self.stores.get_mut(&id).ok_or_else(unknown)
     }
 
-    /// Every Store, unless `known` is a version that has them as they are.
-    pub fn stores_since(&self, known: MapVersion) -> Option<Vec<(NodeId, String)>> {
-        let urls = || self.stores.values().map(|store| (store.id, store.url.clone())).collect();
-        (!(self.root.stores_changed..=self.root.version).contains(&known)).then(urls)
+    /// Unless `known` is a version that has it as it is.
+    pub fn roster_since(&self, known: MapVersion) -> Option<Roster> {
+        (!(self.root.roster_changed..=self.root.version).contains(&known)).then(|| Roster {
+            version: self.root.version,
+            stores: self.stores.values().map(|store| (store.id, store.url.clone())).collect(),
+            tokens: self.tokens.values().cloned().collect(),
+        })
     }
 
     pub fn changes_since(&self, known: MapVersion) -> MapChanges {
@@ -108,7 +118,7 @@ impl Cluster {
         let rows = (known != version).then(|| self.volumes.values()).into_iter().flatten();
         let changed = rows.filter(|row| row.changed > known || known > version);
         let volumes = changed.map(|row| (row.id, row.membership.clone())).collect();
-        MapChanges { version, stores: self.stores_since(known), volumes }
+        MapChanges { version, roster: self.roster_since(known), volumes }
     }
 
     /// Completes an edit of `before`: memberships follow the marks, and what has changed gets a
@@ -131,8 +141,8 @@ impl Cluster {
                 (volume.changed, has_changed) = (version, true);
             }
         }
-        if self.stores != before.stores {
-            (self.root.stores_changed, has_changed) = (version, true);
+        if self.stores != before.stores || self.tokens != before.tokens {
+            (self.root.roster_changed, has_changed) = (version, true);
         }
         if has_changed {
             self.root.version = version;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::directory::MapVersion;
+use hayloft_common::auth::Gate;
+use hayloft_common::directory::{MapVersion, Roster};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::Runner;
@@ -13,6 +14,7 @@ use hayloft_common::replicas::Route;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::admin::Logins;
 use crate::catalog::Catalog;
 use crate::jobs;
 use crate::leadership::Leadership;
@@ -45,7 +47,9 @@ pub struct Directory {
     pub(crate) runner: Runner,
     pub(crate) wake_growth: Arc<Notify>,
     pub(crate) growing: tokio::sync::Mutex<()>,
-    connector: Connector,
+    pub(crate) gate: Gate,
+    pub(crate) logins: Logins,
+    pub(crate) connector: Connector,
     peers: Mutex<(MapVersion, Peers)>,
 }
 
@@ -54,6 +58,7 @@ impl Directory {
         config: Config,
         engine: Arc<dyn Engine>,
         connector: Connector,
+        gate: Gate,
     ) -> Result<Arc<Self>, Fault> {
         Ok(Arc::new(Self {
             config,
@@ -66,12 +71,24 @@ impl Directory {
             wake_growth: Arc::default(),
             growing: tokio::sync::Mutex::default(),
             connector,
+            gate,
+            logins: Logins::default(),
             peers: Mutex::default(),
         }))
     }
 
     /// Starts the background jobs.
     pub fn start(self: &Arc<Self>) {
+        let directory = Arc::downgrade(self);
+        self.gate.on_unknown_token(move || {
+            let directory = directory.upgrade();
+            Box::pin(async move {
+                if let Some(directory) = directory {
+                    let _ = directory.topology.fresh().await;
+                    directory.peers();
+                }
+            })
+        });
         jobs::start(self);
     }
 
@@ -91,10 +108,12 @@ impl Directory {
         read(&State::new(&cluster, &observed, self.config.policy))
     }
 
+    /// Also brings the gate up to date with the map.
     pub(crate) fn peers(&self) -> Peers {
         let (cluster, mut peers) = (self.topology.current(), self.peers.lock());
-        if let Some(stores) = cluster.stores_since(peers.0) {
-            *peers = (cluster.root.version, self.connector.connect_all(&peers.1, &stores));
+        if let Some(Roster { version, stores, tokens }) = cluster.roster_since(peers.0) {
+            *peers = (version, self.connector.connect_all(&peers.1, &stores));
+            self.gate.set_tokens(tokens);
         }
         peers.1.clone()
     }

@@ -2,14 +2,18 @@
 
 use std::ops::Range;
 
+use hayloft_common::directory::Lease;
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{NeedleId, VolumeId};
 
+use crate::directory::Directory;
 use crate::metadata::{Batch, Engine, Outcome};
 use crate::schema::{self, TRIES_MAX};
 
 /// Ranges end on multiples of this, so that no block of a volume's index is shared by two.
 const IDS_PER_LEASE: u64 = 4096;
+/// An old copy of the database does not know which leases the Caches hold.
+const STALE_MARGIN_IDS: u64 = 1 << 24;
 
 async fn read_next(engine: &dyn Engine, volume: VolumeId) -> Result<(Option<Vec<u8>>, u64), Fault> {
     let stored = engine.get(schema::next_id(volume)).await?;
@@ -26,7 +30,7 @@ pub async fn was_issued(
 }
 
 /// Starts above `highest`, the volume's own word, in case this database is an old backup.
-pub async fn issue(
+async fn issue(
     engine: &dyn Engine,
     volume: VolumeId,
     highest: NeedleId,
@@ -45,4 +49,25 @@ pub async fn issue(
         }
     }
     Err(schema::contended())
+}
+
+impl Directory {
+    pub(crate) async fn issue_ids(&self, volume: VolumeId) -> Result<Lease, Fault> {
+        let floor =
+            self.with_state(|state| {
+                let nodes = state
+                    .cluster
+                    .volumes
+                    .get(&volume)
+                    .into_iter()
+                    .flat_map(|row| row.membership.nodes());
+                let replicas = nodes.filter_map(|node| state.observed.last_seen(node, volume));
+                let highest =
+                    replicas.map(|replica| replica.usage.highest_id).max().unwrap_or_default();
+                NeedleId(highest.0.saturating_add(
+                    state.cluster.root.stale.as_ref().map_or(0, |_| STALE_MARGIN_IDS),
+                ))
+            });
+        Ok(Lease { volume, ids: issue(&*self.engine, volume, floor).await? })
+    }
 }

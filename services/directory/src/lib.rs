@@ -5,6 +5,7 @@ mod api;
 mod catalog;
 mod cluster;
 mod directory;
+pub mod dump;
 mod jobs;
 mod leadership;
 mod leases;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL};
+use hayloft_common::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL, StoreHeartbeat};
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::store::{DiskReport, StoreReport, VolumeReport};
 
@@ -39,6 +39,8 @@ impl<T> Heard<T> {
 pub struct Observed {
     pub stores: BTreeMap<NodeId, Heard<Arc<StoreReport>>>,
     pub caches: BTreeMap<NodeId, Heard<Arc<CacheHeartbeat>>>,
+    /// Stores of another cluster that hold volumes, as all do after a Directory has lost its data.
+    pub strangers: BTreeMap<NodeId, Heard<Arc<StoreHeartbeat>>>,
     /// Stores that failed to make a volume, and when.
     shunned: BTreeMap<NodeId, Instant>,
     began: Instant,
@@ -48,8 +50,15 @@ pub struct Observed {
 
 impl Observed {
     pub fn new() -> Self {
-        let (stores, caches, shunned) = Default::default();
-        Self { stores, caches, shunned, began: Instant::now(), last_arrival: Instant::now() }
+        let (stores, caches, strangers, shunned) = Default::default();
+        Self {
+            stores,
+            caches,
+            strangers,
+            shunned,
+            began: Instant::now(),
+            last_arrival: Instant::now(),
+        }
     }
 
     /// A copy in which who is up is settled as of now, and cannot change halfway through a plan.
@@ -75,6 +84,13 @@ impl Observed {
         }
     }
 
+    pub fn hear_stranger(&mut self, store: StoreHeartbeat) {
+        self.strangers.retain(|_, heard| heard.is_recent());
+        if !store.report.volumes.is_empty() {
+            self.strangers.insert(store.report.node, Heard::now(store.into()));
+        }
+    }
+
     pub fn shun(&mut self, node: NodeId) {
         self.shunned.insert(node, Instant::now());
     }
@@ -89,6 +105,11 @@ impl Observed {
                 && (heard.is_recent() || heard.said.url != cache.url)
         });
         self.caches.insert(cache.node, Heard::now(cache.into()));
+    }
+
+    /// Gives every Store time to report again.
+    pub fn unsettle(&mut self) {
+        self.last_arrival = Instant::now();
     }
 
     /// Whether the Stores that were started together have had time to report.

@@ -23,10 +23,19 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
             format!("keys cannot be changed and nothing is healed while {error}"),
         ));
     }
-    if let Some(finding) = &state.cluster.root.stale {
+    if state.cluster.root.is_rebuilding {
+        problems.push((
+            Health::Critical,
+            "the catalog is being rebuilt, and lacks keys until that is done".to_owned(),
+        ));
+    } else if state.has_lost_its_data() {
+        let text = "this Directory is empty, and Stores that hold volumes are calling it; restore \
+            its data, or run `hayloft directory rebuild`";
+        problems.push((Health::Critical, text.to_owned()));
+    } else if let Some(finding) = &state.cluster.root.stale {
         let text = format!(
             "the Directory's data is older than the Stores' ({finding}), so keys may be missing, \
-             and nothing is swept or removed; restore its latest copy"
+             and nothing is swept or removed; run `hayloft directory rebuild`"
         );
         problems.push((Health::Critical, text));
     }

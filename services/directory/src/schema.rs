@@ -1,24 +1,24 @@
 //! The keys and values in the metadata engine. Numbers in keys are big-endian, so that they sort.
 //!
-//! | Key                     | Value                                              |
-//! |-------------------------|----------------------------------------------------|
-//! | `c`                     | The cluster: its id, and the version of its map    |
-//! | `n` node                | A Store                                            |
-//! | `v` version, volume     | A logical volume, under the version that changed it |
-//! | `p`, `h`                | Which Directory plans, and its sign of life        |
-//! | `i` volume              | The first needle id not yet leased                 |
-//! | `k` namespace, key      | A row of the catalog                               |
-//! | `o` volume, needle      | The key that names that needle, or a claim on it   |
-//! | `q` volume, needle      | A needle queued for deletion, with its version     |
+//! | Key                 | Value                                                |
+//! |---------------------|------------------------------------------------------|
+//! | `c`                 | The cluster: its id, and the version of its map      |
+//! | `n` node            | A Store                                              |
+//! | `t` token           | A token's hash and limits                            |
+//! | `v` version, volume | A logical volume, under the version that changed it  |
+//! | `p`, `h`            | Which Directory plans, and its sign of life          |
+//! | `i` volume          | The first needle id not yet leased                   |
+//! | `k` namespace, key  | A row of the catalog                                 |
+//! | `o` volume, needle  | The key that names that needle, or a claim on it     |
+//! | `q` volume, needle  | A needle queued for deletion, with its version       |
 //!
-//! The first three are JSON, which can gain fields. The rest are many, so they are postcard after
-//! a version byte.
+//! The first four are JSON, which can gain fields. The rest are postcard after a version byte.
 
 use std::ops::Range;
 
 use hayloft_common::directory::MapVersion;
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{NeedleId, NodeId, VolumeId};
+use hayloft_common::ids::{NeedleId, NodeId, TokenId, VolumeId};
 use hayloft_common::key::Namespace;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -26,6 +26,7 @@ use serde::de::DeserializeOwned;
 const ROW_VERSION: u8 = 1;
 
 pub const STORES: u8 = b'n';
+pub const TOKENS: u8 = b't';
 pub const VOLUMES: u8 = b'v';
 pub const OWNERS: u8 = b'o';
 pub const QUEUE: u8 = b'q';
@@ -36,6 +37,10 @@ pub fn cluster() -> Vec<u8> {
 
 pub fn store(node: NodeId) -> Vec<u8> {
     [&[STORES][..], &node.0.to_be_bytes()].concat()
+}
+
+pub fn token(id: TokenId) -> Vec<u8> {
+    [&[TOKENS][..], &id.0.to_be_bytes()].concat()
 }
 
 /// The version comes first, so that one scan finds all that has changed since another.

@@ -8,6 +8,8 @@ use hayloft_common::api::{
 use hayloft_common::ids::NodeId;
 use hayloft_common::jobs::JobStatus;
 use hayloft_common::membership::{Replica, ReplicaState};
+use hayloft_common::metrics::Page;
+use hayloft_common::store::DiskReport;
 
 use crate::cluster::VolumeRow;
 use crate::plan::State;
@@ -59,6 +61,13 @@ pub fn nodes(state: &State<'_>) -> Nodes {
     for node in state.cluster.volumes.values().flat_map(|row| row.membership.nodes()) {
         *held.entry(node).or_default() += 1;
     }
+    let disk_bytes = |node: NodeId, figure: fn(&DiskReport) -> u64| {
+        state
+            .observed
+            .stores
+            .get(&node)
+            .map_or(0, |heard| heard.said.disks.iter().map(figure).sum())
+    };
     let stores = state.cluster.stores.values().map(|store| NodeInfo {
         id: store.id,
         role: Role::Store,
@@ -68,6 +77,9 @@ pub fn nodes(state: &State<'_>) -> Nodes {
         read_only: store.read_only,
         draining: store.draining,
         volumes: held.get(&store.id).copied().unwrap_or(0),
+        total_bytes: disk_bytes(store.id, |disk| disk.total_bytes),
+        free_bytes: disk_bytes(store.id, |disk| disk.free_bytes),
+        traffic: None,
     });
     let caches = state.observed.caches.iter().map(|(&id, heard)| NodeInfo {
         id,
@@ -78,6 +90,9 @@ pub fn nodes(state: &State<'_>) -> Nodes {
         read_only: false,
         draining: false,
         volumes: 0,
+        total_bytes: 0,
+        free_bytes: 0,
+        traffic: Some(heard.said.traffic.clone()),
     });
     Nodes { nodes: stores.chain(caches).collect() }
 }
@@ -97,6 +112,7 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
     Status {
         health,
         is_planning,
+        is_rebuilding: cluster.root.is_rebuilding,
         problems: listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect(),
         stores: cluster.stores.len(),
         stores_up: reports().count(),
@@ -112,4 +128,22 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
             .chain(store_jobs)
             .collect(),
     }
+}
+
+pub fn measure(state: &State<'_>, status: &Status, page: &mut Page) {
+    let rows = || state.cluster.volumes.values();
+    page.gauge("health", "0 for ok, 1 for degraded and 2 for critical")
+        .sample(&[], status.health as u8);
+    page.gauge("directory_planning", "Whether this Directory plans")
+        .sample(&[], u8::from(status.is_planning));
+    page.gauge("stores", "Stores in the cluster")
+        .sample(&[("state", "up")], status.stores_up)
+        .sample(&[("state", "down")], status.stores - status.stores_up);
+    page.gauge("volumes", "Logical volumes").sample(&[], status.volumes);
+    page.gauge("volumes_taking_uploads", "Volumes that uploads go to")
+        .sample(&[], state.targets().len());
+    let incomplete = rows().filter(|row| !state.is_whole(row)).count();
+    page.gauge("volumes_incomplete", "Volumes short of undamaged replicas in sync")
+        .sample(&[], incomplete);
+    page.gauge("stored_bytes", "One replica of every volume").sample(&[], status.bytes);
 }

@@ -124,10 +124,11 @@ impl Directory {
 }
 
 /// The state's map must be no older than the report.
-pub fn orders(state: &State<'_>, report: &StoreReport, peers_version: MapVersion) -> Orders {
+pub fn orders(state: &State<'_>, report: &StoreReport, roster_version: MapVersion) -> Orders {
     let Cluster { root, volumes, .. } = state.cluster;
-    let peers = state.cluster.stores_since(peers_version).map(|stores| (root.version, stores));
-    let mut orders = Orders { peers, tick: root.tick, now: Timestamp::now(), ..Orders::default() };
+    let (roster, limits) = (state.cluster.roster_since(roster_version), root.limits);
+    let mut orders =
+        Orders { roster, limits, tick: root.tick, now: Timestamp::now(), ..Orders::default() };
     let is_trusted = root.stale.is_none();
     for file in &report.volumes {
         let Some(VolumeRow { membership, .. }) = volumes.get(&file.id) else {

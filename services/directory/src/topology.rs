@@ -4,12 +4,17 @@
 //! - Every change is one commit, on the condition that the map's version has not moved.
 //! - Any change to a volume's membership raises its epoch.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
+use hayloft_common::auth::TokenRecord;
 use hayloft_common::directory::MapVersion;
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::VolumeId;
 use parking_lot::RwLock;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::cluster::{Cluster, Root, StoreRow, VolumeRow};
 use crate::metadata::{Batch, Cell, Engine, Outcome};
@@ -102,18 +107,37 @@ impl Topology {
 }
 
 fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
-    for store in after.stores.values().filter(|store| before.stores.get(&store.id) != Some(store)) {
-        batch.put(schema::store(store.id), encode_json(store));
-    }
-    for &id in before.stores.keys().filter(|id| !after.stores.contains_key(id)) {
-        batch.delete(schema::store(id));
-    }
+    write_table(batch, &before.stores, &after.stores, schema::store);
+    write_table(batch, &before.tokens, &after.tokens, schema::token);
     for volume in after.volumes.values().filter(|volume| volume.changed == after.root.version) {
         if let Some(old) = before.volumes.get(&volume.id) {
             batch.delete(schema::volume(old.changed, old.id));
         }
         batch.put(schema::volume(volume.changed, volume.id), encode_json(volume));
     }
+}
+
+fn write_table<Id: Ord + Copy, Row: PartialEq + Serialize>(
+    batch: &mut Batch,
+    before: &BTreeMap<Id, Row>,
+    after: &BTreeMap<Id, Row>,
+    key: fn(Id) -> Vec<u8>,
+) {
+    for (&id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
+        batch.put(key(id), encode_json(row));
+    }
+    for &id in before.keys().filter(|id| !after.contains_key(id)) {
+        batch.delete(key(id));
+    }
+}
+
+async fn read_table<Id: Ord, Row: DeserializeOwned>(
+    engine: &dyn Engine,
+    range: Range<Vec<u8>>,
+    id_of: fn(&Row) -> Id,
+) -> Result<BTreeMap<Id, Row>, Fault> {
+    let pairs = engine.scan(range, usize::MAX).await?;
+    pairs.iter().map(|(_, value)| decode_json(value).map(|row| (id_of(&row), row))).collect()
 }
 
 async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
@@ -129,22 +153,17 @@ async fn load(engine: &dyn Engine, known: &Cluster) -> Result<(Vec<u8>, Cluster)
         let is_later = root.cluster == known.root.cluster && root.version >= known.root.version;
         let first = MapVersion(if is_later { known.root.version.0 + 1 } else { 0 });
         let range = schema::volume(first, VolumeId(0))..schema::under(vec![schema::VOLUMES]).end;
-        let changed = engine.scan(range, usize::MAX).await?;
-        let stores = engine.scan(schema::under(vec![schema::STORES]), usize::MAX).await?;
-        if read_root(engine).await? != stored_root {
-            continue;
+        let changed = read_table(engine, range, |it: &VolumeRow| it.id).await?;
+        let stores =
+            read_table(engine, schema::under(vec![schema::STORES]), |it: &StoreRow| it.id).await?;
+        let tokens =
+            read_table(engine, schema::under(vec![schema::TOKENS]), |it: &TokenRecord| it.id)
+                .await?;
+        if read_root(engine).await? == stored_root {
+            let mut volumes = if is_later { known.volumes.clone() } else { BTreeMap::new() };
+            volumes.extend(changed);
+            return Ok((stored_root, Cluster { root, stores, volumes, tokens }));
         }
-        let volumes = if is_later { known.volumes.clone() } else { Default::default() };
-        let mut cluster = Cluster { root, stores: Default::default(), volumes };
-        for (_, value) in stores {
-            let store: StoreRow = decode_json(&value)?;
-            cluster.stores.insert(store.id, store);
-        }
-        for (_, value) in changed {
-            let volume: VolumeRow = decode_json(&value)?;
-            cluster.volumes.insert(volume.id, volume);
-        }
-        return Ok((stored_root, cluster));
     }
     Err(schema::contended())
 }

@@ -9,7 +9,7 @@ use hayloft_common::ids::{Address, DiskId, Epoch, NeedleId, NodeId};
 use hayloft_common::jobs::blocking;
 use hayloft_common::membership::Membership;
 use hayloft_common::metadata::Parent;
-use hayloft_common::needle::{Checksum, Fate, Needle, Standing, Upload, Version};
+use hayloft_common::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
 use hayloft_common::store::{
     At, Chore, Inspection, StoreApi, StoreReport, TrashPage, Trashed, Wanted,
 };
@@ -20,6 +20,8 @@ use crate::hosted::{Hosted, fault};
 use crate::store::Store;
 
 const EXPORT_BYTES_MAX: u64 = 4 * MIB;
+/// Read on the event loop, so it is kept short.
+const BATCH_BYTES_MAX: u64 = MIB;
 
 struct Api(Arc<Store>);
 
@@ -116,6 +118,26 @@ impl StoreApi for Api {
         Box::pin(hosted.run_read(read)).await
     }
 
+    async fn read_cached(
+        &self,
+        reads: Vec<At<Wanted>>,
+    ) -> Result<Vec<Option<Option<Needle>>>, Fault> {
+        let mut bytes = 0;
+        let attempt = |read: &At<Wanted>| {
+            let Wanted { address, alternate, range } = read.what;
+            let hosted =
+                self.0.to_read(read).ok().filter(|_| range.is_none() && bytes < BATCH_BYTES_MAX)?;
+            let Attempt::Done(needle) =
+                hosted.volume.read_cached(address.needle, alternate, address.cookie)
+            else {
+                return None;
+            };
+            bytes += needle.as_ref().map_or(0, |needle| needle.head.data_bytes);
+            Some(needle)
+        };
+        Ok(reads.iter().map(attempt).collect())
+    }
+
     async fn standings(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Standing>, Fault> {
         let hosted = self.0.to_read(&request)?;
         Ok(request.what.into_iter().map(|id| hosted.volume.standing(id)).collect())
@@ -128,6 +150,17 @@ impl StoreApi for Api {
             head => head?,
         };
         Ok(Inspection { standing: hosted.known_standing(id)?, head })
+    }
+
+    async fn heads(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Option<Head>>, Fault> {
+        let hosted = self.0.to_read(&request)?;
+        let head = |volume: &Volume, id| match volume.head(id) {
+            Err(Error::Damaged(_) | Error::MaybeLost(_)) => Ok(None),
+            outcome => outcome,
+        };
+        hosted
+            .run_read(move |volume| request.what.iter().map(|&id| head(volume, id)).collect())
+            .await
     }
 
     async fn trash(&self, request: At<(NeedleId, usize)>) -> Result<TrashPage, Fault> {

@@ -78,6 +78,10 @@ impl HostDisk {
             let _ =
                 tokio::time::timeout(MEASURING_PATIENCE, blocking(move || disk.measure())).await;
         }
+        self.last_report()
+    }
+
+    pub fn last_report(&self) -> DiskReport {
         self.latest.lock().clone()
     }
 }

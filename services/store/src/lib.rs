@@ -5,10 +5,13 @@ mod disk;
 mod folder;
 mod hosted;
 mod jobs;
+mod mirror;
 mod pull;
 mod queue;
 mod shelf;
 mod store;
 
 pub use folder::{Folder, OpenError};
+pub use jobs::scrub::BOOKMARK_NAME as SCRUB_BOOKMARK_NAME;
+pub use mirror::Mirror;
 pub use store::{Config, Store};

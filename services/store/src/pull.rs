@@ -48,19 +48,16 @@ impl Pull {
     pub fn new(hosted: Arc<Hosted>, me: NodeId, peers: Peers) -> Option<Self> {
         let route = Route::new(hosted.volume.id(), hosted.volume.membership(), peers);
         let state = route.membership.state_of(me)?;
-        let unvisited =
-            route.by_preference(random_u64()).into_iter().rev().filter(|&node| node != me);
-        let (unvisited, unsupplied) = (unvisited.collect(), BTreeSet::new());
-        Some(Self {
-            hosted,
-            route,
-            state,
-            unvisited,
-            source: None,
-            unsupplied,
-            has_complete_source: false,
-            trouble: None,
-        })
+        let mut pull = Self::from(hosted, route, state);
+        pull.unvisited.retain(|&node| node != me);
+        Some(pull)
+    }
+
+    /// From replicas that need not count this one as a member.
+    pub fn from(hosted: Arc<Hosted>, route: Route, state: ReplicaState) -> Self {
+        let unvisited = route.by_preference(random_u64()).into_iter().rev().collect();
+        let (source, unsupplied, has_complete_source, trouble) = Default::default();
+        Self { hosted, route, state, unvisited, source, unsupplied, has_complete_source, trouble }
     }
 
     /// Returns the bytes that it fetched, or `None` once it has done all that it can.

@@ -6,13 +6,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hayloft_common::auth::Gate;
 use hayloft_common::directory::{Directories, DirectoryApi, MapVersion, Tick};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64};
-use hayloft_common::jobs::{Runner, blocking};
+use hayloft_common::jobs::{Pace, Runner, blocking};
 use hayloft_common::membership::Membership;
+use hayloft_common::metrics::Page;
 use hayloft_common::peers::{Connector, Peers};
 use hayloft_common::store::{DiskReport, StoreReport};
+use hayloft_common::usage::Usage;
 use hayloft_volumes::{Descriptors, Owner, raise_descriptor_limit};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -40,12 +43,36 @@ pub struct Config {
     pub copy_bytes_per_second: u64,
 }
 
+/// For work on a folder that no service has open, where no background job runs.
+impl Config {
+    pub fn offline(folders: Vec<PathBuf>) -> Self {
+        Self {
+            folders,
+            url: String::new(),
+            rack: String::new(),
+            compact_at_percent: 100,
+            compact_bytes_per_second: u64::MAX,
+            scrub_interval: Duration::MAX,
+            scrub_bytes_per_second: u64::MAX,
+            compare_interval: Duration::MAX,
+            copy_bytes_per_second: u64::MAX,
+        }
+    }
+}
+
+pub(crate) struct Paces {
+    pub compact: Pace,
+    pub scrub: Pace,
+    pub copy: Pace,
+}
+
 pub struct Store {
     pub(crate) config: Config,
     pub(crate) disks: Vec<Arc<HostDisk>>,
     pub(crate) volumes: Shelf,
     pub(crate) cluster: OnceLock<ClusterId>,
     pub(crate) runner: Runner,
+    pub(crate) paces: Paces,
     /// Set once a Directory has accepted this run of the Store.
     pub(crate) accepted: OnceLock<()>,
     pub(crate) peers: Mutex<(MapVersion, Peers)>,
@@ -99,6 +126,11 @@ impl Store {
 
         let store = Self {
             unusable: unusable.collect(),
+            paces: Paces {
+                compact: Pace::new(config.compact_bytes_per_second),
+                scrub: Pace::new(config.scrub_bytes_per_second),
+                copy: Pace::new(config.copy_bytes_per_second),
+            },
             config,
             disks,
             volumes: Shelf::default(),
@@ -130,13 +162,38 @@ impl Store {
         self: &Arc<Self>,
         directory: &dyn DirectoryApi,
         connector: &Connector,
+        gate: &Gate,
     ) -> Result<(), Fault> {
-        jobs::heartbeat::beat(self, directory, connector).await
+        jobs::heartbeat::beat(self, directory, connector, gate).await
     }
 
     /// Starts the heartbeats and the background jobs.
-    pub fn start(self: &Arc<Self>, directories: &Directories, connector: &Connector) {
-        jobs::start(self, directories, connector);
+    pub fn start(self: &Arc<Self>, directories: &Directories, connector: &Connector, gate: &Gate) {
+        jobs::start(self, directories, connector, gate);
+    }
+
+    pub fn measure(&self, page: &mut Page) {
+        let (disks, volumes) =
+            (self.disks.iter().map(|disk| disk.last_report()), self.volumes.report());
+        let disks: Vec<DiskReport> = disks.chain(self.unusable.iter().cloned()).collect();
+        let mut by_disk = |name: &'static str, help: &str, figure: fn(&DiskReport) -> u64| {
+            page.gauge(name, help);
+            disks.iter().for_each(|disk| _ = page.sample(&[("disk", &disk.path)], figure(disk)));
+        };
+        by_disk("store_disk_size_bytes", "The size of each disk", |disk| disk.total_bytes);
+        by_disk("store_disk_free_bytes", "Its free space", |disk| disk.free_bytes);
+        by_disk("store_disk_failed", "Whether it has failed", |disk| disk.failure.is_some().into());
+        let total = |figure: fn(&Usage) -> u64| {
+            volumes.iter().map(|volume| figure(&volume.usage)).sum::<u64>()
+        };
+        page.gauge("store_volumes", "Replicas held").sample(&[], volumes.len());
+        page.gauge("store_needles", "Needles held").sample(&[], total(|usage| usage.needles));
+        page.gauge("store_garbage_bytes", "What compaction would free")
+            .sample(&[], total(|usage| usage.garbage_bytes));
+        let damage = total(|usage| usage.damaged_needles + usage.unidentified_damage);
+        page.gauge("store_damaged_needles", "Damage that is known and not yet repaired")
+            .sample(&[], damage);
+        page.failing_jobs("store_failing_jobs", &self.runner.statuses());
     }
 
     pub fn check_ready(&self) -> Result<(), Fault> {

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 pub use descriptors::Descriptors;
 pub use os::{OsDisk, create_folder};
-pub use sys::raise_descriptor_limit;
+pub use sys::{raise_descriptor_limit, sync_file_system};
 
 use crate::extent::Extent;
 

@@ -65,6 +65,10 @@ mod linux {
 
     const IOV_MAX: usize = 1024;
 
+    pub fn sync_file_system(folder: &Path) -> io::Result<()> {
+        Ok(rustix::fs::syncfs(File::open(folder)?)?)
+    }
+
     /// A read is one needle, so reading ahead only wastes the disk's time.
     pub fn disable_read_ahead(file: &File) {
         // Advice that is refused costs speed and nothing else.
@@ -171,6 +175,11 @@ mod portable {
     use bytes::Bytes;
 
     use super::*;
+
+    pub fn sync_file_system(_: &Path) -> io::Result<()> {
+        rustix::fs::sync();
+        Ok(())
+    }
 
     pub fn disable_read_ahead(_: &File) {}
 

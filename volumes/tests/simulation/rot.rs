@@ -57,7 +57,7 @@ pub fn check(image: Image, model: &Model, random: &mut Rng) -> u64 {
             volume.free_gaps(drop).unwrap();
             volume.erase().unwrap();
         } else {
-            compact(&volume).unwrap();
+            volume.compact_all().unwrap();
         }
         verify(&volume, "after upkeep");
         disk.remove(INDEX_FILE).unwrap();

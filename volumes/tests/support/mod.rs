@@ -88,11 +88,3 @@ pub fn serves(volume: &Volume, photo: &Upload) -> Result<bool, Error> {
     );
     Ok(found[0])
 }
-
-pub fn compact(volume: &Volume) -> Result<(), Error> {
-    let mut compaction = volume.start_compaction()?;
-    while let Some((next, _)) = volume.compact(compaction)? {
-        compaction = next;
-    }
-    Ok(())
-}

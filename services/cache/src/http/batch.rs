@@ -20,6 +20,7 @@ use http::StatusCode;
 use super::Api;
 use super::body::{Field, Form, Incoming};
 use super::reply::{Links, NO_STORE};
+use super::request::grant;
 use super::upload::{Options, declared_type, describe_file, kept_headers, no_file, settle_type};
 use crate::cache::Cache;
 use crate::photos::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, StoredSize};
@@ -125,6 +126,7 @@ pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Respo
     if entries.is_empty() {
         return Err(no_file());
     }
+    entries.iter().try_for_each(|entry| grant(&head).permit(entry.key.as_ref()))?;
     for entry in &mut entries {
         cache.add_sizes(&mut entry.content, options.sizes.clone()).await?;
     }

@@ -13,11 +13,12 @@ use http::request::Parts;
 
 use super::Api;
 use super::reply::{Links, NO_STORE};
+use super::request::grant;
 use crate::photos::{Stored, TrashCursor};
 
 pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
     let (cache, query) = (&api.cache, Query::of(&head.uri));
-    let prefix = query.text("prefix")?.unwrap_or_default().into_owned();
+    let prefix = grant(&head).narrow(&query.text("prefix")?.unwrap_or_default())?;
     let after = query.text("after")?.map(Into::into);
     let listing = cache.directory.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
     let links = Links::of(cache, &head);
@@ -32,7 +33,8 @@ pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response,
     let cursor =
         |text: &str| if text.is_empty() { Ok(TrashCursor::default()) } else { text.parse() };
     let after = query.parse("after", cursor)?.unwrap_or_default();
-    let (found, next) = cache.list_trash(after, limit(query)?).await?;
+    let ((mut found, next), grant) = (cache.list_trash(after, limit(query)?).await?, grant(&head));
+    found.retain(|(stored, _)| grant.permit(stored.key.as_ref()).is_ok());
     let links = Links::of(cache, &head);
     let photos = found.into_iter().map(|(stored, until)| TrashedPhoto {
         restore: format!("/trash/{}", stored.row.address.segments()),

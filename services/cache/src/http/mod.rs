@@ -19,7 +19,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::Request;
 use axum::response::Response;
-use hayloft_common::auth::Secret;
+use hayloft_common::metrics::Page;
 use hayloft_common::web::{Handler, Routes};
 use http::{HeaderValue, Method};
 use hyper::body::Incoming;
@@ -33,7 +33,6 @@ const SHARED: &str = "/shared/";
 
 struct Api {
     cache: Arc<Cache>,
-    secret: Secret,
     /// `Cache-Control` for an address with no expiry.
     lasting: HeaderValue,
 }
@@ -46,7 +45,7 @@ struct Parts {
 
 /// Reads go straight to their handler, since the router costs a tenth of a small one.
 #[derive(Clone)]
-struct Front(Arc<Parts>);
+pub struct Front(Arc<Parts>);
 
 impl Handler for Front {
     async fn handle(self, request: Request<Incoming>) -> Response {
@@ -68,15 +67,22 @@ impl Handler for Front {
 }
 
 impl Cache {
-    pub fn handler(self: &Arc<Self>, secret: &Secret) -> impl Handler + use<> {
+    /// The public API as a handler for its listener, and as plain routes.
+    pub fn front(
+        self: &Arc<Self>,
+        measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
+    ) -> (Front, Router) {
         let lasting = describe::public_caching(self.config.max_age, true);
-        let api = Arc::new(Api { cache: self.clone(), secret: secret.clone(), lasting });
-        let cache = self.clone();
-        let router =
-            Routes::new(api.clone(), secret, routes::operations()).finish(secret, move || {
+        let (api, cache) = (Arc::new(Api { cache: self.clone(), lasting }), self.clone());
+        let router = Routes::new(api.clone(), &self.gate, routes::operations()).finish(
+            &self.gate,
+            measure,
+            move || {
                 let cache = cache.clone();
                 async move { cache.check_ready().await }
-            });
-        Front(Arc::new(Parts { api, router, cors: Cors::new(&self.config.cors_origins) }))
+            },
+        );
+        let cors = Cors::new(&self.config.cors_origins);
+        (Front(Arc::new(Parts { api, router: router.clone(), cors })), router)
     }
 }

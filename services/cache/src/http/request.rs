@@ -2,11 +2,13 @@
 
 use std::time::UNIX_EPOCH;
 
+use hayloft_common::auth::Grant;
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::Address;
 use hayloft_common::key::Key;
 use hayloft_common::units::Timestamp;
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
+use http::request::Parts;
 use http::{HeaderMap, HeaderName, Uri};
 
 use crate::photos::{Conditions, Tags};
@@ -44,6 +46,11 @@ pub fn address_after(prefix: &str, uri: &Uri) -> Result<Address, Fault> {
             Err(Fault::bad_request("this acts on a photo in all its sizes; leave the size out"))
         }
     }
+}
+
+/// What the request's token allows.
+pub fn grant(head: &Parts) -> Grant {
+    head.extensions.get().cloned().unwrap_or_default()
 }
 
 /// A malformed date is ignored, as RFC 9110 asks.

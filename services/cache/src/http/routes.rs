@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
-use hayloft_common::web::Access::{Anyone, Write};
+use hayloft_common::auth::Access::{Anyone, Write};
 use hayloft_common::web::{Operation, Parameter, Shape};
 
 use super::{Api, batch, list, read, signed, write};
@@ -12,7 +12,8 @@ use super::{Api, batch, list, read, signed, write};
 const HEX: &str = "^[0-9a-fA-F]{1,16}$";
 const TIME: &str = "^[1-9][0-9]{0,5}[smhd]$";
 
-const KEY: Parameter = Parameter::path("key", "1 to 1,024 bytes of UTF-8. It may hold slashes");
+const KEY: Parameter = Parameter::path("key", "1 to 1,024 bytes of UTF-8. It may hold slashes")
+    .matching(r"^[^\x00-\x1f\x7f-\x9f]{1,1024}$");
 const COOKIE: Parameter = Parameter::query("cookie", "The key's cookie").matching(HEX);
 const TICKET: Parameter = Parameter::path("ticket", "From a signed URL");
 const ADDRESS: &[Parameter] = &[
@@ -27,14 +28,15 @@ const EXPIRES: Parameter =
 const FILE_NAME: Parameter = Parameter::query("filename", "The name to save it under");
 const PAGING: &[Parameter] = &[
     Parameter::query("after", "The `next` of the page before"),
-    Parameter::query("limit", "Up to 1,000").matching("^[1-9][0-9]{0,8}$"),
+    Parameter::query("limit", "Up to 1,000").matching("^([1-9][0-9]*)?$"),
 ];
 const OPTIONS: &[Parameter] = &[
     Parameter::query("ttl", "Delete it after this long").matching(TIME),
     Parameter::query("sizes", "The sizes to render and store with it, or all"),
 ];
 const DIGESTS: &[Parameter] = &[
-    Parameter::header("Content-MD5", "Verified before anything is stored"),
+    Parameter::header("Content-MD5", "Verified before anything is stored")
+        .matching("^[A-Za-z0-9+/]{22}==$"),
     Parameter::header("Content-Digest", "Likewise, for sha-256 and sha-512"),
 ];
 const CONDITIONS: &[Parameter] = &[
@@ -79,7 +81,7 @@ fn signing(route: Route) -> Route {
 pub fn operations() -> Vec<Route> {
     let size_in_path = &[Parameter::path("size", SIZE)];
     let size_limit = Parameter::query("max_size", "The most that it may store: 32MiB if left out")
-        .matching("^[0-9]{1,6}[KMG]?$");
+        .matching(r"^[0-9]+(\.[0-9]+)? ?([KMGkmg]i?[Bb]?)?$");
     vec![
         reading("GET /photos/{key}", "Read by key").with(&[
             KEY,

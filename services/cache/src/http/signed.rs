@@ -19,7 +19,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::reply::{Links, NO_STORE};
-use super::request::{address_after, key_after, without_extension};
+use super::request::{address_after, grant, key_after, without_extension};
 use super::upload::{Options, lifetime};
 use super::write::Put;
 use super::{Api, SHARED};
@@ -42,13 +42,13 @@ struct Permit {
 fn sign(api: &Api, head: &Parts, prefix: &str, claim: impl Serialize) -> Result<Response, Fault> {
     let expires = Timestamp::now()
         .plus(Query::of(&head.uri).parse("expires", lifetime)?.unwrap_or(USUAL_LIFETIME));
-    let url = format!("{prefix}{}", api.secret.seal(prefix, &(expires, claim))?);
+    let url = format!("{prefix}{}", api.cache.gate.secret.seal(prefix, &(expires, claim))?);
     let link = format!("{}{url}", Links::of(&api.cache, head).own_base);
     Ok((NO_STORE, Json(SignedUrl { url, link, expires: expires.to_string() })).into_response())
 }
 
 fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Result<T, Fault> {
-    match api.secret.unseal::<(Timestamp, T)>(prefix, ticket) {
+    match api.cache.gate.secret.unseal::<(Timestamp, T)>(prefix, ticket) {
         Some((expires, _)) if has_passed(Some(expires)) => Err(Fault::new(
             Code::Forbidden,
             format!("this URL expired at {expires}; ask for a new one"),
@@ -63,6 +63,7 @@ fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Resul
 
 pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
     let (key, query) = (key_after("/sign/uploads/", &head.uri)?, Query::of(&head.uri));
+    grant(&head).permit(Some(&key))?;
     let Options { time_to_live, sizes, .. } = Options::of(&api.cache, query)?;
     let bytes_max = query.parse("max_size", str::parse)?.unwrap_or(USUAL_BYTES_MAX).0;
     let (cookie, sizes) =
@@ -87,11 +88,14 @@ pub async fn sign_read(State(api): State<Arc<Api>>, head: Parts) -> Result<Respo
         address_after("/sign/blobs/", &head.uri)?
     } else {
         let cookie: Option<Cookie> = Query::of(&head.uri).parse("cookie", str::parse)?;
-        let row = api.cache.directory.row(key_after("/sign/photos/", &head.uri)?).await?;
+        let key = key_after("/sign/photos/", &head.uri)?;
+        grant(&head).permit(Some(&key))?;
+        let row = api.cache.directory.row(key).await?;
         row.filter(|row| cookie.is_none_or(|cookie| cookie == row.cookie))
             .ok_or_else(Fault::no_such_photo)?
             .address
     };
+    api.cache.permit(&grant(&head), address).await?;
     let (standing, _) = api.cache.inspect(address).await?;
     standing.is_live().then_some(()).ok_or_else(Fault::no_such_photo)?;
     sign(&api, &head, SHARED, address)

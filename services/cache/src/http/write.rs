@@ -15,7 +15,7 @@ use http::header::EXPECT;
 use http::request::Parts;
 
 use super::reply::Links;
-use super::request::{address_after, conditions, key_after};
+use super::request::{address_after, conditions, grant, key_after};
 use super::upload::{self, Options};
 use super::{Api, BY_ADDRESS, BY_KEY};
 use crate::photos::{Conditions, INLINE_BYTES_MAX};
@@ -48,12 +48,14 @@ impl Put {
 pub async fn put_by_key(State(api): Shared, request: Request) -> Result<Response, Fault> {
     let (head, body) = request.into_parts();
     let (key, query) = (key_after(BY_KEY, &head.uri)?, Query::of(&head.uri));
+    grant(&head).permit(Some(&key))?;
     let (cookie, options) = (query.parse("cookie", str::parse)?, Options::of(&api.cache, query)?);
     Put { key, cookie, conditions: conditions(&head.headers), options }.run(&api, &head, body).await
 }
 
 pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response, Fault> {
     let ((head, body), cache) = (request.into_parts(), api.cache.clone());
+    grant(&head).permit(None)?;
     let content =
         upload::content(&cache, &head, body, Options::of(&cache, Query::of(&head.uri))?).await?;
     let stored = to_completion(async move { cache.append(&content, None).await }).await?;
@@ -63,6 +65,7 @@ pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response,
 pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
     let (key, purge, conditions) =
         (key_after(BY_KEY, &head.uri)?, purge(&head)?, conditions(&head.headers));
+    grant(&head).permit(Some(&key))?;
     let cookie =
         Query::of(&head.uri).parse("cookie", str::parse)?.ok_or_else(Fault::no_such_photo)?;
     to_completion(async move { api.cache.delete_by_key(&key, cookie, &conditions, purge).await })
@@ -73,6 +76,7 @@ pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode
 pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
     let (address, purge, conditions) =
         (address_after(BY_ADDRESS, &head.uri)?, purge(&head)?, conditions(&head.headers));
+    api.cache.permit(&grant(&head), address).await?;
     to_completion(async move { api.cache.delete_by_address(address, &conditions, purge).await })
         .await?;
     Ok(StatusCode::NO_CONTENT)
@@ -80,6 +84,7 @@ pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<Status
 
 pub async fn restore(State(api): Shared, head: Parts) -> Result<Response, Fault> {
     let (address, links) = (address_after("/trash/", &head.uri)?, Links::of(&api.cache, &head));
+    api.cache.permit(&grant(&head), address).await?;
     let stored = to_completion(async move { api.cache.restore(address).await }).await?;
     Ok(links.reply(StatusCode::OK, stored))
 }

@@ -7,46 +7,20 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, Alternate, Cookie, NeedleId, VolumeId};
-use hayloft_common::needle::{ByteRange, Checksum};
+use hayloft_common::ids::{Address, Alternate};
+use hayloft_common::manifest::{Chunk, chunks};
+use hayloft_common::needle::ByteRange;
 use hayloft_common::units::MIB;
 
 use crate::cache::Cache;
 
 /// What a reader that stalls can hold.
 const PIECE_BYTES: u64 = MIB;
-const ENCODED_BYTES: usize = 28;
-
-#[derive(Clone, Copy)]
-pub struct Chunk {
-    pub address: Address,
-    pub checksum: Checksum,
-    pub bytes: u64,
-}
-
-impl Chunk {
-    pub fn encode(&self) -> Vec<u8> {
-        let Address { volume, needle, cookie } = self.address;
-        let small = [volume.0, self.checksum.0, self.bytes as u32].map(u32::to_le_bytes);
-        [small.as_flattened(), &needle.0.to_le_bytes(), &cookie.0.to_le_bytes()].concat()
-    }
-
-    fn decode(encoded: &[u8; ENCODED_BYTES]) -> Self {
-        let number = |at: usize, bytes: usize| {
-            encoded[at..at + bytes].iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte))
-        };
-        let (needle, cookie) = (NeedleId(number(12, 8)), Cookie(number(20, 8)));
-        let address = Address { volume: VolumeId(number(0, 4) as u32), needle, cookie };
-        Self { address, checksum: Checksum(number(4, 4) as u32), bytes: number(8, 4) }
-    }
-}
 
 /// The reads that make up `range` of a blob.
 fn pieces(manifest: Bytes, range: Range<u64>) -> impl Iterator<Item = (Chunk, Range<u64>)> {
-    let chunks = (0..manifest.len() / ENCODED_BYTES)
-        .map(move |at| Chunk::decode(&manifest.as_chunks().0[at]));
-    let placed =
-        chunks.scan(0, |end, chunk| Some((std::mem::replace(end, *end + chunk.bytes), chunk)));
+    let placed = chunks(manifest)
+        .scan(0, |end, chunk| Some((std::mem::replace(end, *end + chunk.bytes), chunk)));
     placed.flat_map(move |(offset, chunk)| {
         let [start, end] =
             [range.start, range.end].map(|at| at.saturating_sub(offset).min(chunk.bytes));
@@ -99,6 +73,8 @@ impl Cache {
 
 #[cfg(test)]
 mod tests {
+    use hayloft_common::needle::Checksum;
+
     use super::*;
 
     #[test]

@@ -2,6 +2,7 @@
 //!
 //! A delete that stopped halfway is finished by whoever next meets it, with the fate it was given.
 
+use hayloft_common::auth::Grant;
 use hayloft_common::directory::{Row, UnbindRequest};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie};
@@ -25,7 +26,9 @@ impl Cache {
         purge: bool,
     ) -> Result<(), Fault> {
         let row = self.directory.row(key.clone()).await?;
-        let row = row.filter(|row| row.cookie == cookie).ok_or_else(Fault::no_such_photo)?;
+        let missing =
+            || self.map.current().check_trusted().err().unwrap_or_else(Fault::no_such_photo);
+        let row = row.filter(|row| row.cookie == cookie).ok_or_else(missing)?;
         conditions.require(Some(&row))?;
         let standing = self.standing(row.address).await?;
         self.delete(Some(key), &row, standing, purge).await
@@ -43,6 +46,16 @@ impl Cache {
         conditions.require(Some(&row))?;
         self.delete(key.as_ref(), &row, standing, purge).await?;
         (purge || standing.is_live()).then_some(()).ok_or_else(Fault::no_such_photo)
+    }
+
+    /// A token that is limited to a prefix reaches by address only the photos of its own keys.
+    pub(crate) async fn permit(&self, grant: &Grant, address: Address) -> Result<(), Fault> {
+        if grant.prefix.is_none() {
+            return Ok(());
+        }
+        grant.permit(
+            Stored::of(address, &self.inspect(address).await?.1, Version::default()).key.as_ref(),
+        )
     }
 
     /// Frees a key whose delete stopped halfway, and says whether it was one.

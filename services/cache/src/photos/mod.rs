@@ -13,7 +13,6 @@ mod trash;
 use hayloft_common::directory::Row;
 use hayloft_common::ids::Address;
 use hayloft_common::key::Key;
-use hayloft_common::metadata::Metadata;
 use hayloft_common::needle::{Head, Version};
 
 pub use append::{Content, StoredSize};
@@ -32,22 +31,7 @@ pub struct Stored {
 
 impl Stored {
     fn of(address: Address, head: &Head, version: Version) -> Self {
-        let Metadata { content_type, key, stored_sizes: sizes, .. } =
-            Metadata::decode(&head.metadata);
-        let cookie = key.as_ref().map_or(address.cookie, |(_, cookie)| *cookie);
-        let (Head { checksum, created, expires, .. }, data_bytes) =
-            (head.clone(), head.content_bytes());
-        let row = Row {
-            cookie,
-            address,
-            version,
-            checksum,
-            data_bytes,
-            content_type,
-            sizes,
-            created,
-            expires,
-        };
-        Self { key: key.map(|(key, _)| key), row }
+        let (key, row) = Row::of(address, head, version);
+        Self { key, row }
     }
 }

@@ -92,6 +92,8 @@ impl Cache {
         let (key, holds) = ((address, alternate), |_| self.is_live(address));
         if self.needles.is_on() {
             let kept = self.needles.peek(&key, holds).await?;
+            let counter = if kept.is_some() { &self.hits } else { &self.misses };
+            counter.add(1);
             if kept.is_some() {
                 return Ok(kept);
             } else if self.admits(address, request) {

@@ -10,12 +10,12 @@ use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Alternate, Cookie, NeedleId};
 use hayloft_common::jobs::to_completion;
+use hayloft_common::manifest::Chunk;
 use hayloft_common::metadata::{Metadata, Parent};
 use hayloft_common::needle::{Part, Upload};
 use hayloft_common::units::{KIB, MIB, Timestamp};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::blob::Chunk;
 use crate::cache::Cache;
 
 /// Anything larger is stored in chunks.

@@ -19,20 +19,20 @@ pub struct Access {
         env = "HAYLOFT_ADMIN_URL",
         default_value = "http://127.0.0.1:8090"
     )]
-    admin_url: String,
+    pub admin_url: String,
     #[command(flatten)]
-    secret: SecretSource,
+    pub secret: SecretSource,
     #[command(flatten)]
-    format: Format,
+    pub format: Format,
 }
 
 impl Access {
-    fn admin(&self) -> Result<Admin> {
-        let admin = Admin::new(&self.admin_url, self.secret.token()?.expose());
+    pub fn admin(&self) -> Result<Admin> {
+        let admin = Admin::new(&self.admin_url, self.secret.token()?.expose().to_string());
         Ok(admin.context("cannot use --admin-url")?.trusting(&self.secret.trust()?)?)
     }
 
-    fn confirm(&self, text: &str) -> Result<()> {
+    pub fn confirm(&self, text: &str) -> Result<()> {
         if self.format.json { say("{}") } else { say(text) }
     }
 }

@@ -10,15 +10,18 @@ use hayloft_client::{
     Address, Body, Client, Cookie, Fault, Key, Page, Photo, Target, TrashedPhoto, UploadOptions,
 };
 use hayloft_common::units::{ByteSize, parse_duration};
+use tokio_util::io::ReaderStream;
 
 use crate::output::{Format, say, table};
 use crate::secret::SecretSource;
 
+const READ_BYTES: usize = 256 << 10;
+
 #[derive(clap::Args)]
-struct Front {
+pub struct Front {
     /// The public API
     #[arg(long, env = "HAYLOFT_URL", default_value = "http://127.0.0.1:8080")]
-    url: String,
+    pub url: String,
     #[command(flatten)]
     secret: SecretSource,
 }
@@ -28,8 +31,8 @@ impl Front {
         Ok(Client::new(&self.url).context("cannot use --url")?.trusting(&self.secret.trust()?)?)
     }
 
-    fn client(&self) -> Result<Client> {
-        Ok(self.anonymous()?.with_token(self.secret.token()?.expose()))
+    pub fn client(&self) -> Result<Client> {
+        Ok(self.anonymous()?.with_token(self.secret.token()?.expose().to_string()))
     }
 }
 
@@ -122,14 +125,17 @@ impl Put {
     }
 }
 
-async fn open(path: &Path) -> Result<Body> {
+pub async fn open(path: &Path) -> Result<Body> {
     if path == "-" {
-        return Ok(Body::wrap_stream(tokio_util::io::ReaderStream::new(tokio::io::stdin())));
+        return Ok(Body::wrap_stream(ReaderStream::with_capacity(tokio::io::stdin(), READ_BYTES)));
     }
     if path.is_dir() {
         bail!("it is a folder");
     }
-    Ok(tokio::fs::File::open(path).await?.into())
+    Ok(Body::wrap_stream(ReaderStream::with_capacity(
+        tokio::fs::File::open(path).await?,
+        READ_BYTES,
+    )))
 }
 
 fn describe(photo: &Photo) -> String {

@@ -32,15 +32,8 @@ pub struct DirectoryFlags {
     /// How long a Store may be away before its volumes are copied elsewhere
     #[arg(long, value_name = "TIME", env = "HAYLOFT_REPAIR_AFTER", default_value = "10m", value_parser = parse_duration)]
     repair_after: Duration,
-    /// Keep the Directory's state here and not in the data folder: postgres://…, redb:DIR or sled:DIR
-    #[arg(
-        long,
-        value_name = "URL",
-        env = "HAYLOFT_METADATA",
-        hide_env_values = true,
-        hide_default_value = true
-    )]
-    metadata: Option<String>,
+    #[command(flatten)]
+    pub database: Database,
     /// The base URL of a CDN in front of the Caches, for links
     #[arg(long, value_name = "URL", env = "HAYLOFT_CDN_URL", value_parser = parse_base_url)]
     cdn_url: Option<String>,
@@ -69,11 +62,32 @@ impl DirectoryFlags {
             cdn: self.cdn_url.clone().map(|url| (url, self.cdn_share)),
         })
     }
+}
 
-    pub async fn engine(&self, data: &Path) -> Result<Arc<dyn Engine>, EngineError> {
+#[derive(clap::Args)]
+pub struct Database {
+    /// Keep the Directory's state here and not in the data folder: postgres://…, redb:DIR or sled:DIR
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "HAYLOFT_METADATA",
+        hide_env_values = true,
+        hide_default_value = true
+    )]
+    metadata: Option<String>,
+}
+
+impl Database {
+    pub const FOLDER: &str = "directory";
+
+    pub fn is_in_data_folder(&self) -> bool {
+        self.metadata.is_none()
+    }
+
+    pub async fn open(&self, data: &Path) -> Result<Arc<dyn Engine>, EngineError> {
         match &self.metadata {
             Some(url) => metadata::open(url).await,
-            None => Ok(Arc::new(Redb::open(&data.join("directory")).await?)),
+            None => Ok(Arc::new(Redb::open(&data.join(Self::FOLDER)).await?)),
         }
     }
 }
@@ -96,7 +110,7 @@ fn origin(text: &str) -> Result<String, Fault> {
     }
 }
 
-fn rate(text: &str) -> Result<ByteSize, Fault> {
+pub fn rate(text: &str) -> Result<ByteSize, Fault> {
     let rate: ByteSize = text.trim().trim_end_matches("/s").parse()?;
     (rate.0 >= 64 * KIB).then_some(rate).ok_or_else(|| Fault::bad_request("it is 64KiB or more"))
 }

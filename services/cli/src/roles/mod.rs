@@ -1,6 +1,6 @@
 //! Wiring the services into processes.
 
-mod flags;
+pub mod flags;
 mod process;
 mod separate;
 mod serve;

@@ -2,10 +2,12 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::auth::Secret;
+use hayloft_common::auth::{Gate, Secret};
+use hayloft_common::jobs::{Runner, Schedule};
 use hayloft_common::rpc::Dialer;
 use hayloft_common::tls::server_config;
 use hayloft_common::web::{self, Handler, Settings};
@@ -13,11 +15,13 @@ use hayloft_volumes::raise_descriptor_limit;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 
 use super::flags::interval;
-use crate::secret::SecretSource;
+use crate::secret::{RELOAD_INTERVAL, Reload, SecretSource};
 
 const BACKLOG: u32 = 4096;
+const LOG_LINES_MAX: usize = 16_384;
 
 #[derive(clap::Args)]
 pub struct ProcessFlags {
@@ -26,6 +30,12 @@ pub struct ProcessFlags {
     /// error, warn, info or debug
     #[arg(long, value_name = "LEVEL", env = "HAYLOFT_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
+    #[arg(long, value_name = "FORMAT", env = "HAYLOFT_LOG_FORMAT", default_value = "text", value_parser = ["text", "json"])]
+    log_format: String,
+    /// Log every request, with cookies and signatures left out
+    #[arg(long, env = "HAYLOFT_ACCESS_LOG", action = clap::ArgAction::Set, value_name = "BOOL")]
+    #[arg(num_args = 0..=1, default_value = "false", default_missing_value = "true")]
+    access_log: bool,
     /// Listen with TLS, with this PEM certificate chain
     #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_CERT")]
     tls_cert: Option<PathBuf>,
@@ -62,20 +72,48 @@ impl ProcessFlags {
         Listener::bind(
             address,
             flag,
-            Settings { tls, connections_max, header_timeout, stall_timeout },
+            Settings {
+                tls,
+                connections_max,
+                header_timeout,
+                stall_timeout,
+                has_access_log: self.access_log,
+                requests: Arc::default(),
+            },
         )
         .await
     }
 
-    /// Starts logging, and returns what SIGTERM and SIGINT cancel.
-    pub fn begin(&self) -> Result<CancellationToken> {
+    /// Follows changes to the secret's file, which is `kept` if no other was given.
+    pub fn gate(&self, secret: Secret, kept: Option<PathBuf>) -> Gate {
+        if let Some(path) = self.secret.secret_file.clone().or(kept) {
+            let schedule = Schedule::named("secret").retrying_within(RELOAD_INTERVAL);
+            Runner::default().spawn(schedule, Reload { path, secret: secret.clone() });
+        }
+        Gate::new(secret)
+    }
+
+    /// Starts logging. Returns what SIGTERM and SIGINT cancel, and what flushes the log when dropped.
+    pub fn begin(&self) -> Result<(CancellationToken, WorkerGuard)> {
         use tracing_subscriber::prelude::*;
         // Other crates' debug lines can hold request paths, and so cookies.
         let ours =
             tracing_subscriber::filter::Targets::new().with_target("hayloft", self.log_level);
-        let lines =
-            tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
-        tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(ours).init();
+        // Lines are dropped rather than let a log that no one reads hold up a request.
+        let (writer, flusher) = NonBlockingBuilder::default()
+            .buffered_lines_limit(LOG_LINES_MAX)
+            .finish(std::io::stderr());
+        let lines = tracing_subscriber::fmt::layer()
+            .with_target(false)
+            .with_writer(writer)
+            .log_internal_errors(false);
+        let lines = if self.log_format == "json" {
+            lines.json().flatten_event(true).boxed()
+        } else {
+            lines.boxed()
+        };
+        tracing_subscriber::registry().with(lines).with(ours).init();
+
         let stop = CancellationToken::new();
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
             let (mut signals, stop) = (signal(kind)?, stop.clone());
@@ -84,7 +122,7 @@ impl ProcessFlags {
                 stop.cancel();
             });
         }
-        Ok(stop)
+        Ok((stop, flusher))
     }
 }
 

@@ -8,9 +8,10 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use axum::Router;
 use hayloft_cache::Cache;
-use hayloft_common::auth::Secret;
+use hayloft_common::auth::Gate;
 use hayloft_common::fault::Code;
 use hayloft_common::jobs::blocking;
+use hayloft_common::metrics::Page;
 use hayloft_common::peers::Connector;
 use hayloft_common::rpc::parse_base_url;
 use hayloft_common::web::Routes;
@@ -22,11 +23,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, DirectoryUrls, StoreFlags, replica_count};
 use super::process::{ProcessFlags, announce};
+use crate::commands::directory::Maintenance;
 
 const DATABASE_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct DirectoryRole {
+    #[command(subcommand)]
+    maintenance: Option<Maintenance>,
     /// The folder for the Directory's files
     #[arg(long, value_name = "DIR", env = "HAYLOFT_DATA", default_value = "./data")]
     data: PathBuf,
@@ -45,17 +50,31 @@ pub struct DirectoryRole {
 
 impl DirectoryRole {
     pub async fn run(self) -> Result<()> {
-        let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
+        if let Some(maintenance) = self.maintenance {
+            return maintenance.run().await;
+        }
+        let (stop, _log) = self.process.begin()?;
+        let gate = self.process.gate(self.process.secret.required()?, None);
         let config = self.directory.config(self.replicas)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
-        let engine = self.directory.engine(&self.data).await?;
-        let connector = Connector::new(self.process.dialer(&secret)?, None);
-        let Some(directory) = open_directory(config, engine, connector, &stop).await? else {
+        let engine = self.directory.database.open(&self.data).await?;
+        let connector = Connector::new(self.process.dialer(&gate.secret)?, None);
+        let Some(directory) = open_directory(config, engine, connector, &gate, &stop).await? else {
             return Ok(());
         };
         directory.start();
         announce(&format!("The Directory is listening on {}", listener.url()));
-        listener.serve(directory_routes(&directory, &secret, Routes::default()), &stop).await;
+        let (measured, requests) = (directory.clone(), listener.settings.requests.clone());
+        let measure = move |page: &mut Page| {
+            page.requests(&[("admin", &requests)]);
+            measured.measure(page);
+        };
+        listener
+            .serve(
+                directory_routes(&directory, &gate, directory.admin_routes(None), measure),
+                &stop,
+            )
+            .await;
         directory.close().await;
         Ok(())
     }
@@ -66,11 +85,13 @@ pub async fn open_directory(
     config: hayloft_directory::Config,
     engine: Arc<dyn Engine>,
     connector: Connector,
+    gate: &Gate,
     stop: &CancellationToken,
 ) -> Result<Option<Arc<Directory>>> {
     let mut last_fault = None;
     while !stop.is_cancelled() {
-        match Directory::open(config.clone(), engine.clone(), connector.clone()).await {
+        match Directory::open(config.clone(), engine.clone(), connector.clone(), gate.clone()).await
+        {
             Err(fault) if engine.is_shared() && fault.code == Code::Unavailable => {
                 if last_fault.replace(fault.clone()).as_ref() != Some(&fault) {
                     tracing::warn!("waiting, since {fault}");
@@ -83,11 +104,16 @@ pub async fn open_directory(
     Ok(None)
 }
 
-pub fn directory_routes(directory: &Arc<Directory>, secret: &Secret, others: Routes) -> Router {
-    let routes =
-        directory.admin_routes(secret).with_internal(directory::routes(directory.clone(), secret));
-    let directory = directory.clone();
-    routes.merge(others).finish(secret, move || {
+/// Completes the admin API with what other services call.
+pub fn directory_routes(
+    directory: &Arc<Directory>,
+    gate: &Gate,
+    admin: Routes,
+    measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
+) -> Router {
+    let (routes, directory) =
+        (admin.with_internal(directory::routes(directory.clone(), gate)), directory.clone());
+    routes.finish(gate, measure, move || {
         let directory = directory.clone();
         async move { directory.check_ready().await }
     })
@@ -114,7 +140,8 @@ pub struct StoreRole {
 
 impl StoreRole {
     pub async fn run(self) -> Result<()> {
-        let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
+        let (stop, _log) = self.process.begin()?;
+        let gate = self.process.gate(self.process.secret.required()?, None);
         let listener = self.process.listen(&self.listen, "--listen").await?;
         if listener.is_on_every_address() && self.advertise.is_none() {
             bail!(
@@ -123,13 +150,17 @@ impl StoreRole {
         }
         let config = self.store.config(self.data, self.advertise.unwrap_or_else(|| listener.url()));
         let store = blocking(|| Store::open(config)).await??;
-        let dialer = self.process.dialer(&secret)?;
-        store.start(&self.directories.connect(&dialer), &Connector::new(dialer, None));
+        let dialer = self.process.dialer(&gate.secret)?;
+        store.start(&self.directories.connect(&dialer), &Connector::new(dialer, None), &gate);
         announce(&format!("Store {} is listening on {}", store.node(), listener.url()));
-        let checked = store.clone();
-        let routes = Routes::default()
-            .with_internal(store::routes(store.api(), &secret))
-            .finish(&secret, move || ready(checked.check_ready()));
+        let (checked, measured, requests) =
+            (store.clone(), store.clone(), listener.settings.requests.clone());
+        let measure = move |page: &mut Page| {
+            page.requests(&[("store", &requests)]);
+            measured.measure(page);
+        };
+        let routes = Routes::default().with_internal(store::routes(store.api(), &gate));
+        let routes = routes.finish(&gate, measure, move || ready(checked.check_ready()));
         listener.serve(routes, &stop).await;
         store.close().await;
         Ok(())
@@ -148,15 +179,23 @@ pub struct CacheRole {
 
 impl CacheRole {
     pub async fn run(self) -> Result<()> {
-        let (stop, secret) = (self.process.begin()?, self.process.secret.required()?);
+        let (stop, _log) = self.process.begin()?;
+        let gate = self.process.gate(self.process.secret.required()?, None);
         let listener = self.process.listen(&self.cache.listen, "--listen").await?;
-        let dialer = self.process.dialer(&secret)?;
+        let dialer = self.process.dialer(&gate.secret)?;
         let directory = self.directories.connect(&dialer);
+        let (config, requests) =
+            (self.cache.config(&listener)?, listener.settings.requests.clone());
         let cache =
-            Cache::new(self.cache.config(&listener)?, directory, Connector::new(dialer, None));
+            Cache::new(config, directory, Connector::new(dialer, None), gate, requests.clone());
         cache.start();
         announce(&format!("The Cache is listening on {}", listener.url()));
-        listener.serve(cache.handler(&secret), &stop).await;
+        let measured = cache.clone();
+        let (front, _) = cache.front(move |page| {
+            page.requests(&[("public", &requests)]);
+            measured.measure(page);
+        });
+        listener.serve(front, &stop).await;
         cache.close().await;
         Ok(())
     }

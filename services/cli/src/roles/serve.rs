@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use hayloft_cache::Cache;
 use hayloft_common::directory::Directories;
+use hayloft_common::fault::Code;
 use hayloft_common::jobs::blocking;
+use hayloft_common::metrics::Page;
 use hayloft_common::peers::Connector;
 use hayloft_common::rpc::parse_base_url;
 use hayloft_common::store;
-use hayloft_common::web::Routes;
 use hayloft_store::Store;
 use tokio_util::sync::CancellationToken;
 
@@ -50,7 +51,7 @@ pub struct Serve {
 
 impl Serve {
     pub async fn run(self) -> Result<()> {
-        let stop = self.process.begin()?;
+        let (stop, _log) = self.process.begin()?;
         let (given_secret, directory_config) =
             (self.process.secret.given()?, self.directory.config(self.replicas)?);
         let front = self.process.listen(&self.cache.listen, "--listen").await?;
@@ -63,31 +64,61 @@ impl Serve {
         let store_config = self.store.config(vec![self.data.clone()], url);
         let store = blocking(|| Store::open(store_config)).await??;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&self.data), Ok)?;
+        let gate = self
+            .process
+            .gate(secret, given_secret.is_none().then(|| self.data.join(secret::FILE_NAME)));
         let connector =
-            Connector::new(self.process.dialer(&secret)?, Some((store.node(), store.api())));
-        let engine = self.directory.engine(&self.data).await?;
+            Connector::new(self.process.dialer(&gate.secret)?, Some((store.node(), store.api())));
+        let engine = self.directory.database.open(&self.data).await?;
         let Some(directory) =
-            open_directory(directory_config, engine, connector.clone(), &stop).await?
+            open_directory(directory_config, engine, connector.clone(), &gate, &stop).await?
         else {
             return Ok(());
         };
         let directories = Directories { any: directory.clone(), each: vec![directory.clone()] };
-        let cache = Cache::new(self.cache.config(&front)?, directories.clone(), connector.clone());
+        let requests = [&front, &admin].map(|listener| listener.settings.requests.clone());
+        let cache = Cache::new(
+            self.cache.config(&front)?,
+            directories.clone(),
+            connector.clone(),
+            gate.clone(),
+            requests[0].clone(),
+        );
 
-        store.announce(&*directory, &connector).await?;
-        store.start(&directories, &connector);
+        match store.announce(&*directory, &connector, &gate).await {
+            Err(fault) if fault.code == Code::WrongCluster => anyhow::bail!(
+                "the Directory's data is missing, or is not that of these volumes; restore it, or run \
+                 `hayloft directory rebuild --data {}`",
+                shell_word(&self.data.to_string_lossy())
+            ),
+            announced => announced?,
+        }
+        store.start(&directories, &connector, &gate);
+        // The Directory comes first, so that it is the one to vouch for new tokens.
         directory.start();
         cache.start();
-        announce(&self.greeting(&front, &admin, given_secret.is_some()));
+        announce(&self.greeting(
+            &front,
+            &admin,
+            given_secret.is_some(),
+            &directory.login_fragment(),
+        ));
 
-        let admin_routes = directory_routes(
-            &directory,
-            &secret,
-            Routes::default().with_internal(store::routes(store.api(), &secret)),
-        );
+        let services = (directory.clone(), store.clone(), cache.clone());
+        let measure = move |page: &mut Page| {
+            page.requests(&[("public", &requests[0]), ("admin", &requests[1])]);
+            services.0.measure(page);
+            services.1.measure(page);
+            services.2.measure(page);
+        };
+        let (handler, public_routes) = cache.front(measure.clone());
+        let admin_routes = directory
+            .admin_routes(Some(public_routes))
+            .with_internal(store::routes(store.api(), &gate));
+        let admin_routes = directory_routes(&directory, &gate, admin_routes, measure);
         let admin_stop = CancellationToken::new();
         let serve_front = async {
-            front.serve(cache.handler(&secret), &stop).await;
+            front.serve(handler, &stop).await;
             admin_stop.cancel();
         };
         tokio::join!(serve_front, admin.serve(admin_routes, &admin_stop));
@@ -97,7 +128,13 @@ impl Serve {
         Ok(())
     }
 
-    fn greeting(&self, front: &Listener, admin: &Listener, is_secret_given: bool) -> String {
+    fn greeting(
+        &self,
+        front: &Listener,
+        admin: &Listener,
+        is_secret_given: bool,
+        login: &str,
+    ) -> String {
         let kept = (!is_secret_given).then(|| self.data.join(secret::FILE_NAME));
         let token = match self.process.secret.secret_file.clone().or(kept) {
             Some(path) => {
@@ -109,6 +146,7 @@ impl Serve {
         let (front, admin, data) = (front.url(), admin.url(), self.data.display());
         format!(
             "Hayloft is serving {data}\n  photos  {front}\n  admin   {admin}\n\n\
+             The dashboard, by a link that logs in once:\n  {admin}/{login}\n\n\
              Store something and read it back (for a photo, put -T FILE in place of -d hello):\n  \
              curl -X PUT -d hello -H \"Authorization: Bearer {token}\" '{front}/photos/hello?cookie=c0ffee'\n  \
              curl '{front}/photos/hello?cookie=c0ffee'\n"

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::harness::{Layout, Site, jpeg};
+use crate::harness::{Layout, Site, eventually, hayloft, jpeg};
 
 crate::in_both_layouts!(put_get_ls_and_rm, status_and_volumes);
 
@@ -55,4 +55,21 @@ fn status_and_volumes(layout: Layout) {
     assert_eq!(listed["volumes"][0]["state"], "writable");
     let nodes = site.run(&["node", "list"]);
     assert!(nodes.contains("store") && nodes.contains("cache"), "{nodes}");
+}
+
+#[test]
+fn bandwidth_changes_while_a_job_runs() {
+    let site = Site::start(Layout::Serve, &["--scrub-rate=64KiB"]);
+    (0..3).for_each(|seed| _ = site.front.upload(&jpeg(seed, 8 << 20)));
+    site.run(&["volume", "scrub", "1"]);
+    let is_scrubbing = || site.run(&["status"]).contains("scrubbing volume 1");
+    eventually("the scrub has begun", is_scrubbing);
+    assert!(site.run(&["limits", "--scrub", "1 GiB/s"]).contains("scrub    1 GiB/s"));
+    eventually("a scrub of several minutes has ended", || !is_scrubbing());
+}
+
+#[test]
+fn completions_name_the_commands() {
+    let output = hayloft().args(["completions", "bash"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("read-only writable compact"));
 }

@@ -43,7 +43,10 @@ fn past_a_cap_the_answer_is_a_503() {
         stream.write_all(&vec![0; 7 << 20]).map(|()| stream).unwrap()
     };
     let hogs: Vec<TcpStream> = (0..4).map(hog).collect();
-    eventually("memory runs out", || site.front.put("/photos/a", &vec![0; 6 << 20]).status == 503);
+    eventually("memory runs out", || {
+        let reply = site.front.put("/photos/a", &vec![0; 6 << 20]);
+        reply.status == 503 && reply.header("connection") == "close"
+    });
     site.front.upload(b"a small one still fits");
 
     let idle: Vec<TcpStream> = (0..8).map(|_| open(&site, "")).collect();

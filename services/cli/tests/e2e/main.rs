@@ -3,8 +3,10 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod access;
 mod bad_input;
 mod batches;
+mod circles;
 mod commands;
 mod compaction;
 mod damage;

@@ -114,3 +114,25 @@ fn a_volume_from_a_newer_format_is_named_and_left_alone() {
     site.stop();
     assert!(fs::read(site.volume_file(1)).unwrap() == bytes);
 }
+
+#[test]
+fn the_example_configuration_has_every_setting_and_works() {
+    let example = include_str!("../../../../ops/hayloft.toml");
+    for role in ["serve", "directory", "store", "cache", "status", "ls"] {
+        let help = String::from_utf8(hayloft().args([role, "--help"]).output().unwrap().stdout);
+        for rest in help.unwrap().split("[env: HAYLOFT_").skip(1) {
+            let name = rest.split(['=', ']']).next().unwrap().to_lowercase().replace('_', "-");
+            assert!(name == "config" || example.contains(&format!("\n#{name} = ")), "{name}");
+        }
+    }
+    let mut site = Site::new(Layout::Serve, &["--config=example.toml"], None);
+    let path = site.scratch.path().join("example.toml");
+    *site.store().arguments.last_mut().unwrap() = format!("--config={}", path.display());
+    let is_kept = |line: &&str| !["/etc/", "postgres:"].iter().any(|it| line.contains(it));
+    let settings = example.lines().filter(|line| !line.starts_with("# ")).filter(is_kept);
+    fs::write(path, settings.map(|line| line.replacen('#', "", 1) + "\n").collect::<String>())
+        .unwrap();
+    site.resume();
+    let link = site.front.put("/photos/a", b"x").field("link");
+    assert!(link.starts_with("https://cdn.example.com/blobs/"), "{link}");
+}

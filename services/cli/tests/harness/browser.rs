@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 
 use super::{Api, Program};
 
+const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
+
 pub struct Browser {
     driver: Api,
     session: String,
@@ -25,14 +27,17 @@ impl Browser {
             session: "/session".into(),
             _program: program,
         };
-        let flags = [
+        let mut flags = vec![
             "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
+            "--disable-background-networking",
+            "--disable-component-update",
             "--disable-dev-shm-usage",
+            "--disable-gpu",
             "--no-proxy-server",
             "--window-size=1280,900",
         ];
+        // Chromium does not start as root with its sandbox on.
+        flags.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let options = json!({"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "SEVERE"}});
         let session = browser.command("", json!({"capabilities": {"alwaysMatch": options}}));
         browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
@@ -47,6 +52,33 @@ impl Browser {
 
     pub fn visit(&self, url: &str) {
         self.command("/url", json!({"url": url}));
+    }
+
+    /// Waits for an element, and sends it a command.
+    #[track_caller]
+    pub fn act_on(&self, xpath: &str, action: &str, body: Value) {
+        let send = |path: String, body: &Value| {
+            let request = self.driver.request("POST", &format!("{}{path}", self.session));
+            Some(self.driver.try_send(request.json(body)).unwrap()).filter(|it| it.status == 200)
+        };
+        // The page may replace the element between the two calls.
+        super::eventually(&format!("{xpath} takes a {action}"), || {
+            send("/element".into(), &json!({"using": "xpath", "value": xpath})).is_some_and(
+                |found| {
+                    let id = found.json()["value"][ELEMENT].take();
+                    send(format!("/element/{}/{action}", id.as_str().unwrap()), &body).is_some()
+                },
+            )
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_for_text(&self, wanted: &str) {
+        super::until(|| {
+            let text = self.run("return document.body.innerText", json!([]));
+            let complaint = || format!("the page lacks {wanted:?}: {text}");
+            text.as_str().unwrap().contains(wanted).then_some(()).ok_or_else(complaint)
+        });
     }
 
     /// Runs the body of an async function in the page.

@@ -3,6 +3,7 @@
 // Each test program uses its own share of this.
 #![allow(dead_code, unused_imports)]
 
+mod album;
 mod browser;
 mod cluster;
 pub mod conformance;
@@ -17,6 +18,7 @@ mod site;
 
 use std::time::{Duration, Instant};
 
+pub use album::Album;
 pub use browser::Browser;
 pub use cluster::{Cluster, Shape};
 pub use http::{Api, Reply, raw};

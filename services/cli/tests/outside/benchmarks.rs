@@ -1,19 +1,105 @@
-//! The benchmarks still run. What they measure is not judged here.
+//! The load-test harness, and that the benchmarks still run. What they measure is not judged here.
 
+use std::fs;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Output};
 
-fn loadtest(arguments: &[&str]) -> String {
-    let program = Path::new(env!("CARGO_BIN_EXE_hayloft")).with_file_name("hayloft-loadtest");
-    let output =
-        Command::new(program).args(arguments).output().expect("`cargo build` has been run");
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
+use serde_json::{Value, json};
+
+use crate::harness::{Browser, Layout, SECRET, Site};
+
+fn loadtest(arguments: &[&str]) -> Command {
+    let mut command =
+        Command::new(Path::new(env!("CARGO_BIN_EXE_hayloft")).with_file_name("hayloft-loadtest"));
+    command.args(arguments);
+    command
+}
+
+fn against(site: &Site, arguments: &str) -> Output {
+    let mut command = loadtest(&arguments.split(' ').collect::<Vec<_>>());
+    command
+        .env("HAYLOFT_URL", &site.front.url)
+        .env("HAYLOFT_TOKEN", SECRET)
+        .current_dir(site.scratch.path());
+    command.output().expect("`cargo build` has been run")
+}
+
+#[track_caller]
+fn report(site: &Site, arguments: &str) -> Value {
+    let output = against(site, &format!("run --json {arguments}"));
+    assert!(output.status.success(), "{output:?}");
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(report["failed"], 0, "{report}");
+    report
 }
 
 #[test]
-fn the_benchmarks_report_every_figure() {
-    let compared = loadtest(&["compare", "--rounds=1", "--seconds=1", "--scale=1"]);
-    assert_eq!(compared.matches("× the best nginx").count(), 8, "{compared}");
-    assert_eq!(loadtest(&["index", "--needles=5000"]).matches("bytes a needle").count(), 3);
+fn every_workload_runs() {
+    let site = Site::start(Layout::Serve, &[]);
+    for workload in ["read", "write", "batch4", "batch16", "read98", "read96", "site"] {
+        let report = report(
+            &site,
+            &format!("{workload} --requests=100 --photos=20 --size=1KiB --key-prefix={workload}/"),
+        );
+        let operations = report["operations"].as_object().unwrap().values();
+        assert_eq!(operations.map(|it| it["requests"].as_u64().unwrap()).sum::<u64>(), 100);
+    }
+    assert_eq!(site.front.list("/photos?prefix=batch16/", "key").len(), 1600);
+}
+
+#[test]
+fn a_trace_replays_and_a_wrong_byte_is_an_error() {
+    let site = Site::start(Layout::Serve, &[]);
+    let recorded = report(
+        &site,
+        "site --requests=2000 --rate=1000 --photos=20 --record=trace --html=report.html",
+    );
+    let replayed = report(&site, "--replay=trace --key-prefix=k --save=saved");
+    for kind in ["read", "write", "delete"] {
+        assert_eq!(
+            recorded["operations"][kind]["requests"],
+            replayed["operations"][kind]["requests"]
+        );
+    }
+    let browser = Browser::start();
+    browser.visit(&format!("file://{}", site.scratch.path().join("report.html").display()));
+    assert_eq!(browser.run("return document.querySelectorAll('polyline').length", json!([])), 6);
+
+    assert!(against(&site, "verify saved").status.success());
+    let saved = fs::read_to_string(site.scratch.path().join("saved")).unwrap();
+    let stored: Value =
+        serde_json::from_str(saved.lines().find(|line| line.contains("stored")).unwrap()).unwrap();
+    site.front.put(stored["url"].as_str().unwrap(), &[0; 65_536]).expect(200);
+    let output = against(&site, "verify saved");
+    assert!(
+        !output.status.success()
+            && String::from_utf8_lossy(&output.stdout).contains("has the wrong bytes")
+    );
+}
+
+/// The cold reads are left out, since they need a block device that not every machine shows.
+#[test]
+fn the_comparison_reports_every_row() {
+    let rows = [
+        "warm",
+        "proxy",
+        "writes",
+        "replicas",
+        "background",
+        "policies",
+        "index",
+        "origin",
+        "catalog",
+    ];
+    let output = loadtest(&["compare", "--rounds=1", "--seconds=1", "--scale=0.02"])
+        .args(rows)
+        .output()
+        .unwrap();
+    let text = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success(), "{output:?}");
+    assert_eq!(
+        (text.matches("µs of CPU").count(), text.matches("% hits").count()),
+        (39, 2),
+        "{text}"
+    );
 }

@@ -7,6 +7,8 @@ mod benchmarks;
 mod browser;
 mod cdn;
 mod chaos;
+mod dashboard;
 mod greeting;
+mod operations;
 mod postgres;
 mod syncs;

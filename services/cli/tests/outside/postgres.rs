@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use crate::harness::{
-    Cluster, Ledger, Postgres, Shape, conformance, eventually, noise, under_load,
+    Album, Cluster, Layout, Ledger, Postgres, Shape, Site, conformance, eventually, noise,
+    under_load,
 };
 
 #[test]
@@ -98,4 +99,27 @@ fn nothing_acknowledged_is_missing_after_a_standby_is_promoted() {
     });
     cluster.wait_for_health("ok");
     ledgers.iter().for_each(|ledger| ledger.check_all(&front));
+}
+
+#[test]
+fn a_directory_moves_from_redb_to_postgres_and_on_to_sled() {
+    let (mut site, server) = (Site::start(Layout::Serve, &[]), Postgres::start());
+    let album = Album::fill(&site.front);
+    site.run(&["token", "create", "app"]);
+    let survey = |site: &Site| (album.survey(&site.front), site.run(&["token", "list"]));
+    let before = survey(&site);
+    let mut from = format!("--data={}", site.data.display());
+    for url in [server.url(), format!("sled:{}", site.scratch.path().join("sled").display())] {
+        let to = format!("--metadata={url}");
+        site.stop();
+        site.run(&["directory", "dump", "all", &from]);
+        site.run(&["directory", "load", "all", &to]);
+        site.store().arguments.retain(|flag| !flag.starts_with("--metadata"));
+        site.store().arguments.push(to.clone());
+        site.resume();
+        assert_eq!(survey(&site), before);
+        site.front.upload(b"more");
+        site.wait_for_health("ok");
+        from = to;
+    }
 }

@@ -4,13 +4,14 @@ mod chunks;
 mod deletions;
 pub mod growth;
 mod healing;
-mod presiding;
+pub mod presiding;
+mod rebuild;
 mod sweep;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::jobs::Schedule;
+use hayloft_common::jobs::{Pace, Schedule};
 
 use crate::directory::Directory;
 
@@ -21,7 +22,7 @@ pub fn start(directory: &Arc<Directory>) {
     let runner = &directory.runner;
     let presiding = presiding::Presiding { directory: directory.clone(), ticked: Instant::now() };
     runner.spawn(Schedule::named(LEASE_JOB).retrying_within(presiding::INTERVAL), presiding);
-    let healing = Schedule::named("healing").limited_to(healing::ROUNDS_PER_SECOND);
+    let healing = Schedule::named("healing").limited_to(Pace::new(healing::ROUNDS_PER_SECOND));
     runner.spawn(healing.retrying_within(healing::INTERVAL), healing::Healing(directory.clone()));
     let growth = Schedule::named("growth")
         .retrying_within(Duration::from_secs(2))
@@ -30,8 +31,10 @@ pub fn start(directory: &Arc<Directory>) {
     let deletions = Schedule::named("deletions").retrying_within(Duration::from_secs(5));
     runner.spawn(deletions, deletions::Deletions::new(directory.clone()));
     let chunks = chunks::Chunks { directory: directory.clone(), place: Default::default() };
-    let schedule = Schedule::named("chunks").limited_to(chunks::CALLS_PER_SECOND);
+    let schedule = Schedule::named("chunks").limited_to(Pace::new(chunks::CALLS_PER_SECOND));
     runner.spawn(schedule.retrying_within(Duration::from_secs(2)), chunks);
-    let sweep = Schedule::named("sweep").limited_to(sweep::ROWS_PER_SECOND);
+    let schedule = Schedule::named("rebuild").retrying_within(Duration::from_secs(5));
+    runner.spawn(schedule, rebuild::Rebuild::new(directory.clone()));
+    let sweep = Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND));
     runner.spawn(sweep, sweep::Sweep::new(directory.clone()));
 }

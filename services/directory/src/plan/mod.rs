@@ -150,6 +150,12 @@ impl<'a> State<'a> {
         self.observed.last_seen(node, volume).is_some_and(|replica| replica.usage.is_whole())
     }
 
+    /// Whether this Directory is empty, beside Stores that are not.
+    pub fn has_lost_its_data(&self) -> bool {
+        self.cluster.volumes.is_empty()
+            && self.observed.strangers.values().any(|heard| heard.is_recent())
+    }
+
     /// Whether it has all its replicas, in sync and undamaged.
     pub fn is_whole(&self, row: &VolumeRow) -> bool {
         self.sources(row).filter(|&node| self.is_undamaged(row.id, node)).count()

@@ -183,7 +183,7 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
         url,
         rack,
         report: world.report(NodeId(1)),
-        peers_version: MapVersion(0),
+        roster_version: MapVersion(0),
     };
     let size = |encoded: postcard::Result<Vec<u8>>| encoded.unwrap().len();
     let map = size(postcard::to_stdvec(&world.cluster.changes_since(MapVersion(u64::MAX))));

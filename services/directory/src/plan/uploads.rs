@@ -92,7 +92,11 @@ impl State<'_> {
             candidates.retain(is_reliable);
         }
         let replicas = count_stores(candidates.iter().copied()).min(self.policy.replicas);
-        if replicas < self.policy.min_replicas.into() || self.expects_stores() {
+        if replicas < self.policy.min_replicas.into()
+            || self.expects_stores()
+            || self.has_lost_its_data()
+            || self.cluster.root.is_rebuilding
+        {
             return None;
         }
         let roomy = self
@@ -130,7 +134,9 @@ impl State<'_> {
             self.cluster.stores.keys().filter(|&&node| self.observed.store(node).is_some()).count();
         let working = || self.writable_disks().filter(|(_, disk)| disk.failure.is_none());
         let needed = usize::from(self.policy.min_replicas);
-        if up < needed {
+        if self.has_lost_its_data() {
+            Fault::unavailable("the Directory has lost its data; see `hayloft status`")
+        } else if up < needed {
             Fault::unavailable(format!(
                 "uploads need {needed} Store(s) and {up} are up; start more, or lower --replicas"
             ))

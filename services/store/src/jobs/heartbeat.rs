@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL, Orders, StoreHeartbeat};
+use hayloft_common::auth::Gate;
+use hayloft_common::directory::{DirectoryApi, HEARTBEAT_INTERVAL, Orders, Roster, StoreHeartbeat};
 use hayloft_common::fault::Fault;
 use hayloft_common::jobs::{Job, Step, blocking};
 use hayloft_common::peers::Connector;
@@ -15,11 +16,12 @@ pub struct Heartbeat {
     pub store: Arc<Store>,
     pub directory: Arc<dyn DirectoryApi>,
     pub connector: Connector,
+    pub gate: Gate,
 }
 
 impl Job for Heartbeat {
     async fn step(&mut self) -> Result<Step, Fault> {
-        beat(&self.store, &*self.directory, &self.connector).await?;
+        beat(&self.store, &*self.directory, &self.connector, &self.gate).await?;
         Ok(Step::Idle(HEARTBEAT_INTERVAL))
     }
 }
@@ -28,6 +30,7 @@ pub async fn beat(
     store: &Arc<Store>,
     directory: &dyn DirectoryApi,
     connector: &Connector,
+    gate: &Gate,
 ) -> Result<(), Fault> {
     let cluster = match store.cluster.get() {
         Some(&cluster) => cluster,
@@ -38,16 +41,21 @@ pub async fn beat(
         }
     };
     let (url, rack) = (store.config.url.clone(), store.config.rack.clone());
-    let (asked, peers_version) = (Timestamp::now(), store.peers.lock().0);
+    let (asked, roster_version) = (Timestamp::now(), store.peers.lock().0);
     let heartbeat =
-        StoreHeartbeat { cluster, url, rack, report: store.full_report().await, peers_version };
+        StoreHeartbeat { cluster, url, rack, report: store.full_report().await, roster_version };
     let mut orders = directory.store_heartbeat(heartbeat).await?;
 
     store.note_tick(orders.tick);
-    if let Some((version, stores)) = orders.peers.take() {
+    if let Some(Roster { version, stores, tokens }) = orders.roster.take() {
         let mut peers = store.peers.lock();
         *peers = (version, connector.connect_all(&peers.1, &stores));
+        gate.set_tokens(tokens);
     }
+    let (Store { paces, config, .. }, limits) = (&**store, orders.limits);
+    paces.compact.set(limits.compact.unwrap_or(config.compact_bytes_per_second));
+    paces.scrub.set(limits.scrub.unwrap_or(config.scrub_bytes_per_second));
+    paces.copy.set(limits.copy.unwrap_or(config.copy_bytes_per_second));
     for hosted in orders.current.iter().filter_map(|&id| store.volumes.get(id).ok()) {
         // A file that was rolled back looks current, until it has been compared with its peers.
         if hosted.next_comparison.lock().is_some()

@@ -5,12 +5,13 @@ pub mod heartbeat;
 mod probe;
 mod reclaim;
 mod replication;
-mod scrub;
+pub mod scrub;
 mod upkeep;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use hayloft_common::auth::Gate;
 use hayloft_common::directory::{Directories, HEARTBEAT_INTERVAL};
 use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::Schedule;
@@ -39,11 +40,15 @@ impl Requests {
     }
 }
 
-pub fn start(store: &Arc<Store>, directories: &Directories, connector: &Connector) {
+pub fn start(store: &Arc<Store>, directories: &Directories, connector: &Connector, gate: &Gate) {
     let runner = &store.runner;
     for directory in directories.each.iter().cloned() {
-        let heartbeat =
-            heartbeat::Heartbeat { store: store.clone(), directory, connector: connector.clone() };
+        let heartbeat = heartbeat::Heartbeat {
+            store: store.clone(),
+            directory,
+            connector: connector.clone(),
+            gate: gate.clone(),
+        };
         runner.spawn(Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL), heartbeat);
     }
     for disk in &store.disks {
@@ -52,16 +57,16 @@ pub fn start(store: &Arc<Store>, directories: &Directories, connector: &Connecto
         runner.spawn(named("upkeep").retrying_within(upkeep::INTERVAL), upkeep);
         runner
             .spawn(named("reclaim"), reclaim::Reclaim { store: store.clone(), disk: disk.clone() });
-        let schedule = named("compaction").limited_to(store.config.compact_bytes_per_second);
+        let schedule = named("compaction").limited_to(store.paces.compact.clone());
         let compaction = compaction::Compactor::new(store.clone(), disk.clone());
         runner.spawn(schedule.woken_by(disk.to_compact.wake.clone()), compaction);
-        let schedule = named("scrub").limited_to(store.config.scrub_bytes_per_second);
+        let schedule = named("scrub").limited_to(store.paces.scrub.clone());
         let scrub = scrub::Scrubber::new(store.clone(), disk.clone());
         runner.spawn(schedule.woken_by(disk.to_scrub.wake.clone()), scrub);
         let probe = probe::Probe { store: store.clone(), disk: disk.clone(), round: 0 };
         runner.spawn(named("probe").retrying_within(probe::INTERVAL), probe);
         for (name, duty) in [("catch-up", Duty::CatchUp), ("repair", Duty::Repair)] {
-            let schedule = named(name).limited_to(store.config.copy_bytes_per_second);
+            let schedule = named(name).limited_to(store.paces.copy.clone());
             let job = Replication::new(store.clone(), disk.clone(), directories.any.clone(), duty);
             runner.spawn(schedule.retrying_within(replication::INTERVAL), job);
         }

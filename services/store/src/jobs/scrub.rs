@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::disk::HostDisk;
 use crate::store::Store;
 
-const BOOKMARK_NAME: &str = "scrub.json";
+/// Only a Store that has run its jobs has this file.
+pub const BOOKMARK_NAME: &str = "scrub.json";
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 /// The wall clock can jump, so a long wait is taken in parts.
 const IDLE_MAX: Duration = Duration::from_secs(600);

@@ -1,23 +1,29 @@
 //! The admin API.
 
+mod access;
+mod dashboard;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
+use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, State};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
+use axum::{Json, Router};
 use futures_util::StreamExt;
 use futures_util::future::{join_all, select_ok};
-use hayloft_common::api::{Nodes, Status, Volumes};
-use hayloft_common::auth::Secret;
+use hayloft_common::api::{Limits, NewToken, Nodes, Status, TokenRequest, Tokens, Volumes};
+use hayloft_common::auth::Access::{Admin, Anyone};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::jobs::to_completion;
+use hayloft_common::metrics::Page;
 use hayloft_common::store::Chore;
-use hayloft_common::web::Access::Admin;
-use hayloft_common::web::{Operation, Parameter, Routes, Shape};
+use hayloft_common::units::KIB;
+use hayloft_common::web::{Operation, Parameter, Routes, Shape, json_body};
 
+pub use self::access::Logins;
 use crate::cluster::Cluster;
 use crate::directory::{Directory, FAN_OUT_MAX};
 use crate::status;
@@ -27,7 +33,7 @@ const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
 type Shared = State<Arc<Directory>>;
 
 /// The `{id}` of a path.
-struct Id<T>(T);
+pub struct Id<T>(T);
 
 impl<T: std::str::FromStr<Err = Fault>, S: Send + Sync> FromRequestParts<S> for Id<T> {
     type Rejection = Fault;
@@ -39,9 +45,11 @@ impl<T: std::str::FromStr<Err = Fault>, S: Send + Sync> FromRequestParts<S> for 
 }
 
 impl Directory {
-    pub fn admin_routes(self: &Arc<Self>, secret: &Secret) -> Routes {
+    /// `front` is the public API, if that is in this process. The dashboard reaches photos by it.
+    pub fn admin_routes(self: &Arc<Self>, front: Option<Router>) -> Routes {
         let volume = &[Parameter::path("id", "A volume").matching("^[0-9]{1,9}$")];
         let node = &[Parameter::path("id", "A Store").matching("^[0-9a-f]{1,16}$")];
+        let token = &[Parameter::path("id", "A token").matching("^[0-9a-f]{1,16}$")];
         let done = |operation: Operation<_>| operation.giving(204, "Done", Shape::Empty);
         let begun = |operation: Operation<_>| operation.giving(202, "Begun", Shape::Empty);
         let compact =
@@ -99,8 +107,66 @@ impl Directory {
                 Operation::new("DELETE /admin/nodes/{id}/drain", Admin, "Call a drain off", drain)
                     .with(node),
             ),
+            Operation::new(
+                "GET /admin/limits",
+                Admin,
+                "The bandwidth of background work",
+                show_limits,
+            )
+            .giving(200, "The limits", Shape::json::<Limits>()),
+            done(
+                Operation::new("PUT /admin/limits", Admin, "Replace them", set_limits)
+                    .taking(&[Shape::json::<Limits>()]),
+            ),
+            begun(Operation::new(
+                "POST /admin/rebuild",
+                Admin,
+                "Rebuild the map and the catalog",
+                rebuild,
+            )),
+            Operation::new("GET /admin/tokens", Admin, "List the tokens", access::list).giving(
+                200,
+                "Every token",
+                Shape::json::<Tokens>(),
+            ),
+            Operation::new("POST /admin/tokens", Admin, "Make a token", access::create)
+                .taking(&[Shape::json::<TokenRequest>()])
+                .giving(201, "The token", Shape::json::<NewToken>()),
+            done(
+                Operation::new(
+                    "DELETE /admin/tokens/{id}",
+                    Admin,
+                    "Revoke a token",
+                    access::revoke,
+                )
+                .with(token),
+            ),
+            Operation::new(
+                "POST /admin/sessions",
+                Admin,
+                "Trade a token for one that a browser may keep",
+                access::open_session,
+            )
+            .giving(200, "The session's token", Shape::Text),
+            Operation::new(
+                "POST /login",
+                Anyone,
+                "Trade a one-time code for the same",
+                access::log_in,
+            )
+            .taking(&[Shape::json::<String>()])
+            .giving(200, "The session's token", Shape::Text),
         ];
-        Routes::new(self.clone(), secret, operations)
+        Routes::new(self.clone(), &self.gate, operations)
+            .with_internal(dashboard::routes(self.clone(), front))
+    }
+
+    pub fn measure(&self, page: &mut Page) {
+        let jobs = self.runner.statuses();
+        page.failing_jobs("directory_failing_jobs", &jobs);
+        self.with_state(|state| {
+            status::measure(state, &status::status(state, jobs, self.leadership.holds()), page)
+        });
     }
 
     /// With the database away, the last map still serves to show what is wrong.
@@ -206,4 +272,25 @@ async fn list_volumes(State(directory): Shared) -> Json<Volumes> {
 async fn list_nodes(State(directory): Shared) -> Json<Nodes> {
     directory.look_around().await;
     Json(directory.with_state(status::nodes))
+}
+
+async fn show_limits(State(directory): Shared) -> Result<Json<Limits>, Fault> {
+    Ok(Json(directory.topology.fresh().await?.root.limits))
+}
+
+async fn set_limits(State(directory): Shared, body: Body) -> Result<StatusCode, Fault> {
+    let limits: Limits = json_body(body).await?;
+    if [limits.compact, limits.scrub, limits.copy].into_iter().flatten().any(|rate| rate < 64 * KIB)
+    {
+        return Err(Fault::bad_request("a limit is 65536 bytes a second or more"));
+    }
+    let set = |cluster: &mut Cluster| {
+        cluster.root.limits = limits;
+        Ok(StatusCode::NO_CONTENT)
+    };
+    directory.topology.edit(set).await
+}
+
+async fn rebuild(State(directory): Shared) -> Result<StatusCode, Fault> {
+    directory.begin_rebuild().await.map(|()| StatusCode::ACCEPTED)
 }

@@ -1,0 +1,83 @@
+//! A large catalog against one a tenth of its size.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+use futures_util::{StreamExt, TryStreamExt};
+use reqwest::Method;
+
+use super::race::{Entrant, race};
+use super::server::{Server, memory_bytes};
+use super::wrk::Load;
+use super::{Compare, hayloft};
+
+const KEYS_PER_BATCH: usize = 1000;
+const SAMPLED_KEYS: usize = 400_000;
+
+/// Spread over all the names that wrk makes up, so that its uploads land all over the catalog.
+fn key(number: usize, count: usize) -> String {
+    format!("{:08x}-{number:08x}", (number << 31) / count)
+}
+
+async fn fill(server: &Server, count: usize) -> Result<()> {
+    let batch = async |first: usize| {
+        let (mut form, part) = (String::new(), "--b\r\nContent-Disposition: form-data; name=");
+        for number in first..count.min(first + KEYS_PER_BATCH) {
+            let key = key(number, count);
+            write!(
+                form,
+                "{part}key\r\n\r\n{key}\r\n{part}cookie\r\n\r\n1\r\n{part}f; filename=\"\"\r\n\r\nx\r\n"
+            )?;
+        }
+        let post = hayloft::request(Method::POST, server.url() + "/batch");
+        hayloft::send(
+            post.header("content-type", "multipart/form-data; boundary=b").body(form + "--b--\r\n"),
+        )
+        .await
+        .map(drop)
+    };
+    futures_util::stream::iter((0..count).step_by(KEYS_PER_BATCH))
+        .map(batch)
+        .buffered(2)
+        .try_collect()
+        .await
+}
+
+pub async fn measure(compare: &Compare) -> Result<()> {
+    let (folder, seconds) = (compare.folder()?, compare.seconds);
+    let mut sides = Vec::new();
+    for count in [10_000_000, 1_000_000].map(|count| compare.scaled(count)) {
+        let (server, _) = hayloft::serve(
+            compare,
+            &folder.path().join(sides.len().to_string()),
+            &["--cache-size=0"],
+        )
+        .await?;
+        fill(&server, count).await?;
+        let path = |_| format!("/photos/{}?cookie=1", key(fastrand::usize(..count), count));
+        let reads = Load::reads(
+            folder.path(),
+            &(0..compare.scaled(SAMPLED_KEYS)).map(path).collect::<Vec<_>>(),
+        )?;
+        sides.push((format!("{count} keys"), server, reads));
+    }
+    let ([large, small], writes) =
+        ([&sides[0], &sides[1]], Load::writes(folder.path(), "PUT /photos/NAME", 4 << 10)?);
+    for (title, loads) in [
+        ("GET by a random key", [&large.2, &small.2]),
+        ("PUT of 4 KiB by a random key", [&writes; 2]),
+    ] {
+        let entrants = vec![
+            Entrant::new(&large.0, || loads[0].run(&[&large.1], seconds)),
+            Entrant::yardstick(&small.0, || loads[1].run(&[&small.1], seconds)),
+        ];
+        race(compare, title, entrants)?;
+    }
+    for (name, server, _) in &sides {
+        println!(
+            "  {name:40}{:8.0} MiB of memory at the peak",
+            memory_bytes(server.id(), "VmHWM")? / f64::from(1 << 20)
+        );
+    }
+    Ok(())
+}

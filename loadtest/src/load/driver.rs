@@ -1,0 +1,217 @@
+//! Carries out one operation against a Hayloft, and judges the answer.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hayloft_common::api::Photo;
+use hayloft_common::auth::Secret;
+use hayloft_common::fault::with_causes;
+use hayloft_common::rpc::{http_client, parse_base_url};
+use hayloft_common::tls::Trust;
+use reqwest::header::{CONTENT_TYPE, VIA};
+use reqwest::{Method, RequestBuilder, StatusCode};
+
+use super::photos::{Acknowledged, Content, Life, Photos};
+use super::workload::{Operation, PhotoId, SIZES};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const BOUNDARY: &str = "hayloft-loadtest-boundary";
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The public API
+    #[arg(long, env = "HAYLOFT_URL", default_value = "http://127.0.0.1:8080", value_parser = parse_base_url)]
+    pub url: String,
+    /// A file with a token, if HAYLOFT_TOKEN and HAYLOFT_SECRET are not set
+    #[arg(long, value_name = "FILE", env = "HAYLOFT_SECRET_FILE", default_value = "./data/secret")]
+    secret_file: PathBuf,
+    /// Trust only these authorities, in a PEM file, for an https URL
+    #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_CA")]
+    tls_ca: Option<PathBuf>,
+}
+
+impl Target {
+    pub fn token(&self) -> Result<String> {
+        let given = ["HAYLOFT_TOKEN", "HAYLOFT_SECRET"]
+            .into_iter()
+            .find_map(|name| std::env::var(name).ok());
+        let text = given.map_or_else(|| std::fs::read_to_string(&self.secret_file), Ok);
+        Ok(Secret::new(&text.context("uploads need a token; set HAYLOFT_TOKEN")?)?
+            .expose()
+            .to_string())
+    }
+}
+
+pub enum Trouble {
+    /// No answer, or an error: a store may do that.
+    Failed(String),
+    /// Wrong bytes, a lost photo or a revived one: a store may not.
+    Wrong(String),
+}
+
+pub struct Driver {
+    client: reqwest::Client,
+    url: String,
+    token: String,
+    /// Uploads go under keys that start with this, or else by address.
+    key_prefix: Option<String>,
+    pub photos: Photos,
+}
+
+impl Driver {
+    pub fn new(target: &Target, token: String, key_prefix: Option<String>) -> Result<Self> {
+        let trust = target.tls_ca.as_deref().map(Trust::from_file).transpose()?.unwrap_or_default();
+        let client = http_client(&trust, |builder| builder.no_proxy().timeout(PATIENCE))?;
+        Ok(Self { client, url: target.url.clone(), token, key_prefix, photos: Photos::default() })
+    }
+
+    /// Returns the bytes of photos that it moved.
+    pub async fn perform(&self, operation: Operation) -> Result<usize, Trouble> {
+        match operation {
+            Operation::Write { first, count, bytes, sizes } => {
+                self.write(first, count, bytes, sizes).await
+            }
+            Operation::Read { photo, size, via_cdn } => self.read(photo, size, via_cdn).await,
+            Operation::Delete { photo } => self.delete(photo).await,
+        }
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.client.request(method, format!("{}{path}", self.url))
+    }
+
+    async fn acknowledged(&self, id: PhotoId) -> Result<Acknowledged, Trouble> {
+        let photo = tokio::time::timeout(PATIENCE, self.photos.get(id)).await.ok().flatten();
+        photo.ok_or_else(|| Trouble::Failed("the photo's upload had failed".into()))
+    }
+
+    async fn write(
+        &self,
+        first: PhotoId,
+        count: u64,
+        bytes: usize,
+        sizes: usize,
+    ) -> Result<usize, Trouble> {
+        let (ids, sizes) = ((first.0..first.0 + count).map(PhotoId), sizes.clamp(1, SIZES.len()));
+        let key = |id: PhotoId| self.key_prefix.as_ref().map(|prefix| format!("{prefix}{}", id.0));
+        let is_single = count == 1 && sizes == 1;
+        let request = match key(first) {
+            _ if !is_single => self
+                .request(Method::POST, "/batch")
+                .header(CONTENT_TYPE, format!("multipart/form-data; boundary={BOUNDARY}"))
+                .body(form(ids.clone().map(|id| (id, key(id))), bytes, sizes)),
+            Some(key) => self
+                .request(Method::PUT, &format!("/photos/{key}"))
+                .body(Content::of(first, 0, bytes).to_vec()),
+            None => {
+                self.request(Method::POST, "/blobs").body(Content::of(first, 0, bytes).to_vec())
+            }
+        };
+        let stored = send(request.bearer_auth(&self.token)).await.and_then(|(status, reply)| {
+            let parsed = if is_single {
+                serde_json::from_slice(&reply).map(|one| vec![one])
+            } else {
+                serde_json::from_slice(&reply)
+            };
+            parsed.map_err(|_| refusal(status, &reply))
+        });
+        for (at, id) in ids.enumerate() {
+            let photo: Option<&Photo> =
+                stored.as_ref().ok().and_then(|all: &Vec<Photo>| all.get(at));
+            self.photos.settle(
+                id,
+                photo.map(|it| Acknowledged {
+                    id,
+                    url: it.url.clone(),
+                    bytes,
+                    sizes,
+                    life: Life::Stored,
+                }),
+            );
+        }
+        stored.map(|_| {
+            count as usize * SIZES[..sizes].iter().map(|size| bytes / size.1).sum::<usize>()
+        })
+    }
+
+    async fn read(&self, id: PhotoId, size: usize, via_cdn: bool) -> Result<usize, Trouble> {
+        let Acknowledged { url, bytes, sizes, life, .. } = self.acknowledged(id).await?;
+        let size = size.min(sizes.clamp(1, SIZES.len()) - 1);
+        let joint = if size == 0 {
+            ""
+        } else if url.contains('?') {
+            "&size="
+        } else {
+            "/"
+        };
+        let request = self.request(Method::GET, &format!("{url}{joint}{}", SIZES[size].0));
+        let (status, data) =
+            send(if via_cdn { request.header(VIA, "1.1 loadtest") } else { request }).await?;
+        let wrong = |what: &str| Err(Trouble::Wrong(format!("photo {} {what}", id.0)));
+        match status {
+            StatusCode::OK if life == Life::Deleted => wrong("was deleted, and is back"),
+            StatusCode::OK if Content::of(id, size, bytes).is(&data) => Ok(data.len()),
+            StatusCode::OK => wrong("has the wrong bytes"),
+            StatusCode::NOT_FOUND if self.acknowledged(id).await?.life == Life::Stored => {
+                wrong("is lost")
+            }
+            StatusCode::NOT_FOUND => Ok(0),
+            _ => Err(refusal(status, &data)),
+        }
+    }
+
+    async fn delete(&self, id: PhotoId) -> Result<usize, Trouble> {
+        let photo = self.acknowledged(id).await?;
+        self.photos.settle(id, Some(Acknowledged { life: Life::MaybeDeleted, ..photo.clone() }));
+        match send(self.request(Method::DELETE, &photo.url).bearer_auth(&self.token)).await? {
+            (StatusCode::NO_CONTENT, _) => {
+                self.photos.settle(id, Some(Acknowledged { life: Life::Deleted, ..photo }))
+            }
+            (status, reply) => return Err(refusal(status, &reply)),
+        }
+        Ok(0)
+    }
+}
+
+async fn send(request: RequestBuilder) -> Result<(StatusCode, bytes::Bytes), Trouble> {
+    let exchange = async {
+        let response = request.send().await?;
+        Ok((response.status(), response.bytes().await?))
+    };
+    exchange
+        .await
+        .map_err(|error: reqwest::Error| Trouble::Failed(with_causes(&error.without_url())))
+}
+
+fn refusal(status: StatusCode, reply: &[u8]) -> Trouble {
+    let detail =
+        serde_json::from_slice::<hayloft_common::fault::Fault>(reply).map(|fault| fault.detail);
+    Trouble::Failed(format!("{status}: {}", detail.unwrap_or_default()))
+}
+
+fn form(
+    photos: impl Iterator<Item = (PhotoId, Option<String>)>,
+    bytes: usize,
+    sizes: usize,
+) -> Vec<u8> {
+    let mut body = Vec::new();
+    let mut part = |name: &str, content: &[u8]| {
+        let file = if name == "key" { "" } else { "; filename=\"\"" };
+        let start = format!(
+            "--{BOUNDARY}\r\nContent-Disposition: form-data; name=\"{name}\"{file}\r\n\r\n"
+        );
+        [start.as_bytes(), content, b"\r\n"].iter().for_each(|piece| body.extend_from_slice(piece));
+    };
+    for (id, key) in photos {
+        key.inspect(|key| part("key", key.as_bytes()));
+        for (at, (size, ..)) in SIZES[..sizes].iter().enumerate() {
+            part(
+                &if at == 0 { "photo".to_owned() } else { format!("size.{size}") },
+                &Content::of(id, at, bytes).to_vec(),
+            );
+        }
+    }
+    body.extend(format!("--{BOUNDARY}--\r\n").bytes());
+    body
+}

@@ -1,0 +1,95 @@
+//! Where an exported photo goes, and the manifest that says which is which.
+
+use std::collections::HashMap;
+
+use hayloft_client::{Address, Cookie, Key};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
+
+pub const MANIFEST_NAME: &str = "hayloft-export.jsonl";
+const SEGMENT_BYTES_MAX: usize = 200;
+
+/// A line of an export's manifest: all that an import needs to store the photo as it was.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Exported {
+    pub file: String,
+    pub key: Option<Key>,
+    pub cookie: Option<Cookie>,
+    pub address: String,
+    pub content_type: String,
+    pub file_name: Option<String>,
+    /// Each byte of a value is one character.
+    pub headers: Vec<(String, String)>,
+    pub sizes: Vec<String>,
+    pub expires: Option<String>,
+}
+
+pub fn headers_as_text(headers: Vec<(String, Vec<u8>)>) -> Vec<(String, String)> {
+    headers
+        .into_iter()
+        .map(|(name, value)| (name, value.into_iter().map(char::from).collect()))
+        .collect()
+}
+
+/// Gives each photo a path of its own below the export, even where case or accents are ignored.
+#[derive(Default)]
+pub struct Layout {
+    /// By a hash of each path in lower case, whether it is a file.
+    taken: HashMap<u128, bool>,
+}
+
+fn is_plain(segment: &str) -> bool {
+    (1..=SEGMENT_BYTES_MAX).contains(&segment.len())
+        && !segment.ends_with(['.', ' '])
+        && !segment.contains(|letter| matches!(letter, '\\' | ':' | '\u{300}'..='\u{36f}'))
+}
+
+impl Layout {
+    /// `photos/KEY` where the key makes a safe path that is free, and else a name from its address.
+    pub fn place(&mut self, key: Option<&Key>, address: Address) -> String {
+        let by_address = format!("{}-{}", address.volume, address.needle);
+        let Some(key) = key.map(Key::as_str) else { return format!("blobs/{by_address}") };
+        let folded = key.to_lowercase();
+        let (file, folders) = (
+            xxh3_128(folded.as_bytes()),
+            folded.match_indices('/').map(|(at, _)| xxh3_128(&folded.as_bytes()[..at])),
+        );
+        let is_free = !self.taken.contains_key(&file)
+            && folders.clone().all(|it| self.taken.get(&it) != Some(&true));
+        if is_free && key.split('/').all(is_plain) {
+            self.taken.extend(folders.map(|folder| (folder, false)).chain([(file, true)]));
+            return format!("photos/{key}");
+        }
+        let hint =
+            key.replace(|letter: char| !letter.is_ascii_alphanumeric() && letter != '.', "_");
+        format!(
+            "renamed/{by_address}-{}",
+            hint[hint.len().saturating_sub(60)..].trim_end_matches('.')
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_key_escapes_or_collides() {
+        let mut layout = Layout::default();
+        let mut place =
+            |key: &str| layout.place(Some(&key.parse().unwrap()), "3/f/1".parse().unwrap());
+        assert_eq!(
+            ["a", "b/猫.jpg", "b/c"].map(&mut place),
+            ["photos/a", "photos/b/猫.jpg", "photos/b/c"]
+        );
+        for key in ["a/b", "A", "b", "/etc/passwd", "d//e", "f/", "..\\g", "c:h", &"i".repeat(300)]
+        {
+            assert!(
+                place(key)
+                    .strip_prefix("renamed/3-f-")
+                    .is_some_and(|name| !name.contains(['/', '\\'])),
+                "{key}"
+            );
+        }
+    }
+}

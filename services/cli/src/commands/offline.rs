@@ -1,0 +1,70 @@
+//! A data folder that no service has open, with a Store and a Directory that listen nowhere.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use hayloft_common::auth::{Gate, Secret};
+use hayloft_common::fault::Code;
+use hayloft_common::jobs::blocking;
+use hayloft_common::peers::Connector;
+use hayloft_common::rpc::Dialer;
+use hayloft_common::tls::Trust;
+use hayloft_directory::metadata::Engine;
+use hayloft_directory::{Config, Directory, Policy};
+use hayloft_store::{Folder, Store};
+use hayloft_volumes::Descriptors;
+
+pub struct Offline {
+    pub store: Arc<Store>,
+    connector: Connector,
+    gate: Gate,
+}
+
+impl Offline {
+    /// Refuses what is not a data folder.
+    pub async fn open(folders: Vec<PathBuf>) -> Result<Self> {
+        folders
+            .iter()
+            .try_for_each(|folder| Folder::open(folder, &Descriptors::new(1)).map(drop))?;
+        Self::create(folders).await
+    }
+
+    pub async fn create(folders: Vec<PathBuf>) -> Result<Self> {
+        let store = blocking(|| Store::open(hayloft_store::Config::offline(folders))).await??;
+        let dialer = Dialer::new(Secret::random(), &Trust::default())?;
+        let connector = Connector::new(dialer, Some((store.node(), store.api())));
+        Ok(Self { store, connector, gate: Gate::new(Secret::random()) })
+    }
+
+    /// It has heard from the Store, which it may not yet count as its own.
+    pub async fn directory(&self, engine: Arc<dyn Engine>) -> Result<Arc<Directory>> {
+        let policy = Policy { replicas: 1, min_replicas: 1, repair_after: Duration::MAX };
+        let (trash_time, sweep_interval) = (Duration::MAX, Duration::MAX);
+        let config = Config { policy, volume_bytes: 0, trash_time, sweep_interval, cdn: None };
+        let directory =
+            Directory::open(config, engine, self.connector.clone(), self.gate.clone()).await?;
+        self.announce(&directory).await.map(|()| directory)
+    }
+
+    async fn announce(&self, directory: &Directory) -> Result<()> {
+        match self.store.announce(directory, &self.connector, &self.gate).await {
+            Err(fault) if fault.code == Code::WrongCluster => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// The volume map and, `with_keys`, the catalog.
+    pub async fn rebuild(
+        &self,
+        directory: &Arc<Directory>,
+        with_keys: bool,
+        progress: impl Fn(&str),
+    ) -> Result<()> {
+        self.announce(directory).await?;
+        directory.begin_rebuild().await?;
+        self.store.announce(&**directory, &self.connector, &self.gate).await?;
+        Ok(directory.finish_rebuild(with_keys, progress).await?)
+    }
+}

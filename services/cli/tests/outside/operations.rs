@@ -1,0 +1,77 @@
+//! The files in `ops/`, put to the programs that are to read them.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::harness::{Layout, Site};
+
+fn ops(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../../ops").join(name)
+}
+
+#[track_caller]
+fn assert_accepted(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success() && output.stderr.trim_ascii().is_empty(), "{output:?}");
+}
+
+#[test]
+fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
+    let (site, mut exposed) = (Site::start(Layout::Separate, &[]), String::new());
+    let together = Site::start(Layout::Serve, &[]);
+    for process in site.processes.iter().chain(&together.processes) {
+        let page = crate::harness::Api::new(&process.url()).call("GET", "/metrics").expect(200);
+        let file = site.scratch.path().join("metrics");
+        fs::write(&file, &page.body).unwrap();
+        let page_in = fs::File::open(file).unwrap();
+        assert_accepted(Command::new("promtool").args(["check", "metrics"]).stdin(page_in));
+        exposed += str::from_utf8(&page.body).unwrap();
+    }
+    assert_accepted(
+        Command::new("promtool").args(["check", "rules"]).arg(ops("monitoring/alerts.yml")),
+    );
+
+    let [rules, grafana] = ["alerts.yml", "grafana.json"]
+        .map(|name| fs::read_to_string(ops("monitoring").join(name)).unwrap());
+    let words = |text: &str| -> Vec<String> {
+        let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
+        words.filter(|word| word.starts_with("hayloft_")).map(str::to_owned).collect()
+    };
+    let (named, exposed) = (words(&format!("{rules} {grafana}")), words(&exposed));
+    assert!(named.len() > 20);
+    assert_eq!(Vec::from_iter(named.iter().filter(|name| !exposed.contains(name))), [""; 0]);
+
+    let panels = serde_json::from_str::<serde_json::Value>(&grafana).unwrap()["panels"].take();
+    let queries = panels.as_array().unwrap().iter().map(|panel| {
+        let query = panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
+        serde_json::json!({"record": format!("panel_{}", panel["id"]), "expr": query})
+    });
+    let as_rules =
+        serde_json::json!({"groups": [{"name": "panels", "rules": Vec::from_iter(queries)}]});
+    let file = site.scratch.path().join("panels.yml");
+    fs::write(&file, as_rules.to_string()).unwrap();
+    assert_accepted(Command::new("promtool").args(["check", "rules"]).arg(file));
+
+    let guide = fs::read_to_string(ops("../docs/operations.md")).unwrap();
+    for alert in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
+        assert!(guide.contains(&format!("| `{alert}` |")), "nothing says what to do about {alert}");
+    }
+}
+
+#[test]
+fn systemd_accepts_the_units() {
+    let folder = tempfile::tempdir().unwrap();
+    let install = |entry: std::io::Result<fs::DirEntry>| {
+        let (entry, binary) = (entry.unwrap(), env!("CARGO_BIN_EXE_hayloft"));
+        let unit =
+            fs::read_to_string(entry.path()).unwrap().replace("/usr/local/bin/hayloft", binary);
+        fs::write(folder.path().join(entry.file_name()), unit).unwrap();
+        folder.path().join(entry.file_name())
+    };
+    let units: Vec<PathBuf> = fs::read_dir(ops("systemd")).unwrap().map(install).collect();
+    assert_eq!(units.len(), 4);
+    assert_accepted(
+        Command::new("systemd-analyze").args(["verify", "--recursive-errors=no"]).args(units),
+    );
+}

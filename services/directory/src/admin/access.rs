@@ -1,0 +1,118 @@
+//! Tokens, and logging in to the dashboard.
+
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use hayloft_common::api::{NewToken, TokenRequest, TokenRole, Tokens};
+use hayloft_common::auth::{Grant, Secret, TokenRecord};
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::TokenId;
+use hayloft_common::needle::has_passed;
+use hayloft_common::units::parse_duration;
+use hayloft_common::web::json_body;
+use parking_lot::Mutex;
+use subtle::ConstantTimeEq;
+
+use super::{Id, Shared};
+use crate::cluster::Cluster;
+use crate::directory::Directory;
+
+/// Every process holds them all.
+const TOKENS_MAX: usize = 10_000;
+const TEXT_BYTES_MAX: usize = 1024;
+const LOGIN_TIME: Duration = Duration::from_secs(15 * 60);
+
+/// The one-time code, until it is used.
+#[derive(Default)]
+pub struct Logins(Mutex<Option<(String, Instant)>>);
+
+impl Directory {
+    /// What to put after the dashboard's URL to log in once. Being a fragment, it reaches no log.
+    pub fn login_fragment(&self) -> String {
+        let code = Secret::random().expose()[..32].to_owned();
+        format!("#login={}", self.logins.0.lock().insert((code, Instant::now())).0)
+    }
+
+    /// Takes on the tokens of another Directory.
+    pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
+        let add = |cluster: &mut Cluster| {
+            cluster.tokens.extend(tokens.iter().map(|token| (token.id, token.clone())));
+            Ok(())
+        };
+        self.topology.edit(add).await
+    }
+}
+
+pub async fn log_in(State(directory): Shared, body: Body) -> Result<String, Fault> {
+    let code: String = json_body(body).await.unwrap_or_default();
+    let is_it = |(known, made): &mut (String, Instant)| {
+        bool::from(known.as_bytes().ct_eq(code.as_bytes())) && made.elapsed() < LOGIN_TIME
+    };
+    let used = || {
+        Fault::new(Code::Unauthorized, "this link has been used or is too old; log in with a token")
+    };
+    directory.logins.0.lock().take_if(is_it).ok_or_else(used)?;
+    directory.gate.open_session(&Grant::default())
+}
+
+pub async fn open_session(
+    State(directory): Shared,
+    Extension(grant): Extension<Grant>,
+) -> Result<String, Fault> {
+    directory.gate.open_session(&grant)
+}
+
+pub async fn list(State(directory): Shared) -> Result<Json<Tokens>, Fault> {
+    let mut tokens: Vec<_> =
+        directory.topology.fresh().await?.tokens.values().map(TokenRecord::describe).collect();
+    tokens.sort_by(|one, other| one.created.cmp(&other.created));
+    Ok(Json(Tokens { tokens }))
+}
+
+pub async fn create(
+    State(directory): Shared,
+    body: Body,
+) -> Result<(StatusCode, Json<NewToken>), Fault> {
+    let TokenRequest { role, name, prefix, rate, lifetime } = json_body(body).await?;
+    let is_sound =
+        |text: &String| text.len() <= TEXT_BYTES_MAX && !text.chars().any(char::is_control);
+    if !prefix.iter().chain([&name]).all(is_sound) {
+        return Err(Fault::bad_request(
+            "a name or prefix is up to 1,024 bytes, with no control characters",
+        ));
+    } else if prefix.is_some() && role != TokenRole::Write {
+        return Err(Fault::bad_request(
+            "only a token with the role write can be limited to a prefix",
+        ));
+    } else if rate == Some(0) {
+        return Err(Fault::bad_request("a rate is 1 a second or more"));
+    }
+    let (mut record, token) = TokenRecord::new(name, role);
+    let expires =
+        lifetime.as_deref().map(parse_duration).transpose()?.map(|time| record.created.plus(time));
+    (record.prefix, record.rate, record.expires) = (prefix, rate, expires);
+    let add = |cluster: &mut Cluster| {
+        cluster.tokens.retain(|_, token| !has_passed(token.expires));
+        cluster.tokens.insert(record.id, record.clone());
+        let too_many =
+            || Fault::bad_request(format!("there are {TOKENS_MAX} tokens already; revoke some"));
+        (cluster.tokens.len() <= TOKENS_MAX).then_some(()).ok_or_else(too_many)
+    };
+    directory.topology.edit(add).await?;
+    Ok((StatusCode::CREATED, Json(NewToken { token, info: record.describe() })))
+}
+
+pub async fn revoke(State(directory): Shared, Id(id): Id<TokenId>) -> Result<StatusCode, Fault> {
+    let unknown =
+        || Fault::new(Code::NotFound, format!("there is no token {id}; see `hayloft token list`"));
+    directory.topology.fresh().await?;
+    directory
+        .topology
+        .edit(|cluster| cluster.tokens.remove(&id).map(drop).ok_or_else(unknown))
+        .await?;
+    directory.peers();
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,121 @@
+//! The dashboard's files, and its way to the public API.
+//!
+//! The page sends its token in a header and never has a cookie, so another site can make no
+//! request in its name.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::header::{
+    AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, IF_NONE_MATCH,
+    REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get};
+use hayloft_common::auth::Access;
+use hayloft_common::fault::{Fault, with_causes};
+use tower_service::Service;
+
+use crate::directory::Directory;
+
+const FRONT: &str = "/admin/front";
+const FORWARD_PATIENCE: Duration = Duration::from_secs(3600);
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+    img-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+macro_rules! files {
+    ($($name:literal),*) => {
+        [$((concat!("/dashboard/", $name), include_str!(concat!("../../dashboard/", $name)))),*]
+    };
+}
+
+pub fn routes(directory: Arc<Directory>, front: Option<Router>) -> Router {
+    let page = ("/", include_str!("../../dashboard/index.html"));
+    let files = files![
+        "api.js",
+        "app.js",
+        "charts.js",
+        "dom.js",
+        "icon.svg",
+        "nodes.js",
+        "overview.js",
+        "photos.js",
+        "style.css",
+        "volumes.js"
+    ];
+    let router = files.into_iter().chain([page]).fold(Router::new(), |router, (path, text)| {
+        let content_type = match path.rsplit('.').next() {
+            Some("js") => "text/javascript; charset=utf-8",
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/html; charset=utf-8",
+        };
+        let headers = [
+            (CONTENT_TYPE, content_type),
+            (CACHE_CONTROL, "no-cache"),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (REFERRER_POLICY, "no-referrer"),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ];
+        router.route(path, get(async move || (headers, text)))
+    });
+    router.route(
+        &format!("{FRONT}/{{*rest}}"),
+        any(async move |request: Request| forward(&directory, front, request).await),
+    )
+}
+
+/// The operator's browser may be able to reach the Directory and no Cache.
+async fn forward(
+    directory: &Directory,
+    front: Option<Router>,
+    mut request: Request,
+) -> Result<Response, Fault> {
+    directory.gate.check(request.headers(), Access::Admin).await?;
+    let target = request
+        .uri()
+        .path_and_query()
+        .and_then(|it| it.as_str().strip_prefix(FRONT))
+        .unwrap_or("/")
+        .to_owned();
+    if let Some(mut front) = front {
+        *request.uri_mut() =
+            target.parse().map_err(|_| Fault::bad_request("the path is malformed"))?;
+        request.extensions_mut().clear();
+        request.headers_mut().remove(HOST);
+        let Ok(response) = front.call(request).await;
+        return Ok(response);
+    }
+    let cache = directory
+        .observed
+        .lock()
+        .caches
+        .values()
+        .find(|it| it.is_recent())
+        .map(|it| it.said.url.clone());
+    let url = cache.ok_or_else(|| Fault::unavailable("no Cache is up; start one"))? + &target;
+    let (head, body) = request.into_parts();
+    let mut onward = directory.connector.dialer.request(head.method, url).timeout(FORWARD_PATIENCE);
+    for (name, value) in head
+        .headers
+        .iter()
+        .filter(|(name, _)| [AUTHORIZATION, CONTENT_TYPE, IF_NONE_MATCH].contains(name))
+    {
+        onward = onward.header(name, value);
+    }
+    let silent = |error: reqwest::Error| {
+        Fault::unavailable(format!(
+            "the Cache does not answer: {}",
+            with_causes(&error.without_url())
+        ))
+    };
+    let response = onward
+        .body(reqwest::Body::wrap_stream(body.into_data_stream()))
+        .send()
+        .await
+        .map_err(silent)?;
+    Ok(axum::http::Response::from(response).map(Body::new).into_response())
+}
