@@ -10,6 +10,7 @@ use crate::key::Key;
 
 /// The reply to an upload or a restore, and an entry of a listing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Photo {
     pub key: Option<Key>,
     /// The key's cookie, or the address's if there is no key.
@@ -30,6 +31,7 @@ pub struct Photo {
 
 /// An entry of the trash.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct TrashedPhoto {
     #[serde(flatten)]
     pub photo: Photo,
@@ -40,6 +42,7 @@ pub struct TrashedPhoto {
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "{T}Page")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Page<T> {
     pub photos: Vec<T>,
     /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
@@ -50,6 +53,7 @@ pub struct Page<T> {
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
 )]
 #[serde(rename_all = "lowercase")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub enum Health {
     Ok,
     Degraded,
@@ -57,6 +61,7 @@ pub enum Health {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Status {
     pub health: Health,
     pub problems: Vec<String>,
@@ -75,6 +80,7 @@ pub struct Status {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct NodeJob {
     /// Missing for the Directory's own jobs.
     pub node: Option<NodeId>,
@@ -83,11 +89,13 @@ pub struct NodeJob {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Volumes {
     pub volumes: Vec<VolumeInfo>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct VolumeInfo {
     pub id: VolumeId,
     pub state: VolumeState,
@@ -103,6 +111,7 @@ pub struct VolumeInfo {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub enum VolumeState {
     Writable,
     Full,
@@ -110,6 +119,7 @@ pub enum VolumeState {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct ReplicaInfo {
     pub node: NodeId,
     pub in_sync: bool,
@@ -117,11 +127,13 @@ pub struct ReplicaInfo {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Nodes {
     pub nodes: Vec<NodeInfo>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct NodeInfo {
     pub id: NodeId,
     pub role: Role,
@@ -140,6 +152,7 @@ pub struct NodeInfo {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub enum Role {
     Store,
     Cache,
@@ -147,6 +160,7 @@ pub enum Role {
 
 /// Every error, as `application/problem+json`.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Problem {
     pub title: String,
     pub status: u16,
@@ -157,6 +171,7 @@ pub struct Problem {
 
 /// A URL that works for a while with no token and no cookie.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct SignedUrl {
     pub url: String,
     /// The absolute URL to give a browser.
@@ -166,6 +181,7 @@ pub struct SignedUrl {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub enum TokenRole {
     /// Reads `/metrics`.
     Metrics,
@@ -177,6 +193,7 @@ pub enum TokenRole {
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct TokenRequest {
     pub role: TokenRole,
     #[serde(default)]
@@ -189,7 +206,15 @@ pub struct TokenRequest {
     pub lifetime: Option<String>,
 }
 
+impl TokenRequest {
+    /// With no name and no limits.
+    pub fn new(role: TokenRole) -> Self {
+        Self { role, name: String::new(), prefix: None, rate: None, lifetime: None }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct TokenInfo {
     pub id: TokenId,
     pub name: String,
@@ -201,6 +226,7 @@ pub struct TokenInfo {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct NewToken {
     /// It is shown only this once.
     pub token: String,
@@ -209,6 +235,7 @@ pub struct NewToken {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Tokens {
     pub tokens: Vec<TokenInfo>,
 }
@@ -216,6 +243,7 @@ pub struct Tokens {
 /// Bytes a second on each disk. Where one is null, each Store goes by its own flag.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Limits {
     pub compact: Option<u64>,
     pub scrub: Option<u64>,
@@ -224,6 +252,7 @@ pub struct Limits {
 
 /// What a Cache has done since it started.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Traffic {
     /// For each bound in seconds, how many reads took longer than the one before and no longer.
     pub read_seconds: Vec<(f64, u64)>,

@@ -31,6 +31,7 @@ pub enum Step {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct JobStatus {
     pub name: String,
     /// Missing while it is idle.

@@ -2,6 +2,9 @@
 //!
 //! Without the `service` feature this is plain data, with no network and no async runtime.
 
+// A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
+#![doc(hidden)]
+
 pub mod fault;
 pub mod holdings;
 pub mod ids;

@@ -50,7 +50,17 @@ impl fmt::Display for ByteSize {
 
 /// Parses `90s`, `12h`, `1h 30m` and the like.
 pub fn parse_duration(text: &str) -> Result<Duration, Fault> {
-    humantime::parse_duration(text.trim()).map_err(|_| {
+    // A term at a time, since humantime's own sum can overflow and panic.
+    let terms = text
+        .trim()
+        .as_bytes()
+        .chunk_by(|one, next| one.is_ascii_digit() || *one == b'.' || !next.is_ascii_digit());
+    let mut times = terms.map(|term| humantime::parse_duration(str::from_utf8(term).ok()?).ok());
+    let total = times
+        .next()
+        .flatten()
+        .and_then(|first| times.try_fold(first, |sum, time| sum.checked_add(time?)));
+    total.ok_or_else(|| {
         Fault::bad_request("a duration is a number and a unit, such as 90s, 10m, 12h or 30d")
     })
 }

@@ -3,6 +3,9 @@
 //!
 //! `docs/format.md` gives the bytes and the recovery table.
 
+// A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
+#![doc(hidden)]
+
 mod appender;
 mod checkpoint;
 mod commit;

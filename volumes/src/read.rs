@@ -22,6 +22,8 @@ const MOVES_MAX: usize = 3;
 
 pub enum Attempt {
     Done(Option<Needle>),
+    /// The page cache lacks it, and may be fetching it now.
+    Missed,
     /// Ask [`Volume::read`], from a thread that may block.
     WouldBlock,
 }
@@ -113,9 +115,10 @@ impl Volume {
             Ok(None) => return Attempt::Done(None),
             _ => return Attempt::WouldBlock,
         };
-        let record = place.file.read_cached(place.entry.extent);
-        let needle = record.and_then(|record| place.needle(record, cookie).ok());
-        needle.map_or(Attempt::WouldBlock, Attempt::Done)
+        let Some(record) = place.file.read_cached(place.entry.extent) else {
+            return Attempt::Missed;
+        };
+        place.needle(record, cookie).map_or(Attempt::WouldBlock, Attempt::Done)
     }
 
     /// `None` for a missing, deleted or expired needle, and for a wrong cookie. Blocks.

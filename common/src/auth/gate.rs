@@ -8,6 +8,8 @@ use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::token::id_of;
 use super::{Secret, TokenRecord};
@@ -39,7 +41,7 @@ pub enum Access {
 pub struct Grant {
     pub prefix: Option<String>,
     token: Option<TokenId>,
-    /// A session cannot be used to make itself last longer.
+    /// Nothing that it makes lasts longer than it does.
     until: Option<Timestamp>,
 }
 
@@ -128,10 +130,34 @@ impl Gate {
         self.look_again.get_or_init(|| Box::new(look_again));
     }
 
-    /// A token for a browser to keep, which ends within hours, or with the one it came from.
+    /// A token for a browser to keep.
     pub fn open_session(&self, grant: &Grant) -> Result<String, Fault> {
-        let until = grant.until.unwrap_or_else(|| Timestamp::now().plus(SESSION_TIME));
-        Ok(format!("{SESSION_PREFIX}{}", self.secret.seal(SESSION_PREFIX, &(until, grant.token))?))
+        Ok(self.delegate(SESSION_PREFIX, grant, SESSION_TIME, ())?.0)
+    }
+
+    /// Seals a claim, after `prefix`, that ends no later than the token that it came from.
+    pub fn delegate(
+        &self,
+        prefix: &str,
+        grant: &Grant,
+        lifetime: Duration,
+        claim: impl Serialize,
+    ) -> Result<(String, Timestamp), Fault> {
+        let until = Timestamp::now().plus(lifetime).min(grant.until.unwrap_or(Timestamp::MAX));
+        Ok((format!("{prefix}{}", self.secret.seal(prefix, &(until, grant.token, claim))?), until))
+    }
+
+    /// What [`Self::delegate`] sealed and until when, unless its token has been revoked.
+    pub async fn redeem<T: DeserializeOwned>(
+        &self,
+        prefix: &str,
+        sealed: &str,
+    ) -> Option<(Timestamp, T)> {
+        let (until, token, claim): (_, Option<TokenId>, _) = self.secret.unseal(prefix, sealed)?;
+        if let Some(id) = token {
+            self.find(id).await?;
+        }
+        Some((until, claim))
     }
 
     async fn find(&self, id: TokenId) -> Option<Arc<Held>> {
@@ -167,7 +193,8 @@ impl Gate {
             }
         };
         let record = held.as_ref().map(|held| &held.record);
-        if has_passed(until) || has_passed(record.and_then(|record| record.expires)) {
+        let until = until.or(record.and_then(|record| record.expires));
+        if has_passed(until) {
             return Err(refuse("the token has expired"));
         }
         match (record.map_or(TokenRole::Admin, |record| record.role), access) {

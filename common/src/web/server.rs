@@ -2,8 +2,8 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
@@ -168,14 +168,18 @@ impl Connection {
     ) {
         let (requests, has_access_log) =
             (self.settings.requests.clone(), self.settings.has_access_log);
+        let handlers = Arc::new(has_moved);
+        let activity = Arc::downgrade(&handlers);
         let service = hyper::service::service_fn(move |request: Request<Incoming>| {
             // hyper leaves out the body of an answer to HEAD only in HTTP/1.
             let is_bodiless = is_http2 && request.method() == Method::HEAD;
+            let working = is_http2.then(|| handlers.clone());
             let has_body = !is_http2 && !request.body().is_end_stream();
             let is_upload = matches!(*request.method(), Method::PUT | Method::POST);
             let exchange = Exchange::begin(&request, requests.clone(), has_access_log);
             CURRENT.scope(exchange.id.clone(), handler.clone().handle(request)).map(
                 move |mut response| {
+                    working.inspect(|has_moved| has_moved.store(true, Ordering::Relaxed));
                     exchange.end(&mut response);
                     // hyper closes after a body that was left unread, and the client must know not
                     // to send its next request this way.
@@ -198,7 +202,7 @@ impl Connection {
                 async { run_until_stopped!(protocol.serve_connection(io, service), self.stop) };
             tokio::select! {
                 outcome = Box::pin(serving) => outcome,
-                () = silence(&has_moved, header_timeout) => Ok(()),
+                () = silence(activity, header_timeout) => Ok(()),
             }
         } else {
             let mut protocol = http1::Builder::new();
@@ -220,10 +224,15 @@ impl Connection {
     }
 }
 
-/// Ends once no byte has moved for a whole `period`. HTTP/2 has no such limit of its own.
-async fn silence(has_moved: &AtomicBool, period: Duration) {
+/// Ends once nothing has been sent or worked on for a whole `period`. HTTP/2 has no such limit of
+/// its own. The service holds `has_moved` once, and so does each request being worked on.
+async fn silence(has_moved: Weak<Arc<AtomicBool>>, period: Duration) {
+    let is_active = || {
+        has_moved.strong_count() > 1
+            || has_moved.upgrade().is_some_and(|it| it.swap(false, Ordering::Relaxed))
+    };
     tokio::time::sleep(period).await;
-    while has_moved.swap(false, Ordering::Relaxed) {
+    while is_active() {
         tokio::time::sleep(period).await;
     }
 }

@@ -11,9 +11,12 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 
+/// Less is only the answer to a ping, or the like.
+const DATA_BYTES_MIN: usize = 64;
+
 pub struct Socket {
     pub stream: TcpStream,
-    /// Set whenever bytes move, for a watchdog to clear.
+    /// Set whenever data is sent, for a watchdog to clear.
     pub has_moved: Arc<AtomicBool>,
     stall_timeout: Duration,
     stall: Option<Pin<Box<Sleep>>>,
@@ -33,7 +36,9 @@ impl Socket {
     ) -> Poll<io::Result<usize>> {
         if written.is_ready() {
             self.stall = None;
-            self.has_moved.store(true, Ordering::Relaxed);
+            if matches!(written, Poll::Ready(Ok(DATA_BYTES_MIN..))) {
+                self.has_moved.store(true, Ordering::Relaxed);
+            }
             return written;
         }
         let stall =
@@ -49,9 +54,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let outcome = ready!(Pin::new(&mut self.stream).poll_read(context, buffer));
-        self.has_moved.store(true, Ordering::Relaxed);
-        Poll::Ready(outcome)
+        Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }
 

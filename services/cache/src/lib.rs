@@ -2,6 +2,9 @@
 //!
 //! `http` parses and renders, `photos` holds the operations, and the rest is what they work with.
 
+// A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
+#![doc(hidden)]
+
 mod cache;
 mod http;
 mod ids;

@@ -47,14 +47,12 @@ pub(crate) struct Endpoint {
 
 impl Endpoint {
     pub fn new(url: &str, trust: &Trust) -> Result<Self, Error> {
+        let url = parse_base_url(url).map_err(Error::Setup)?;
         let http = http_client(trust, |builder| {
+            let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
             builder.connect_timeout(CONNECT_TIMEOUT).read_timeout(SILENCE_TIMEOUT)
         });
-        Ok(Self {
-            http: http.map_err(Error::Setup)?,
-            url: parse_base_url(url).map_err(Error::Setup)?,
-            token: None,
-        })
+        Ok(Self { http: http.map_err(Error::Setup)?, url, token: None })
     }
 
     pub fn trusting(self, trust: &Trust) -> Result<Self, Error> {
@@ -89,4 +87,12 @@ impl Endpoint {
     pub fn no_answer(&self, error: reqwest::Error) -> Error {
         Error::NoAnswer { url: self.url.clone(), cause: with_causes(&error.without_url()) }
     }
+}
+
+/// A proxy could not reach it, and would see the token.
+fn is_loopback(url: &str) -> bool {
+    let url = reqwest::Url::parse(url).ok();
+    let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
+    host == "localhost"
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
 }

@@ -1,5 +1,8 @@
 //! The Directory: which volumes exist and where, which take uploads, and what each key names.
 
+// A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
+#![doc(hidden)]
+
 mod admin;
 mod api;
 mod catalog;

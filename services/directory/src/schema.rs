@@ -12,7 +12,8 @@
 //! | `o` volume, needle  | The key that names that needle, or a claim on it     |
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
 //!
-//! The first four are JSON, which can gain fields. The rest are postcard after a version byte.
+//! The first four are JSON, which can gain fields. The rest are a version byte, postcard, and a
+//! CRC32 of the two.
 
 use std::ops::Range;
 
@@ -99,11 +100,16 @@ pub fn after(mut key: Vec<u8>) -> Vec<u8> {
 }
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, vec![ROW_VERSION]).expect("plain data always encodes")
+    let mut bytes =
+        postcard::to_extend(value, vec![ROW_VERSION]).expect("plain data always encodes");
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
-    let encoded = bytes.strip_prefix(&[ROW_VERSION]);
+    let intact =
+        bytes.split_last_chunk().filter(|(row, sum)| crc32fast::hash(row).to_le_bytes() == **sum);
+    let encoded = intact.and_then(|(row, _)| row.strip_prefix(&[ROW_VERSION]));
     encoded.and_then(|encoded| postcard::from_bytes(encoded).ok()).ok_or_else(unreadable)
 }
 

@@ -46,15 +46,13 @@ impl Topology {
         self.current.read().clone()
     }
 
-    /// No older than this call.
+    /// No older than this call. Even an engine of its own may have made a commit unacknowledged.
     pub async fn fresh(&self) -> Result<Arc<Cluster>, Fault> {
-        if self.engine.is_shared() {
-            let root = read_root(&*self.engine).await?;
-            if decode_json::<Root>(&root)? != self.current().root {
-                let mut stored_root = self.stored_root.lock().await;
-                if *stored_root != root {
-                    self.reload(&mut stored_root).await?;
-                }
+        let root = read_root(&*self.engine).await?;
+        if decode_json::<Root>(&root)? != self.current().root {
+            let mut stored_root = self.stored_root.lock().await;
+            if *stored_root != root {
+                self.reload(&mut stored_root).await?;
             }
         }
         Ok(self.current())

@@ -23,6 +23,8 @@ const EXPORT_BYTES_MAX: u64 = 4 * MIB;
 /// Read on the event loop, so it is kept short.
 const BATCH_BYTES_MAX: u64 = MIB;
 
+const INLINE_TRIES_MAX: usize = 8;
+
 struct Api(Arc<Store>);
 
 impl Store {
@@ -106,10 +108,13 @@ impl StoreApi for Api {
     async fn read(&self, request: At<Wanted>) -> Result<Option<Needle>, Fault> {
         let hosted = self.0.to_read(&request)?;
         let Wanted { address: Address { needle, cookie, .. }, alternate, range } = request.what;
-        if range.is_none()
-            && let Attempt::Done(needle) = hosted.volume.read_cached(needle, alternate, cookie)
-        {
-            return Ok(needle);
+        // A miss starts the disk's read, which is often done once the other requests have had a turn.
+        for _ in (0..INLINE_TRIES_MAX).take_while(|_| range.is_none()) {
+            match hosted.volume.read_cached(needle, alternate, cookie) {
+                Attempt::Done(needle) => return Ok(needle),
+                Attempt::Missed => tokio::task::yield_now().await,
+                Attempt::WouldBlock => break,
+            }
         }
         let read = move |volume: &Volume| match range {
             Some(range) => volume.read_range(needle, alternate, cookie, range),

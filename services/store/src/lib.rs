@@ -1,5 +1,8 @@
 //! The Store: one node's disks and the volumes on them.
 
+// A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
+#![doc(hidden)]
+
 mod api;
 mod disk;
 mod folder;

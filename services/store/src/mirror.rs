@@ -1,5 +1,6 @@
 //! A Store that runs no service, as a backup fills it and an export reads it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hayloft_common::fault::Fault;
@@ -11,6 +12,7 @@ use hayloft_common::metadata::parent;
 use hayloft_common::needle::{Fate, Head, Needle, Standing, Version};
 use hayloft_common::replicas::Route;
 use hayloft_common::store::VolumeReport;
+use parking_lot::Mutex;
 
 use crate::hosted::Hosted;
 use crate::pull::Pull;
@@ -19,19 +21,27 @@ use crate::store::Store;
 const PAGE_MAX: usize = 4096;
 const COMPACT_AT_PERCENT: u64 = 30;
 
-pub struct Mirror(pub Arc<Store>);
+pub struct Mirror {
+    store: Arc<Store>,
+    /// Until these are carried out, all that an earlier backup had is still here.
+    deletes: Mutex<BTreeMap<VolumeId, BTreeMap<NeedleId, Fate>>>,
+}
 
 impl Mirror {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, deletes: Mutex::default() }
+    }
+
     /// Its own replica of the volume, as the only member.
     async fn replica_of(&self, route: &Route) -> Result<Arc<Hosted>, Fault> {
-        let replicas = vec![Replica::new(self.0.node(), ReplicaState::InSync)];
+        let replicas = vec![Replica::new(self.store.node(), ReplicaState::InSync)];
         let (membership, id) =
             (Membership { min_replicas: 1, replicas, ..route.membership.clone() }, route.volume);
-        if self.0.volumes.get(id).is_err() {
-            let (store, membership) = (self.0.clone(), membership.clone());
+        if self.store.volumes.get(id).is_err() {
+            let (store, membership) = (self.store.clone(), membership.clone());
             blocking(move || store.create_volume(id, store.disks[0].id, membership)).await??;
         }
-        let hosted = self.0.volumes.get(id)?;
+        let hosted = self.store.volumes.get(id)?;
         hosted.assign(membership).await.map(|()| hosted)
     }
 
@@ -39,17 +49,34 @@ impl Mirror {
     pub async fn pull(&self, route: &Route, progress: impl Fn(u64)) -> Result<(), Fault> {
         let mut pull =
             Pull::from(self.replica_of(route).await?, route.clone(), ReplicaState::Behind);
+        pull.postponed = Some(Vec::new());
         while let Some(bytes) = pull.step().await {
             progress(bytes);
         }
+        self.deletes
+            .lock()
+            .entry(route.volume)
+            .or_default()
+            .extend(pull.postponed.iter().flatten().copied());
         pull.conclude().await
+    }
+
+    /// Carries out the deletes that pulls have found.
+    pub async fn delete(&self) -> Result<(), Fault> {
+        let deletes = std::mem::take(&mut *self.deletes.lock());
+        for (id, fates) in deletes {
+            let fates: Vec<(NeedleId, Fate)> = fates.into_iter().collect();
+            self.store.volumes.get(id)?.run(move |it| it.volume.import_fates(&fates)).await?;
+        }
+        Ok(())
     }
 
     /// Sees that it has one needle, live as of `version`, and takes no other's fate. Says whether
     /// that could be done.
     pub async fn take(&self, route: &Route, id: NeedleId, version: Version) -> Result<bool, Fault> {
+        let standing = || self.store.volumes.get(route.volume).map(|it| it.volume.standing(id));
         let is_live =
-            || self.0.volumes.get(route.volume).is_ok_and(|it| it.volume.standing(id).is_live());
+            || matches!(standing(), Ok(Standing::Live { version: held }) if held >= version);
         if !is_live() {
             let hosted = self.replica_of(route).await?;
             let Some(Exported::Whole(photo)) =
@@ -82,18 +109,20 @@ impl Mirror {
         Ok(())
     }
 
-    /// Ends the manifests that have ended at the source, whose chunks it may lack, and says
-    /// whether any was live. Every manifest has a fate.
-    pub async fn drop_ended(&self, route: &Route) -> Result<bool, Fault> {
-        let (hosted, mut was_live) = (self.replica_of(route).await?, false);
+    /// Notes the manifests that have ended at the source, whose chunks it may lack, and says
+    /// whether that is news of any live one. Every manifest has a fate.
+    pub async fn note_ended(&self, route: &Route) -> Result<bool, Fault> {
+        let (hosted, mut is_news) = (self.replica_of(route).await?, false);
         for ids in hosted.run(|hosted| Ok(hosted.volume.fated())).await?.chunks(PAGE_MAX) {
             let standings = route.any(ids.to_vec(), |store, at| store.standings(at)).await?;
-            let ended = ids.iter().zip(standings).filter(|(_, it)| *it == Standing::Gone);
-            let fates: Vec<(NeedleId, Fate)> = ended.map(|(&id, _)| (id, Fate::Gone)).collect();
-            was_live |= fates.iter().any(|&(id, _)| hosted.volume.standing(id).is_live());
-            hosted.run(move |hosted| hosted.volume.import_fates(&fates)).await?;
+            let mut deletes = self.deletes.lock();
+            let deletes = deletes.entry(route.volume).or_default();
+            for (&id, _) in ids.iter().zip(standings).filter(|(_, it)| *it == Standing::Gone) {
+                let was_known = deletes.insert(id, Fate::Gone) == Some(Fate::Gone);
+                is_news |= !was_known && hosted.volume.standing(id).is_live();
+            }
         }
-        Ok(was_live)
+        Ok(is_news)
     }
 
     /// Fetches its damaged needles again, and takes no fate. Says whether it is then undamaged.
@@ -129,14 +158,14 @@ impl Mirror {
             }
             Ok((photos, unreadable))
         };
-        self.0.volumes.get(id)?.run(list).await
+        self.store.volumes.get(id)?.run(list).await
     }
 
     pub async fn read(
         &self,
         Address { volume, needle, cookie }: Address,
     ) -> Result<Option<Needle>, Fault> {
-        self.0
+        self.store
             .volumes
             .get(volume)?
             .run(move |it| it.volume.read(needle, Alternate::ORIGINAL, cookie))
@@ -144,7 +173,7 @@ impl Mirror {
     }
 
     pub fn volumes(&self) -> Vec<VolumeReport> {
-        self.0.volumes.report()
+        self.store.volumes.report()
     }
 
     /// Erases what has ended, and reads the rest back from the disk. Says whether it is undamaged.
@@ -161,6 +190,6 @@ impl Mirror {
             }
             volume.scrub_all().map(|()| volume.usage().is_whole())
         };
-        self.0.volumes.get(id)?.run(verify).await
+        self.store.volumes.get(id)?.run(verify).await
     }
 }

@@ -28,6 +28,8 @@ pub struct Pull {
     pub hosted: Arc<Hosted>,
     pub route: Route,
     pub state: ReplicaState,
+    /// If present, deletes of live needles are gathered here, and not carried out.
+    pub postponed: Option<Vec<(NeedleId, Fate)>>,
     unvisited: Vec<NodeId>,
     source: Option<Source>,
     /// Needles that a peer has, and could not supply.
@@ -56,8 +58,18 @@ impl Pull {
     /// From replicas that need not count this one as a member.
     pub fn from(hosted: Arc<Hosted>, route: Route, state: ReplicaState) -> Self {
         let unvisited = route.by_preference(random_u64()).into_iter().rev().collect();
-        let (source, unsupplied, has_complete_source, trouble) = Default::default();
-        Self { hosted, route, state, unvisited, source, unsupplied, has_complete_source, trouble }
+        let (postponed, source, unsupplied, has_complete_source, trouble) = Default::default();
+        Self {
+            hosted,
+            route,
+            state,
+            postponed,
+            unvisited,
+            source,
+            unsupplied,
+            has_complete_source,
+            trouble,
+        }
     }
 
     /// Returns the bytes that it fetched, or `None` once it has done all that it can.
@@ -107,11 +119,16 @@ impl Pull {
     }
 
     /// Takes the peer's fates, and returns the needles to fetch.
-    async fn compare(&self, node: NodeId, span: Span) -> Result<VecDeque<NeedleId>, Fault> {
+    async fn compare(&mut self, node: NodeId, span: Span) -> Result<VecDeque<NeedleId>, Fault> {
         let theirs = self.route.on(node, span, |store, at| store.holdings(at)).await?;
+        let mut fates: Vec<_> =
+            theirs.iter().filter_map(|(&id, held)| Some((id, held.fate?))).collect();
+        if let Some(postponed) = &mut self.postponed {
+            postponed.extend(fates.extract_if(.., |&mut (id, fate)| {
+                !matches!(fate, Fate::Restored { .. }) && self.hosted.volume.standing(id).is_live()
+            }));
+        }
         let merge = move |Hosted { volume, disk, .. }: &Hosted| {
-            let fates: Vec<_> =
-                theirs.iter().filter_map(|(&id, held)| Some((id, held.fate?))).collect();
             disk.reserve.make_room(0, Need::Routine);
             volume.import_fates(&fates)?;
             let ours = volume.holdings(span);
@@ -166,7 +183,7 @@ impl Pull {
             lost.extend((!has_complete_source && !is_in_sync).then_some(NeedleId(0)));
             self.hosted.run(move |hosted| hosted.volume.import_losses(&lost)).await?;
         }
-        if has_complete_source && self.state != ReplicaState::Behind {
+        if has_complete_source && (self.state != ReplicaState::Behind || self.postponed.is_some()) {
             self.hosted.run(|hosted| hosted.volume.forget_unidentified()).await?;
         }
         trouble.filter(|_| is_in_sync || !has_complete_source).map_or(Ok(()), Err)

@@ -21,6 +21,8 @@ pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, 
     let prefix = grant(&head).narrow(&query.text("prefix")?.unwrap_or_default())?;
     let after = query.text("after")?.map(Into::into);
     let listing = cache.directory.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
+    cache.map.refresh().await?;
+    cache.map.current().check_trusted()?;
     let links = Links::of(cache, &head);
     let photos =
         listing.rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));

@@ -78,7 +78,7 @@ async fn find_indirectly(
     request: Request<'_>,
 ) -> Result<Option<(Found, Naming)>, Fault> {
     if let Some(segments) = uri.path().strip_prefix(SHARED) {
-        let (address, size) = signed::shared_address(api, segments)?;
+        let (address, size) = signed::shared_address(api, segments).await?;
         return Ok(api
             .cache
             .read(address, Request { size, ..request })

@@ -12,7 +12,7 @@ use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::Key;
 use hayloft_common::needle::has_passed;
-use hayloft_common::units::{ByteSize, MIB, Timestamp};
+use hayloft_common::units::{ByteSize, MIB};
 use hayloft_common::web::Query;
 use http::request::Parts;
 use serde::de::DeserializeOwned;
@@ -40,15 +40,14 @@ struct Permit {
 }
 
 fn sign(api: &Api, head: &Parts, prefix: &str, claim: impl Serialize) -> Result<Response, Fault> {
-    let expires = Timestamp::now()
-        .plus(Query::of(&head.uri).parse("expires", lifetime)?.unwrap_or(USUAL_LIFETIME));
-    let url = format!("{prefix}{}", api.cache.gate.secret.seal(prefix, &(expires, claim))?);
+    let lifetime = Query::of(&head.uri).parse("expires", lifetime)?.unwrap_or(USUAL_LIFETIME);
+    let (url, expires) = api.cache.gate.delegate(prefix, &grant(head), lifetime, claim)?;
     let link = format!("{}{url}", Links::of(&api.cache, head).own_base);
     Ok((NO_STORE, Json(SignedUrl { url, link, expires: expires.to_string() })).into_response())
 }
 
-fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Result<T, Fault> {
-    match api.cache.gate.secret.unseal::<(Timestamp, T)>(prefix, ticket) {
+async fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Result<T, Fault> {
+    match api.cache.gate.redeem(prefix, ticket).await {
         Some((expires, _)) if has_passed(Some(expires)) => Err(Fault::new(
             Code::Forbidden,
             format!("this URL expired at {expires}; ask for a new one"),
@@ -56,7 +55,7 @@ fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Resul
         Some((_, claim)) => Ok(claim),
         None => Err(Fault::new(
             Code::Forbidden,
-            "this URL is not valid; check that it was copied whole",
+            "this URL was not copied whole, or the token that signed it has been revoked",
         )),
     }
 }
@@ -74,7 +73,8 @@ pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Res
 pub async fn upload(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
     let ((head, body), config) = (request.into_parts(), &api.cache.config);
     let ticket = head.uri.path().strip_prefix(UPLOADS).unwrap_or_default();
-    let Permit { key, cookie, bytes_max, time_to_live, sizes } = claim_of(&api, UPLOADS, ticket)?;
+    let Permit { key, cookie, bytes_max, time_to_live, sizes } =
+        claim_of(&api, UPLOADS, ticket).await?;
     let sizes = sizes.iter().filter_map(|name| config.sizes.get(name)).cloned().collect();
     let options =
         Options { time_to_live, sizes, bytes_max: bytes_max.min(config.upload_bytes_max) };
@@ -102,10 +102,10 @@ pub async fn sign_read(State(api): State<Arc<Api>>, head: Parts) -> Result<Respo
 }
 
 /// Parses `ticket[/size][.extension]`.
-pub fn shared_address<'a>(
+pub async fn shared_address<'a>(
     api: &Api,
     segments: &'a str,
 ) -> Result<(Address, Option<&'a str>), Fault> {
     let mut parts = without_extension(segments).splitn(2, '/');
-    Ok((claim_of(api, SHARED, parts.next().unwrap_or_default())?, parts.next()))
+    Ok((claim_of(api, SHARED, parts.next().unwrap_or_default()).await?, parts.next()))
 }

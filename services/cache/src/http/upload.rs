@@ -21,6 +21,8 @@ use crate::photos::{Content, Payload};
 const FORM_ALLOWANCE_BYTES: u64 = 64 * KIB;
 const TEXT_BYTES_MAX: usize = 1024;
 const HEADER_BYTES_MAX: usize = 8 * KIB as usize;
+/// Many clients refuse an answer with over a hundred.
+const HEADERS_MAX: usize = 64;
 const UNKNOWN_TYPE: &str = "application/octet-stream";
 
 pub struct Options {
@@ -143,8 +145,12 @@ pub fn kept_headers(headers: &HeaderMap) -> Result<Vec<(String, Vec<u8>)>, Fault
     });
     let kept: Vec<(String, Vec<u8>)> =
         kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect();
-    if kept.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > HEADER_BYTES_MAX {
-        return Err(Fault::new(Code::TooLarge, "the X-Meta-* headers are over 8 KiB in all"));
+    let bytes: usize = kept.iter().map(|(name, value)| name.len() + value.len()).sum();
+    if bytes > HEADER_BYTES_MAX || kept.len() > HEADERS_MAX {
+        return Err(Fault::new(
+            Code::TooLarge,
+            "there can be up to 64 X-Meta-* headers, of 8 KiB in all",
+        ));
     }
     Ok(kept)
 }

@@ -1,10 +1,12 @@
 //! `hayloft backup`: a running cluster, copied into a folder that `serve` can run on.
 //!
 //! The cluster moves on meanwhile, so the steps come in an order that leaves nothing dangling:
-//! 1. Each volume's needles and fates, as far as they differ.
+//! 1. Each volume's needles and fates, as far as they differ. Deletes are only noted.
 //! 2. Each key, with its needle if the first step came too early for that.
 //! 3. The chunks that are new since, and so those of every manifest that is now here.
-//! 4. Manifests that have ended meanwhile are ended here too. If any was live, back to step 2.
+//! 4. Manifests that have ended meanwhile are noted too. If any was live, back to step 2.
+//! 5. The new catalog takes the old one's place, and only then are the deletes carried out, so a
+//!    backup that is broken off leaves all of the one before.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -191,6 +193,14 @@ impl Backup {
         offline.directory(Arc::new(Redb::open(&folder).await?)).await
     }
 
+    fn adopt_catalog(&self) -> Result<()> {
+        let (draft, place) = (self.folder.join(DRAFT_FOLDER), self.folder.join(Database::FOLDER));
+        hayloft_volumes::create_folder(&place)?;
+        fs::rename(draft.join(Redb::FILE_NAME), place.join(Redb::FILE_NAME))?;
+        fs::File::open(place)?.sync_all()?;
+        Ok(fs::remove_dir_all(draft)?)
+    }
+
     pub async fn run(self) -> Result<()> {
         let dialer = Dialer::new(self.access.secret.token()?, &self.access.secret.trust()?)?;
         let directory = dialer.remote("Directory", vec![parse_base_url(&self.access.admin_url)?]);
@@ -213,7 +223,7 @@ impl Backup {
         let (offline, progress) =
             (Offline::create(vec![self.folder.clone()]).await?, spinner("copying"));
         let (mirror, mut catalog) =
-            (Mirror(offline.store.clone()), self.new_catalog(&offline).await?);
+            (Mirror::new(offline.store.clone()), self.new_catalog(&offline).await?);
         for volume in source.volumes().await? {
             let advance = |bytes: u64| {
                 progress.inc(bytes);
@@ -236,9 +246,8 @@ impl Backup {
         catalog.import_tokens(&source.tokens).await?;
         offline.rebuild(&catalog, false, |_| ()).await?;
         catalog.close().await;
-        let (draft, place) = (self.folder.join(DRAFT_FOLDER), self.folder.join(Database::FOLDER));
-        place.exists().then(|| fs::remove_dir_all(&place)).transpose()?;
-        fs::rename(draft, place)?;
+        self.adopt_catalog()?;
+        mirror.delete().await?;
 
         let damaged = verify(&mut source, &mirror, &progress).await?;
         offline.store.close().await;
@@ -268,7 +277,7 @@ async fn finish_blobs(source: &mut Source, mirror: &Mirror) -> Result<bool> {
         source.on(volume, async |route| mirror.take_chunks(route).await).await?;
     }
     for &volume in &volumes {
-        has_ended |= source.on(volume, async |route| mirror.drop_ended(route).await).await?;
+        has_ended |= source.on(volume, async |route| mirror.note_ended(route).await).await?;
     }
     Ok(has_ended)
 }

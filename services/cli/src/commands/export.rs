@@ -16,7 +16,7 @@ use hayloft_store::Mirror;
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
-use super::layout::{Exported, Layout, MANIFEST_NAME, headers_as_text};
+use super::layout::{DRAFT_MANIFEST_NAME, Exported, Layout, MANIFEST_NAME, headers_as_text};
 use super::offline::Offline;
 use super::photos::Front;
 use crate::output::{Format, spinner};
@@ -60,7 +60,7 @@ impl Sink {
             ensure!(fs::read_dir(target)?.next().is_none(), "it is not empty");
             (target.to_owned(), None)
         };
-        let manifest = NamedTempFile::new_in(&folder)?;
+        let manifest = NamedTempFile::with_prefix_in(DRAFT_MANIFEST_NAME, &folder)?;
         Ok(Self {
             folder,
             archive,
@@ -137,7 +137,7 @@ impl Export {
             self.through_api(&client, create()?).await?
         } else {
             let offline = Offline::open(self.data.clone()).await?;
-            self.out_of_volumes(&Mirror(offline.store), create()?).await?
+            self.out_of_volumes(&Mirror::new(offline.store), create()?).await?
         };
         let (exported, failed) = sink.finish()?;
         self.format.show(&serde_json::json!({"exported": exported, "failed": failed}), |_| {

@@ -9,15 +9,16 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::StreamExt;
-use hayloft_client::{Client, Cookie, Error, Key, Photo, UploadOptions};
+use hayloft_client::{Client, Code, Cookie, Error, Key, Photo, Target, UploadOptions};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::layout::{Exported, MANIFEST_NAME};
+use super::layout::{DRAFT_MANIFEST_NAME, Exported, MANIFEST_NAME};
 use super::photos::{Front, open};
 use crate::output::{Format, progress_bar};
 
 const TRIES_MAX: u32 = 5;
+const SAMPLES_MAX: usize = 32;
 /// Past this many in a row it is the server that is wrong, and not the files.
 const FAILURES_IN_A_ROW_MAX: u64 = 50;
 
@@ -109,20 +110,45 @@ impl Import {
         ))
     }
 
+    /// What the manifest lists, unless the server has none of a sample of it, as after a trial run.
+    async fn done(&self, client: &Client) -> Result<HashSet<Origin>> {
+        let mut listed: Vec<Imported> = read_lines(&self.manifest)?.into_iter().flatten().collect();
+        listed.retain(|it| it.origin.server == self.front.url);
+        for sample in listed.iter().rev().step_by(listed.len() / SAMPLES_MAX + 1) {
+            match client.get(&Target::Address(sample.address.parse()?)).await {
+                Err(error) if error.code() == Some(Code::NotFound) => {}
+                found => {
+                    return Ok(found.map(|_| listed.into_iter().map(|it| it.origin).collect())?);
+                }
+            }
+        }
+        Ok(HashSet::new())
+    }
+
     /// What is still to be sent.
-    fn survey(&self, totals: &mut Totals) -> Result<Vec<(Origin, Exported)>> {
+    fn survey(
+        &self,
+        done: &HashSet<Origin>,
+        totals: &mut Totals,
+    ) -> Result<Vec<(Origin, Exported)>> {
         let root = self.folder.canonicalize()?;
         ensure!(root.is_dir(), "it is not a folder");
+        let is_draft = |entry: fs::DirEntry| {
+            entry.file_name().to_string_lossy().starts_with(DRAFT_MANIFEST_NAME)
+        };
+        ensure!(
+            !fs::read_dir(&root)?.flatten().any(is_draft),
+            "it is an export that was broken off"
+        );
         let exported: Option<Vec<Exported>> =
             read_lines(&root.join(MANIFEST_NAME))?.into_iter().collect();
         let exported = exported.with_context(|| format!("its {MANIFEST_NAME} is damaged"))?;
         let exported: HashMap<String, Exported> =
             exported.into_iter().map(|it| (it.file.clone(), it)).collect();
-        let done: HashSet<Origin> = read_lines::<Imported>(&self.manifest)?
-            .into_iter()
-            .flatten()
-            .map(|it| it.origin)
-            .collect();
+        for missing in exported.keys().filter(|file| !root.join(file).exists()) {
+            totals.failed += 1;
+            eprintln!("the export lacks {missing:?}");
+        }
         let manifests =
             [root.join(MANIFEST_NAME), self.manifest.canonicalize().unwrap_or_default()];
 
@@ -138,7 +164,11 @@ impl Import {
                 Ok(entry) => self
                     .origin(&root, entry.path(), &exported)
                     .with_context(|| format!("{:?}", entry.path())),
-                Err(error) => Err(error.into()),
+                Err(error) => {
+                    totals.failed += 1;
+                    eprintln!("cannot import a folder: {error}");
+                    continue;
+                }
             };
             match outcome {
                 Ok((origin, _)) if done.contains(&origin) => totals.unchanged += 1,
@@ -192,7 +222,7 @@ impl Import {
     pub async fn run(self) -> Result<()> {
         let (client, mut totals) = (self.front.client()?, Totals::default());
         let files = self
-            .survey(&mut totals)
+            .survey(&self.done(&client).await?, &mut totals)
             .with_context(|| format!("cannot import {}", self.folder.display()))?;
         client.list(&self.prefix, None).await?;
         let manifest = File::options().append(true).create(true).mode(0o600).open(&self.manifest);

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 pub const MANIFEST_NAME: &str = "hayloft-export.jsonl";
+/// How its name starts until the export is whole.
+pub const DRAFT_MANIFEST_NAME: &str = "hayloft-export.jsonl.partial-";
 const SEGMENT_BYTES_MAX: usize = 200;
 
 /// A line of an export's manifest: all that an import needs to store the photo as it was.

@@ -145,8 +145,14 @@ fn tokens_have_a_rate_and_an_end(layout: Layout) {
     assert_eq!(status(&site, &lasting.replace(hidden_part, "0")), 401);
     let id = lasting.split('_').nth(1).unwrap();
     assert!(site.run(&["token", "list"]).contains(&format!("{id}  app ")));
+    let sign = |path: &str| as_holder(&site.front, &lasting, "POST", path).field("url");
+    let (upload, read) =
+        (sign("/sign/uploads/a"), sign(&format!("/sign{}", site.front.upload(b"x"))));
+    site.front.get(&read).expect(200);
     site.run(&["token", "revoke", id]);
     eventually("it is revoked", || status(&site, &lasting) == 401);
+    site.front.anonymous("PUT", &upload).expect(403);
+    site.front.get(&read).expect(403);
 }
 
 fn requests_are_logged_with_one_id_and_no_cookie(layout: Layout) {
@@ -185,9 +191,7 @@ fn the_secret_changes_with_no_downtime() {
     }
     site.resume();
     let app = token(&site, &[]);
-    let mut changes = 0;
-    for lines in [[SECRET, NEW], [NEW, SECRET], [NEW, ""]] {
-        changes += 1;
+    for (changes, lines) in (1..).zip([[SECRET, NEW], [NEW, SECRET], [NEW, ""]]) {
         for (process, file) in site.processes.iter().zip(&files) {
             fs::write(file.with_extension("new"), lines.join("\r\n")).unwrap();
             fs::rename(file.with_extension("new"), file).unwrap();

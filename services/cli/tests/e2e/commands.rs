@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::harness::{Layout, Site, eventually, hayloft, jpeg};
+use crate::harness::{Layout, SECRET, Site, eventually, hayloft, jpeg};
 
 crate::in_both_layouts!(put_get_ls_and_rm, status_and_volumes);
 
@@ -72,4 +72,12 @@ fn bandwidth_changes_while_a_job_runs() {
 fn completions_name_the_commands() {
     let output = hayloft().args(["completions", "bash"]).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains("read-only writable compact"));
+}
+
+#[test]
+fn a_token_for_this_machine_goes_to_no_proxy() {
+    let site = Site::start(Layout::Serve, &[]);
+    let mut list = hayloft();
+    list.args(["ls", "--url", &site.front.url]).env("HAYLOFT_TOKEN", SECRET);
+    assert!(list.env("http_proxy", &site.admin.url).output().unwrap().status.success());
 }

@@ -43,10 +43,12 @@ fn past_a_cap_the_answer_is_a_503() {
         stream.write_all(&vec![0; 7 << 20]).map(|()| stream).unwrap()
     };
     let hogs: Vec<TcpStream> = (0..4).map(hog).collect();
-    eventually("memory runs out", || {
-        let reply = site.front.put("/photos/a", &vec![0; 6 << 20]);
-        reply.status == 503 && reply.header("connection") == "close"
+    eventually("they hold what they have sent", || {
+        let metrics = String::from_utf8(site.admin.call("GET", "/metrics").body).unwrap();
+        metrics.contains(&format!("hayloft_cache_upload_memory_bytes {}", 28 << 20))
     });
+    let refusal = site.front.put("/photos/a", &vec![0; 6 << 20]).expect_problem(503, "overloaded");
+    assert_eq!(refusal.header("connection"), "close");
     site.front.upload(b"a small one still fits");
 
     let idle: Vec<TcpStream> = (0..8).map(|_| open(&site, "")).collect();

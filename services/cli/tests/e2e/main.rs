@@ -4,19 +4,22 @@
 mod harness;
 
 mod access;
+mod backups;
 mod bad_input;
 mod batches;
-mod circles;
 mod commands;
 mod compaction;
 mod damage;
 mod engines;
+mod exports;
+mod fixtures;
 mod healing;
 mod keys;
 mod large_blobs;
 mod lifecycle;
 mod limits;
 mod reads;
+mod rebuilds;
 mod replicas;
 mod signed;
 mod sizes;

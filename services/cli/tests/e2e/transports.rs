@@ -62,3 +62,16 @@ fn a_cluster_runs_on_tls() {
         status(&["--tls-ca", &path("cert.pem")]).status.success() && !status(&[]).status.success()
     );
 }
+
+#[test]
+fn http2_waits_for_a_request_that_is_being_worked_on() {
+    let site = Site::start(Layout::Separate, &["--header-timeout=1s", "--cache-size=0"]);
+    let address = site.front.upload(b"x");
+    let front = Api::with(&site.front.url, |it| it.tls_certs_only([]).http2_prior_knowledge());
+    site.processes[1].signal(rustix::process::Signal::STOP);
+    std::thread::scope(|scope| {
+        scope.spawn(|| front.assert_serves(&address, b"x"));
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        site.processes[1].signal(rustix::process::Signal::CONT);
+    });
+}

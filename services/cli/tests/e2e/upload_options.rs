@@ -89,3 +89,14 @@ fn a_refusal_comes_in_place_of_100_continue() {
         "{empty_then_next}"
     );
 }
+
+#[test]
+fn options_at_the_edge_get_an_answer() {
+    let site = Site::start(Layout::Serve, &[]);
+    site.front.put("/photos/a?ttl=18446744073709551615s+1000ms", b"x").expect(400);
+    let names: Vec<String> = (0..65).map(|n| format!("x-meta-{n}")).collect();
+    let headers: Vec<(&str, &str)> = names.iter().map(|name| (&**name, "1")).collect();
+    site.front.send("PUT", "/photos/a", &headers, b"x").expect_problem(413, "too_large");
+    let url = site.front.send("PUT", "/photos/a", &headers[1..], b"x").field("url");
+    site.front.assert_serves(&url, b"x");
+}

@@ -123,6 +123,14 @@ impl Site {
         hayloft().args(arguments).envs(settings).current_dir(self.scratch.path()).output().unwrap()
     }
 
+    /// What a command that must fail says.
+    #[track_caller]
+    pub fn complaint(&self, arguments: &[&str]) -> String {
+        let output = self.command(arguments);
+        assert_eq!(output.status.code(), Some(1), "{output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    }
+
     /// The output of a command that must succeed.
     #[track_caller]
     pub fn run(&self, arguments: &[&str]) -> String {

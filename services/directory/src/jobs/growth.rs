@@ -16,6 +16,9 @@ pub const INTERVAL: Duration = Duration::from_millis(250);
 /// Uploads may be waiting, and other Stores will do.
 const CREATION_PATIENCE: Duration = Duration::from_secs(2);
 
+/// A Store that is away may hold volumes that a lost or old database does not know of.
+pub const STALE_MARGIN_VOLUMES: u32 = 1000;
+
 pub struct Growth(pub Arc<Directory>);
 
 impl Job for Growth {
@@ -42,7 +45,8 @@ impl Directory {
     /// The map names a volume only once all its files exist. A failure leaves at most empty files.
     async fn create_volume(&self, places: &[Place]) -> Result<(), Fault> {
         let take_id = |cluster: &mut Cluster| {
-            let next = cluster.root.last_volume.0.checked_add(1);
+            let step = if cluster.root.stale.is_some() { STALE_MARGIN_VOLUMES } else { 1 };
+            let next = cluster.root.last_volume.0.checked_add(step);
             let next = next.ok_or_else(|| Fault::new(Code::NoSpace, "every volume id is used"))?;
             cluster.root.last_volume = VolumeId(next);
             Ok(cluster.root.last_volume)

@@ -22,10 +22,10 @@ impl Job for Presiding {
         let Directory { leadership, topology, engine, config, .. } = &*self.directory;
         if engine.is_shared() {
             leadership.contend().await?;
-            // Another Directory may have revoked a token.
-            topology.fresh().await?;
-            self.directory.peers();
         }
+        // A token may have been revoked.
+        topology.fresh().await?;
+        self.directory.peers();
         if leadership.holds()
             && self.ticked.elapsed() >= config.sweep_interval.min(TICK_INTERVAL_MAX)
         {

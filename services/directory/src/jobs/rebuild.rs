@@ -3,29 +3,40 @@
 //!
 //! It only adds, and each key takes its newest live needle, so it can stop and start anywhere.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::directory::{BindRequest, Bound, PAGE_ROWS_MAX, Row};
-use hayloft_common::fault::Fault;
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, ClusterId, NeedleId, VolumeId};
 use hayloft_common::jobs::{Job, Step};
 use hayloft_common::key::Key;
+use hayloft_common::needle::{Head, Version};
+use hayloft_common::replicas::Route;
+use hayloft_common::units::Timestamp;
 
+use super::growth::STALE_MARGIN_VOLUMES;
 use crate::cluster::Cluster;
 use crate::directory::Directory;
 use crate::schema::{self, TRIES_MAX};
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const BINDS_AT_ONCE: usize = 128;
+/// Within this, an upload that has lost a race for its key has ended its needle.
+const UPLOAD_TIME_MAX: Duration = Duration::from_secs(60);
 
 pub struct Rebuild {
     directory: Arc<Directory>,
     done: BTreeSet<VolumeId>,
     /// The volume under way, and the needle to go on after.
     place: Option<(VolumeId, NeedleId)>,
+    /// The volume that failed last, so that it holds up no other.
+    failed: VolumeId,
+    /// A key whose photo is newer than this has had it from a client, and keeps it.
+    settled_before: Timestamp,
 }
 
 impl Directory {
@@ -77,18 +88,19 @@ impl Directory {
 
 impl Rebuild {
     pub fn new(directory: Arc<Directory>) -> Self {
-        Self { directory, done: BTreeSet::new(), place: None }
+        let (done, place, failed) = Default::default();
+        Self { directory, done, place, failed, settled_before: Timestamp::MAX }
     }
 
     async fn work(&mut self) -> Result<Step, Fault> {
         let cluster = self.directory.topology.current();
-        let next = || {
-            cluster.volumes.keys().find(|id| !self.done.contains(id)).map(|&id| (id, NeedleId(0)))
-        };
-        let Some((volume, after)) = self.place.or_else(next) else {
+        let left = cluster.volumes.keys().filter(|id| !self.done.contains(id));
+        let next = || left.min_by_key(|&&id| id <= self.failed).map(|&id| (id, NeedleId(0)));
+        let Some((volume, after)) = self.place.take().or_else(next) else {
             return self.conclude().await.map(|()| Step::Idle(INTERVAL));
         };
-        self.place = self.adopt_page(volume, after).await?.map(|last| (volume, last));
+        let last = self.adopt_page(volume, after).await.inspect_err(|_| self.failed = volume)?;
+        self.place = last.map(|last| (volume, last));
         if self.place.is_none() {
             self.done.insert(volume);
         }
@@ -105,12 +117,9 @@ impl Rebuild {
         volume: VolumeId,
         after: NeedleId,
     ) -> Result<Option<NeedleId>, Fault> {
-        let route = self.directory.route(volume)?;
-        let needles = route.any((after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await?;
-        let ids: Vec<NeedleId> = needles.iter().map(|&(id, _)| id).collect();
-        let heads = route.any(ids, |store, at| store.heads(at)).await?;
+        let (found, last) = survey(&self.directory.route(volume)?, after).await?;
         let mut adoptions = Vec::new();
-        for (&(needle, version), head) in needles.iter().zip(heads) {
+        for (needle, (version, head)) in found {
             match head.map(|head| {
                 Row::of(Address { volume, needle, cookie: head.cookie }, &head, version)
             }) {
@@ -123,7 +132,7 @@ impl Rebuild {
             .buffer_unordered(BINDS_AT_ONCE)
             .try_collect::<()>()
             .await?;
-        Ok(needles.get(PAGE_ROWS_MAX - 1).map(|&(last, _)| last))
+        Ok(last)
     }
 
     async fn adopt(&self, key: Key, row: Row) -> Result<(), Fault> {
@@ -132,8 +141,10 @@ impl Rebuild {
         });
         for _ in 0..TRIES_MAX {
             let held = catalog.row(&key).await?;
+            let may_stay =
+                |held: &&Row| age(held) > age(&row) || held.created > self.settled_before;
             if let Some(held) =
-                held.as_ref().filter(|held| held.address != row.address && age(held) > age(&row))
+                held.as_ref().filter(may_stay).filter(|held| held.address != row.address)
             {
                 let route = self.directory.route(held.address.volume)?;
                 let standings =
@@ -162,11 +173,44 @@ impl Rebuild {
         let trust = |cluster: &mut Cluster| {
             if cluster.volumes.keys().all(|id| self.done.contains(id)) {
                 (cluster.root.stale, cluster.root.is_rebuilding) = (None, false);
+                cluster.root.last_volume.0 =
+                    cluster.root.last_volume.0.saturating_add(STALE_MARGIN_VOLUMES);
             }
             Ok(())
         };
         self.directory.topology.edit_if(self.directory.leadership.lease(), trust).await
     }
+}
+
+type Found = BTreeMap<NeedleId, (Version, Option<Head>)>;
+
+/// A page of keyed needles, and the needle to go on after. Every replica in sync is asked, since
+/// damage hides needles from one, and enough must answer that a later epoch would show.
+async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleId>), Fault> {
+    let ask = async |node| {
+        (node, route.on(node, (after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await)
+    };
+    let (mut found, mut page_ends, mut answers) = (Found::new(), Vec::new(), 0);
+    for (node, needles) in join_all(route.membership.in_sync().map(ask)).await {
+        let mut needles = match needles {
+            Err(fault) if fault.code == Code::Unavailable => continue,
+            needles => needles?,
+        };
+        answers += 1;
+        page_ends.extend(needles.get(PAGE_ROWS_MAX - 1).map(|&(last, _)| last));
+        needles.retain(|(id, _)| found.get(id).is_none_or(|(_, head)| head.is_none()));
+        let ids = needles.iter().map(|&(id, _)| id).collect();
+        let heads = route.on(node, ids, |store, at| store.heads(at)).await?;
+        found.extend(
+            needles.into_iter().zip(heads).map(|((id, version), head)| (id, (version, head))),
+        );
+    }
+    if answers < route.membership.quorum() {
+        let detail =
+            format!("too few replicas of volume {} answer; start their Stores", route.volume);
+        return Err(Fault::unavailable(detail));
+    }
+    Ok((found, page_ends.into_iter().min()))
 }
 
 impl Job for Rebuild {
@@ -179,6 +223,7 @@ impl Job for Rebuild {
             return self.work().await;
         }
         (self.done, self.place) = Default::default();
+        self.settled_before = Timestamp::now().minus(UPLOAD_TIME_MAX);
         Ok(Step::Idle(INTERVAL))
     }
 }

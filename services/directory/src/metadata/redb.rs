@@ -17,7 +17,6 @@ use tokio::sync::Semaphore;
 use super::groups::Groups;
 use super::{Batch, Engine, EngineError, Outcome, Pair, lock_folder, off_loop};
 
-const FILE_NAME: &str = "metadata.redb";
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("metadata");
 const CACHE_BYTES: usize = 128 * MIB as usize;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
@@ -45,6 +44,8 @@ struct DatabaseFile {
 }
 
 impl Redb {
+    pub const FILE_NAME: &str = "metadata.redb";
+
     pub async fn open(folder: &Path) -> Result<Self, EngineError> {
         let folder = folder.to_owned();
         let file = Arc::new(off_loop(move || DatabaseFile::open(folder)).await?);
@@ -89,10 +90,14 @@ impl DatabaseFile {
 
     fn connect(&self) -> Result<Database, redb::Error> {
         self.reserve.make_room(MIB, Need::Reclaim);
-        let path = self.folder.join(FILE_NAME);
+        let path = self.folder.join(Redb::FILE_NAME);
         // The catalog holds cookies, so it is for its owner alone.
         std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        // redb checks no page when it reads it.
+        let database = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true)
+            .create(path)?;
         let table = database.begin_read()?.open_table(TABLE).map(drop);
         if matches!(table, Err(redb::TableError::TableDoesNotExist(_))) {
             let transaction = database.begin_write()?;
@@ -163,6 +168,10 @@ fn engine_error(error: redb::Error) -> EngineError {
         redb::Error::Io(error) if error.kind() == io::ErrorKind::StorageFull => {
             EngineError::NoSpace
         }
+        redb::Error::Corrupted(what) => EngineError::Failed(format!(
+            "{} is damaged ({what}); move it away, and run `hayloft directory rebuild`",
+            Redb::FILE_NAME
+        )),
         error => EngineError::Failed(error.to_string()),
     }
 }

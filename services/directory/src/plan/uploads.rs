@@ -95,7 +95,7 @@ impl State<'_> {
         if replicas < self.policy.min_replicas.into()
             || self.expects_stores()
             || self.has_lost_its_data()
-            || self.cluster.root.is_rebuilding
+            || self.cluster.root.is_rebuilding && !self.observed.is_settled()
         {
             return None;
         }

@@ -1,0 +1,144 @@
+//! A Directory's data, loaded from a dump or made again from the volumes.
+
+use std::fs;
+
+use crate::harness::{
+    Album, Cluster, Layout, Ledger, Shape, Site, eventually, find_in, flip, noise, volume_of,
+};
+
+#[test]
+fn a_dump_that_is_damaged_or_not_needed_is_refused() {
+    let mut site = Site::start(Layout::Serve, &[]);
+    let album = Album::fill(&site.front);
+    let before = album.survey(&site.front);
+    assert!(site.complaint(&["directory", "dump", "all"]).contains("in use"));
+    site.stop();
+    site.run(&["directory", "dump", "all"]);
+    assert!(site.complaint(&["directory", "load", "all"]).contains("there already"));
+    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    let dump = fs::read_to_string(site.scratch.path().join("all")).unwrap();
+    fs::write(site.scratch.path().join("cut"), &dump[..dump.len() - 14]).unwrap();
+    assert!(site.complaint(&["directory", "load", "cut"]).contains("damaged or missing"));
+    site.run(&["directory", "load", "all"]);
+    site.resume();
+    assert_eq!(album.survey(&site.front), before);
+}
+
+#[test]
+fn the_directory_of_one_machine_is_rebuilt_offline() {
+    let mut site = Site::start(Layout::Serve, &["--volume-size=4MiB"]);
+    let album = Album::fill(&site.front);
+    site.run(&["volume", "read-only", "1"]);
+    let before = album.survey(&site.front);
+    site.kill();
+    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    site.store().spawn();
+    assert_eq!(site.store().wait().code(), Some(1));
+    assert!(site.store().log().contains("hayloft directory rebuild --data"));
+
+    site.run(&["directory", "rebuild", "--data", "data"]);
+    site.resume();
+    assert_eq!(album.survey(&site.front), before);
+    assert_eq!(site.volume(1)["state"], "read-only");
+    site.front.put("/photos/new", b"x").expect(201);
+    site.wait_for_health("ok");
+}
+
+#[test]
+fn the_directory_of_a_cluster_is_rebuilt_from_its_stores() {
+    let directory_flags = &["--volume-size=4MiB", "--sweep-interval=1s"];
+    let mut cluster =
+        Cluster::start(Shape { stores: 4, caches: 1, directory_flags, ..Shape::default() });
+    let (front, mut ledger) = (cluster.front(), Ledger::new(1));
+    let album = Album::fill(&front);
+    (0..60).for_each(|_| ledger.work(&front));
+    let before = album.survey(&front);
+    cluster.directories[0].process.kill();
+    fs::remove_dir_all(&cluster.directories[0].data).unwrap();
+    cluster.resume();
+    eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
+    front.assert_serves(album.0.last().unwrap()["address"].as_str().unwrap(), b"no key");
+    front.get("/photos/unknown?cookie=1").expect(503);
+    front.call("GET", "/photos").expect(503);
+
+    cluster.run(&["directory", "rebuild"]);
+    cluster.wait_for_health("ok");
+    eventually("the Cache trusts it", || front.get("/photos/unknown?cookie=1").status == 404);
+    assert_eq!(album.survey(&front), before);
+    (0..60).for_each(|_| assert!(ledger.write(&front)));
+    ledger.check_all(&front);
+    cluster.wait_until_replicas_are_equal();
+}
+
+fn lose_the_directory(cluster: &mut Cluster) {
+    cluster.members().for_each(|member| member.process.kill());
+    fs::remove_dir_all(&cluster.directories[0].data).unwrap();
+    cluster.directories[0].process.start();
+    cluster.caches[0].process.spawn();
+}
+
+fn begin_rebuild(cluster: &Cluster) {
+    eventually("it has begun", || cluster.admin().call("POST", "/admin/rebuild").status == 202);
+}
+
+#[test]
+fn a_rebuild_takes_the_word_of_no_one_replica() {
+    let mut cluster = Cluster::start(Shape { stores: 3, caches: 1, ..Shape::default() });
+    let front = cluster.front();
+    let put = |n: usize| front.put(&format!("/photos/{n}"), &noise(n as u64, 9000)).field("url");
+    let urls = [0, 1, 2, 3].map(put);
+    cluster.stores[0].process.stop();
+    front.call("DELETE", &urls[3]).expect(204);
+    put(4);
+    lose_the_directory(&mut cluster);
+    for (n, store) in cluster.stores.iter().enumerate() {
+        flip(&store.file(1), find_in(&store.file(1), &noise(n as u64, 9000)).unwrap() - 8);
+    }
+
+    cluster.stores[0].process.spawn();
+    begin_rebuild(&cluster);
+    eventually("it waits for the others", || cluster.run(&["status"]).contains("rebuild fails"));
+    front.call("GET", "/photos").expect(503);
+    cluster.resume();
+    eventually("it is done", || front.call("GET", "/photos").status == 200);
+    assert_eq!(front.list("/photos", "key"), ["0", "1", "2", "4"]);
+}
+
+#[test]
+fn a_volume_that_is_out_of_reach_holds_up_no_other() {
+    let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
+    site.front.upload(&noise(1, 1 << 20));
+    site.stop();
+    let catalog = site.data.join("directory/metadata.redb");
+    let old = fs::read(&catalog).unwrap();
+    site.resume();
+    let url = site.front.put("/photos/a", &noise(2, 1 << 20)).field("url");
+    site.stop();
+    fs::write(catalog, old).unwrap();
+    fs::remove_file(site.volume_file(1)).unwrap();
+    site.resume();
+
+    site.admin.call("POST", "/admin/rebuild").expect(202);
+    eventually("the key is back", || site.front.get(&url).status == 200);
+    let later: Vec<u64> =
+        (3..6).map(|n| volume_of(&site.front.upload(&noise(n, 1 << 20)))).collect();
+    assert!(later[2] > 1000, "a Store that is away may hold the next ids: {later:?}");
+}
+
+#[test]
+fn rot_in_the_catalog_is_never_believed() {
+    let mut site = Site::start(Layout::Serve, &[]);
+    let key = "a-key-long-enough-to-be-found-in-the-file";
+    let url = site.front.put(&format!("/photos/{key}"), b"x").field("url");
+    site.stop();
+    let catalog = site.data.join("directory/metadata.redb");
+    let bytes = fs::read(&catalog).unwrap();
+    memchr::memmem::find_iter(&bytes, key).for_each(|at| flip(&catalog, at as u64));
+    site.store().spawn();
+    assert_eq!(site.store().wait().code(), Some(1));
+    assert!(site.store().log().contains("hayloft directory rebuild"));
+    fs::remove_file(catalog).unwrap();
+    site.run(&["directory", "rebuild", "--data", "data"]);
+    site.resume();
+    site.front.assert_serves(&url, b"x");
+}
