@@ -27,7 +27,7 @@ directory=http://$host:8090
 start directory directory --data "$folder" --listen "$host:8090"
 for ((n = 1; n <= stores; n++)); do
     start "store-$n" store --directory "$directory" --data "$folder/store-$n" \
-        --listen "$host:$((8099 + n))" --rack "rack-$n"
+        --listen "$host:$((8099 + n))" --rack "r$n"
 done
 start cache cache --directory "$directory" --listen "$host:8080"
 echo "Photos are at http://$host:8080, and the admin API at $directory. The token is in $HAYLOFT_SECRET_FILE."

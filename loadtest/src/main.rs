@@ -3,6 +3,8 @@
 mod bench;
 mod load;
 
+use std::process::ExitCode;
+
 use clap::Parser;
 
 #[global_allocator]
@@ -18,13 +20,19 @@ enum Command {
     Verify(load::Verify),
     /// Measure servers of its own, on loopback, beside nginx, fio and vips
     Compare(bench::Compare),
+    #[command(hide = true)]
+    Fill(bench::Fill),
 }
 
 #[tokio::main]
-async fn main() -> anyhow::Result<()> {
-    match Command::parse() {
+async fn main() -> ExitCode {
+    let outcome = match Command::parse() {
         Command::Run(command) => command.run().await,
         Command::Verify(command) => command.run().await,
         Command::Compare(command) => command.run().await,
-    }
+        Command::Fill(command) => command.run(),
+    };
+    outcome
+        .inspect_err(|error| eprintln!("error: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

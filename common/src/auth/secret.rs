@@ -33,7 +33,7 @@ impl Secret {
         let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']).map(str::trim);
         let secrets: Vec<Arc<str>> = lines.filter(|line| !line.is_empty()).map(Arc::from).collect();
         let problem = if !secrets.concat().bytes().all(|byte| matches!(byte, b' '..=b'~')) {
-            "the secret must be printable ASCII".to_owned()
+            "the secret must be printable ASCII, and its file not UTF-16".to_owned()
         } else if secrets.iter().map(|secret| secret.len()).min() < Some(CHARACTERS_MIN) {
             format!("the secret must have {CHARACTERS_MIN} characters or more")
         } else if secrets.len() > SECRETS_MAX || secrets.iter().any(|line| line.starts_with('#')) {

@@ -1,7 +1,8 @@
 //! The index's resident memory, as written by the engine and as loaded by a real Store.
 
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,7 +15,7 @@ use hayloft_common::units::{GIB, Timestamp};
 use hayloft_volumes::{Descriptors, OsDisk, Owner, Volume, Write, create_folder};
 
 use super::hollow_disk::HollowDisk;
-use super::server::{free_address, memory_bytes};
+use super::server::{free_address, memory_bytes, output_of};
 use super::{Compare, hayloft, median};
 
 const CACHES: usize = 8;
@@ -54,11 +55,9 @@ pub async fn measure(compare: &Compare) -> Result<()> {
     println!("Index, above a Store with no volume, which starts in {:.3} s", base.seconds);
     for needles in [10_000_000, 1_000_000].map(|needles| compare.scaled(needles)) {
         let data = folder.path().join(needles.to_string());
-        let resident = || memory_bytes(std::process::id(), "RssAnon");
-        let before = resident()?;
-        let volumes = write(&data.join("volumes"), needles as u64)?;
-        let written_bytes = resident()? - before;
-        volumes.iter().try_for_each(Volume::close)?;
+        let mut fill = Command::new(std::env::current_exe()?);
+        let said = output_of(fill.arg("fill").arg(data.join("volumes")).arg(needles.to_string()))?;
+        let (volumes, written_bytes): (usize, f64) = serde_json::from_str(&said)?;
         let loaded = start_store(compare, &data).await?;
 
         let [written, resident, peak, nanoseconds] = [
@@ -68,7 +67,7 @@ pub async fn measure(compare: &Compare) -> Result<()> {
             (loaded.seconds - base.seconds) * 1e9,
         ]
         .map(|figure| figure / needles as f64);
-        println!("  {needles} needles in {} volumes", volumes.len());
+        println!("  {needles} needles in {volumes} volumes");
         println!(
             "    bytes a needle: {written:.1} as written, {resident:.1} after a restart, {peak:.1} at its peak"
         );
@@ -77,10 +76,25 @@ pub async fn measure(compare: &Compare) -> Result<()> {
             loaded.seconds,
             loaded.read_bytes / 1024.0
         );
-        // Freed memory would be used again, and hide what the next size takes.
-        std::mem::forget(volumes);
     }
     Ok(())
+}
+
+/// Runs as a process of its own, where no memory that was freed before can hide what it takes.
+#[derive(clap::Args)]
+pub struct Fill {
+    folder: PathBuf,
+    needles: u64,
+}
+
+impl Fill {
+    pub fn run(self) -> Result<()> {
+        let resident = || memory_bytes(std::process::id(), "RssAnon");
+        let before = resident()?;
+        let volumes = write(&self.folder, self.needles)?;
+        println!("[{}, {}]", volumes.len(), resident()? - before);
+        Ok(volumes.iter().try_for_each(Volume::close)?)
+    }
 }
 
 async fn start_store(compare: &Compare, data: &Path) -> Result<Start> {

@@ -23,6 +23,8 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use tempfile::TempDir;
 
+pub use self::index::Fill;
+
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
     /// Warm reads, from the page cache and the memory cache, by address and by key

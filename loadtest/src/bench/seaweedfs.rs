@@ -22,11 +22,7 @@ pub async fn start(binary: &Path, folder: &Path) -> Result<Server> {
         &format!("--port={}", address.port()),
         &format!("--port.grpc={}", free_address()?.port()),
     ]);
-    command
-        .arg(format!("--master={}", free_address()?))
-        .arg("--dir")
-        .arg(data)
-        .stderr(std::process::Stdio::null());
+    command.arg("--master=").arg("--dir").arg(data).stderr(std::process::Stdio::null());
     Server::start(&mut command, address, "/status").await
 }
 

@@ -211,6 +211,7 @@ impl Verify {
             reads.extend(operations.map(|operation| Step { at: None, preload: false, operation }));
             driver.photos.settle(photo.id, Some(photo));
         }
+        anyhow::ensure!(!reads.is_empty(), "{} lists no photo", self.file.display());
         let tally = drive(&driver, reads.into_iter(), 32, TIME_MAX, "verifying").await?;
         let report = tally.into_report(format!("Verifying {}", self.file.display()));
         println!("{}", report.table());

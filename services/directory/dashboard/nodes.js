@@ -11,7 +11,7 @@ function state(node) {
 
 /** @returns {api.Page} */
 export function nodesPage() {
-  const racks = make("div");
+  const racks = make("div", "racks");
 
   /** @param {api.ClusterNode} store */
   function actions({ id, read_only, draining }) {
@@ -33,8 +33,8 @@ export function nodesPage() {
       ]);
       return section(name ? `Rack ${name}` : "Stores", table(["Store", "Address", "State", "Volumes", "Disks", "Actions"], rows));
     };
-    const cacheRows = caches.map((cache) => [make("code", {}, cache.id), cache.url, state(cache)]);
-    show(racks, ...[...new Set(stores.map((store) => store.rack))].sort().map(rack), section("Caches", table(["Cache", "Address", "State"], cacheRows)));
+    const cacheRows = caches.map((cache) => [make("code", {}, cache.id), cache.url, state(cache), "", "", ""]);
+    show(racks, ...[...new Set(stores.map((store) => store.rack))].sort().map(rack), section("Caches", table(["Cache", "Address", "State", "", "", ""], cacheRows)));
   }
 
   return { content: [make("h1", {}, "Nodes"), racks], refresh };

@@ -7,7 +7,7 @@ import { bar, make, show, size, table } from "./dom.js";
 const PROBLEMS_MAX = 8;
 const HEADLINES = {
   ok: "All photos are safe",
-  degraded: "Photos can be read, and something is wrong",
+  degraded: "All photos can be read, but something needs attention",
   critical: "Some photos or writes are at risk",
 };
 

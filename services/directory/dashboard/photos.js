@@ -18,7 +18,7 @@ function thumbnail(photo) {
     canvas.getContext("bitmaprenderer")?.transferFromImageBitmap(bitmap);
     frame.replaceChildren(canvas);
   };
-  if (photo.content_type.startsWith("image/") && !photo.restore) {
+  if (photo.content_type.startsWith("image/")) {
     draw().catch((error) => (frame.title = error.message));
   }
   return frame;
@@ -26,7 +26,7 @@ function thumbnail(photo) {
 
 /** @param {api.Photo} photo */
 function tile(photo) {
-  const name = photo.key ?? "(no key)";
+  const name = photo.key ?? photo.address.split("/").slice(0, 4).join("/");
   const remove = (/** @type {string} */ method, /** @type {string} */ path, /** @type {string} */ news) => async () => {
     await api.call(method, `admin/front${path}`);
     (item.nextElementSibling ?? item.previousElementSibling)?.querySelector("button")?.focus();
@@ -38,7 +38,8 @@ function tile(photo) {
   const actions = photo.restore
     ? [button("Restore", name, remove("POST", photo.restore, `${name} is restored.`))]
     : [button("Copy link", name, copy), button("Delete", name, remove("DELETE", photo.address, `${name} is deleted.`))];
-  const item = make("li", "card", thumbnail(photo), make("span", "key", name), make("span", "faint", size(photo.size)), make("span", "row", ...actions));
+  // What is in the trash cannot be read, so it has no picture.
+  const item = make("li", "card", !photo.restore && thumbnail(photo), make("span", "key", name), make("span", "faint", size(photo.size)), make("span", "row", ...actions));
   return item;
 }
 

@@ -91,7 +91,13 @@ impl Catalog {
         let row_key = schema::row(key.as_str());
         for attempt in 0..TRIES_MAX {
             let mut batch = Batch::default();
-            let stored: Option<Row> = self.watch(&mut batch, row_key.clone()).await?;
+            // A new key has no row and a fresh upload no owner, so the first try does not look.
+            let stored: Option<Row> = if attempt == 0 && expect.is_none() {
+                batch.expect(row_key.clone(), None);
+                None
+            } else {
+                self.watch(&mut batch, row_key.clone()).await?
+            };
             if stored
                 .as_ref()
                 .is_some_and(|it| it.address == row.address && it.version >= row.version)
@@ -104,7 +110,6 @@ impl Catalog {
                 return Ok(Bound::Unexpected);
             }
             if attempt == 0 {
-                // A fresh upload has no owner, so the first try saves itself the look.
                 batch.expect(owner_key(row.address), None);
             } else if let Some(Owner::Claimed(version)) =
                 self.watch(&mut batch, owner_key(row.address)).await?

@@ -1,47 +1,61 @@
-//! Grouped commits: one writer takes all the batches that are waiting, and syncs them together.
+//! Grouped work: a worker takes all that is waiting, so that it shares one sync or one thread.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{Batch, EngineError, Outcome};
 
 const WAITING_MAX: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(5);
 
-type Waiting = (Batch, oneshot::Sender<Result<Outcome, EngineError>>);
+type Waiting<Ask, Answer> = (Ask, oneshot::Sender<Result<Answer, EngineError>>);
 
-pub struct Groups(mpsc::Sender<Waiting>);
+pub struct Groups<Ask = Batch, Answer = Outcome>(mpsc::Sender<Waiting<Ask, Answer>>);
 
-impl Groups {
-    pub fn start<Commit>(
+impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
+    /// `work` gives an answer for each, in order.
+    pub fn start<Work>(
+        workers: usize,
         group_max: usize,
-        commit: impl Fn(Vec<Batch>) -> Commit + Send + 'static,
+        work: impl Fn(Vec<Ask>) -> Work + Send + 'static,
     ) -> Self
     where
-        Commit: Future<Output = Result<Vec<Outcome>, EngineError>> + Send,
+        Work: Future<Output = Result<Vec<Answer>, EngineError>> + Send + 'static,
     {
-        let (sender, mut waiting) = mpsc::channel::<Waiting>(WAITING_MAX);
+        let (sender, mut waiting) = mpsc::channel::<Waiting<Ask, Answer>>(WAITING_MAX);
+        let (turns, mut group) = (Arc::new(Semaphore::new(workers)), Vec::new());
         tokio::spawn(async move {
-            let mut group = Vec::new();
-            while waiting.recv_many(&mut group, group_max).await > 0 {
+            while let Ok(turn) = turns.clone().acquire_owned().await
+                && waiting.recv_many(&mut group, group_max).await > 0
+            {
                 // A commit that its caller has given up on is better never than late.
                 group.retain(|(_, reply)| !reply.is_closed());
-                let (batches, replies): (Vec<Batch>, Vec<_>) = group.drain(..).unzip();
-                let outcomes = commit(batches).await;
-                for (at, reply) in replies.into_iter().enumerate() {
-                    let _ = reply.send(outcomes.as_ref().map(|all| all[at]).map_err(Clone::clone));
-                }
+                let (asks, replies): (Vec<Ask>, Vec<_>) = group.drain(..).unzip();
+                let working = work(asks);
+                tokio::spawn(async move {
+                    match working.await {
+                        Ok(all) => replies
+                            .into_iter()
+                            .zip(all)
+                            .for_each(|(reply, it)| _ = reply.send(Ok(it))),
+                        Err(error) => {
+                            replies.into_iter().for_each(|reply| _ = reply.send(Err(error.clone())))
+                        }
+                    }
+                    drop(turn);
+                });
             }
         });
         Self(sender)
     }
 
-    pub async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
-        let (reply, outcome) = oneshot::channel();
-        self.0.send_timeout((batch, reply), PATIENCE).await.map_err(|_| EngineError::Overloaded)?;
-        outcome.await.map_err(|_| EngineError::Failed("its writer has stopped".into()))?
+    pub async fn submit(&self, ask: Ask) -> Result<Answer, EngineError> {
+        let (reply, answer) = oneshot::channel();
+        self.0.send_timeout((ask, reply), PATIENCE).await.map_err(|_| EngineError::Overloaded)?;
+        answer.await.map_err(|_| EngineError::Failed("its worker has stopped".into()))?
     }
 }
 

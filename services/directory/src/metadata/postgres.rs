@@ -69,7 +69,7 @@ impl Postgres {
         let pool = pool.build().map_err(|error| EngineError::Failed(error.to_string()))?;
 
         let writer = pool.clone();
-        let commits = Groups::start(GROUP_MAX, move |batches| {
+        let commits = Groups::start(1, GROUP_MAX, move |batches| {
             let pool = writer.clone();
             async move {
                 let session = Session::of(&pool).await?;
@@ -197,7 +197,7 @@ impl Engine for Postgres {
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
-        self.commits.commit(batch).await
+        self.commits.submit(batch).await
     }
 
     fn is_shared(&self) -> bool {

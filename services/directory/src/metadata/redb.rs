@@ -6,13 +6,11 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use hayloft_common::units::MIB;
 use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve};
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
-use tokio::sync::Semaphore;
 
 use super::groups::Groups;
 use super::{Batch, Engine, EngineError, Outcome, Pair, lock_folder, off_loop};
@@ -23,13 +21,16 @@ const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
 const BYTES_PER_WRITE: u64 = 16 * 1024;
 const GROUP_MAX: usize = 512;
-const READS_MAX: usize = 32;
-const PATIENCE: Duration = Duration::from_secs(5);
+const READERS_MAX: usize = 8;
+const GETS_PER_READER_MAX: usize = 32;
+
+type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 pub struct Redb {
     file: Arc<DatabaseFile>,
     commits: Groups,
-    reads: Semaphore,
+    gets: Groups<Vec<u8>, Option<Vec<u8>>>,
+    scans: Groups<(Range<Vec<u8>>, usize), Vec<Pair>>,
 }
 
 /// Every method blocks.
@@ -50,24 +51,40 @@ impl Redb {
         let folder = folder.to_owned();
         let file = Arc::new(off_loop(move || DatabaseFile::open(folder)).await?);
         let writer = file.clone();
-        let commits = Groups::start(GROUP_MAX, move |batches| {
+        let commits = Groups::start(1, GROUP_MAX, move |batches| {
             let file = writer.clone();
             off_loop(move || file.commit(&batches))
         });
-        Ok(Self { file, commits, reads: Semaphore::new(READS_MAX) })
+        let gets = readers(file.clone(), GETS_PER_READER_MAX, |table, key: &Vec<u8>| {
+            Ok(table.get(key.as_slice())?.map(|held| held.value().to_vec()))
+        });
+        let scans = readers(file.clone(), 1, |table, (range, limit): &(Range<Vec<u8>>, usize)| {
+            let rows = table.range(range.start.as_slice()..range.end.as_slice())?.take(*limit);
+            rows.map(|row| {
+                Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec()))?)
+            })
+            .collect()
+        });
+        Ok(Self { file, commits, gets, scans })
     }
+}
 
-    async fn read<T: Send + 'static>(
-        &self,
-        read: impl Fn(redb::ReadOnlyTable<&[u8], &[u8]>) -> Result<T, redb::Error> + Send + 'static,
-    ) -> Result<T, EngineError> {
-        let turn = tokio::time::timeout(PATIENCE, self.reads.acquire());
-        let _turn = turn.await.map_err(|_| EngineError::Overloaded)?;
-        let file = self.file.clone();
-        let attempt = move || file.with(|database| read(database.begin_read()?.open_table(TABLE)?));
+fn readers<Ask: Send + 'static, Answer: Send + 'static>(
+    file: Arc<DatabaseFile>,
+    group_max: usize,
+    read: fn(&Table, &Ask) -> Result<Answer, redb::Error>,
+) -> Groups<Ask, Answer> {
+    Groups::start(READERS_MAX, group_max, move |asks| {
+        let file = file.clone();
+        let attempt = move || {
+            file.with(|database| {
+                let table = database.begin_read()?.open_table(TABLE)?;
+                asks.iter().map(|ask| read(&table, ask)).collect()
+            })
+        };
         // A write's failure fails the reads beside it, and those are safe to repeat.
-        off_loop(move || attempt().or_else(|_| attempt())).await
-    }
+        off_loop(move || attempt().or_else(|_| attempt()))
+    })
 }
 
 impl DatabaseFile {
@@ -179,26 +196,18 @@ fn engine_error(error: redb::Error) -> EngineError {
 #[async_trait::async_trait]
 impl Engine for Redb {
     async fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>, EngineError> {
-        self.read(move |table| Ok(table.get(key.as_slice())?.map(|held| held.value().to_vec())))
-            .await
+        self.gets.submit(key).await
     }
 
     async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError> {
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        self.read(move |table| {
-            let rows = table.range(range.start.as_slice()..range.end.as_slice())?.take(limit);
-            rows.map(|row| {
-                Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec()))?)
-            })
-            .collect()
-        })
-        .await
+        self.scans.submit((range, limit)).await
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
-        self.commits.commit(batch).await
+        self.commits.submit(batch).await
     }
 
     async fn close(&self) {

@@ -47,7 +47,7 @@ impl Sled {
         let folder = folder.to_owned();
         let database = Arc::new(RwLock::new(Some(off_loop(|| Database::open(folder)).await?)));
         let writer = database.clone();
-        let commits = Groups::start(GROUP_MAX, move |batches| {
+        let commits = Groups::start(1, GROUP_MAX, move |batches| {
             let writer = writer.clone();
             off_loop(move || {
                 let mut database = writer.write();
@@ -134,7 +134,7 @@ impl Engine for Sled {
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
-        self.commits.commit(batch).await
+        self.commits.submit(batch).await
     }
 
     async fn close(&self) {
