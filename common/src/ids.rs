@@ -12,10 +12,23 @@ pub fn random_u64() -> u64 {
     getrandom::u64().expect("the operating system has a random number generator")
 }
 
-/// Strict where `from_str_radix` is not: no sign, and no leading zeros past 16 digits.
+/// Each byte's value as a hex digit, or more than 15.
+const HEX_DIGITS: [u8; 256] = {
+    let (mut values, mut value) = ([u8::MAX; 256], 0);
+    while value < 16 {
+        let digit = b"0123456789abcdef"[value as usize];
+        (values[digit as usize], values[digit.to_ascii_uppercase() as usize]) = (value, value);
+        value += 1;
+    }
+    values
+};
+
+/// Takes no sign, and at most 16 digits. By a table, since a cookie's digits defeat branch prediction.
 fn parse_hex(text: &str) -> Option<u64> {
-    let is_hex = text.len() <= 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
-    is_hex.then(|| u64::from_str_radix(text, 16).ok()).flatten()
+    let values = text.bytes().map(|byte| HEX_DIGITS[usize::from(byte)]);
+    let (number, seen) =
+        values.fold((0, 0), |(number, seen), value| (number << 4 | u64::from(value), seen | value));
+    ((1..=16).contains(&text.len()) && seen < 16).then_some(number)
 }
 
 /// Hex text in JSON, where a 64-bit number would lose digits, and a plain number in binary formats.

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
-use bytes::BytesMut;
+use bytes::Bytes;
 use hayloft_common::key::RESERVED;
 use hayloft_common::metadata::{self, tag};
 use hayloft_common::needle::ETag;
@@ -28,44 +28,32 @@ pub fn public_caching(max_age: Duration, is_immutable: bool) -> HeaderValue {
     ))
 }
 
-/// Header values, written one after another into one allocation.
-struct Values(BytesMut);
-
-impl Values {
-    fn of(&mut self, text: std::fmt::Arguments<'_>) -> HeaderValue {
-        let _ = self.0.write_fmt(text);
-        HeaderValue::from_maybe_shared(self.0.split().freeze())
-            .unwrap_or(HeaderValue::from_static(""))
-    }
-}
-
-/// Those that a 304 has too. Every spelling and size of an address has one `Surrogate-Key`.
+/// Those that a 304 has too. Every spelling and size of an address has one `Surrogate-Key`, which
+/// is how its ETag starts. They are written once, into one allocation.
 pub fn validators(found: &Found, modified: Option<Timestamp>, is_public: bool) -> HeaderMap {
-    let (mut headers, mut values) =
-        (HeaderMap::with_capacity(12), Values(BytesMut::with_capacity(128)));
-    let (address, head) = (found.address, &found.needle.head);
-    let etag = ETag(address, head.checksum);
-    headers.insert(
-        ETAG,
-        match metadata::field(&head.metadata, tag::RECIPE) {
-            None => values.of(format_args!("{etag}")),
-            Some(recipe) => values.of(format_args!(
-                "{}-{}\"",
-                etag.to_string().trim_end_matches('"'),
-                recipe.escape_ascii()
-            )),
-        },
-    );
+    let (head, mut text) = (&found.needle.head, String::with_capacity(96));
+    let _ = write!(text, "{}", ETag(found.address, head.checksum));
+    let key_end = text.bytes().rposition(|byte| byte == b'-').unwrap_or(1);
+    if let Some(recipe) = metadata::field(&head.metadata, tag::RECIPE) {
+        text.pop();
+        let _ = write!(text, "-{}\"", recipe.escape_ascii());
+    }
+    let etag_end = text.len();
     if let Some(modified) = modified {
         let time = UNIX_EPOCH + Duration::from_millis(modified.min(Timestamp::now()).0);
-        headers
-            .insert(LAST_MODIFIED, values.of(format_args!("{}", httpdate::HttpDate::from(time))));
+        let _ = write!(text, "{}", httpdate::HttpDate::from(time));
+    }
+
+    let (text, mut headers) = (Bytes::from(text), HeaderMap::with_capacity(12));
+    let value = |part| {
+        HeaderValue::from_maybe_shared(text.slice(part)).unwrap_or(HeaderValue::from_static(""))
+    };
+    headers.insert(ETAG, value(0..etag_end));
+    if modified.is_some() {
+        headers.insert(LAST_MODIFIED, value(etag_end..text.len()));
     }
     if is_public {
-        headers.insert(
-            SURROGATE_KEY,
-            values.of(format_args!("{}-{}", address.volume, address.needle)),
-        );
+        headers.insert(SURROGATE_KEY, value(1..key_end));
     }
     headers
 }

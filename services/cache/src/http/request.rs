@@ -60,6 +60,9 @@ pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
 }
 
 pub fn conditions(headers: &HeaderMap) -> Conditions {
+    if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
+        return Conditions::default();
+    }
     Conditions {
         if_match: tags(headers, IF_MATCH),
         if_unmodified_since: date(headers, IF_UNMODIFIED_SINCE),
