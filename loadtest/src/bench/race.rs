@@ -1,6 +1,6 @@
 //! Interleaved rounds, so that a noisy minute slows every entrant.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{Compare, median};
 
@@ -33,7 +33,7 @@ pub fn race(compare: &Compare, title: &str, mut entrants: Vec<Entrant<'_>>) -> R
         for (entrant, rounds) in entrants.iter_mut().zip(&mut rounds) {
             // So that no one pays for what another left unwritten.
             rustix::fs::sync();
-            rounds.push((entrant.run)()?);
+            rounds.push((entrant.run)().with_context(|| format!("{title}: {}", entrant.name))?);
         }
     }
     let middle =

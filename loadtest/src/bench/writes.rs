@@ -40,7 +40,7 @@ async fn measure_at(compare: &Compare, bytes: usize) -> Result<()> {
         for (name, query) in
             [("SeaweedFS, never synced", ""), ("SeaweedFS, fsync=true", "?fsync=true")]
         {
-            let (server, load) = (server.clone(), load(&format!("PUT /1,NAME{query}"))?);
+            let (server, load) = (server.clone(), load(&format!("PUT /1,NAMEc0ffee00{query}"))?);
             entrants.push(Entrant::new(name, move || load.run(&[&server], seconds)));
         }
     }
