@@ -40,3 +40,5 @@ pub mod store;
 pub mod tls;
 #[cfg(feature = "service")]
 pub mod web;
+#[cfg(feature = "service")]
+pub mod workers;

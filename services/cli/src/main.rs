@@ -87,7 +87,7 @@ fn main() -> ExitCode {
 fn run() -> Result<ExitCode> {
     let matches = config_file::apply(Arguments::command())?.get_matches();
     let command = Arguments::from_arg_matches(&matches)?.command;
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = hayloft_common::workers::runtime()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Serve(role) => role.run().await,

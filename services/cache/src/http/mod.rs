@@ -21,6 +21,7 @@ use axum::extract::Request;
 use axum::response::Response;
 use hayloft_common::metrics::Page;
 use hayloft_common::web::{Handler, Routes};
+use hayloft_common::workers;
 use http::{HeaderValue, Method};
 use hyper::body::Incoming;
 
@@ -54,6 +55,7 @@ impl Handler for Front {
         let path = request.uri().path();
         let is_photo = [BY_ADDRESS, BY_KEY].iter().any(|prefix| path.starts_with(prefix));
         let mut response = if is_photo && matches!(*request.method(), Method::GET | Method::HEAD) {
+            workers::let_others_receive().await;
             read::photo(api, &request.into_parts().0).await
         } else if let Some(answer) = allowed_origin.as_ref().and_then(|_| cors::preflight(&request))
         {
