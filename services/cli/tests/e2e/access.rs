@@ -137,7 +137,7 @@ fn tokens_have_a_rate_and_an_end(layout: Layout) {
     eventually("the token has expired", || status(&site, &brief) == 401);
 
     site.stop();
-    let database = fs::read(site.data.join("directory/metadata.redb")).unwrap();
+    let database = fs::read(site.catalog_file()).unwrap();
     let hidden_part = lasting.rsplit('_').next().unwrap();
     assert!(memchr::memmem::find(&database, hidden_part.as_bytes()).is_none());
     site.resume();

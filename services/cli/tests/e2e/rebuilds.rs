@@ -109,7 +109,7 @@ fn a_volume_that_is_out_of_reach_holds_up_no_other() {
     let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
     site.front.upload(&noise(1, 1 << 20));
     site.stop();
-    let catalog = site.data.join("directory/metadata.redb");
+    let catalog = site.catalog_file();
     let old = fs::read(&catalog).unwrap();
     site.resume();
     let url = site.front.put("/photos/a", &noise(2, 1 << 20)).field("url");
@@ -129,7 +129,7 @@ fn a_volume_that_is_out_of_reach_holds_up_no_other() {
 fn an_upload_that_is_losing_a_race_is_not_given_the_key() {
     let mut site = Site::start(Layout::Serve, &[]);
     site.front.upload(b"x");
-    let catalog = site.data.join("directory/metadata.redb");
+    let catalog = site.catalog_file();
     let swap_catalog = |site: &mut Site, other: Vec<u8>| {
         site.kill();
         let current = fs::read(&catalog).unwrap();
@@ -160,7 +160,7 @@ fn rot_in_the_catalog_is_never_believed() {
     let key = "a-key-long-enough-to-be-found-in-the-file";
     let url = site.front.put(&format!("/photos/{key}"), b"x").field("url");
     site.stop();
-    let catalog = site.data.join("directory/metadata.redb");
+    let catalog = site.catalog_file();
     let bytes = fs::read(&catalog).unwrap();
     memchr::memmem::find_iter(&bytes, key).for_each(|at| flip(&catalog, at as u64));
     site.store().spawn();

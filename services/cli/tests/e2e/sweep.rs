@@ -8,7 +8,7 @@ crate::in_both_layouts!(the_sweep_mends_both_sides, an_old_catalog_stops_the_swe
 
 /// Does `writes`, and then takes the catalog back to before them.
 fn behind_the_catalog(site: &mut Site, writes: impl FnOnce(&mut Site)) {
-    let (catalog, last) = (site.data.join("directory/metadata.redb"), site.processes.len() - 1);
+    let (catalog, last) = (site.catalog_file(), site.processes.len() - 1);
     let before = fs::read(&catalog).unwrap();
     writes(site);
     site.kill();
@@ -65,7 +65,7 @@ fn an_old_catalog_stops_the_sweep(layout: Layout) {
 fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
     let mut site = Site::start(Layout::Serve, &["--sweep-interval=1s"]);
     site.front.upload(b"x");
-    let catalog = site.data.join("directory/metadata.redb");
+    let catalog = site.catalog_file();
     site.store().signal(rustix::process::Signal::STOP);
     let backup = fs::read(&catalog).unwrap();
     site.store().signal(rustix::process::Signal::CONT);

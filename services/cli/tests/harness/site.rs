@@ -106,6 +106,10 @@ impl Site {
         self.data.join(format!("volumes/{id}.hay"))
     }
 
+    pub fn catalog_file(&self) -> PathBuf {
+        self.data.join("directory/metadata.redb")
+    }
+
     pub fn wait_for_health(&self, health: &str) -> String {
         eventually(&format!("the health is {health}"), || {
             self.admin.json("/admin/status")["health"] == health
