@@ -1,7 +1,8 @@
 //! `POST /batch`: a form in which each file is a photo.
 //!
 //! The text fields `key` and `cookie` are for the photo that follows them. A file in a field named
-//! `size.NAME` is that size of the photo before it.
+//! `size.NAME` is that size of the photo before it. The text field `extra_size` allows a name that
+//! is not configured.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::Cookie;
+use hayloft_common::ids::{Alternate, Cookie};
 use hayloft_common::jobs::to_completion;
 use hayloft_common::key::Key;
 use hayloft_common::metadata::Metadata;
@@ -19,21 +20,30 @@ use http::StatusCode;
 
 use super::Api;
 use super::body::{Field, Form, Incoming};
+use super::disposition::Disposition;
 use super::reply::{Links, NO_STORE};
 use super::request::grant;
-use super::upload::{Options, declared_type, describe_file, kept_headers, no_file, settle_type};
+use super::upload::{
+    Options, declared_type, describe_file, kept_headers, mark_as_attachment, no_file, settle_type,
+};
 use crate::cache::Cache;
+use crate::images::Size;
 use crate::photos::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, StoredSize};
 
 const BATCH_BYTES_MAX: u64 = 64 * MIB;
 const PHOTOS_MAX: usize = 1000;
+const EXTRA_SIZES_MAX: usize = 32;
 const TEXT_BYTES_MAX: u64 = 4 * KIB;
 
 struct Reader<'a> {
     cache: &'a Arc<Cache>,
     options: &'a Options,
     headers: Vec<(String, Vec<u8>)>,
+    is_attachment: bool,
+    extra_sizes: Vec<Size>,
     entries: Vec<Entry>,
+    /// Whether the last photo's input was left empty, so that a size has no photo.
+    lacks_photo: bool,
     /// The application's own sizes, which count against the memory for uploads.
     buffers: Vec<Buffer>,
     key: Option<Key>,
@@ -52,24 +62,24 @@ impl Reader<'_> {
     }
 
     async fn take(&mut self, field: Field) -> Result<(), Fault> {
-        let name = field.inner.name().unwrap_or_default().to_owned();
-        let Some(metadata) = describe_file(&field)? else {
-            let text = self.read(field, TEXT_BYTES_MAX).await?.data;
-            let text = || {
-                str::from_utf8(&text)
-                    .map_err(|_| Fault::bad_request(format!("a {name} is not UTF-8")))
-            };
-            match &*name {
-                "key" if self.key.is_some() => return Err(misplaced()),
-                "key" => self.key = Some(text()?.parse()?),
-                "cookie" => self.cookie = Some(text()?.parse()?),
-                _ => {}
+        let name = field.disposition.name.clone();
+        let size = name.strip_prefix("size.");
+        if field.is_unused {
+            // Its key must not pass to the next file.
+            if size.is_none() && (self.key.is_some() || self.cookie.is_some()) {
+                return Err(Fault::bad_request(format!(
+                    "{name:?} has a key, and no file was chosen"
+                )));
             }
+            self.lacks_photo |= size.is_none();
             return Ok(());
+        }
+        let Some(metadata) = describe_file(&field)? else {
+            return self.take_text(&name, field).await;
         };
         let buffer = self.read(field, INLINE_BYTES_MAX.min(self.options.bytes_max)).await?;
         let content_type = settle_type(metadata.content_type.clone(), &buffer.data);
-        match name.strip_prefix("size.") {
+        match size {
             Some(size) => self.add_size(size, content_type, buffer),
             None => self.add_photo(
                 Metadata { content_type, headers: self.headers.clone(), ..metadata },
@@ -78,7 +88,38 @@ impl Reader<'_> {
         }
     }
 
-    fn add_photo(&mut self, metadata: Metadata, buffer: Buffer) -> Result<(), Fault> {
+    async fn take_text(&mut self, name: &str, field: Field) -> Result<(), Fault> {
+        let declared = declared_type(field.headers()).unwrap_or_default().to_ascii_lowercase();
+        let is_meant_as_file = name == "file"
+            || name.starts_with("size.")
+            || ["image/", "video/", "audio/", "application/octet-stream"]
+                .iter()
+                .any(|kind| declared.starts_with(kind));
+        if is_meant_as_file && !matches!(name, "key" | "cookie") {
+            return Err(Fault::bad_request(format!(
+                "{name:?} needs a filename to count as a file"
+            )));
+        }
+        let text = self.read(field, TEXT_BYTES_MAX).await?.data;
+        let text = || {
+            str::from_utf8(&text).map_err(|_| Fault::bad_request(format!("a {name} is not UTF-8")))
+        };
+        match name {
+            "key" if self.key.is_some() => return Err(misplaced()),
+            "key" => self.key = Some(text()?.parse()?),
+            "cookie" => self.cookie = Some(text()?.parse()?),
+            "extra_size" if self.extra_sizes.len() == EXTRA_SIZES_MAX => {
+                let detail = format!("a batch has up to {EXTRA_SIZES_MAX} extra sizes");
+                return Err(Fault::new(Code::TooLarge, detail));
+            }
+            // It is never rendered, so its edge is of no account.
+            "extra_size" => self.extra_sizes.push(format!("{}=1", text()?).parse()?),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn add_photo(&mut self, mut metadata: Metadata, buffer: Buffer) -> Result<(), Fault> {
         if self.entries.len() == PHOTOS_MAX {
             return Err(Fault::new(
                 Code::TooLarge,
@@ -87,6 +128,10 @@ impl Reader<'_> {
         } else if self.key.is_none() && self.cookie.is_some() {
             return Err(misplaced());
         }
+        if self.is_attachment {
+            mark_as_attachment(&mut metadata);
+        }
+        self.lacks_photo = false;
         let (payload, time_to_live) = (Payload::Inline(buffer), self.options.time_to_live);
         let content = Content { payload, metadata, time_to_live, sizes: Vec::new() };
         self.entries.push(Entry { key: self.key.take(), cookie: self.cookie.take(), content });
@@ -94,11 +139,20 @@ impl Reader<'_> {
     }
 
     fn add_size(&mut self, name: &str, content_type: String, buffer: Buffer) -> Result<(), Fault> {
-        let name = self.cache.config.sizes.require(name)?.name.clone();
-        let sizes = self.entries.last_mut().map(|entry| &mut entry.content.sizes);
+        let extra = self.extra_sizes.iter().find(|size| size.name == name);
+        let name = extra.map_or_else(|| self.cache.config.sizes.require(name), Ok)?.name.clone();
+        let entry = self.entries.last_mut().filter(|_| !self.lacks_photo);
+        let sizes = entry.map(|entry| &mut entry.content.sizes);
         let Some(sizes) = sizes.filter(|sizes| sizes.iter().all(|size| size.name != name)) else {
             return Err(Fault::bad_request("a size comes after its photo, and only once"));
         };
+        let rendered = self.options.sizes.iter().map(|size| &size.name);
+        let clashes =
+            |other: &&String| **other != name && Alternate::named(other) == Alternate::named(&name);
+        if let Some(other) = sizes.iter().map(|size| &size.name).chain(rendered).find(clashes) {
+            let detail = format!("the sizes {other} and {name} would be stored as one");
+            return Err(Fault::bad_request(detail));
+        }
         sizes.push(StoredSize { name, content_type, data: buffer.data.clone() });
         self.buffers.push(buffer);
         Ok(())
@@ -115,8 +169,20 @@ pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Respo
         (Options::of(cache, Query::of(&head.uri))?, kept_headers(&head.headers)?);
     let body = Incoming::new(&head.headers, body, BATCH_BYTES_MAX, 0, cache.config.stall_timeout)?;
     let mut form = Form::new(body, &declared_type(&head.headers)?)?;
-    let (entries, buffers, key, cookie) = Default::default();
-    let mut reader = Reader { cache, options: &options, headers, entries, buffers, key, cookie };
+    let is_attachment = Disposition::of(&head.headers).is_attachment;
+    let (extra_sizes, entries, lacks_photo, buffers, key, cookie) = Default::default();
+    let mut reader = Reader {
+        cache,
+        options: &options,
+        headers,
+        is_attachment,
+        extra_sizes,
+        entries,
+        lacks_photo,
+        buffers,
+        key,
+        cookie,
+    };
     while let Some(field) = form.next().await? {
         reader.take(field).await?;
     }

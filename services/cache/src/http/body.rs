@@ -1,20 +1,22 @@
 //! A request's body as a stream that ends well only if it is whole, in time and true to its digests.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use aws_lc_rs::digest::{Context, SHA256, SHA512};
-use axum::body::{Body, BodyDataStream, HttpBody};
-use base64::prelude::{BASE64_STANDARD, Engine};
+use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use hayloft_common::fault::{Code, Fault, with_causes};
 use hayloft_common::units::{ByteSize, MIB};
 use http::HeaderMap;
 use http::header::CONTENT_RANGE;
-use md5::{Digest, Md5};
+use hyper::body::Frame;
 
+use super::digests::Digests;
+use super::disposition::Disposition;
 use crate::photos::Arriving;
 
 /// A form's parser holds whatever it has not yet made sense of.
@@ -24,53 +26,9 @@ pub fn too_large(bytes_max: u64) -> Fault {
     Fault::new(Code::TooLarge, format!("the upload is over the limit of {}", ByteSize(bytes_max)))
 }
 
-enum Hasher {
-    Md5(Md5),
-    Sha(Context),
-}
-
-struct Check {
-    header: &'static str,
-    hasher: Hasher,
-    expected: Vec<u8>,
-}
-
-/// Algorithms that it does not know are passed over, as RFC 9530 allows.
-fn checks(headers: &HeaderMap) -> Result<Vec<Check>, Fault> {
-    let mut checks = Vec::new();
-    let mut add = |header: &'static str, hasher: Hasher, encoded: Option<&str>| {
-        let expected = encoded.and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
-        let expected = expected.ok_or_else(|| {
-            Fault::bad_request(format!("{header} is malformed; a digest is in base64"))
-        })?;
-        checks.push(Check { header, hasher, expected });
-        Ok::<_, Fault>(())
-    };
-    if let Some(value) = headers.get("content-md5") {
-        add("Content-MD5", Hasher::Md5(Md5::new()), value.to_str().ok())?;
-    }
-    for value in headers.get_all("content-digest") {
-        for member in String::from_utf8_lossy(value.as_bytes()).split(',').take(8) {
-            let (name, digest) = member.trim().split_once('=').unwrap_or((member.trim(), ""));
-            let hasher = match &*name.to_ascii_lowercase() {
-                "sha-256" => Hasher::Sha(Context::new(&SHA256)),
-                "sha-512" => Hasher::Sha(Context::new(&SHA512)),
-                "md5" => Hasher::Md5(Md5::new()),
-                _ => continue,
-            };
-            add(
-                "Content-Digest",
-                hasher,
-                digest.strip_prefix(':').and_then(|it| Some(it.split_once(':')?.0)),
-            )?;
-        }
-    }
-    Ok(checks)
-}
-
 pub struct Incoming {
-    chunks: BodyDataStream,
-    checks: Vec<Check>,
+    body: Body,
+    digests: Digests,
     stall_timeout: Duration,
     pub declared_bytes: u64,
     left_bytes: u64,
@@ -94,8 +52,8 @@ impl Incoming {
             return Err(too_large(bytes_max));
         }
         Ok(Self {
-            chunks: body.into_data_stream(),
-            checks: checks(headers)?,
+            digests: Digests::new(headers, body.size_hint().exact().is_none())?,
+            body,
             stall_timeout,
             declared_bytes,
             left_bytes,
@@ -103,32 +61,34 @@ impl Incoming {
         })
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
+    async fn next_frame(&mut self) -> Result<Option<Frame<Bytes>>, Fault> {
         let stalled =
             |_| Fault::new(Code::BodyTimeout, "the body stopped arriving, so nothing was stored");
-        let Some(chunk) =
-            tokio::time::timeout(self.stall_timeout, self.chunks.next()).await.map_err(stalled)?
-        else {
-            return self.checks.drain(..).try_for_each(Check::conclude).map(|()| None);
-        };
-        let chunk = chunk.map_err(|error| {
+        let frame = poll_fn(|context| Pin::new(&mut self.body).poll_frame(context));
+        let frame = tokio::time::timeout(self.stall_timeout, frame).await.map_err(stalled)?;
+        frame.transpose().map_err(|error| {
             let detail = format!(
                 "the body was cut short, so nothing was stored: {}",
                 with_causes(&*error.into_inner())
             );
             Fault::new(Code::IncompleteBody, detail)
-        })?;
-        self.left_bytes = self
-            .left_bytes
-            .checked_sub(chunk.len() as u64)
-            .ok_or_else(|| too_large(self.bytes_max))?;
-        for check in &mut self.checks {
-            match &mut check.hasher {
-                Hasher::Md5(hasher) => hasher.update(&chunk),
-                Hasher::Sha(hasher) => hasher.update(&chunk),
+        })
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
+        while let Some(frame) = self.next_frame().await? {
+            if let Some(trailers) = frame.trailers_ref() {
+                self.digests.add_trailers(trailers)?;
+            } else if let Ok(chunk) = frame.into_data() {
+                self.left_bytes = self
+                    .left_bytes
+                    .checked_sub(chunk.len() as u64)
+                    .ok_or_else(|| too_large(self.bytes_max))?;
+                self.digests.update(&chunk);
+                return Ok(Some(chunk));
             }
         }
-        Ok(Some(chunk))
+        self.digests.verify().map(|()| None)
     }
 
     pub fn into_stream(self) -> Arriving {
@@ -136,18 +96,6 @@ impl Incoming {
             Ok(body.next().await?.map(|it| (it, body)))
         })
         .boxed()
-    }
-}
-
-impl Check {
-    fn conclude(self) -> Result<(), Fault> {
-        let is_true = match self.hasher {
-            Hasher::Md5(hasher) => hasher.finalize()[..] == self.expected,
-            Hasher::Sha(hasher) => hasher.finish().as_ref() == self.expected,
-        };
-        let detail =
-            || format!("the body does not match its {}, so nothing was stored", self.header);
-        is_true.then_some(()).ok_or_else(|| Fault::new(Code::DigestMismatch, detail()))
     }
 }
 
@@ -177,7 +125,12 @@ impl Source {
 }
 
 pub struct Field {
-    pub inner: multer::Field<'static>,
+    pub disposition: Disposition,
+    /// It is a file input in which no file was chosen.
+    pub is_unused: bool,
+    inner: multer::Field<'static>,
+    /// What was read to find that out.
+    first: Option<Bytes>,
     source: Arc<Source>,
 }
 
@@ -201,8 +154,17 @@ impl Form {
     }
 
     pub async fn next(&mut self) -> Result<Option<Field>, Fault> {
-        if let Some(inner) = self.parts.next_field().await.map_err(form_fault)? {
-            return Ok(Some(Field { inner, source: self.source.clone() }));
+        if let Some(mut inner) = self.parts.next_field().await.map_err(form_fault)? {
+            let (disposition, mut first) = (Disposition::of(inner.headers()), None);
+            while disposition.is_blank
+                && first.is_none()
+                && let Some(chunk) = inner.chunk().await.map_err(form_fault)?
+            {
+                first = Some(chunk).filter(|chunk| !chunk.is_empty());
+            }
+            let (is_unused, source) =
+                (disposition.is_blank && first.is_none(), self.source.clone());
+            return Ok(Some(Field { disposition, is_unused, inner, first, source }));
         }
         // Dropping the parser frees the body, in which it may have a read under way.
         self.parts =
@@ -213,8 +175,13 @@ impl Form {
 }
 
 impl Field {
+    pub fn headers(&self) -> &HeaderMap {
+        self.inner.headers()
+    }
+
     pub fn into_stream(self) -> Arriving {
-        self.inner
+        futures_util::stream::iter(self.first.map(Ok))
+            .chain(self.inner)
             .map(move |chunk| {
                 self.source.unparsed_bytes.store(0, Ordering::Relaxed);
                 chunk.map_err(form_fault)

@@ -4,7 +4,6 @@ use std::fmt::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use hayloft_common::key::RESERVED;
 use hayloft_common::metadata::{self, tag};
 use hayloft_common::needle::ETag;
 use hayloft_common::units::Timestamp;
@@ -13,8 +12,8 @@ use http::header::{
     X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::utf8_percent_encode;
 
+use super::disposition::with_file_name;
 use super::reply::header_value;
 use crate::photos::Found;
 
@@ -65,7 +64,8 @@ pub fn add_content(headers: &mut HeaderMap, found: &Found) {
         let header = match tag {
             tag::CONTENT_TYPE => Some(CONTENT_TYPE).zip(value_of(field)),
             tag::FILE_NAME => {
-                Some((CONTENT_DISPOSITION, disposition(&String::from_utf8_lossy(field))))
+                let value = with_file_name("inline", &String::from_utf8_lossy(field));
+                Some((CONTENT_DISPOSITION, header_value(value)))
             }
             tag::HEADER => metadata::split_header(field)
                 .and_then(|(name, value)| HeaderName::from_bytes(name).ok().zip(value_of(value))),
@@ -79,14 +79,4 @@ pub fn add_content(headers: &mut HeaderMap, found: &Found) {
     // An uploaded page or SVG must not run scripts on this origin.
     headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
     headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
-}
-
-/// RFC 6266: the exact name, and a plain one for clients that know no better.
-fn disposition(name: &str) -> HeaderValue {
-    let plain =
-        name.replace(|letter| !matches!(letter, ' '..='~') || "\"\\%/".contains(letter), "_");
-    header_value(format!(
-        "inline; filename=\"{plain}\"; filename*=UTF-8''{}",
-        utf8_percent_encode(name, RESERVED)
-    ))
 }

@@ -4,6 +4,8 @@ mod batch;
 mod body;
 mod cors;
 mod describe;
+mod digests;
+mod disposition;
 mod list;
 mod ranges;
 mod read;

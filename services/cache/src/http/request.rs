@@ -3,7 +3,7 @@
 use std::time::UNIX_EPOCH;
 
 use hayloft_common::auth::Grant;
-use hayloft_common::fault::Fault;
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::Address;
 use hayloft_common::key::Key;
 use hayloft_common::units::Timestamp;
@@ -17,18 +17,29 @@ pub fn key_after(prefix: &str, uri: &Uri) -> Result<Key, Fault> {
     Key::from_path(uri.path().strip_prefix(prefix).unwrap_or_default())
 }
 
+/// No proxy decodes these, or takes them for the end of a segment.
+fn is_plain(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"._-+~".contains(&byte)
+}
+
+/// An extension that is not plain stays on. A proxy may resolve `A.%2F..%2FB` to `B`, and would
+/// keep the answer as `B`'s.
 pub fn without_extension(segments: &str) -> &str {
     let last = segments.bytes().rposition(|byte| byte == b'/').unwrap_or(0);
-    segments
-        .bytes()
-        .skip(last)
-        .position(|byte| byte == b'.')
-        .map_or(segments, |dot| &segments[..last + dot])
+    let dot = segments.bytes().skip(last).position(|byte| byte == b'.');
+    dot.map(|dot| segments.split_at(last + dot))
+        .filter(|(_, extension)| extension.bytes().all(is_plain))
+        .map_or(segments, |(stem, _)| stem)
 }
 
 /// Parses `volume/needle/cookie[/size][.extension]`. An address with no cookie names no photo.
 pub fn parse_address(segments: &str) -> Result<(Address, Option<&str>), Fault> {
     let segments = without_extension(segments);
+    if segments.contains('.') {
+        let detail =
+            "an address has no dot but in its extension, which is letters, digits and ._-+~";
+        return Err(Fault::new(Code::BadAddress, detail));
+    }
     let mut parts = segments.splitn(4, '/');
     let (Some(volume), Some(needle)) = (parts.next(), parts.next()) else {
         return Address::from_segments(segments).map(|address| (address, None));
@@ -88,8 +99,6 @@ fn tags(headers: &HeaderMap, name: HeaderName) -> Option<Tags> {
 
 #[cfg(test)]
 mod tests {
-    use hayloft_common::fault::Code;
-
     use super::*;
 
     #[test]
@@ -101,5 +110,8 @@ mod tests {
         assert_eq!([code("3/1f"), code("3/1f/")], [Code::NotFound; 2]);
         assert_eq!([code(""), code("3"), code("x/1/2"), code("3/1.5/2")], [Code::BadAddress; 4]);
         assert_eq!(code("3/1f/xyz"), Code::BadCookie);
+        for odd in [".%2F..%2Fc1", ".a%5c..", ".\\..\\c1", ".a;b", "/thumb.%2f..", "/../c1"] {
+            assert_eq!(parse_address(&format!("3/1f/c0{odd}")).unwrap_err().code, Code::BadAddress);
+        }
     }
 }

@@ -10,10 +10,11 @@ use hayloft_common::metadata::Metadata;
 use hayloft_common::units::{KIB, parse_duration};
 use hayloft_common::web::Query;
 use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
 
 use super::body::{Field, Form, Incoming, too_large};
+use super::disposition::{Disposition, with_file_name};
 use crate::cache::Cache;
 use crate::images::Size;
 use crate::photos::{Content, Payload};
@@ -57,7 +58,11 @@ pub async fn content(
     options: Options,
 ) -> Result<Content, Fault> {
     let (declared, headers) = (declared_type(&head.headers)?, kept_headers(&head.headers)?);
-    let given_name = Query::of(&head.uri).parse("filename", file_name)?.flatten();
+    let disposition = Disposition::of(&head.headers);
+    let given_name = match Query::of(&head.uri).parse("filename", file_name)?.flatten() {
+        None => file_name(&disposition.file_name.unwrap_or_default())?,
+        name => name,
+    };
     let allowance = if is_form(&declared) { FORM_ALLOWANCE_BYTES } else { 0 };
     let body = Incoming::new(
         &head.headers,
@@ -77,6 +82,9 @@ pub async fn content(
         (payload, Metadata { content_type, ..Metadata::default() })
     };
     (metadata.headers, metadata.file_name) = (headers, given_name.or(metadata.file_name));
+    if disposition.is_attachment {
+        mark_as_attachment(&mut metadata);
+    }
     let mut content =
         Content { payload, metadata, time_to_live: options.time_to_live, sizes: Vec::new() };
     cache.add_sizes(&mut content, options.sizes).await?;
@@ -115,14 +123,21 @@ pub fn no_file() -> Fault {
 
 /// A part's own name and declared type, if it is a file.
 pub fn describe_file(field: &Field) -> Result<Option<Metadata>, Fault> {
-    let Some(name) = field.inner.file_name() else { return Ok(None) };
-    // Browsers write a quote so, and leave a percent sign as it is.
-    let file_name = file_name(&name.replace("%22", "\""))?;
+    let Some(name) = field.disposition.file_name.as_ref().filter(|_| !field.is_unused) else {
+        return Ok(None);
+    };
     Ok(Some(Metadata {
-        content_type: declared_type(field.inner.headers())?,
-        file_name,
+        content_type: declared_type(field.headers())?,
+        file_name: file_name(name)?,
         ..Metadata::default()
     }))
+}
+
+/// The name moves into the kept header, since a read would otherwise have two of them.
+pub fn mark_as_attachment(metadata: &mut Metadata) {
+    let name = metadata.file_name.take();
+    let value = name.map_or("attachment".into(), |name| with_file_name("attachment", &name));
+    metadata.headers.push((CONTENT_DISPOSITION.to_string(), value.into()));
 }
 
 fn file_name(text: &str) -> Result<Option<String>, Fault> {
@@ -177,5 +192,28 @@ pub fn settle_type(declared: String, start: &[u8]) -> String {
     if !defaults.iter().any(|default| is_type(&declared, default)) {
         return declared;
     }
-    infer::get(start).map_or(UNKNOWN_TYPE, |kind| kind.mime_type()).to_owned()
+    let svg = is_svg(start).then_some("image/svg+xml");
+    svg.or_else(|| Some(infer::get(start)?.mime_type())).unwrap_or(UNKNOWN_TYPE).to_owned()
+}
+
+/// Whether the first element, after any declarations and comments, is `svg`.
+fn is_svg(start: &[u8]) -> bool {
+    let mut rest = start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start);
+    loop {
+        rest = rest.trim_ascii_start();
+        let (stops, length): (&[&[u8]], _) = match rest {
+            [b'<', b'!', b'-', b'-', ..] => (&[b"-->"], 3),
+            // A doctype's own declarations, which stand in brackets, are passed over one by one.
+            [b'<', b'!' | b'?', ..] | [b']', ..] => (&[b">", b"["], 1),
+            [b'<', element @ ..] => {
+                let mut words = element.split(|it| it.is_ascii_whitespace() || b"/>".contains(it));
+                return words.next().is_some_and(|name| name == b"svg" || name.ends_with(b":svg"));
+            }
+            _ => return false,
+        };
+        let Some(at) = rest.windows(length).position(|it| stops.contains(&it)) else {
+            return false;
+        };
+        rest = &rest[at + length..];
+    }
 }

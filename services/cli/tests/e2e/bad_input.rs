@@ -20,6 +20,7 @@ fn malformed_requests(layout: Layout) {
         ("POST /blobs?ttl=soon", "bad_request", "bad ttl"),
         ("POST /blobs?ttl=0", "bad_request", "a second or more"),
         ("GET /blobs/one/1/1", "bad_address", "decimal"),
+        ("GET /blobs/1/1/1.%2F..%2F2", "bad_address", "extension"),
         ("DELETE /blobs/1/1/1?purge=yes", "bad_request", "true or false"),
         ("GET /photos?limit=-1", "bad_request", "bad limit"),
         ("PATCH /photos/a", "method_not_allowed", "GET,HEAD"),

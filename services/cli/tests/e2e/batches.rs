@@ -31,6 +31,19 @@ fn a_batch_is_stored_whole_or_not_at_all(layout: Layout) {
         (&[file, ("size.huge", "f", b"x")], 400),
         (&[file, ("f", "f", &vec![0; 9 << 20])], 413),
         (&[], 400),
+        (&[new_key, ("file", "", b"no file name"), file], 400),
+        (&[file, ("size.thumb", "", b"no file name")], 400),
+        (&[("extra_size", "", b"Bad Name"), file], 400),
+        (
+            &[
+                ("extra_size", "", b"a0"),
+                ("extra_size", "", b"i3"),
+                file,
+                ("size.a0", "f", b"x"),
+                ("size.i3", "f", b"x"),
+            ],
+            400,
+        ),
     ] {
         site.front.post_form("/batch", parts).expect(status);
     }

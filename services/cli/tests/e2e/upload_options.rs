@@ -1,6 +1,6 @@
 //! What an upload can say about itself.
 
-use crate::harness::{Layout, Site, raw};
+use crate::harness::{Layout, Reply, Site, raw};
 
 #[test]
 fn names_headers_and_encodings_come_back() {
@@ -99,4 +99,108 @@ fn options_at_the_edge_get_an_answer() {
     site.front.send("PUT", "/photos/a", &headers, b"x").expect_problem(413, "too_large");
     let url = site.front.send("PUT", "/photos/a", &headers[1..], b"x").field("url");
     site.front.assert_serves(&url, b"x");
+}
+
+/// Each part is the parameters of its disposition, and its content.
+fn send_form(site: &Site, method: &str, path: &str, parts: &[(&str, &str)]) -> Reply {
+    let parts = parts.iter().map(|(parameters, content)| {
+        format!("--e\r\nContent-Disposition: form-data; {parameters}\r\n\r\n{content}\r\n")
+    });
+    let body = parts.collect::<String>() + "--e--\r\n";
+    site.front.send(
+        method,
+        path,
+        &[("content-type", "multipart/form-data; boundary=e")],
+        body.as_bytes(),
+    )
+}
+
+#[test]
+fn forms_are_read_as_real_clients_write_them() {
+    let site = Site::start(Layout::Serve, &[]);
+    let (unused, key) = (("name=file; filename=\"\"", ""), ("name=key", "a"));
+    let (file, size) = (("name=file; filename=b", "two"), ("name=size.thumb; filename=t", "t"));
+    let url = site.front.put("/photos/a", b"kept").field("url");
+    send_form(&site, "PUT", &url, &[unused]).expect_problem(400, "bad_request");
+    for parts in [&[unused][..], &[key, unused], &[key, unused, file], &[file, unused, size]] {
+        send_form(&site, "POST", "/batch", parts).expect_problem(400, "bad_request");
+    }
+    site.front.assert_serves(&url, b"kept");
+
+    let empty = ("name=file; filename=empty", "");
+    for (parts, stored) in [
+        ([unused, file], "two"),
+        ([(unused.0, "nameless"), unused], "nameless"),
+        ([empty, unused], ""),
+    ] {
+        send_form(&site, "PUT", &url, &parts).expect(200);
+        site.front.assert_serves(&url, stored.as_bytes());
+    }
+
+    let parts = [key, ("name=file; filename*=UTF-8''%C3%A9.png", "one"), unused, file];
+    let stored = send_form(&site, "POST", "/batch", &parts).expect(201).json();
+    assert!(stored[1]["key"].is_null() && stored[2].is_null());
+    let first = site.front.get(&url);
+    assert!(first.body == b"one" && first.header("content-disposition").ends_with("%C3%A9.png"));
+}
+
+#[test]
+fn an_upload_can_ask_to_be_downloaded() {
+    let site = Site::start(Layout::Serve, &[]);
+    for (query, sent, expected) in [
+        ("", "attachment", "attachment"),
+        ("", "Attachment; filename=a", "attachment; filename=\"a\"; filename*=UTF-8''a"),
+        ("?filename=b", "attachment; filename=a", "attachment; filename=\"b\"; filename*=UTF-8''b"),
+        ("", "inline; filename=a", "inline; filename=\"a\"; filename*=UTF-8''a"),
+    ] {
+        let photo = site.front.send(
+            "POST",
+            &format!("/blobs{query}"),
+            &[("content-disposition", sent)],
+            b"x",
+        );
+        let reply = site.front.get(&photo.field("url"));
+        assert_eq!(Vec::from_iter(reply.headers.get_all("content-disposition")), [expected]);
+    }
+}
+
+#[test]
+fn an_svg_is_detected_after_any_prolog() {
+    let site = Site::start(Layout::Serve, &[]);
+    let doctype = "<!DOCTYPE svg PUBLIC \"a\" \"b\" [ <!ENTITY c \"d\"> ]>";
+    for (text, expected) in [
+        ("<svg/>", "image/svg+xml"),
+        ("<!-- <a> -->\n<svg width=\"1\">", "image/svg+xml"),
+        (&format!("\u{feff}<?xml version=\"1.0\"?>\r\n{doctype}<s:svg>"), "image/svg+xml"),
+        ("<?xml version=\"1.0\"?><svgs><svg/>", "text/xml"),
+        ("<!DOCTYPE html><html><svg/>", "text/html"),
+    ] {
+        assert_eq!(site.front.put("/photos/a", text.as_bytes()).field("content_type"), expected);
+    }
+}
+
+#[test]
+fn a_digest_in_a_trailer_is_verified() {
+    let site = Site::start(Layout::Serve, &[]);
+    let put = |announced: &str, body: &str, trailer: &str| {
+        let head =
+            format!("PUT /photos/a HTTP/1.1\r\n{{auth}}Transfer-Encoding: chunked\r\n{announced}");
+        raw(
+            site.processes[0].address,
+            &format!("{head}\r\n{:x}\r\n{body}\r\n0\r\n{trailer}\r\n\r\n", body.len()),
+        )
+    };
+    let (both, long) = ("Trailer: content-md5, Content-Digest\r\n", "x".repeat(2 << 20));
+    for trailer in [
+        "Content-MD5: XUFAKrxLKna5cZ2REBfFkg==",
+        "Content-Digest: sha-256=:LPJNul+wow4m6DsqxbninhsWHlwfp0JecwQzYpOLmCQ=:",
+    ] {
+        for announced in [both, ""] {
+            assert!(put(announced, "hello", trailer).starts_with("HTTP/1.1 20"));
+            assert!(put(announced, "jello", trailer).contains("digest_mismatch"));
+        }
+        assert!(put(both, &long, trailer).contains("digest_mismatch"));
+        assert!(put("", &long, trailer).contains("send the header Trailer"));
+    }
+    site.front.assert_serves(&site.front.list("/photos", "url")[0], b"hello");
 }

@@ -1,0 +1,153 @@
+//! Verifying a body against the digests in its headers and trailers.
+
+use aws_lc_rs::digest::{Context, SHA256, SHA512};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::units::MIB;
+use http::HeaderMap;
+use http::header::TRAILER;
+use md5::{Digest, Md5};
+
+/// Hashing every body in case a trailer comes unannounced would slow all. A short one is held.
+const HELD_BYTES_MAX: usize = MIB as usize;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Algorithm {
+    Md5,
+    Sha256,
+    Sha512,
+}
+
+enum Hasher {
+    Md5(Md5),
+    Sha(Context),
+}
+
+impl Hasher {
+    fn new(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Md5 => Self::Md5(Md5::new()),
+            Algorithm::Sha256 => Self::Sha(Context::new(&SHA256)),
+            Algorithm::Sha512 => Self::Sha(Context::new(&SHA512)),
+        }
+    }
+
+    fn update(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Md5(hasher) => hasher.update(bytes),
+            Self::Sha(hasher) => hasher.update(bytes),
+        }
+    }
+
+    fn gives(&self, digest: &[u8]) -> bool {
+        match self {
+            Self::Md5(hasher) => hasher.clone().finalize()[..] == *digest,
+            Self::Sha(hasher) => hasher.clone().finish().as_ref() == digest,
+        }
+    }
+}
+
+struct Claim {
+    field: &'static str,
+    algorithm: Algorithm,
+    digest: Vec<u8>,
+}
+
+/// Algorithms that it does not know are passed over, as RFC 9530 allows.
+fn claims(fields: &HeaderMap) -> Result<Vec<Claim>, Fault> {
+    let mut claims = Vec::new();
+    let mut add = |field: &'static str, algorithm: Algorithm, encoded: Option<&str>| {
+        let digest = encoded.and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
+        let digest = digest.ok_or_else(|| {
+            Fault::bad_request(format!("{field} is malformed; a digest is in base64"))
+        })?;
+        claims.push(Claim { field, algorithm, digest });
+        Ok::<_, Fault>(())
+    };
+    for value in fields.get_all("content-md5") {
+        add("Content-MD5", Algorithm::Md5, value.to_str().ok())?;
+    }
+    for value in fields.get_all("content-digest") {
+        for member in String::from_utf8_lossy(value.as_bytes()).split(',') {
+            let (name, digest) = member.trim().split_once('=').unwrap_or((member.trim(), ""));
+            let algorithm = match &*name.to_ascii_lowercase() {
+                "sha-256" => Algorithm::Sha256,
+                "sha-512" => Algorithm::Sha512,
+                "md5" => Algorithm::Md5,
+                _ => continue,
+            };
+            let encoded = digest.strip_prefix(':').and_then(|it| Some(it.split_once(':')?.0));
+            add("Content-Digest", algorithm, encoded)?;
+        }
+    }
+    Ok(claims)
+}
+
+pub struct Digests {
+    claims: Vec<Claim>,
+    hashers: Vec<(Algorithm, Hasher)>,
+    /// All of the body so far and its length, while it is short.
+    held: Option<(Vec<Bytes>, usize)>,
+}
+
+impl Digests {
+    pub fn new(headers: &HeaderMap, is_chunked: bool) -> Result<Self, Fault> {
+        let claims = claims(headers)?;
+        let announces = |field: &str| {
+            let lists = headers.get_all(TRAILER).into_iter().filter_map(|it| it.to_str().ok());
+            lists.flat_map(|list| list.split(',')).any(|it| it.trim().eq_ignore_ascii_case(field))
+        };
+        // A trailer does not say beforehand which algorithm it will use.
+        let is_needed = |algorithm: &Algorithm| {
+            claims.iter().any(|claim| claim.algorithm == *algorithm)
+                || announces("content-digest")
+                || *algorithm == Algorithm::Md5 && announces("content-md5")
+        };
+        let all = [Algorithm::Md5, Algorithm::Sha256, Algorithm::Sha512];
+        let hashers = all.into_iter().filter(is_needed).map(|it| (it, Hasher::new(it))).collect();
+        Ok(Self { claims, hashers, held: is_chunked.then(Default::default) })
+    }
+
+    pub fn update(&mut self, chunk: &Bytes) {
+        self.hashers.iter_mut().for_each(|(_, hasher)| hasher.update(chunk));
+        self.held.take_if(|(_, bytes)| *bytes + chunk.len() > HELD_BYTES_MAX);
+        if let Some((chunks, bytes)) = &mut self.held {
+            chunks.push(chunk.clone());
+            *bytes += size_of::<Bytes>() + chunk.len();
+        }
+    }
+
+    pub fn add_trailers(&mut self, trailers: &HeaderMap) -> Result<(), Fault> {
+        for claim in claims(trailers)? {
+            if self.hashers.iter().all(|(algorithm, _)| *algorithm != claim.algorithm) {
+                let (chunks, _) = self.held.as_ref().ok_or_else(|| {
+                    Fault::bad_request(format!(
+                        "the trailer cannot be verified, so nothing was stored; send the header \
+                         Trailer: {}",
+                        claim.field
+                    ))
+                })?;
+                let mut hasher = Hasher::new(claim.algorithm);
+                chunks.iter().for_each(|chunk| hasher.update(chunk));
+                self.hashers.push((claim.algorithm, hasher));
+            }
+            self.claims.push(claim);
+        }
+        Ok(())
+    }
+
+    /// Call it once the body has ended.
+    pub fn verify(&self) -> Result<(), Fault> {
+        let is_true = |claim: &Claim| {
+            self.hashers.iter().any(|(of, it)| *of == claim.algorithm && it.gives(&claim.digest))
+        };
+        self.claims.iter().find(|claim| !is_true(claim)).map_or(
+            Ok(()),
+            |Claim { field, .. }| {
+                let detail = format!("the body does not match its {field}, so nothing was stored");
+                Err(Fault::new(Code::DigestMismatch, detail))
+            },
+        )
+    }
+}
