@@ -7,19 +7,26 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::io::Errno;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::Sleep;
+use tokio::time::{Instant, Sleep};
 
 /// Less is only the answer to a ping, or the like.
 const DATA_BYTES_MIN: usize = 64;
+const RETRY_DELAY_MAX: Duration = Duration::from_secs(2);
 
 pub struct Socket {
     pub stream: TcpStream,
     /// Set whenever data is sent, for a watchdog to clear.
     pub has_moved: Arc<AtomicBool>,
     stall_timeout: Duration,
-    stall: Option<Pin<Box<Sleep>>>,
+    stall: Option<Stall>,
+}
+
+struct Stall {
+    began: Instant,
+    retry: Pin<Box<Sleep>>,
 }
 
 impl Socket {
@@ -32,19 +39,42 @@ impl Socket {
     fn watch(
         &mut self,
         context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
         written: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
-        if written.is_ready() {
-            self.stall = None;
-            if matches!(written, Poll::Ready(Ok(DATA_BYTES_MIN..))) {
-                self.has_moved.store(true, Ordering::Relaxed);
-            }
-            return written;
+        let written = match written {
+            Poll::Ready(written) => written,
+            Poll::Pending => ready!(self.poll_retry(context, slices)),
+        };
+        self.stall = None;
+        if matches!(written, Ok(DATA_BYTES_MIN..)) {
+            self.has_moved.store(true, Ordering::Relaxed);
         }
-        let stall =
-            self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.stall_timeout)));
-        ready!(stall.as_mut().poll(context));
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+        Poll::Ready(written)
+    }
+
+    /// The kernel calls a socket writable only once much of its buffer has drained, which can take a
+    /// slow reader minutes. It accepts bytes as soon as any has, so only a write shows a stall.
+    fn poll_retry(
+        &mut self,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let delay = RETRY_DELAY_MAX.min(self.stall_timeout / 4);
+        let Stall { began, retry } = self.stall.get_or_insert_with(|| Stall {
+            began: Instant::now(),
+            retry: Box::pin(tokio::time::sleep(delay)),
+        });
+        loop {
+            ready!(retry.as_mut().poll(context));
+            match rustix::io::writev(&self.stream, slices) {
+                Err(Errno::AGAIN) if began.elapsed() < self.stall_timeout => {
+                    retry.as_mut().reset(Instant::now() + delay);
+                }
+                Err(Errno::AGAIN) => return Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
+                written => return Poll::Ready(Ok(written?)),
+            }
+        }
     }
 }
 
@@ -65,7 +95,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.watch(context, written)
+        self.watch(context, &[IoSlice::new(bytes)], written)
     }
 
     fn poll_write_vectored(
@@ -74,7 +104,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
-        self.watch(context, written)
+        self.watch(context, slices, written)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use hayloft_common::fault::{Code, Fault, with_causes};
 use hayloft_common::rpc::{http_client, parse_base_url};
 use hayloft_common::tls::Trust;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 
+use crate::progress::Progress;
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Long, since it also covers sending an upload's body.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
+/// How long nothing may be sent or received. A request that moves may take any time.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// No error holds a cookie or a token.
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +45,7 @@ impl Error {
 pub(crate) struct Endpoint {
     http: reqwest::Client,
     url: String,
+    silence_timeout: Duration,
     pub token: Option<String>,
 }
 
@@ -50,9 +54,14 @@ impl Endpoint {
         let url = parse_base_url(url).map_err(Error::Setup)?;
         let http = http_client(trust, |builder| {
             let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
-            builder.connect_timeout(CONNECT_TIMEOUT).read_timeout(SILENCE_TIMEOUT)
+            builder.connect_timeout(CONNECT_TIMEOUT)
         });
-        Ok(Self { http: http.map_err(Error::Setup)?, url, token: None })
+        Ok(Self {
+            http: http.map_err(Error::Setup)?,
+            url,
+            silence_timeout: SILENCE_TIMEOUT,
+            token: None,
+        })
     }
 
     pub fn trusting(self, trust: &Trust) -> Result<Self, Error> {
@@ -65,7 +74,13 @@ impl Endpoint {
     }
 
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
-        let response = request.send().await.map_err(|error| self.no_answer(error))?;
+        let mut request = request.build().map_err(|error| self.no_answer(error))?;
+        let progress = Progress::new();
+        *request.body_mut() = request.body_mut().take().map(|body| progress.watch(body));
+        let response = tokio::select! {
+            response = self.http.execute(request) => response.map_err(|error| self.no_answer(error))?,
+            () = progress.silence(self.silence_timeout) => return Err(self.timed_out()),
+        };
         let status = response.status().as_u16();
         if response.status().is_success() {
             return Ok(response);
@@ -79,12 +94,30 @@ impl Endpoint {
 
     async fn parse<T: DeserializeOwned>(&self, response: Response) -> Result<T, Error> {
         let status = response.status().as_u16();
-        let body = response.bytes().await.map_err(|error| self.no_answer(error))?;
+        let body = self.bytes(response).await?;
         serde_json::from_slice(&body)
             .map_err(|_| Error::NotHayloft { url: self.url.clone(), status })
     }
 
-    pub fn no_answer(&self, error: reqwest::Error) -> Error {
+    pub async fn chunk(&self, response: &mut Response) -> Result<Option<Bytes>, Error> {
+        let chunk = tokio::time::timeout(self.silence_timeout, response.chunk()).await;
+        chunk.map_err(|_| self.timed_out())?.map_err(|error| self.no_answer(error))
+    }
+
+    pub async fn bytes(&self, mut response: Response) -> Result<Bytes, Error> {
+        let mut chunks = Vec::new();
+        while let Some(chunk) = self.chunk(&mut response).await? {
+            chunks.push(chunk);
+        }
+        Ok(if chunks.len() == 1 { chunks.remove(0) } else { chunks.concat().into() })
+    }
+
+    fn timed_out(&self) -> Error {
+        let cause = format!("nothing was sent or received for {:?}", self.silence_timeout);
+        Error::NoAnswer { url: self.url.clone(), cause }
+    }
+
+    fn no_answer(&self, error: reqwest::Error) -> Error {
         Error::NoAnswer { url: self.url.clone(), cause: with_causes(&error.without_url()) }
     }
 }
@@ -95,4 +128,51 @@ fn is_loopback(url: &str) -> bool {
     let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
     host == "localhost"
         || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    const SILENCE: Duration = Duration::from_secs(1);
+    const STEPS: usize = 24;
+    const STEP_BYTES: usize = 2 << 20;
+
+    /// The server takes several times the limit over each body, and hangs after `steps_max` steps.
+    async fn exchange(steps_max: usize) -> Result<Bytes, Error> {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        tokio::spawn(async move {
+            let (mut stream, mut piece) = (listener.accept().await?.0, vec![0; STEP_BYTES]);
+            for step in 0..steps_max {
+                tokio::time::sleep(SILENCE / 10).await;
+                if step < STEPS {
+                    stream.read_exact(&mut piece).await?;
+                    continue;
+                } else if step == STEPS {
+                    let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {STEPS}\r\n\r\n");
+                    stream.write_all(head.as_bytes()).await?;
+                }
+                stream.write_all(b"x").await?;
+            }
+            std::future::pending::<std::io::Result<()>>().await
+        });
+        let endpoint =
+            Endpoint { silence_timeout: SILENCE, ..Endpoint::new(&url, &Trust::default())? };
+        let request = endpoint.request(Method::PUT, "/").body(vec![0; STEPS * STEP_BYTES]);
+        endpoint.bytes(endpoint.send(request).await?).await
+    }
+
+    #[tokio::test]
+    async fn only_silence_ends_a_request() {
+        let (steady, sending, receiving) =
+            tokio::join!(exchange(2 * STEPS), exchange(1), exchange(STEPS + 1));
+        assert_eq!(steady.unwrap().len(), STEPS);
+        for hung in [sending, receiving] {
+            assert!(hung.unwrap_err().to_string().contains("nothing was sent or received"));
+        }
+    }
 }

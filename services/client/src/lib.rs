@@ -14,7 +14,9 @@
 
 mod admin;
 mod endpoint;
+mod form;
 mod photos;
+mod progress;
 
 pub use admin::Admin;
 pub use endpoint::Error;
@@ -28,5 +30,5 @@ pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, TokenId, Volume
 pub use hayloft_common::jobs::JobStatus;
 pub use hayloft_common::key::Key;
 pub use hayloft_common::tls::Trust;
-pub use photos::{Client, Download, Target, UploadOptions};
+pub use photos::{Client, Download, OwnSize, Target, UploadOptions};
 pub use reqwest::Body;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::{Key, RESERVED};
 use hayloft_common::tls::Trust;
@@ -14,6 +15,7 @@ use reqwest::header::{
 use reqwest::{Body, Method, RequestBuilder};
 
 use crate::endpoint::{Endpoint, Error};
+use crate::form::Form;
 
 /// Cheap to clone, and clones share their connections.
 #[derive(Clone)]
@@ -54,6 +56,24 @@ pub struct UploadOptions {
     pub headers: Vec<(String, Vec<u8>)>,
 }
 
+impl UploadOptions {
+    /// Adds those that a batch takes as a single upload does.
+    fn add_shared(&self, request: RequestBuilder) -> RequestBuilder {
+        let ttl = self.time_to_live.map(|time| format!("{}s", time.as_secs()));
+        let sizes = (!self.sizes.is_empty()).then(|| self.sizes.join(","));
+        let request = request.query(&[("ttl", ttl), ("sizes", sizes)]);
+        self.headers.iter().fold(request, |request, (name, value)| request.header(name, &value[..]))
+    }
+}
+
+/// A size that is stored as it is given. The server need not be configured with its name.
+#[derive(Clone, Debug)]
+pub struct OwnSize {
+    pub name: String,
+    pub content_type: String,
+    pub data: Bytes,
+}
+
 impl Client {
     /// Takes the URL of a Cache, or of whatever stands in front of one.
     pub fn new(url: &str) -> Result<Self, Error> {
@@ -89,18 +109,52 @@ impl Client {
         self.upload(self.0.request(Method::POST, "/blobs").body(body), options).await
     }
 
+    /// Stores a photo together with sizes of your own, each of up to 8 MiB. It takes no condition.
+    pub async fn store_with_sizes(
+        &self,
+        key: Option<&Key>,
+        data: &[u8],
+        sizes: &[OwnSize],
+        options: &UploadOptions,
+    ) -> Result<Photo, Error> {
+        if options.if_match.is_some() || options.only_if_new {
+            return Err(Error::Setup(Fault::bad_request(
+                "an upload with own sizes takes no condition",
+            )));
+        }
+        let mut form = Form::new();
+        key.inspect(|key| form.text("key", key.as_str()));
+        options.cookie.inspect(|cookie| form.text("cookie", &cookie.to_string()));
+        let [file_name, content_type] =
+            [&options.file_name, &options.content_type].map(|it| it.as_deref().unwrap_or_default());
+        form.file("file", file_name, content_type, data);
+        for OwnSize { name, content_type, data } in sizes {
+            form.text("extra_size", name);
+            form.file(&format!("size.{name}"), "", content_type, data);
+        }
+        let request = options.add_shared(self.0.request(Method::POST, "/batch"));
+        self.0.json(form.attach(request)).await.map(|[photo]: [Photo; 1]| photo)
+    }
+
+    /// Whether the server is configured to render a size. `key` is any that the token may write.
+    pub async fn renders(&self, size: &str, key: &Key) -> Result<bool, Error> {
+        // Signing checks an upload's options, and stores nothing.
+        let path = key.path().replacen("/photos/", "/sign/uploads/", 1);
+        let request =
+            self.0.request(Method::POST, &path).query(&[("sizes", size), ("expires", "1s")]);
+        match self.0.json::<SignedUrl>(request).await {
+            Err(error) if error.code() == Some(Code::BadRequest) => Ok(false),
+            signed => signed.map(|_| true),
+        }
+    }
+
     async fn upload(
         &self,
         request: RequestBuilder,
         options: &UploadOptions,
     ) -> Result<Photo, Error> {
-        let ttl = options.time_to_live.map(|time| format!("{}s", time.as_secs()));
-        let sizes = (!options.sizes.is_empty()).then(|| options.sizes.join(","));
-        let texts = [("ttl", ttl), ("sizes", sizes), ("filename", options.file_name.clone())];
-        let mut request = request.query(&[("cookie", options.cookie)]).query(&texts);
-        for (name, value) in &options.headers {
-            request = request.header(name, &value[..]);
-        }
+        let request = request.query(&[("cookie", options.cookie)]);
+        let mut request = options.add_shared(request).query(&[("filename", &options.file_name)]);
         let headers = [
             (CONTENT_TYPE, options.content_type.as_deref()),
             (IF_MATCH, options.if_match.as_deref()),
@@ -222,17 +276,20 @@ impl Download {
     /// The headers that were kept from its upload.
     pub fn kept_headers(&self) -> Vec<(String, Vec<u8>)> {
         let headers = self.response.headers().iter();
-        let kept = headers
-            .filter(|(name, _)| name.as_str().starts_with("x-meta-") || *name == CONTENT_ENCODING);
+        let kept = headers.filter(|(name, value)| {
+            name.as_str().starts_with("x-meta-")
+                || *name == CONTENT_ENCODING
+                || *name == CONTENT_DISPOSITION && value.as_bytes().starts_with(b"attachment")
+        });
         kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect()
     }
 
     /// `None` at the end. A body that is cut short gives an error.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        self.response.chunk().await.map_err(|error| self.endpoint.no_answer(error))
+        self.endpoint.chunk(&mut self.response).await
     }
 
     pub async fn bytes(self) -> Result<Bytes, Error> {
-        self.response.bytes().await.map_err(|error| self.endpoint.no_answer(error))
+        self.endpoint.bytes(self.response).await
     }
 }

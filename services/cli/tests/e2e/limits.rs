@@ -59,3 +59,18 @@ fn past_a_cap_the_answer_is_a_503() {
         Api::new(&site.front.url).put("/photos/a", &vec![0; 6 << 20]).status < 300
     });
 }
+
+#[test]
+fn a_slow_reader_is_not_taken_for_a_stalled_one() {
+    let site = Site::start(Layout::Serve, &["--stall-timeout=2s"]);
+    let address = site.front.upload(&noise(1, 16 << 20));
+    let (mut reader, mut bytes) =
+        (open(&site, &format!("GET {address} HTTP/1.0\r\n\r\n")), Vec::new());
+    // Too slow to drain the third of the send buffer after which the kernel wakes a writer.
+    for _ in 0..60 {
+        (&reader).take(32 << 10).read_to_end(&mut bytes).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    reader.read_to_end(&mut bytes).unwrap();
+    assert!(bytes.ends_with(&noise(1, 16 << 20)));
+}
