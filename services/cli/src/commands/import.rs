@@ -4,20 +4,20 @@ use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use futures_util::StreamExt;
-use hayloft_client::{Client, Code, Cookie, Error, Key, Photo, Target, UploadOptions};
+use futures_util::{StreamExt, TryStreamExt};
+use hayloft_client::{Client, Code, Cookie, Key, Page, Photo, Target};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::conflicts::{Held, OnConflict, ask};
 use super::layout::{DRAFT_MANIFEST_NAME, Exported, MANIFEST_NAME};
-use super::photos::{Front, open};
-use crate::output::{Format, progress_bar};
+use super::photos::Front;
+use super::transfer::{Outcome, Transfer, patiently};
+use crate::output::{Format, progress_bar, spinner};
 
-const TRIES_MAX: u32 = 5;
 const SAMPLES_MAX: usize = 32;
 /// Past this many in a row it is the server that is wrong, and not the files.
 const FAILURES_IN_A_ROW_MAX: u64 = 50;
@@ -36,6 +36,12 @@ pub struct Import {
     /// Render and store these sizes with each photo, or all
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     sizes: Vec<String>,
+    /// If a key holds a different photo. Left out, it asks on a terminal, and otherwise replaces
+    #[arg(long, value_name = "ACTION")]
+    on_conflict: Option<OnConflict>,
+    /// Report what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
     /// Uploads at once
     #[arg(long, value_name = "N", default_value = "16", value_parser = clap::value_parser!(u8).range(1..))]
     jobs: u8,
@@ -70,6 +76,65 @@ struct Totals {
     unchanged: u64,
     skipped: u64,
     failed: u64,
+    /// Files whose key held a different photo, whatever became of them.
+    #[serde(skip_serializing_if = "is_zero")]
+    conflicts: u64,
+    /// Sizes that were stored with a photo when it was exported, and are not now.
+    #[serde(skip_serializing_if = "is_zero")]
+    sizes_left_out: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+/// A file that is still to be sent.
+struct Pending {
+    origin: Origin,
+    known: Exported,
+    held: Held,
+}
+
+impl Totals {
+    fn add_conflict(&mut self, Origin { key, file, .. }: &Origin) {
+        self.conflicts += 1;
+        let key = key.as_ref().map_or("", Key::as_str);
+        eprintln!("conflict: the key {key:?} holds a different photo than {file:?}");
+    }
+
+    fn add_sizes_left_out(&mut self, file: &Pending, is_stored: impl Fn(&String) -> bool) {
+        for name in file.known.sizes.iter().filter(|name| !is_stored(name)) {
+            self.sizes_left_out += 1;
+            eprintln!(
+                "leaving out the size {name:?} of {:?}: it can be neither copied nor rendered",
+                file.origin.file
+            );
+        }
+    }
+}
+
+/// The entries of an export's manifest by file, or none if the folder is no export.
+fn read_export(root: &Path, totals: &mut Totals) -> Result<HashMap<String, Exported>> {
+    let is_draft =
+        |entry: fs::DirEntry| entry.file_name().to_string_lossy().starts_with(DRAFT_MANIFEST_NAME);
+    ensure!(!fs::read_dir(root)?.flatten().any(is_draft), "it is an export that was broken off");
+    let exported: Option<Vec<Exported>> =
+        read_lines(&root.join(MANIFEST_NAME))?.into_iter().collect();
+    let mut exported = exported.with_context(|| format!("its {MANIFEST_NAME} is damaged"))?;
+    let mut has = |file: &str| {
+        let is_below = Path::new(file).components().all(|it| matches!(it, Component::Normal(_)));
+        let is_there = is_below && root.join(file).exists();
+        if !is_there {
+            totals.failed += 1;
+            eprintln!("the export lacks {file:?}");
+        }
+        is_there
+    };
+    for entry in &mut exported {
+        has(&entry.file);
+        entry.size_files.retain(|size| has(&size.file));
+    }
+    Ok(exported.into_iter().map(|it| (it.file.clone(), it)).collect())
 }
 
 /// A line that is not valid, as a crash can leave the last one, is `None`.
@@ -125,44 +190,27 @@ impl Import {
         Ok(HashSet::new())
     }
 
-    /// What is still to be sent.
     fn survey(
         &self,
+        root: &Path,
         done: &HashSet<Origin>,
         totals: &mut Totals,
-    ) -> Result<Vec<(Origin, Exported)>> {
-        let root = self.folder.canonicalize()?;
+    ) -> Result<Vec<Pending>> {
         ensure!(root.is_dir(), "it is not a folder");
-        let is_draft = |entry: fs::DirEntry| {
-            entry.file_name().to_string_lossy().starts_with(DRAFT_MANIFEST_NAME)
-        };
-        ensure!(
-            !fs::read_dir(&root)?.flatten().any(is_draft),
-            "it is an export that was broken off"
-        );
-        let exported: Option<Vec<Exported>> =
-            read_lines(&root.join(MANIFEST_NAME))?.into_iter().collect();
-        let exported = exported.with_context(|| format!("its {MANIFEST_NAME} is damaged"))?;
-        let exported: HashMap<String, Exported> =
-            exported.into_iter().map(|it| (it.file.clone(), it)).collect();
-        for missing in exported.keys().filter(|file| !root.join(file).exists()) {
-            totals.failed += 1;
-            eprintln!("the export lacks {missing:?}");
-        }
+        let exported = read_export(root, totals)?;
+        let sizes = exported.values().flat_map(|it| &it.size_files).map(|it| root.join(&it.file));
         let manifests =
             [root.join(MANIFEST_NAME), self.manifest.canonicalize().unwrap_or_default()];
+        let not_photos: HashSet<PathBuf> = sizes.chain(manifests).collect();
 
         let mut files = Vec::new();
-        for entry in walkdir::WalkDir::new(&root).sort_by_file_name() {
+        for entry in walkdir::WalkDir::new(root).sort_by_file_name() {
             let outcome = match entry {
-                Ok(entry)
-                    if entry.file_type().is_dir()
-                        || manifests.iter().any(|it| it == entry.path()) =>
-                {
+                Ok(entry) if entry.file_type().is_dir() || not_photos.contains(entry.path()) => {
                     continue;
                 }
                 Ok(entry) => self
-                    .origin(&root, entry.path(), &exported)
+                    .origin(root, entry.path(), &exported)
                     .with_context(|| format!("{:?}", entry.path())),
                 Err(error) => {
                     totals.failed += 1;
@@ -172,7 +220,7 @@ impl Import {
             };
             match outcome {
                 Ok((origin, _)) if done.contains(&origin) => totals.unchanged += 1,
-                Ok(file) => files.push(file),
+                Ok((origin, known)) => files.push(Pending { origin, known, held: Held::Nothing }),
                 Err(error) => {
                     totals.skipped += 1;
                     eprintln!("skipping {error:#}");
@@ -182,49 +230,101 @@ impl Import {
         Ok(files)
     }
 
-    /// `None` for a photo that has expired since it was exported.
-    async fn upload(
-        &self,
-        client: &Client,
-        origin: &Origin,
-        known: Exported,
-    ) -> Result<Option<Photo>> {
-        let mut options = UploadOptions::default();
-        let expires = known.expires.as_deref().map(humantime::parse_rfc3339).transpose()?;
-        options.time_to_live =
-            expires.map(|expires| expires.duration_since(SystemTime::now()).unwrap_or_default());
-        if options.time_to_live.is_some_and(|time| time.as_secs() == 0) {
-            return Ok(None);
-        }
-        (options.cookie, options.file_name) = (known.cookie, known.file_name);
-        options.content_type = Some(known.content_type).filter(|it| !it.is_empty());
-        options.headers = known
-            .headers
-            .into_iter()
-            .map(|(name, value)| (name, value.chars().map(|it| it as u8).collect()))
-            .collect();
-        options.sizes = [known.sizes, self.sizes.clone()].concat();
-        for tries in 1.. {
-            let outcome = match (&origin.key, open(&origin.file).await?) {
-                (Some(key), body) => client.put(key, body, &options).await,
-                (None, body) => client.post(body, &options).await,
+    /// Finds out what each key holds, before anything is changed.
+    async fn compare(&self, client: &Client, files: &mut [Pending]) -> Result<()> {
+        let Page { photos, next, .. } = client.list(&self.prefix, None).await?;
+        let listed: HashMap<_, _> = photos.iter().map(|it| (it.key.as_ref(), it)).collect();
+        let _spinner = spinner("comparing");
+        let compare = async |Pending { origin, known, held }: &mut Pending| {
+            let Some(key) = &origin.key else { return Ok(()) };
+            let photo = match next {
+                None => listed.get(&Some(key)).copied().cloned(),
+                Some(_) => patiently(async || Ok(client.find(key).await?)).await?,
             };
-            match outcome {
-                Err(Error::Refused { status: 429 | 503, .. }) if tries < TRIES_MAX => {
-                    tokio::time::sleep(Duration::from_secs(1)).await
+            *held = Held::compare(client, photo, &origin.file, known.cookie).await;
+            Ok(())
+        };
+        futures_util::stream::iter(files)
+            .map(compare)
+            .buffer_unordered(self.jobs.into())
+            .try_collect()
+            .await
+    }
+
+    async fn renderable(&self, client: &Client, files: &[Pending]) -> Result<HashSet<String>> {
+        let (mut asked, mut renderable) = (HashSet::new(), HashSet::new());
+        for Pending { origin, known, .. } in files {
+            for name in known.sizes.iter().filter(|&name| asked.insert(name)) {
+                let key = origin.key.clone().map_or_else(|| "any".parse(), Ok)?;
+                if patiently(async || Ok(client.renders(name, &key).await?)).await? {
+                    renderable.insert(name.clone());
                 }
-                outcome => return Ok(Some(outcome?)),
             }
         }
-        Ok(None)
+        Ok(renderable)
     }
 
     pub async fn run(self) -> Result<()> {
         let (client, mut totals) = (self.front.client()?, Totals::default());
-        let files = self
-            .survey(&self.done(&client).await?, &mut totals)
-            .with_context(|| format!("cannot import {}", self.folder.display()))?;
-        client.list(&self.prefix, None).await?;
+        let cannot_import = || format!("cannot import {}", self.folder.display());
+        let root = self.folder.canonicalize().with_context(cannot_import)?;
+        let done = self.done(&client).await?;
+        let mut files = self.survey(&root, &done, &mut totals).with_context(cannot_import)?;
+        self.compare(&client, &mut files).await?;
+        for file in files.iter().filter(|file| file.held.is_conflict()) {
+            totals.add_conflict(&file.origin);
+        }
+        let on_conflict = match self.on_conflict {
+            None if totals.conflicts > 0 && !self.dry_run => ask(totals.conflicts)?,
+            given => given,
+        };
+        let renderable = self.renderable(&client, &files).await?;
+        let transfer =
+            Transfer { client: &client, root, on_conflict, sizes: &self.sizes, renderable };
+
+        let is_refused = on_conflict == Some(OnConflict::Fail) && totals.conflicts > 0;
+        if is_refused {
+            totals.failed += totals.conflicts;
+        } else if self.dry_run {
+            files.iter().for_each(|file| predict(&transfer, file, &mut totals));
+        } else {
+            self.send(&transfer, files, &mut totals).await?;
+        }
+        self.format.show(&totals, |totals| self.describe(totals, on_conflict))?;
+        let Totals { failed, conflicts, .. } = totals;
+        ensure!(!is_refused, "{conflicts} key(s) hold a different photo, so nothing was imported");
+        ensure!(failed == 0 || !self.dry_run, "{failed} file(s) would fail");
+        ensure!(failed == 0, "{failed} file(s) failed; run this again to try those");
+        Ok(())
+    }
+
+    fn describe(&self, totals: &Totals, on_conflict: Option<OnConflict>) -> String {
+        let Totals { imported, unchanged, skipped, conflicts, sizes_left_out, .. } = totals;
+        let counts =
+            format!("{imported} file(s); {unchanged} were there already, and {skipped} skipped");
+        let mut text = if self.dry_run {
+            format!("Would import {counts}. Nothing was changed")
+        } else {
+            format!("Imported {counts}. {} lists them", self.manifest.display())
+        };
+        if *conflicts > 0 {
+            text += &format!("\n{conflicts} conflict(s): keys that held a different photo");
+            if matches!(on_conflict, None | Some(OnConflict::Replace)) {
+                text += ". What is replaced goes to the trash";
+            }
+        }
+        if *sizes_left_out > 0 {
+            text += &format!("\n{sizes_left_out} stored size(s) left out");
+        }
+        text
+    }
+
+    async fn send(
+        &self,
+        transfer: &Transfer<'_>,
+        files: Vec<Pending>,
+        totals: &mut Totals,
+    ) -> Result<()> {
         let manifest = File::options().append(true).create(true).mode(0o600).open(&self.manifest);
         let mut manifest =
             manifest.with_context(|| format!("cannot write {}", self.manifest.display()))?;
@@ -233,43 +333,72 @@ impl Import {
         }
 
         let (bar, mut failures_in_a_row) =
-            (progress_bar(files.iter().map(|(origin, _)| origin.bytes).sum()), 0);
-        let upload = async |(origin, known)| (self.upload(&client, &origin, known).await, origin);
+            (progress_bar(files.iter().map(|file| file.origin.bytes).sum()), 0);
+        let upload = async |mut file: Pending| {
+            let Pending { origin, known, held } = &mut file;
+            let was_conflict = held.is_conflict();
+            let outcome = transfer.send(&origin.file, origin.key.as_ref(), known, held).await;
+            (outcome, held.is_conflict() && !was_conflict, file)
+        };
         let mut uploads = std::pin::pin!(
             futures_util::stream::iter(files).map(upload).buffer_unordered(self.jobs.into())
         );
-        while let Some((outcome, origin)) = uploads.next().await {
-            bar.inc(origin.bytes);
+        while let Some((outcome, is_new_conflict, file)) = uploads.next().await {
+            bar.inc(file.origin.bytes);
             failures_in_a_row = if outcome.is_err() { failures_in_a_row + 1 } else { 0 };
-            match outcome {
-                Ok(Some(Photo { cookie, address, url, .. })) => {
+            if is_new_conflict {
+                bar.suspend(|| totals.add_conflict(&file.origin));
+            }
+            let Photo { cookie, address, url, .. } = match outcome {
+                Ok(Outcome::Stored(photo)) => {
                     totals.imported += 1;
-                    manifest.write_all(
-                        (serde_json::to_string(&Imported { origin, cookie, address, url })? + "\n")
-                            .as_bytes(),
-                    )?;
+                    if !file.known.sizes.is_empty() {
+                        bar.suspend(|| {
+                            totals.add_sizes_left_out(&file, |it| photo.sizes.contains_key(it))
+                        });
+                    }
+                    photo
                 }
-                Ok(None) => totals.skipped += 1,
+                Ok(Outcome::Unchanged(photo)) => {
+                    totals.unchanged += 1;
+                    photo
+                }
+                Ok(Outcome::Skipped) => {
+                    totals.skipped += 1;
+                    continue;
+                }
                 Err(error) => {
                     totals.failed += 1;
-                    bar.suspend(|| eprintln!("cannot import {:?}: {error:#}", origin.file));
+                    bar.suspend(|| eprintln!("cannot import {:?}: {error:#}", file.origin.file));
                     ensure!(
                         failures_in_a_row < FAILURES_IN_A_ROW_MAX,
                         "giving up; run this again to go on"
                     );
+                    continue;
                 }
-            }
+            };
+            let line =
+                serde_json::to_string(&Imported { origin: file.origin, cookie, address, url })?;
+            manifest.write_all((line + "\n").as_bytes())?;
         }
-        manifest.sync_all()?;
-        drop(bar);
-        self.format.show(&totals, |Totals { imported, unchanged, skipped, .. }| {
-            format!("Imported {imported} file(s); {unchanged} were there already, and {skipped} skipped. {} lists them", self.manifest.display())
-        })?;
-        ensure!(
-            totals.failed == 0,
-            "{} file(s) failed; run this again to try those",
-            totals.failed
-        );
-        Ok(())
+        Ok(manifest.sync_all()?)
+    }
+}
+
+/// Counts a file as it would be counted if it were sent.
+fn predict(transfer: &Transfer, file: &Pending, totals: &mut Totals) {
+    let Pending { known, held, .. } = file;
+    let changes_cookie = held.photo().zip(known.cookie).is_some_and(|(it, ours)| it.cookie != ours);
+    match transfer.verdict(known, held) {
+        Ok(Some(Outcome::Unchanged(_))) => totals.unchanged += 1,
+        Ok(Some(_)) => totals.skipped += 1,
+        Ok(None) if !changes_cookie || transfer.on_conflict.is_some() => {
+            totals.imported += 1;
+            totals.add_sizes_left_out(file, |name| {
+                transfer.renderable.contains(name)
+                    || known.size_files.iter().any(|it| it.name == *name)
+            });
+        }
+        _ => totals.failed += 1,
     }
 }

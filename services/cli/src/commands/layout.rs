@@ -22,8 +22,23 @@ pub struct Exported {
     pub file_name: Option<String>,
     /// Each byte of a value is one character.
     pub headers: Vec<(String, String)>,
+    /// The names of all the sizes that were stored with it.
     pub sizes: Vec<String>,
+    /// Those that the export has. One made by 0.1.0 has none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub size_files: Vec<SizeFile>,
     pub expires: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SizeFile {
+    pub name: String,
+    pub file: String,
+    pub content_type: String,
+}
+
+pub fn place_of_size(address: Address, name: &str) -> String {
+    format!("sizes/{}-{}-{}", address.volume, address.needle, name.replace('/', "_"))
 }
 
 pub fn headers_as_text(headers: Vec<(String, Vec<u8>)>) -> Vec<(String, String)> {

@@ -2,6 +2,7 @@
 
 pub mod backup;
 pub mod cluster;
+mod conflicts;
 pub mod directory;
 pub mod export;
 pub mod fsck;
@@ -10,4 +11,6 @@ mod inspect;
 mod layout;
 mod offline;
 pub mod photos;
+mod read_only;
 pub mod settings;
+mod transfer;
