@@ -130,7 +130,10 @@ pub fn http_client(
     let builder = || {
         let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
         let builder = configure(builder.http1_only().pool_idle_timeout(IDLE_TIMEOUT));
-        if trust.0.is_empty() { builder } else { builder.tls_certs_only(trust.0.clone()) }
+        match trust.client_config() {
+            Some(config) => builder.tls_backend_preconfigured(config),
+            None => builder,
+        }
     };
     // A machine with no root certificates can still speak plain HTTP.
     builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(|error| {

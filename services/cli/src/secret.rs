@@ -21,7 +21,7 @@ pub struct SecretSource {
     /// A file that holds the cluster's secret, in place of HAYLOFT_SECRET
     #[arg(long, value_name = "FILE", env = "HAYLOFT_SECRET_FILE")]
     pub secret_file: Option<PathBuf>,
-    /// Trust only these authorities, in a PEM file, for https URLs
+    /// Trust only these authorities or self-signed certificates, in a PEM file, for https URLs
     #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_CA")]
     tls_ca: Option<PathBuf>,
 }

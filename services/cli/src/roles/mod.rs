@@ -1,5 +1,6 @@
 //! Wiring the services into processes.
 
+mod certificates;
 pub mod flags;
 mod process;
 mod separate;

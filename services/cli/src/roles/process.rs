@@ -1,15 +1,16 @@
 //! What every role's process has: logs, listeners and an orderly stop.
 
+use std::io::IsTerminal;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hayloft_common::auth::{Gate, Secret};
 use hayloft_common::jobs::{Runner, Schedule};
 use hayloft_common::rpc::Dialer;
-use hayloft_common::tls::server_config;
+use hayloft_common::tls::Identity;
 use hayloft_common::web::{self, Handler, Settings};
 use hayloft_volumes::raise_descriptor_limit;
 use tokio::net::{TcpListener, TcpSocket};
@@ -17,6 +18,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 
+use super::certificates::Certificates;
 use super::flags::interval;
 use crate::secret::{RELOAD_INTERVAL, Reload, SecretSource};
 
@@ -52,19 +54,31 @@ pub struct ProcessFlags {
     /// How long a body may make no progress, in either direction
     #[arg(long, value_name = "TIME", env = "HAYLOFT_STALL_TIMEOUT", default_value = "30s", value_parser = interval)]
     stall_timeout: Duration,
+    #[arg(skip)]
+    certificates: OnceLock<Certificates>,
 }
 
 impl ProcessFlags {
-    pub fn dialer(&self, secret: &Secret) -> Result<Dialer> {
-        Ok(Dialer::new(secret.clone(), &self.secret.trust()?)?)
-    }
-
-    pub async fn listen(&self, address: &str, flag: &str) -> Result<Listener> {
-        let tls = match (&self.tls_cert, &self.tls_key) {
-            (Some(chain), Some(key)) => Some(server_config(chain, key)?),
+    /// Read once, so that a reload reaches every listener and client.
+    fn certificates(&self) -> Result<&Certificates> {
+        if let Some(certificates) = self.certificates.get() {
+            return Ok(certificates);
+        }
+        let identity = match (&self.tls_cert, &self.tls_key) {
+            (Some(chain), Some(key)) => Some(Identity::from_files(chain, key)?.into()),
             (None, None) => None,
             _ => anyhow::bail!("--tls-cert and --tls-key go together"),
         };
+        let trust = self.secret.trust()?;
+        Ok(self.certificates.get_or_init(|| Certificates { identity, trust }))
+    }
+
+    pub fn dialer(&self, secret: &Secret) -> Result<Dialer> {
+        Ok(Dialer::new(secret.clone(), &self.certificates()?.trust)?)
+    }
+
+    pub async fn listen(&self, address: &str, flag: &str) -> Result<Listener> {
+        let tls = self.certificates()?.identity.clone().map(Identity::server_config);
         // Half the descriptors, so that a flood of connections cannot keep a volume from opening.
         let connections_max =
             u64::from(self.max_connections).min(raise_descriptor_limit() / 2) as usize;
@@ -93,9 +107,11 @@ impl ProcessFlags {
         Gate::new(secret)
     }
 
-    /// Starts logging. Returns what SIGTERM and SIGINT cancel, and what flushes the log when dropped.
+    /// Starts logging, and heeds SIGHUP.
+    /// Returns what SIGTERM and SIGINT cancel, and what flushes the log when dropped.
     pub fn begin(&self) -> Result<(CancellationToken, WorkerGuard)> {
         use tracing_subscriber::prelude::*;
+        let hangups = signal(SignalKind::hangup())?;
         // Other crates' debug lines can hold request paths, and so cookies.
         let ours =
             tracing_subscriber::filter::Targets::new().with_target("hayloft", self.log_level);
@@ -114,6 +130,7 @@ impl ProcessFlags {
         };
         tracing_subscriber::registry().with(lines).with(ours).init();
 
+        tokio::spawn(self.certificates()?.clone().reload_on(hangups));
         let stop = CancellationToken::new();
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
             let (mut signals, stop) = (signal(kind)?, stop.clone());
@@ -167,7 +184,21 @@ impl Listener {
     }
 }
 
-/// A service goes on if no one reads what it prints.
+/// Whether systemd keeps what is printed. A terminal may have inherited its variables.
+fn is_output_logged() -> bool {
+    let is_set = |name| std::env::var_os(name).is_some();
+    (is_set("JOURNAL_STREAM") || is_set("INVOCATION_ID")) && !std::io::stdout().is_terminal()
+}
+
+/// A service goes on if no one reads what it prints. A paragraph with a login link is kept out of
+/// the journal, which others can read.
 pub fn announce(text: &str) {
-    let _ = crate::output::say(text);
+    let is_logged = is_output_logged();
+    let paragraphs = text.split("\n\n").map(|paragraph| match paragraph.contains("#login=") {
+        true if is_logged => {
+            "The dashboard is at the admin URL. Log in with the secret or a token."
+        }
+        _ => paragraph,
+    });
+    let _ = crate::output::say(&paragraphs.collect::<Vec<_>>().join("\n\n"));
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use super::fresh_address;
+use super::{Program, fresh_address};
 
 pub struct Postgres {
     pub address: SocketAddr,
@@ -54,6 +54,27 @@ impl Postgres {
             self.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
         });
         standby
+    }
+
+    /// A pooler in transaction mode, and its URL. Its two connections take turns.
+    pub fn pgbouncer(&self, user: &str) -> (String, Program) {
+        let (own, path) = (fresh_address(), self.folder.path().join("pgbouncer.ini"));
+        let settings = format!(
+            "[databases]\npostgres = host={} port={} user={user}\n\
+            [pgbouncer]\nlisten_addr = {}\nlisten_port = {}\nunix_socket_dir =\nauth_type = any\n\
+            pool_mode = transaction\ndefault_pool_size = 2\nserver_round_robin = 1\n",
+            self.address.ip(),
+            self.address.port(),
+            own.ip(),
+            own.port()
+        );
+        fs::write(&path, settings).unwrap();
+        let mut command = Command::new("pgbouncer");
+        if rustix::process::geteuid().is_root() {
+            command.arg("--user=postgres");
+        }
+        let pooler = Program::start(command.arg("--quiet").arg(path), own);
+        (format!("postgres://{user}@{own}/postgres"), pooler)
     }
 
     /// The server refuses to run as root.

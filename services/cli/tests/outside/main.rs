@@ -11,4 +11,6 @@ mod dashboard;
 mod greeting;
 mod operations;
 mod postgres;
+mod postgres_faults;
+mod postgres_logins;
 mod syncs;

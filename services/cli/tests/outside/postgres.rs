@@ -13,41 +13,15 @@ fn postgres_conforms() {
 }
 
 #[test]
-fn tls_checks_the_server_when_asked_to() {
+fn a_site_runs_through_pgbouncer() {
     let server = Postgres::start();
-    for name in ["server", "other"] {
-        let (key, certificate) = (format!("data/{name}.key"), format!("data/{name}.crt"));
-        let host = format!("subjectAltName=IP:{}", server.address.ip());
-        let new = [
-            "req",
-            "-x509",
-            "-newkey",
-            "rsa:2048",
-            "-nodes",
-            "-subj",
-            "/CN=test",
-            "-addext",
-            "basicConstraints=CA:false",
-        ];
-        server.run(
-            "openssl",
-            &[&new[..], &["-addext", &host, "-keyout", &key, "-out", &certificate]].concat(),
-        );
-    }
-    server.sql("ALTER SYSTEM SET ssl = on");
-    server.kill();
-    server.resume();
-
-    let connects = |options: String| {
-        let url = format!("{}?{options}", server.url());
-        let get = async { hayloft_directory::metadata::open(&url).await?.get(vec![1]).await };
-        tokio::runtime::Runtime::new().unwrap().block_on(get).is_ok()
-    };
-    let trusting = |name: &str| {
-        format!("sslmode=verify-full&sslrootcert={}/{name}.crt", server.data.display())
-    };
-    assert!(connects("sslmode=require".into()) && connects(trusting("server")));
-    assert!(!connects(trusting("other")) && !connects("sslmode=verify-full".into()));
+    let (url, _pooler) = server.pgbouncer("hayloft");
+    let site = Site::start(Layout::Serve, &[&format!("--metadata={url}")]);
+    let mut ledgers = [0, 1, 2, 3].map(Ledger::new);
+    under_load(&mut ledgers, std::slice::from_ref(&site.front), || {
+        (0..50).for_each(|key| _ = site.front.put(&format!("/photos/{key}"), b"x").expect(201));
+    });
+    ledgers.iter().for_each(|ledger| ledger.check_all(&site.front));
 }
 
 fn shape(database: &[std::net::SocketAddr]) -> Shape<'_> {

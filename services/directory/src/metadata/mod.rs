@@ -2,7 +2,6 @@
 
 mod groups;
 mod postgres;
-mod postgres_tls;
 mod redb;
 #[cfg(feature = "sled")]
 mod sled;
@@ -19,7 +18,7 @@ pub async fn open(url: &str) -> Result<Arc<dyn Engine>, EngineError> {
     let (scheme, rest) = url.trim().split_once(':').unwrap_or_default();
     let folder = Path::new(rest.strip_prefix("//").unwrap_or(rest));
     Ok(match scheme {
-        "postgres" | "postgresql" => Arc::new(postgres::Postgres::new(url.trim())?),
+        "postgres" | "postgresql" => Arc::new(postgres::Postgres::open(url.trim()).await?),
         "redb" if !rest.is_empty() => Arc::new(Redb::open(folder).await?),
         #[cfg(feature = "sled")]
         "sled" if !rest.is_empty() => Arc::new(sled::Sled::open(folder).await?),
