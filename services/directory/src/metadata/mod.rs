@@ -1,5 +1,7 @@
 //! Where the Directory keeps its state: an ordered map of bytes with conditional, atomic commits.
 
+mod clean_close;
+mod folder_lock;
 mod groups;
 mod postgres;
 mod redb;
@@ -125,17 +127,4 @@ async fn off_loop<T: Send + 'static>(
 ) -> Result<T, EngineError> {
     let outcome = tokio::task::spawn_blocking(work).await;
     outcome.map_err(|error| EngineError::Failed(error.to_string()))?
-}
-
-/// Makes an embedded engine's folder, and keeps other processes out of it. Blocks.
-fn lock_folder(folder: &Path) -> Result<std::fs::File, EngineError> {
-    let failed = |error| EngineError::Failed(format!("{}: {error}", folder.display()));
-    let lock = hayloft_volumes::create_folder(folder)
-        .and_then(|()| std::fs::File::open(folder))
-        .map_err(failed)?;
-    lock.try_lock().map_err(|error| match error {
-        std::fs::TryLockError::WouldBlock => EngineError::InUse(folder.to_owned()),
-        std::fs::TryLockError::Error(error) => failed(error),
-    })?;
-    Ok(lock)
 }

@@ -3,17 +3,20 @@
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
 
 use hayloft_common::units::MIB;
 use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::folder_lock::FolderLock;
 use super::groups::Groups;
-use super::{Batch, Engine, EngineError, Outcome, Pair, lock_folder, off_loop};
+use super::{Batch, Engine, EngineError, Outcome, Pair, clean_close, off_loop};
 
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("metadata");
 const CACHE_BYTES: usize = 128 * MIB as usize;
@@ -39,9 +42,11 @@ struct DatabaseFile {
     /// After an I/O error redb refuses all work, so it is dropped and then opened again.
     database: RwLock<Option<Database>>,
     is_closed: AtomicBool,
+    /// When every page was last checked. It is forgotten at any sign of damage.
+    checked: Mutex<Option<SystemTime>>,
     reserve: Reserve,
     /// On the folder, since redb's own lock lapses while the database is opened again.
-    lock: std::fs::File,
+    lock: FolderLock,
 }
 
 impl Redb {
@@ -91,16 +96,27 @@ impl DatabaseFile {
     fn open(folder: PathBuf) -> Result<Self, EngineError> {
         let failed =
             |error: io::Error| EngineError::Failed(format!("{}: {error}", folder.display()));
-        let lock = lock_folder(&folder)?;
+        let lock = FolderLock::take(&folder)?;
         let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)));
+        let path = folder.join(Redb::FILE_NAME);
+        let checked = clean_close::take(&path);
+        disk.sync_folder().map_err(failed)?;
+        if let Err(reason) = checked
+            && path.exists()
+        {
+            tracing::info!("checking all of {}, since {reason}", Redb::FILE_NAME);
+        }
         let file = Self {
             folder: folder.clone(),
             database: RwLock::new(None),
             is_closed: AtomicBool::new(false),
+            checked: Mutex::new(checked.ok()),
             reserve: Reserve::new(disk.clone(), RESERVE_BYTES_MAX),
             lock,
         };
-        file.with(|_| Ok(()))?;
+        // What fails unchecked is tried again with the check, which names the damage.
+        file.with(|_| Ok(()))
+            .or_else(|error| checked.map_or(Err(error), |_| file.with(|_| Ok(()))))?;
         disk.sync_folder().map_err(failed)?;
         Ok(file)
     }
@@ -111,9 +127,10 @@ impl DatabaseFile {
         // The catalog holds cookies, so it is for its owner alone.
         std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
         // redb checks no page when it reads it.
+        let needs_check = self.checked.lock().is_none();
         let database = Database::builder()
             .set_cache_size(CACHE_BYTES)
-            .set_check_integrity_on_open(true)
+            .set_check_integrity_on_open(needs_check)
             .create(path)?;
         let table = database.begin_read()?.open_table(TABLE).map(drop);
         if matches!(table, Err(redb::TableError::TableDoesNotExist(_))) {
@@ -121,10 +138,25 @@ impl DatabaseFile {
             transaction.open_table(TABLE)?;
             transaction.commit()?;
         }
+        self.checked.lock().get_or_insert_with(SystemTime::now);
         Ok(database)
     }
 
     fn with<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
+    ) -> Result<T, EngineError> {
+        // redb can panic on a damaged page.
+        let outcome =
+            catch_unwind(AssertUnwindSafe(|| self.with_open(work))).unwrap_or_else(|_| {
+                Err(EngineError::Failed(
+                    "redb has panicked; restart, to have its file checked".into(),
+                ))
+            });
+        outcome.inspect_err(|_| *self.checked.lock() = None)
+    }
+
+    fn with_open<T>(
         &self,
         work: impl FnOnce(&Database) -> Result<T, redb::Error>,
     ) -> Result<T, EngineError> {
@@ -141,7 +173,8 @@ impl DatabaseFile {
             work(database.as_ref().ok_or_else(|| EngineError::Failed("it is closed".into()))?);
         drop(database);
         if matches!(outcome, Err(redb::Error::Io(_) | redb::Error::PreviousIo)) {
-            *self.database.write() = None;
+            let mut slot = self.database.write();
+            (*slot, *self.checked.lock()) = (None, None);
         }
         outcome.map_err(engine_error)
     }
@@ -162,6 +195,17 @@ impl DatabaseFile {
             }
             Ok(outcomes)
         })
+    }
+
+    fn close(&self) {
+        let mut slot = self.database.write();
+        let checked = *self.checked.lock();
+        if let Some(checked) = slot.take().map(drop).and(checked)
+            && let Err(error) = clean_close::record(&self.folder.join(Redb::FILE_NAME), checked)
+        {
+            tracing::warn!(%error, "the next start will check all of {}", Redb::FILE_NAME);
+        }
+        self.lock.release();
     }
 }
 
@@ -213,11 +257,7 @@ impl Engine for Redb {
     async fn close(&self) {
         let file = self.file.clone();
         file.is_closed.store(true, Ordering::SeqCst);
-        let close = move || {
-            drop(file.database.write().take());
-            file.lock.unlock()
-        };
         // The lock ends with the process in any case.
-        let _ = tokio::task::spawn_blocking(close).await;
+        let _ = tokio::task::spawn_blocking(move || file.close()).await;
     }
 }

@@ -10,8 +10,9 @@ use std::sync::Arc;
 use hayloft_common::units::MIB;
 use parking_lot::RwLock;
 
+use super::folder_lock::FolderLock;
 use super::groups::{Groups, resolve, watched_keys};
-use super::{Batch, Engine, EngineError, Outcome, Pair, lock_folder, off_loop};
+use super::{Batch, Engine, EngineError, Outcome, Pair, off_loop};
 
 /// sled's memory grows steeply with the size of its batches.
 const GROUP_MAX: usize = 32;
@@ -31,7 +32,7 @@ struct Database {
     folder: PathBuf,
     /// sled keeps large pages in files of their own, which never change.
     synced_blobs: HashSet<PathBuf>,
-    _lock: File,
+    _lock: FolderLock,
 }
 
 fn failed(error: impl ToString) -> EngineError {
@@ -70,7 +71,7 @@ impl Sled {
 
 impl Database {
     fn open(folder: PathBuf) -> Result<Self, EngineError> {
-        let _lock = lock_folder(&folder)?;
+        let _lock = FolderLock::take(&folder)?;
         // The catalog holds cookies, so it is for its owner alone.
         fs::set_permissions(&folder, PermissionsExt::from_mode(0o700)).map_err(failed)?;
         let config = sled::Config::new().path(&folder).cache_capacity(CACHE_BYTES);

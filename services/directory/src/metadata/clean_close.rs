@@ -1,0 +1,84 @@
+//! A marker that a clean close leaves beside redb's file, so that the next start need not check
+//! every page. It is removed before the file is opened, so a crash leaves none. All of this blocks.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+/// Rot changes no time stamp, so only a check finds it.
+const CHECK_AGE_MAX: Duration = Duration::from_secs(7 * 86_400);
+const TICK_WAIT: Duration = Duration::from_millis(5);
+const TICK_WAITS_MAX: usize = 20;
+
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+struct Stamp {
+    bytes: u64,
+    inode: u64,
+    modified: (i64, i64),
+    /// No program can set this back.
+    changed: (i64, i64),
+}
+
+impl From<Metadata> for Stamp {
+    fn from(file: Metadata) -> Self {
+        let (modified, changed) =
+            ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
+        Self { bytes: file.len(), inode: file.ino(), modified, changed }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Marker {
+    file: Stamp,
+    checked: SystemTime,
+}
+
+fn marker_of(database: &Path) -> PathBuf {
+    database.with_extension("closed")
+}
+
+/// Opens the file, since NFS may otherwise answer from its cache.
+fn stamp(path: &Path) -> io::Result<Stamp> {
+    Ok(File::open(path)?.metadata()?.into())
+}
+
+/// A change within the same tick of the file system's clock would leave the stamp as it is.
+fn is_from_later_tick(marker: &Path, file: &Stamp) -> bool {
+    stamp(marker).is_ok_and(|marker| marker.modified > file.changed)
+}
+
+/// Removes the marker, and the caller then syncs the folder. Returns when the file was last
+/// checked, or why it must be checked now.
+pub fn take(database: &Path) -> Result<SystemTime, &'static str> {
+    let path = marker_of(database);
+    let marker = fs::read(&path).ok().and_then(|it| serde_json::from_slice::<Marker>(&it).ok());
+    let marker = marker.filter(|it| is_from_later_tick(&path, &it.file));
+    let Some(marker) = fs::remove_file(&path).ok().and(marker) else {
+        return Err("there is no record of a clean close");
+    };
+    if stamp(database).ok() != Some(marker.file) {
+        return Err("it has changed since it was closed");
+    }
+    match marker.checked.elapsed() {
+        Ok(age) if age < CHECK_AGE_MAX => Ok(marker.checked),
+        _ => Err("its last check is not from the past week"),
+    }
+}
+
+/// The marker needs no sync of its own: to lose it costs only a check.
+pub fn record(database: &Path, checked: SystemTime) -> io::Result<()> {
+    File::open(database)?.sync_all()?;
+    let (path, marker) = (marker_of(database), Marker { file: stamp(database)?, checked });
+    for _ in 0..TICK_WAITS_MAX {
+        fs::write(&path, serde_json::to_vec(&marker)?)?;
+        if is_from_later_tick(&path, &marker.file) {
+            break;
+        }
+        std::thread::sleep(TICK_WAIT);
+    }
+    Ok(())
+}
