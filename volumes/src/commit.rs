@@ -1,7 +1,8 @@
 //! Group commit: any number of writes, one vectored call, one sync, and only then the index.
 //!
 //! Invariants:
-//! - A batch counts whole or not at all, in memory and after a crash.
+//! - A batch counts whole or not at all. Once it is durable, readers see its needles all at once,
+//!   and then its facts a few at a time, so that they never wait for a long list.
 //! - A batch with facts, tombstones among them, takes a second write and sync that puts their copy
 //!   in a later block. That copy vouches for the first, so no single bad block can undo a delete.
 //! - A failed sync is never tried again, since the kernel may have dropped the pages. The volume
@@ -16,6 +17,7 @@ use hayloft_common::needle::{
     Checksum, DATA_BYTES_MAX, Fate, METADATA_BYTES_MAX, Standing, Upload, Version, has_passed,
 };
 use hayloft_common::units::MIB;
+use parking_lot::RwLockWriteGuard;
 
 use crate::appender::Appender;
 use crate::disk::File;
@@ -23,10 +25,13 @@ use crate::error::{Error, Result};
 use crate::extent::Extent;
 use crate::format::note::Fact;
 use crate::format::record;
+use crate::index::in_small_steps;
 use crate::volume::{Volume, Writer};
 
 const PREALLOCATION_BYTES_MIN: u64 = MIB;
 const PREALLOCATION_BYTES_MAX: u64 = 64 * MIB;
+/// Learnt before readers get their turn.
+const FACTS_PER_TURN_MAX: usize = 8;
 
 #[derive(Clone, Debug)]
 pub enum Write {
@@ -60,7 +65,7 @@ impl Volume {
         let (appender, membership) = (self.appender(), self.membership());
         let mut batch = Batch { appender, facts: Vec::new(), ids: HashSet::new(), membership };
         let staged: Vec<_> = writes.iter().map(|write| self.stage(&mut batch, write)).collect();
-        let outcome = self.write_batch(&mut writer, batch.appender, &batch.facts);
+        let outcome = self.write_in_turn(&mut writer, with_notes(batch.appender, &batch.facts));
 
         let report = |(write, staged): (&Write, Result<Vec<Checksum>>)| {
             let checksums = staged?;
@@ -182,18 +187,7 @@ impl Volume {
     }
 
     pub(crate) fn write_facts(&self, writer: &mut Writer, facts: &[Fact]) -> Result<()> {
-        self.write_batch(writer, self.appender(), facts)
-    }
-
-    fn write_batch(&self, writer: &mut Writer, mut first: Appender, facts: &[Fact]) -> Result<()> {
-        if facts.is_empty() {
-            return self.write_in_turn(writer, vec![first]);
-        }
-        first.push_notes(facts, false);
-        first.pad_to_block();
-        let mut second = first.following();
-        second.push_notes(facts, true);
-        self.write_in_turn(writer, vec![first, second])
+        self.write_in_turn(writer, with_notes(self.appender(), facts))
     }
 
     /// Makes each write durable before it starts the next, and then publishes them all.
@@ -214,8 +208,15 @@ impl Volume {
         }
         writer.last_write = Instant::now();
         writer.checkpointed.outdate();
+        let mut records: Vec<_> = writes.into_iter().flat_map(|write| write.records).collect();
+        let facts = records.iter_mut().flat_map(|record| std::mem::take(&mut record.facts));
+        let steps = in_small_steps(facts.collect());
         let mut view = self.view.write();
-        writes.iter().flat_map(|write| &write.records).for_each(|record| view.index.apply(record));
+        records.iter().for_each(|record| view.index.apply(record));
+        for step in steps.chunks(FACTS_PER_TURN_MAX) {
+            step.iter().for_each(|fact| view.index.learn(fact));
+            RwLockWriteGuard::bump(&mut view);
+        }
         Ok(())
     }
 
@@ -236,9 +237,10 @@ impl Volume {
     }
 
     /// Large steps keep the file in few pieces. They shrink with the free space, and a refusal is
-    /// left for the write itself to meet.
+    /// left for the write itself to meet. Where a large extent would keep the room of every hole
+    /// in it, each write gets its own.
     fn preallocate(&self, writer: &mut Writer, file: &dyn File, write: Extent) {
-        if write.end() <= writer.allocated_end {
+        if write.end() <= writer.allocated_end || self.disk.pins_extents() {
             return;
         }
         let free_bytes = self.disk.space().map_or(0, |space| space.free_bytes);
@@ -248,6 +250,18 @@ impl Volume {
         writer.allocated_end = write.end() + step_bytes.min(room_bytes).min(free_bytes / 64);
         let _ = file.allocate(Extent::between(write.offset, writer.allocated_end));
     }
+}
+
+/// `first` with `facts` added, and the write that holds their copy.
+pub(crate) fn with_notes(mut first: Appender, facts: &[Fact]) -> Vec<Appender> {
+    if facts.is_empty() {
+        return vec![first];
+    }
+    first.push_notes(facts, false);
+    first.pad_to_block();
+    let mut second = first.following();
+    second.push_notes(facts, true);
+    vec![first, second]
 }
 
 pub(crate) fn check_shape(upload: &Upload) -> Result<()> {

@@ -3,7 +3,8 @@
 //! | Phase                                 | After a crash                      |
 //! |---------------------------------------|------------------------------------|
 //! | Copy to the draft, a step at a time   | The old file; the draft is removed |
-//! | Hold writes, copy the rest, add facts | The same                           |
+//! | Add the facts, if they are many       | The same                           |
+//! | Hold writes, add what came meanwhile  | The same                           |
 //! | Rename the draft, sync the folder     | Either file, and they say the same |
 //! | Let writes go on, in the new file     | The new file                       |
 //!
@@ -20,6 +21,7 @@ use crate::appender::Appender;
 use crate::disk::File;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
+use crate::format::note::Fact;
 use crate::format::record::{HEADER_BYTES, Header, Kind, RECORD_DATA_BYTES_MAX, Salt};
 use crate::format::superblock::{RECORDS_START, Superblock};
 use crate::index::{Entry, Index};
@@ -29,6 +31,9 @@ use crate::walker::{Found, Unreadable, Walker};
 
 /// Small, since a reader can wait behind a step's sync, and a writer behind the last step.
 const STEP_BYTES: u64 = 2 * MIB;
+/// More new facts than this are added while writes go on, so long as that catches up with them.
+const LAST_ITEMS_MAX: usize = 128;
+const FACT_ROUNDS_MAX: usize = 8;
 const READER_WAITS_MAX: usize = 1000;
 
 /// A compaction under way. A volume can have one at a time.
@@ -37,6 +42,12 @@ pub struct Compaction {
     source_salt: Salt,
     walker: Walker,
     draft: Draft,
+    /// A snapshot whose facts the draft has.
+    stated: Index,
+    fact_rounds: usize,
+    has_met_damage: bool,
+    /// The needles that the walk passed and could not copy, once they have been looked for.
+    uncopied: Option<Vec<Entry>>,
 }
 
 /// How far a job has come through a volume's file.
@@ -75,6 +86,20 @@ impl Draft {
         if self.appender.extent().bytes < STEP_BYTES { Ok(()) } else { self.flush() }
     }
 
+    fn push_facts(&mut self, facts: &[Fact]) -> Result<()> {
+        self.appender.push_notes_twice(facts);
+        self.flush()
+    }
+
+    fn lacks(&self, entry: &Entry) -> bool {
+        self.index.table.get(entry.id, entry.alternate).is_none()
+    }
+
+    /// The entries of `index` that it lacks. Looks at every one.
+    fn missing(&self, index: &Index) -> Vec<Entry> {
+        index.table.entries_from(NeedleId(0)).filter(|entry| self.lacks(entry)).collect()
+    }
+
     fn push_record(&mut self, header: Header, record: &Bytes, intact: bool) {
         self.appender.push_body(header, [record.slice(HEADER_BYTES as usize..)], intact);
     }
@@ -93,7 +118,16 @@ impl Volume {
         let appender = Appender::in_draft(superblock.salt, RECORDS_START);
         let draft = Draft { file, superblock, index: Index::empty(), appender };
         let walker = Walker::new(source.clone(), old.salt, RECORDS_START);
-        let compaction = Compaction { source, source_salt: old.salt, walker, draft };
+        let compaction = Compaction {
+            source,
+            source_salt: old.salt,
+            walker,
+            draft,
+            stated: Index::empty(),
+            fact_rounds: 0,
+            has_met_damage: false,
+            uncopied: None,
+        };
         let written = compaction.draft.file.write(0, &[superblock.encode(), superblock.encode()]);
         written.inspect_err(|_| self.remove_draft())?;
         Ok(compaction)
@@ -102,15 +136,36 @@ impl Volume {
     /// Does one step, and returns `None` after the last. An error ends the compaction. Blocks.
     pub fn compact(&self, mut compaction: Compaction) -> Result<Option<(Compaction, Progress)>> {
         let end = self.view.read().index.end;
-        let outcome = if end.saturating_sub(compaction.walker.position) <= STEP_BYTES {
-            self.finish(compaction).map(|()| None)
-        } else {
-            self.copy(&mut compaction, STEP_BYTES).map(|step_bytes| {
-                let progress = Progress::of(step_bytes, compaction.walker.position, end);
-                Some((compaction, progress))
-            })
+        let step = || {
+            let is_near_end = end.saturating_sub(compaction.walker.position) <= STEP_BYTES;
+            let step_bytes = self.copy(&mut compaction, STEP_BYTES)?;
+            if is_near_end && !self.prepare_to_finish(&mut compaction)? {
+                return self.finish(compaction).map(|()| None);
+            }
+            let progress = Progress::of(step_bytes, compaction.walker.position, end);
+            Ok(Some((compaction, progress)))
         };
-        outcome.inspect_err(|_| self.remove_draft())
+        step().inspect_err(|_| self.remove_draft())
+    }
+
+    /// Does ahead what would hold writes up for long, and says whether there was any such work.
+    fn prepare_to_finish(&self, compaction: &mut Compaction) -> Result<bool> {
+        let Compaction { source, draft, stated, fact_rounds, uncopied, .. } = compaction;
+        draft.flush()?;
+        let index = self.snapshot().index;
+        self.check_file(source)?;
+        if compaction.has_met_damage && uncopied.is_none() {
+            *uncopied = Some(draft.missing(&index));
+            return Ok(true);
+        }
+        let facts = index.facts_since(stated);
+        let are_many = facts.iter().map(Fact::items).sum::<usize>() > LAST_ITEMS_MAX;
+        if !are_many || *fact_rounds == FACT_ROUNDS_MAX {
+            return Ok(false);
+        }
+        draft.push_facts(&facts)?;
+        (*stated, *fact_rounds) = (index, *fact_rounds + 1);
+        Ok(true)
     }
 
     /// A whole compaction, as fast as the disk goes. Blocks.
@@ -136,20 +191,19 @@ impl Volume {
     /// Copies intact records, and returns the bytes read. The damaged ones wait for the last step.
     fn copy(&self, compaction: &mut Compaction, bytes_max: u64) -> Result<u64> {
         self.check_running()?;
-        if !Arc::ptr_eq(&self.view.read().file, &compaction.source) {
-            return Err(std::io::Error::other("it was reopened while it was compacted").into());
-        }
+        self.check_file(&compaction.source)?;
         let mut read_bytes = 0;
         while read_bytes < bytes_max
             && let Some(found) = self.next_unfreed(&mut compaction.walker)?
         {
             read_bytes += found.extent().bytes;
-            if let Found::Record(record, bytes) = found
-                && record.intact
-                && self.view.read().index.entry_of(&record).is_some()
-            {
-                compaction.draft.push_record(record.header, &bytes, true);
-                compaction.draft.flush_if_full()?;
+            match found {
+                Found::Record(record, _) if self.view.read().index.entry_of(&record).is_none() => {}
+                Found::Record(record, bytes) if record.intact => {
+                    compaction.draft.push_record(record.header, &bytes, true);
+                    compaction.draft.flush_if_full()?;
+                }
+                _ => compaction.has_met_damage = true,
             }
         }
         Ok(read_bytes)
@@ -167,16 +221,16 @@ impl Volume {
         let no_checkpoint = self.index_file.lock();
         let mut writer = self.writer.lock();
         self.copy(&mut compaction, u64::MAX)?;
-        let Compaction { source, source_salt, walker, mut draft } = compaction;
+        let Compaction { source, source_salt, walker, mut draft, stated, uncopied, .. } =
+            compaction;
         drop(walker);
 
         let index = self.view.read().index.clone();
-        draft.appender.push_notes_twice(&index.facts());
-        draft.flush()?;
+        draft.push_facts(&index.facts_since(&stated))?;
         if draft.index.table.totals.needles != index.table.totals.needles
             || !index.unidentified.is_empty()
         {
-            carry_damage(&*source, source_salt, &index, &mut draft)?;
+            carry_damage(&*source, source_salt, &index, uncopied.unwrap_or_default(), &mut draft)?;
         }
         if draft.index.table.totals.needles != index.table.totals.needles {
             return Err(std::io::Error::other("the new file does not have every needle").into());
@@ -196,9 +250,18 @@ impl Volume {
 }
 
 /// Adds the needles that the walk could not copy, and the damage that hides what it hit.
-fn carry_damage(source: &dyn File, salt: Salt, index: &Index, draft: &mut Draft) -> Result<()> {
-    let is_missing = |entry: &Entry| draft.index.table.get(entry.id, entry.alternate).is_none();
-    let missing: Vec<Entry> = index.table.entries_from(NeedleId(0)).filter(is_missing).collect();
+fn carry_damage(
+    source: &dyn File,
+    salt: Salt,
+    index: &Index,
+    uncopied: Vec<Entry>,
+    draft: &mut Draft,
+) -> Result<()> {
+    let current = uncopied.iter().filter_map(|entry| index.table.get(entry.id, entry.alternate));
+    let mut missing: Vec<Entry> = current.filter(|entry| draft.lacks(entry)).collect();
+    if draft.index.table.totals.needles + missing.len() as u64 != index.table.totals.needles {
+        missing = draft.missing(index);
+    }
     for Entry { id, alternate, extent, expires, keyed } in missing {
         // A second read, in case it was the first that went wrong and not the disk.
         let bytes = salvage(source, extent)?;

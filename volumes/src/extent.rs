@@ -1,8 +1,8 @@
 //! Stretches of a volume's file.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
+
+use crate::shared_map::SharedMap;
 
 /// The unit in which a disk is assumed to fail.
 pub const BLOCK_BYTES: u64 = 4096;
@@ -39,13 +39,13 @@ impl Extent {
 /// Extents, merged where they touch.
 #[derive(Clone, Debug, Default)]
 pub struct ExtentSet {
-    end_by_start: BTreeMap<u64, u64>,
+    end_by_start: SharedMap<u64, u64>,
 }
 
 impl ExtentSet {
     pub fn insert(&mut self, extent: Extent) {
         let (mut start, mut end) = (extent.offset, extent.end());
-        while let Some((&other_start, &other_end)) = self.end_by_start.range(..=end).next_back()
+        while let Some((other_start, other_end)) = self.last_from(end)
             && other_end >= start
         {
             self.end_by_start.remove(&other_start);
@@ -54,9 +54,14 @@ impl ExtentSet {
         self.end_by_start.insert(start, end);
     }
 
+    /// The start and end of the last extent that starts at or before `offset`.
+    fn last_from(&self, offset: u64) -> Option<(u64, u64)> {
+        self.end_by_start.range(..=offset).next_back().map(|(&start, &end)| (start, end))
+    }
+
     /// The end of the extent that holds `offset`.
     pub fn end_of(&self, offset: u64) -> Option<u64> {
-        let (_, &end) = self.end_by_start.range(..=offset).next_back()?;
+        let (_, end) = self.last_from(offset)?;
         (offset < end).then_some(end)
     }
 

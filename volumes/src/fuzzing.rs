@@ -68,7 +68,7 @@ fn exercise(mut index: Index) -> Option<Vec<u8>> {
     for (at, entry) in entries.into_iter().enumerate().step_by(7) {
         index.standing(entry.id);
         if at % 2 == 0 {
-            index.table.remove(entry.id.0..=entry.id.0);
+            index.table.remove(&[entry.id.0..=entry.id.0]);
         }
         index.table.insert(entry);
     }

@@ -25,14 +25,17 @@ mod reclaim;
 mod recovery;
 mod replay;
 mod reserve;
+mod rewrite;
 mod scrub;
+mod shared_map;
 mod volume;
 mod walker;
 
 pub use commit::{Write, Written};
 pub use compaction::{Compaction, Progress};
 pub use disk::{
-    Descriptors, Disk, File, OsDisk, Space, create_folder, raise_descriptor_limit, sync_file_system,
+    Descriptors, Disk, File, OsDisk, Space, create_folder, lock_folder, raise_descriptor_limit,
+    sync_file_system,
 };
 pub use error::Error;
 pub use examine::{Findings, Sighting, examine};
@@ -42,5 +45,6 @@ pub use names::{list_set_aside, list_volumes, remove_set_aside, set_aside, volum
 pub use read::Attempt;
 pub use recovery::{Recovery, owner_of};
 pub use reserve::{Need, Reserve};
+pub use rewrite::REWRITE_STEP_BYTES;
 pub use scrub::ScrubCursor;
 pub use volume::Volume;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hayloft_common::ids::{Alternate, Cookie, NeedleId};
+use hayloft_common::metadata::Metadata;
 use hayloft_common::needle::{ByteRange, Head, Needle, has_passed};
 use hayloft_common::units::MIB;
 
@@ -116,7 +117,11 @@ impl Volume {
             _ => return Attempt::WouldBlock,
         };
         let Some(record) = place.file.read_cached(place.entry.extent) else {
-            return Attempt::Missed;
+            return if place.file.can_read_cached() {
+                Attempt::Missed
+            } else {
+                Attempt::WouldBlock
+            };
         };
         place.needle(record, cookie).map_or(Attempt::WouldBlock, Attempt::Done)
     }
@@ -130,7 +135,7 @@ impl Volume {
     ) -> Result<Option<Needle>> {
         let read =
             |place: &Place| Ok(place.needle(fetch(&*place.file, place.entry.extent)?, cookie));
-        Ok(self.read_settled(|| self.locate_live(id, alternate), read)?.flatten())
+        self.read_live(id, alternate, cookie, read)
     }
 
     /// Like [`Self::read`], and reads and checks only the blocks that hold `range`. Blocks.
@@ -142,7 +147,26 @@ impl Volume {
         range: ByteRange,
     ) -> Result<Option<Needle>> {
         let read = |place: &Place| place.part(cookie, range);
-        Ok(self.read_settled(|| self.locate_live(id, alternate), read)?.flatten())
+        self.read_live(id, alternate, cookie, read)
+    }
+
+    fn read_live(
+        &self,
+        id: NeedleId,
+        alternate: Alternate,
+        cookie: Cookie,
+        read: impl Fn(&Place) -> Result<Result<Option<Needle>, Mismatch>>,
+    ) -> Result<Option<Needle>> {
+        match self.read_settled(|| self.locate_live(id, alternate), read) {
+            // The original lists the sizes stored with it, and damage can have hidden no other.
+            Err(lost @ Error::MaybeLost(_)) if alternate != Alternate::ORIGINAL => {
+                let head = self.head(id)?.filter(|it| it.cookie == cookie && !it.is_expired());
+                let sizes = head.map(|head| Metadata::decode(&head.metadata).stored_sizes);
+                let was_stored = sizes.iter().flatten().any(|it| Alternate::named(it) == alternate);
+                if was_stored { Err(lost) } else { Ok(None) }
+            }
+            outcome => Ok(outcome?.flatten()),
+        }
     }
 
     /// A needle that the file still holds, even in the trash or expired. Blocks.

@@ -12,6 +12,7 @@
 //! | Bad bytes above every mark                 | A torn tail: save it aside and cut it            |
 //! | A file shorter than its index file says    | Damage: the needles cut off are reported         |
 //! | A note with one good copy                  | Write it twice again                             |
+//! | A folder that can only be read             | Change nothing, serve reads and take no writes   |
 
 use std::sync::Arc;
 
@@ -57,6 +58,7 @@ pub fn recover(
     owner: Owner,
     vouched: Option<(Salt, u64)>,
 ) -> Result<Recovered> {
+    let writable = disk.check_writable();
     let file = disk.open(&names::volume(id))?;
     let length = file.length()?;
     let checkpoint = load_checkpoint(disk, id);
@@ -67,8 +69,10 @@ pub fn recover(
             cluster: superblock.owner.cluster,
         });
     }
-    disk.remove(&names::volume_draft(id))?;
-    disk.remove(&names::index_draft(id))?;
+    if writable.is_ok() {
+        disk.remove(&names::volume_draft(id))?;
+        disk.remove(&names::index_draft(id))?;
+    }
 
     let checkpoint = checkpoint.filter(|(of, _)| *of == superblock).map(|(_, index)| index);
     let used_index_file = checkpoint.is_some();
@@ -82,6 +86,12 @@ pub fn recover(
         lone_facts = index.ledger();
     }
 
+    let scanned_bytes = length.saturating_sub(checkpoint_end);
+    if let Err(refusal) = writable {
+        let view = View { file, superblock, index, stopped: Some(Arc::new(refusal.into())) };
+        let report = Recovery { used_index_file, scanned_bytes, ..Recovery::default() };
+        return Ok(Recovered { view, checkpoint_end, lone_facts, report });
+    }
     if !used_index_file {
         // Were it only unreadable for now, it could later claim bytes that are about to be cut.
         disk.remove(&names::index(id))?;
@@ -101,7 +111,7 @@ pub fn recover(
 
     let report = Recovery {
         used_index_file,
-        scanned_bytes: length.saturating_sub(checkpoint_end),
+        scanned_bytes,
         superblocks_rewritten: bad_copies.len(),
         torn_tail: saved.clone().ok().flatten(),
     };

@@ -14,7 +14,7 @@ use crate::format::record::{HEADER_BYTES, Kind};
 use crate::format::superblock::{COPY_OFFSETS, RECORDS_START};
 use crate::index::{Entry, Index};
 use crate::recovery::read_superblocks;
-use crate::volume::Volume;
+use crate::volume::{View, Volume};
 use crate::walker::{Found, Walker};
 
 const STEP_BYTES: u64 = 4 * MIB;
@@ -119,20 +119,18 @@ impl Volume {
     }
 
     fn act_on(&self, found: &Found, file: &Arc<dyn File>) -> Result<()> {
-        let mut writer = Verdict::takes_long(found).then(|| self.writer.lock());
-        let view = self.view.read();
-        // Since it was read, a compaction may have moved it or a reopen cut it off.
-        if !Arc::ptr_eq(&view.file, file) {
-            return Ok(());
-        }
-        let salt = view.superblock.salt;
-        let Verdict { whole, damaged, spoiled } = Verdict::on(found, &view.index);
-        drop(view);
-        let mended = match &mut writer {
-            Some(writer) if !spoiled.is_empty() => self.free(writer, &spoiled),
+        let snapshot = Verdict::takes_long(found).then(|| self.snapshot());
+        let judge = |view: &View| {
+            let verdict = || (view.superblock.salt, Verdict::on(found, &view.index));
+            // Since it was read, a compaction may have moved it or a reopen cut it off.
+            Arc::ptr_eq(&view.file, file).then(verdict)
+        };
+        let judged = snapshot.as_ref().map_or_else(|| judge(&self.view.read()), judge);
+        let Some((salt, Verdict { whole, damaged, spoiled })) = judged else { return Ok(()) };
+        let mended = match &snapshot {
+            Some(snapshot) if !spoiled.is_empty() => self.free(snapshot, &spoiled),
             _ => Ok(()),
         };
-        drop(writer);
         for (entry, is_damaged) in
             damaged.into_iter().map(|entry| (entry, true)).chain(whole.map(|entry| (entry, false)))
         {
@@ -143,6 +141,7 @@ impl Volume {
 
     /// Reads unidentified damage again, since a disk may give later what it refused before.
     pub(crate) fn retry_unidentified(&self) -> Result<()> {
+        let _not_written_off_meanwhile = self.identifying.lock();
         let mut writer = self.writer.lock();
         let view = self.view.read();
         let mut walker = Walker::new(view.file.clone(), view.superblock.salt, 0);

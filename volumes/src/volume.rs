@@ -2,8 +2,8 @@
 //!
 //! Invariants:
 //! - Only a holder of `writer` changes the file or takes `view` for writing, and never waits for
-//!   the disk while it has `view` so. Whoever reads `view` for long holds `writer` too. A reader on
-//!   an event loop therefore never waits behind the disk.
+//!   the disk while it has `view` so. A reader on an event loop therefore never waits behind it.
+//! - Work that grows with the number of needles or deletes is done on a snapshot, with no lock held.
 //! - `view` shows only what is durable.
 
 use std::ops::Bound;
@@ -36,8 +36,11 @@ pub struct Volume {
     pub(crate) writer: Mutex<Writer>,
     /// Held while the index file is written. Taken before `writer`.
     pub(crate) index_file: Mutex<()>,
+    /// Held while unidentified damage is read again or written off. Taken before `writer`.
+    pub(crate) identifying: Mutex<()>,
 }
 
+#[derive(Clone)]
 pub(crate) struct View {
     pub file: Arc<dyn File>,
     pub superblock: Superblock,
@@ -86,7 +89,8 @@ impl Volume {
         let Recovered { view, checkpoint_end, lone_facts, report } =
             recover(&*disk, id, owner, None)?;
         let writer = Mutex::new(Writer::new(checkpoint_end, view.index.end));
-        let volume = Self { id, disk, view: RwLock::new(view), writer, index_file: Mutex::new(()) };
+        let (index_file, identifying) = Default::default();
+        let volume = Self { id, disk, view: RwLock::new(view), writer, index_file, identifying };
         volume.make_whole(&mut volume.writer.lock(), &lone_facts);
         Ok((volume, report))
     }
@@ -98,6 +102,7 @@ impl Volume {
         if matches!(self.view.read().stopped.as_deref(), Some(Error::Retired)) {
             return Err(Error::Retired);
         }
+        self.disk.check_writable()?;
         let Superblock { owner, salt, .. } = self.view.read().superblock;
         let vouched = Some((salt, self.view.read().index.end));
         let Recovered { view, checkpoint_end, lone_facts, report } =
@@ -123,6 +128,18 @@ impl Volume {
         }
     }
 
+    /// The volume as it is between two commits. Blocks.
+    pub(crate) fn snapshot(&self) -> View {
+        let _writer = self.writer.lock();
+        self.view.read().clone()
+    }
+
+    /// Fails if a compaction or a reopen has put another file in the place of `file`.
+    pub(crate) fn check_file(&self, file: &Arc<dyn File>) -> Result<()> {
+        let replaced = || std::io::Error::other("its file was replaced during the work").into();
+        Arc::ptr_eq(&self.view.read().file, file).then_some(()).ok_or_else(replaced)
+    }
+
     pub fn id(&self) -> VolumeId {
         self.id
     }
@@ -145,15 +162,13 @@ impl Volume {
 
     /// Up to `limit` needles after `after` that are in the trash, each with its deadline. Blocks.
     pub fn restorable(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Timestamp)> {
-        let (_writer, now) = (self.writer.lock(), Timestamp::now());
-        let view = self.view.read();
+        let (view, now) = (self.snapshot(), Timestamp::now());
         view.index.trash_after(after).filter(|&(_, until)| until > now).take(limit).collect()
     }
 
     /// Up to `limit` live needles after `after` that were written under a key. Blocks.
     pub fn keyed(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Version)> {
-        let _writer = self.writer.lock();
-        let index = &self.view.read().index;
+        let index = self.snapshot().index;
         let entries = index.table.entries_from(after).filter(|entry| entry.id > after);
         let photos = entries.filter(|entry| entry.keyed && entry.alternate == Alternate::ORIGINAL);
         let live = photos.filter_map(|entry| match index.standing(entry.id) {
@@ -165,8 +180,7 @@ impl Volume {
 
     /// The needles that are in the trash or have been restored. Blocks.
     pub fn fated(&self) -> Vec<NeedleId> {
-        let _writer = self.writer.lock();
-        self.view.read().index.fates.keys().copied().collect()
+        self.snapshot().index.fates.keys().copied().collect()
     }
 
     /// Up to `limit` chunks after `after`, each with its manifest.

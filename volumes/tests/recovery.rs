@@ -177,6 +177,16 @@ fn a_note_with_one_good_copy_is_written_again() {
 }
 
 #[test]
+fn a_folder_that_can_only_be_read_is_served_as_it_is() {
+    let shelf = Shelf::new();
+    shelf.spoil(shelf.bytes("7.hay").len() as u64, 99);
+    let (before, disk) = (shelf.bytes("7.hay"), (*shelf.disk).clone().read_only());
+    let (volume, _) = Volume::open(Arc::new(disk), ID, OWNER).unwrap();
+    assert_eq!(survey(&volume), "yyyyy-");
+    assert!(volume.check_running().is_err() && shelf.bytes("7.hay") == before);
+}
+
+#[test]
 fn an_uploaded_volume_file_is_never_taken_for_records() {
     let shelf = Shelf::new();
     let mut copy = photo(9, &[0]);

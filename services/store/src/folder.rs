@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hayloft_common::ids::{ClusterId, DiskId, NodeId};
-use hayloft_volumes::{Descriptors, Disk, OsDisk, Owner, create_folder, list_volumes, owner_of};
+use hayloft_volumes::{
+    Descriptors, Disk, OsDisk, Owner, create_folder, list_volumes, lock_folder, owner_of,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -51,11 +53,8 @@ impl Folder {
 
     pub fn open(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Self, OpenError> {
         let volumes = path.join(VOLUMES_NAME);
-        let lock_path = path.join(LOCK_NAME);
-        let lock = fs::read_dir(&volumes)
-            .and_then(|_| fs::File::open(&lock_path).or_else(|_| fs::File::create(&lock_path)))
-            .map_err(|cause| unusable(path, cause))?;
-        lock.try_lock().map_err(|error| match error {
+        fs::read_dir(&volumes).map_err(|cause| unusable(path, cause))?;
+        let lock = lock_folder(&path.join(LOCK_NAME), &volumes).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::InUse(path.to_owned()),
             TryLockError::Error(cause) => unusable(path, cause),
         })?;

@@ -2,10 +2,10 @@
 
 use std::fs::{self, OpenOptions};
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -32,11 +32,32 @@ pub struct OsDisk {
     folder: Arc<Path>,
     descriptors: Arc<Descriptors>,
     writable: bool,
+    observed: Arc<Observed>,
+}
+
+/// What a folder's files have found out, for all of them to share.
+#[derive(Default)]
+struct Observed {
+    pins_extents: OnceLock<bool>,
+    lacks_cached_reads: AtomicBool,
+    was_used: AtomicBool,
 }
 
 impl OsDisk {
     pub fn new(folder: &Path, descriptors: Arc<Descriptors>) -> Self {
-        Self { folder: folder.into(), descriptors, writable: true }
+        Self { folder: folder.into(), descriptors, writable: true, observed: Arc::default() }
+    }
+
+    /// Whether anything has needed the disk since the last call. Reads from the page cache do not
+    /// count, and direct reads only if they fail, so that a health check does not count itself.
+    pub fn take_was_used(&self) -> bool {
+        self.observed.was_used.swap(false, Ordering::Relaxed)
+    }
+
+    fn note_use(&self) {
+        if !self.observed.was_used.load(Ordering::Relaxed) {
+            self.observed.was_used.store(true, Ordering::Relaxed);
+        }
     }
 
     /// Opens files for reading only.
@@ -47,7 +68,7 @@ impl OsDisk {
     /// The files hold cookies, so they are for their owner alone.
     fn options(&self) -> OpenOptions {
         let mut options = OpenOptions::new();
-        options.read(true).write(self.writable).mode(0o600);
+        options.read(true).write(self.check_writable().is_ok()).mode(0o600);
         options
     }
 
@@ -61,6 +82,8 @@ impl OsDisk {
 
 impl Disk for OsDisk {
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.note_use();
+        self.check_writable()?;
         self.remove(name)?;
         self.handle(name, self.options().create_new(true))
     }
@@ -92,6 +115,22 @@ impl Disk for OsDisk {
     fn space(&self) -> io::Result<Space> {
         sys::space(&self.folder)
     }
+
+    fn check_writable(&self) -> io::Result<()> {
+        if !self.writable {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        sys::check_writable(&self.folder)
+    }
+
+    fn pins_extents(&self) -> bool {
+        *self.observed.pins_extents.get_or_init(|| sys::pins_extents(&self.folder))
+    }
+
+    /// Syncing a file does not make btrfs count what was freed, which may then take 30 seconds.
+    fn settle_space(&self) -> io::Result<()> {
+        if self.pins_extents() { sys::sync_file_system(&self.folder) } else { Ok(()) }
+    }
 }
 
 /// A handle whose descriptor was closed opens its name again. If another file has taken that name,
@@ -118,6 +157,7 @@ impl OsFile {
     }
 
     fn descriptor_to_change(&self) -> io::Result<Arc<fs::File>> {
+        self.disk.note_use();
         self.slot.pinned.store(true, Ordering::SeqCst);
         self.descriptor()
     }
@@ -125,15 +165,25 @@ impl OsFile {
 
 impl File for OsFile {
     fn read(&self, extent: Extent) -> io::Result<Vec<u8>> {
+        self.disk.note_use();
         sys::read(&*self.descriptor()?, extent)
     }
 
     fn read_cached(&self, extent: Extent) -> Option<Vec<u8>> {
-        sys::read_cached(&*self.slot.get()?, extent)
+        let file = self.slot.get().filter(|_| self.can_read_cached())?;
+        sys::read_cached(&file, extent).unwrap_or_else(|sys::Unsupported| {
+            self.disk.observed.lacks_cached_reads.store(true, Ordering::Relaxed);
+            None
+        })
+    }
+
+    fn can_read_cached(&self) -> bool {
+        !self.disk.observed.lacks_cached_reads.load(Ordering::Relaxed)
     }
 
     fn read_direct(&self, extent: Extent) -> io::Result<Vec<u8>> {
-        sys::read_direct(&*self.descriptor()?, extent)
+        let outcome = self.descriptor().and_then(|file| sys::read_direct(&file, extent));
+        outcome.inspect_err(|_| self.disk.note_use())
     }
 
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
@@ -141,6 +191,7 @@ impl File for OsFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        self.disk.note_use();
         let outcome = self.descriptor()?.sync_data();
         self.slot.pinned.store(false, Ordering::SeqCst);
         outcome
@@ -148,6 +199,17 @@ impl File for OsFile {
 
     fn length(&self) -> io::Result<u64> {
         Ok(self.descriptor()?.metadata()?.len())
+    }
+
+    fn allocated_bytes(&self) -> io::Result<u64> {
+        Ok(self.descriptor()?.metadata()?.blocks().saturating_mul(512))
+    }
+
+    fn movable_extents(&self, within: Extent) -> io::Result<Vec<Extent>> {
+        if !self.disk.pins_extents() {
+            return Ok(Vec::new());
+        }
+        sys::movable_extents(&*self.descriptor()?, within)
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {

@@ -15,6 +15,10 @@ pub use linux::*;
 #[cfg(not(target_os = "linux"))]
 pub use portable::*;
 
+/// The kernel or the file system will never do this.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Unsupported;
+
 /// Takes all the file descriptors that this process may have, and says how many that is.
 pub fn raise_descriptor_limit() -> u64 {
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -27,6 +31,10 @@ pub fn space(folder: &Path) -> io::Result<Space> {
     let stats = rustix::fs::statvfs(folder)?;
     let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
     Ok(Space { total_bytes: bytes(stats.f_blocks), free_bytes: bytes(stats.f_bavail) })
+}
+
+pub fn check_writable(folder: &Path) -> io::Result<()> {
+    Ok(rustix::fs::access(folder, rustix::fs::Access::WRITE_OK)?)
 }
 
 /// Fills `buffer` unless the file ends first, and returns the bytes read.
@@ -57,7 +65,7 @@ mod linux {
     use std::os::fd::AsRawFd;
 
     use bytes::Bytes;
-    use rustix::fs::{Advice, FallocateFlags, Mode, OFlags};
+    use rustix::fs::{Advice, FallocateFlags, IFlags, Mode, OFlags};
     use rustix::io::Errno;
 
     use super::*;
@@ -75,20 +83,90 @@ mod linux {
         let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
     }
 
-    /// Any failure, `EOPNOTSUPP` and a short read included, sends the caller to a blocking read.
-    pub fn read_cached(file: &File, extent: Extent) -> Option<Vec<u8>> {
-        let length = usize::try_from(extent.bytes).ok()?;
-        let offset = libc::off_t::try_from(extent.offset).ok()?;
+    /// Any other failure, a short read included, sends the caller to a blocking read this once.
+    pub fn read_cached(file: &File, extent: Extent) -> Result<Option<Vec<u8>>, Unsupported> {
+        let (Ok(length), Ok(offset)) =
+            (usize::try_from(extent.bytes), libc::off_t::try_from(extent.offset))
+        else {
+            return Ok(None);
+        };
         let mut buffer: Vec<u8> = Vec::with_capacity(length);
         let target = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: length };
         // SAFETY: `target` describes `length` bytes that `buffer` owns for the whole call.
         let read = unsafe { libc::preadv2(file.as_raw_fd(), &target, 1, offset, libc::RWF_NOWAIT) };
+        // A sandbox refuses a call that it does not know with either of the last two.
+        let refusals = [libc::EOPNOTSUPP, libc::ENOSYS, libc::EPERM].map(Some);
+        if read < 0 && refusals.contains(&io::Error::last_os_error().raw_os_error()) {
+            return Err(Unsupported);
+        }
         if usize::try_from(read) != Ok(length) {
-            return None;
+            return Ok(None);
         }
         // SAFETY: the kernel has just written all `length` bytes.
         unsafe { buffer.set_len(length) };
-        Some(buffer)
+        Ok(Some(buffer))
+    }
+
+    pub fn pins_extents(folder: &Path) -> bool {
+        const BTRFS_MAGIC: u32 = 0x9123_683e;
+        rustix::fs::statfs(folder).is_ok_and(|stats| stats.f_type as u32 == BTRFS_MAGIC)
+    }
+
+    /// The kernel's `struct fiemap`, with room for its answers.
+    #[repr(C)]
+    #[derive(Default)]
+    struct Fiemap {
+        start: u64,
+        length: u64,
+        flags: u32,
+        mapped_extents: u32,
+        extent_count: u32,
+        reserved: u32,
+        extents: [FiemapExtent; 32],
+    }
+
+    #[repr(C)]
+    #[derive(Default)]
+    struct FiemapExtent {
+        logical: u64,
+        physical: u64,
+        length: u64,
+        reserved64: [u64; 2],
+        flags: u32,
+        reserved: [u32; 3],
+    }
+
+    const _: () = assert!(size_of::<FiemapExtent>() == 56 && size_of::<Fiemap>() == 32 + 32 * 56);
+
+    /// Leaves out what a snapshot shares, which writing again would only double.
+    pub fn movable_extents(file: &File, within: Extent) -> io::Result<Vec<Extent>> {
+        const FIEMAP: rustix::ioctl::Opcode =
+            rustix::ioctl::opcode::read_write::<[u64; 4]>(b'f', 11);
+        const UNWRITTEN_OR_SHARED: u32 = 0x800 | 0x2000;
+        let (mut movable, mut start) = (Vec::new(), within.offset);
+        if rustix::fs::ioctl_getflags(file)?.contains(IFlags::NOCOW) {
+            return Ok(movable);
+        }
+        while start < within.end() {
+            let mut map = Fiemap { start, length: within.end() - start, ..Fiemap::default() };
+            map.extent_count = map.extents.len() as u32;
+            // SAFETY: `map` has the kernel's layout, and room for the `extent_count` that it gives.
+            unsafe {
+                rustix::ioctl::ioctl(file, rustix::ioctl::Updater::<FIEMAP, _>::new(&mut map))
+            }?;
+            let asked_from = start;
+            for found in map.extents.iter().take(map.mapped_extents as usize) {
+                let end = (found.logical + found.length).min(within.end());
+                if found.flags & UNWRITTEN_OR_SHARED == 0 {
+                    movable.push(Extent::between(found.logical.max(start), end));
+                }
+                start = start.max(end);
+            }
+            if start == asked_from {
+                break;
+            }
+        }
+        Ok(movable)
     }
 
     /// Opens the same file again through `/proc`, since its name may have gone to another.
@@ -183,8 +261,16 @@ mod portable {
 
     pub fn disable_read_ahead(_: &File) {}
 
-    pub fn read_cached(_: &File, _: Extent) -> Option<Vec<u8>> {
-        None
+    pub fn read_cached(_: &File, _: Extent) -> Result<Option<Vec<u8>>, Unsupported> {
+        Err(Unsupported)
+    }
+
+    pub fn pins_extents(_: &Path) -> bool {
+        false
+    }
+
+    pub fn movable_extents(_: &File, _: Extent) -> io::Result<Vec<Extent>> {
+        Ok(Vec::new())
     }
 
     pub fn read_direct(file: &File, extent: Extent) -> io::Result<Vec<u8>> {
@@ -245,6 +331,6 @@ mod tests {
             assert_eq!(read_direct(&tuned, extent).unwrap(), want);
             assert_eq!(portable::read_direct(&plain, extent).unwrap(), want);
         }
-        assert_eq!(read_cached(&tuned, Extent::between(0, 1 << 20)), None);
+        assert_eq!(read_cached(&tuned, Extent::between(0, 1 << 20)).unwrap_or(None), None);
     }
 }

@@ -56,6 +56,15 @@ impl Fact {
         facts
     }
 
+    /// How many runs or extents it lists, or else 1.
+    pub fn items(&self) -> usize {
+        match self {
+            Self::Gone(runs) => runs.len(),
+            Self::Freed(extents) => extents.len(),
+            _ => 1,
+        }
+    }
+
     pub fn freed(extents: &[Extent]) -> impl Iterator<Item = Self> {
         extents.chunks(ITEMS_PER_FACT_MAX).map(|chunk| Self::Freed(chunk.to_vec()))
     }

@@ -12,6 +12,7 @@ use crate::extent::Extent;
 use crate::format::note::Fact;
 use crate::format::record::ALIGNMENT;
 use crate::format::superblock::{RECORDS_START, Superblock};
+use crate::shared_map::SharedMap;
 
 /// The last byte is the version. A file of another version is ignored and rebuilt.
 const MAGIC: &[u8; 8] = b"HAYIDX\n1";
@@ -37,10 +38,10 @@ pub fn encode(superblock: Superblock, mut index: Index) -> Vec<u8> {
         end: index.end,
         sealed: index.sealed,
         ledger: index.ledger(),
-        unerased: index.unerased,
+        unerased: index.unerased.keys().copied().collect(),
         damaged: index.damaged,
         unidentified: index.unidentified,
-        parents: index.parents,
+        parents: index.parents.iter().map(|(&id, &parent)| (id, parent)).collect(),
         totals: index.table.totals,
         blocks: index.table.blocks(),
     };
@@ -64,9 +65,9 @@ pub fn decode(bytes: &[u8]) -> Option<(Superblock, Index)> {
     }
     let mut index = Index::empty();
     contents.ledger.iter().for_each(|fact| index.learn(fact));
+    index.unerased = SharedMap::default();
+    index.unerased.extend(unerased.into_iter().map(|extent| (extent, ())));
+    index.parents.extend(parents);
     let table = Table::from_blocks(&contents.blocks, contents.totals)?;
-    Some((
-        superblock,
-        Index { table, end, sealed, unerased, damaged, unidentified, parents, ..index },
-    ))
+    Some((superblock, Index { table, end, sealed, damaged, unidentified, ..index }))
 }

@@ -2,14 +2,16 @@
 //!
 //! Invariants:
 //! - It describes exactly the records below `end`, all of which are durable.
-//! - Commits, recovery and compaction all change it through [`Index::apply`], so they cannot differ.
+//! - Commits, recovery and compaction all change it through [`Index::apply`] and
+//!   [`Index::learn`], so they cannot differ.
+//! - A clone shares its blocks and pages, so that long work can be done on one with no lock held.
 //! - An id that is gone has no entry and no other fate, for good.
 
 mod file;
 mod packed;
 mod table;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::{Bound, RangeInclusive};
 
 use hayloft_common::ids::{Alternate, NeedleId};
@@ -23,11 +25,13 @@ use roaring::RoaringTreemap;
 pub use file::{decode, encode};
 pub use packed::Entry;
 use table::Table;
+pub use table::span_of;
 
 use crate::extent::{BLOCK_BYTES, Extent, ExtentSet};
 use crate::format::note::{Fact, id_ranges};
 use crate::format::record::{Header, Kind};
 use crate::format::superblock::RECORDS_START;
+use crate::shared_map::SharedMap;
 
 /// A record as the index sees it.
 #[derive(Clone, Debug)]
@@ -51,20 +55,41 @@ impl Record {
 pub struct Index {
     pub table: Table,
     /// Needles in the trash, and those that have been.
-    pub fates: BTreeMap<NeedleId, Fate>,
+    pub fates: SharedMap<NeedleId, Fate>,
     pub gone: RoaringTreemap,
-    pub parents: BTreeMap<NeedleId, Parent>,
+    pub parents: SharedMap<NeedleId, Parent>,
     pub membership: Membership,
     highest_id: NeedleId,
     pub freed: ExtentSet,
     /// Dead needles and freed extents whose bytes are still in the file.
-    pub unerased: BTreeSet<Extent>,
+    pub unerased: SharedMap<Extent, ()>,
     pub damaged: BTreeSet<(NeedleId, Alternate)>,
     /// Damage that hides which records it hit.
     pub unidentified: BTreeSet<Extent>,
     pub end: u64,
     /// Whether a record in a later block vouches that every needle was durable.
     pub sealed: bool,
+}
+
+/// The same facts, in pieces of which none takes long to learn or changes more than one block.
+pub fn in_small_steps(facts: Vec<Fact>) -> Vec<Fact> {
+    const EXTENTS_PER_STEP_MAX: usize = 64;
+    let (mut steps, mut gone) = (Vec::new(), Vec::new());
+    for fact in facts {
+        match fact {
+            Fact::Fate(id, Fate::Gone) => gone.push(id.0),
+            Fact::Gone(runs) => gone.extend(id_ranges(&runs).flatten()),
+            Fact::Freed(extents) => {
+                steps.extend(extents.chunks(EXTENTS_PER_STEP_MAX).flat_map(Fact::freed));
+            }
+            other => steps.push(other),
+        }
+    }
+    gone.sort_unstable();
+    gone.dedup();
+    let by_block = gone.chunk_by(|&one, &next| span_of(NeedleId(one)) == span_of(NeedleId(next)));
+    steps.extend(by_block.flat_map(|ids| Fact::gone(ids.iter().copied())));
+    steps
 }
 
 impl Index {
@@ -97,7 +122,7 @@ impl Index {
         self.unidentified.extend(gaps.into_iter().filter(|&gap| !self.freed.covers(gap)));
         for record in records {
             if self.table.get(record.header.id, record.header.alternate).is_some() {
-                self.unerased.insert(record.extent());
+                self.unerased.insert(record.extent(), ());
             } else {
                 self.apply(record);
             }
@@ -110,13 +135,13 @@ impl Index {
         let extent = record.extent();
         self.highest_id = self.highest_id.max(id);
         if self.gone.contains(id.0) {
-            self.unerased.insert(extent);
+            self.unerased.insert(extent, ());
             return;
         }
         self.parents.extend(record.parent.map(|parent| (id, parent)));
         let expires = record.header.expires.map(packed::round_expiry);
         let replaced = self.table.insert(Entry { id, alternate, extent, expires, keyed });
-        self.unerased.extend(replaced.map(|entry| entry.extent));
+        self.unerased.extend(replaced.map(|entry| (entry.extent, ())));
         if record.intact && kind == Kind::Needle {
             self.damaged.remove(&(id, alternate));
         } else {
@@ -124,16 +149,16 @@ impl Index {
         }
     }
 
-    fn learn(&mut self, fact: &Fact) {
+    pub fn learn(&mut self, fact: &Fact) {
         match *fact {
-            Fact::Fate(id, Fate::Gone) => self.bury(id.0..=id.0),
+            Fact::Fate(id, Fate::Gone) => self.bury(&[id.0..=id.0]),
             Fact::Fate(id, fate) => {
                 self.highest_id = self.highest_id.max(id);
                 if self.is_news(id, fate) {
                     self.fates.insert(id, fate);
                 }
             }
-            Fact::Gone(ref runs) => id_ranges(runs).for_each(|ids| self.bury(ids)),
+            Fact::Gone(ref runs) => self.bury(&id_ranges(runs).collect::<Vec<_>>()),
             Fact::Membership(ref membership) if membership.epoch > self.membership.epoch => {
                 self.membership = membership.clone();
             }
@@ -143,7 +168,7 @@ impl Index {
                 for &extent in extents {
                     if !self.freed.covers(extent) {
                         self.freed.insert(extent);
-                        self.unerased.insert(extent);
+                        self.unerased.insert(extent, ());
                     }
                 }
                 self.unidentified.retain(|&gap| !self.freed.covers(gap));
@@ -151,16 +176,20 @@ impl Index {
         }
     }
 
-    fn bury(&mut self, ids: RangeInclusive<u64>) {
-        self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
-        for entry in self.table.remove(ids.clone()) {
+    /// Takes ranges in rising order.
+    fn bury(&mut self, ranges: &[RangeInclusive<u64>]) {
+        for entry in self.table.remove(ranges) {
             self.damaged.remove(&(entry.id, entry.alternate));
             self.parents.remove(&entry.id);
-            self.unerased.insert(entry.extent);
+            self.unerased.insert(entry.extent, ());
         }
-        let needles = NeedleId(*ids.start())..=NeedleId(*ids.end());
-        self.fates.extract_if(needles, |_, _| true).for_each(drop);
-        self.gone.insert_range(ids);
+        for ids in ranges {
+            self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
+            let fated = self.fates.range(NeedleId(*ids.start())..=NeedleId(*ids.end()));
+            let fated: Vec<NeedleId> = fated.map(|(&id, _)| id).collect();
+            fated.iter().for_each(|id| self.fates.remove(id));
+            self.gone.insert_range(ids.clone());
+        }
     }
 
     pub fn fate(&self, id: NeedleId) -> Option<Fate> {
@@ -215,10 +244,16 @@ impl Index {
 
     /// Every fact that holds in any file of this volume, which is all but the freed extents.
     pub fn facts(&self) -> Vec<Fact> {
+        self.facts_since(&Self::empty())
+    }
+
+    /// Those of [`Self::facts`] that add to an earlier clone's, and two that are always there.
+    pub fn facts_since(&self, earlier: &Self) -> Vec<Fact> {
         let mut facts =
             vec![Fact::Membership(self.membership.clone()), Fact::HighestId(self.highest_id)];
-        facts.extend(self.fates.iter().map(|(&id, &fate)| Fact::Fate(id, fate)));
-        facts.extend(Fact::gone(self.gone.iter()));
+        let fates = self.fates.changed_since(&earlier.fates);
+        facts.extend(fates.map(|(&id, &fate)| Fact::Fate(id, fate)));
+        facts.extend(Fact::gone((&self.gone - &earlier.gone).iter()));
         facts
     }
 

@@ -25,7 +25,7 @@ pub struct Totals {
     pub bytes: u64,
 }
 
-fn span_of(id: NeedleId) -> u64 {
+pub fn span_of(id: NeedleId) -> u64 {
     id.0 / IDS_PER_BLOCK
 }
 
@@ -72,12 +72,18 @@ impl Table {
         replaced
     }
 
-    /// Removes every size of each of these ids.
-    pub fn remove(&mut self, ids: RangeInclusive<u64>) -> Vec<Entry> {
-        let last = span_of(NeedleId(*ids.end()));
-        let spans = self.spans_from(span_of(NeedleId(*ids.start())));
-        let spans: Vec<u64> = spans.take_while(|&span| span <= last).collect();
-        let is_doomed = |entry: &Entry| ids.contains(&entry.id.0);
+    /// Removes every size of each of these ids, which are in rising order. Packs each block once.
+    pub fn remove(&mut self, ranges: &[RangeInclusive<u64>]) -> Vec<Entry> {
+        let spans_of = |ids: &RangeInclusive<u64>| {
+            let last = span_of(NeedleId(*ids.end()));
+            self.spans_from(span_of(NeedleId(*ids.start()))).take_while(move |&span| span <= last)
+        };
+        let mut spans: Vec<u64> = ranges.iter().flat_map(spans_of).collect();
+        spans.dedup();
+        let is_doomed = |entry: &Entry| {
+            let at = ranges.partition_point(|ids| *ids.end() < entry.id.0);
+            ranges.get(at).is_some_and(|ids| ids.contains(&entry.id.0))
+        };
         spans.into_iter().flat_map(|span| self.remove_from(span, is_doomed)).collect()
     }
 
@@ -166,7 +172,7 @@ mod tests {
                 if random.u8(..50) == 0 {
                     let ids = id.0..=id.0.saturating_add(random.u64(..4));
                     let expected = model.extract_if(keys(&ids), |_, _| true).count();
-                    assert_eq!(table.remove(ids).len(), expected, "seed {seed}");
+                    assert_eq!(table.remove(&[ids]).len(), expected, "seed {seed}");
                     continue;
                 }
                 let extent =

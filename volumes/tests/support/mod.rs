@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use hayloft_common::ids::{Alternate, ClusterId, Cookie, Epoch, NeedleId, NodeId, VolumeId};
 use hayloft_common::membership::Membership;
+use hayloft_common::metadata::Metadata;
 use hayloft_common::needle::{Fate, Part, Upload, Version};
 use hayloft_common::units::Timestamp;
 use hayloft_volumes::{Disk, Error, Owner, Volume, Write};
@@ -32,11 +33,14 @@ pub fn photo(id: u64, sizes: &[usize]) -> Upload {
     let part = |(alternate, &bytes): (u8, &usize)| {
         let mut data = vec![0; bytes];
         fastrand::Rng::with_seed(id << 8 | u64::from(alternate)).fill(&mut data);
-        Part {
-            alternate: Alternate(alternate),
-            metadata: format!("about {id}").into(),
-            data: data.into(),
-        }
+        let listed = if alternate == 0 { sizes.len() - 1 } else { 0 };
+        let names = ["thumb", "small", "medium", "large"][..listed].iter();
+        let metadata = Metadata {
+            content_type: format!("about {id}"),
+            stored_sizes: names.map(|name| name.to_string()).collect(),
+            ..Metadata::default()
+        };
+        Part { alternate: Alternate(alternate), metadata: metadata.encode(), data: data.into() }
     };
     let parts = (0..).zip(sizes).map(part).collect();
     Upload {

@@ -4,6 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
+use crate::harness::pictures::{jpeg_of, quarters};
 use crate::harness::{Layout, Site, eventually, find_in, flip, noise};
 
 crate::in_both_layouts!(the_scrubber_finds_rot_and_readers_get_an_error);
@@ -51,6 +52,28 @@ fn a_scrub_goes_on_where_it_stopped() {
     assert_eq!(damaged(), 1, "only the photo after the bookmark was read");
     site.run(&["volume", "scrub", "1"]);
     eventually("a whole scrub finds both", || damaged() == 2);
+}
+
+#[test]
+fn damage_that_hides_a_stored_size_costs_no_other_size() {
+    let mut site = Site::start(Layout::Serve, &["--cache-size=0"]);
+    let photo = jpeg_of(&quarters(320, 160), |_| ());
+    let hit = site.front.put("/photos/hit?sizes=thumb", &photo).expect(201).field("address");
+    let healthy = site.front.upload(&photo);
+    site.stop();
+    let bytes = fs::read(site.volume_file(1)).unwrap();
+    let thumb_header = memchr::memmem::find_iter(&bytes, b"HAYN\x01").nth(1).unwrap();
+    flip(&site.volume_file(1), thumb_header as u64 + 9);
+    fs::remove_file(site.data.join("volumes/1.idx")).unwrap();
+
+    site.resume();
+    site.front.get(&format!("{hit}/thumb")).expect_problem(500, "damaged");
+    site.front.assert_serves(&hit, &photo);
+    site.front.get(&format!("{hit}/small")).expect(200);
+    for address in [healthy, site.front.upload(&photo)] {
+        site.front.get(&format!("{address}/thumb")).expect(200);
+        site.front.get(&format!("{address}/unheard-of")).expect(404);
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod browser;
 mod cdn;
 mod chaos;
 mod dashboard;
+mod disk_calls;
 mod greeting;
 mod operations;
 mod postgres;

@@ -91,3 +91,8 @@ fn ext4() {
 fn xfs() {
     deleted_room_comes_back("xfs");
 }
+
+#[test]
+fn btrfs() {
+    deleted_room_comes_back("btrfs");
+}

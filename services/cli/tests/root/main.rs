@@ -3,6 +3,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod file_systems;
 mod full_disk;
 mod mount;
 mod power_cuts;

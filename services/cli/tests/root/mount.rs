@@ -33,6 +33,10 @@ impl Mount {
         run("xfs_io", &["-x", "-c", "shutdown"], &[&self.path]);
     }
 
+    pub fn make_read_only(&self) {
+        run("mount", &["-o", "remount,ro"], &[&self.path]);
+    }
+
     pub fn remount(&self) {
         run("umount", &[], &[&self.path]);
         run("mount", &["-o", "loop"], &[&self.image, &self.path]);

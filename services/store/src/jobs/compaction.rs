@@ -9,7 +9,7 @@ use hayloft_common::ids::VolumeId;
 use hayloft_common::jobs::{Job, Step, blocking};
 use hayloft_common::units::MIB;
 use hayloft_common::usage::Usage;
-use hayloft_volumes::{Compaction, Error, Need};
+use hayloft_volumes::{Compaction, Disk, Error, Need, REWRITE_STEP_BYTES};
 
 use crate::disk::HostDisk;
 use crate::hosted::Hosted;
@@ -22,6 +22,8 @@ const GARBAGE_BYTES_MIN: u64 = 16 * MIB;
 /// For the facts at the end of the new file, and the uploads that arrive meanwhile.
 const MARGIN_BYTES: u64 = 8 * MIB;
 const FREE_AGAIN_AFTER_BYTES: u64 = MIB;
+/// A rewrite costs as much as a compaction, so it waits until new holes are this share of a volume.
+const REWRITE_AT_PERCENT: u64 = 2;
 
 pub struct Compactor {
     store: Arc<Store>,
@@ -31,11 +33,16 @@ pub struct Compactor {
     failed: HashMap<VolumeId, Instant>,
     /// Each volume's garbage when its gaps were last looked at.
     freed_at: HashMap<VolumeId, u64>,
+    /// A volume that is being rewritten in place, and how far that has come.
+    rewriting: Option<(Arc<Hosted>, u64)>,
+    /// Each volume's holes when its last rewrite began.
+    rewritten_at: HashMap<VolumeId, u64>,
 }
 
 impl Compactor {
     pub fn new(store: Arc<Store>, disk: Arc<HostDisk>) -> Self {
-        Self { store, disk, under_way: None, failed: HashMap::new(), freed_at: HashMap::new() }
+        let (under_way, failed, freed_at, rewriting, rewritten_at) = Default::default();
+        Self { store, disk, under_way, failed, freed_at, rewriting, rewritten_at }
     }
 
     fn is_due(&self, hosted: &Hosted, usage: Usage) -> bool {
@@ -72,8 +79,45 @@ impl Compactor {
             if (is_due || !has_room) && has_grown {
                 return self.free_gaps(hosted).await;
             }
+            if !has_room && self.is_rewrite_due(&hosted, usage).await? {
+                return self.rewrite(hosted, 0).await;
+            }
         }
         Ok(Step::Idle(INTERVAL))
+    }
+
+    async fn is_rewrite_due(&mut self, hosted: &Arc<Hosted>, usage: Usage) -> Result<bool, Fault> {
+        let id = hosted.volume.id();
+        let pinned_bytes = hosted.run(|hosted| hosted.volume.pinned_bytes_max()).await;
+        let pinned_bytes = self.note(id, pinned_bytes)?;
+        let rewritten_at = self.rewritten_at.entry(id).or_default();
+        let worth_bytes = (usage.bytes - usage.garbage_bytes) * REWRITE_AT_PERCENT / 100;
+        let is_due = pinned_bytes >= *rewritten_at + worth_bytes.max(FREE_AGAIN_AFTER_BYTES);
+        if is_due {
+            *rewritten_at = pinned_bytes;
+        }
+        Ok(is_due)
+    }
+
+    async fn rewrite(&mut self, hosted: Arc<Hosted>, offset: u64) -> Result<Step, Fault> {
+        let step = move |Hosted { volume, disk, .. }: &Hosted| {
+            disk.reserve.make_room(REWRITE_STEP_BYTES, Need::Reclaim);
+            let next = volume.rewrite(offset)?;
+            if next.is_none() {
+                disk.folder.volumes.settle_space()?;
+            }
+            Ok(next)
+        };
+        let (id, outcome) = (hosted.volume.id(), hosted.run(step).await);
+        if outcome.is_err() {
+            self.rewritten_at.remove(&id);
+        }
+        let Some((offset, progress)) = self.note(id, outcome)? else {
+            return Ok(Step::Worked { bytes: 0, doing: format!("rewrote volume {id}") });
+        };
+        self.rewriting = Some((hosted, offset));
+        let doing = format!("rewriting volume {id} to free space, {}% done", progress.percent);
+        Ok(Step::Worked { bytes: progress.step_bytes, doing })
     }
 
     async fn begin(&mut self, hosted: Arc<Hosted>) -> Result<Step, Fault> {
@@ -81,6 +125,7 @@ impl Compactor {
         let begun = hosted.run(|hosted| hosted.volume.start_compaction()).await;
         self.under_way = Some((hosted, self.note(id, begun)?));
         self.freed_at.remove(&id);
+        self.rewritten_at.remove(&id);
         Ok(Step::Worked { bytes: 0, doing: format!("compacting volume {id}") })
     }
 
@@ -103,6 +148,9 @@ impl Compactor {
 
 impl Job for Compactor {
     async fn step(&mut self) -> Result<Step, Fault> {
+        if let Some((hosted, offset)) = self.rewriting.take() {
+            return self.rewrite(hosted, offset).await;
+        }
         let Some((hosted, compaction)) = self.under_way.take() else { return self.choose().await };
         let step = move |Hosted { volume, disk, .. }: &Hosted| {
             if !disk.has_room() {

@@ -1,4 +1,6 @@
 //! Tries the disk with real reads and writes, since a live socket says nothing of a dead disk.
+//!
+//! It does so only just after something else has used the disk, so that an idle one can sleep.
 
 use std::io;
 use std::sync::Arc;
@@ -22,16 +24,27 @@ const FILE_NAME: &str = "probe";
 pub struct Probe {
     pub store: Arc<Store>,
     pub disk: Arc<HostDisk>,
+    /// Counts from the last round that wrote.
     pub round: u64,
 }
 
 impl Job for Probe {
     async fn step(&mut self) -> Result<Step, Fault> {
         self.round += 1;
-        let writes = self.round.is_multiple_of(ROUNDS_PER_WRITE) || self.disk.failure().is_some();
+        let has_failed = self.disk.failure().is_some();
+        let is_awake = self.disk.folder.volumes.take_was_used() || has_failed;
+        let writes = has_failed || is_awake && self.round >= ROUNDS_PER_WRITE;
+        if writes {
+            self.round = 0;
+        }
         let (store, disk) = (self.store.clone(), self.disk.clone());
         let mut probing = std::pin::pin!(blocking(move || {
-            let probe = || probe(&store, &disk, writes);
+            let probe = || {
+                // The kernel answers these from memory.
+                disk.folder.volumes.check_writable()?;
+                disk.folder.volumes.space()?;
+                if is_awake { probe(&store, &disk, writes) } else { Ok(()) }
+            };
             (1..TRIES_MAX).fold(probe(), |outcome, _| outcome.or_else(|_| probe()))
         }));
         let outcome = match tokio::time::timeout(PATIENCE, &mut probing).await {
@@ -48,7 +61,6 @@ impl Job for Probe {
 }
 
 fn probe(store: &Store, disk: &HostDisk, writes: bool) -> io::Result<()> {
-    disk.folder.volumes.space()?;
     let volumes = store.volumes.on(disk);
     if let Some(at) = random_u64().checked_rem(volumes.len() as u64) {
         volumes[at as usize].volume.probe(random_u64())?;
