@@ -1,5 +1,7 @@
-# Varnish as a cache in front of Hayloft.
+# Varnish as a cache in front of Hayloft. Start it with the parameters in varnish.conf.
 vcl 4.1;
+
+import std;
 
 backend hayloft {
     .host = "127.0.0.1";
@@ -19,6 +21,10 @@ sub vcl_recv {
         ban("obj.http.Surrogate-Key == " + req.http.Surrogate-Key);
         return (synth(200));
     }
+    # Varnish itself refuses a chunked body's trailers, which can hold its digest.
+    if (req.restarts > 0 || req.http.Transfer-Encoding) {
+        return (pipe);
+    }
     if (req.url !~ "^/blobs/" || (req.method != "GET" && req.method != "HEAD")) {
         return (pass);
     }
@@ -29,14 +35,35 @@ sub vcl_recv {
     return (hash);
 }
 
+# The path as it was written, which is what Hayloft is asked for, and not the host.
+sub vcl_hash {
+    hash_data(req.url);
+    return (lookup);
+}
+
 sub vcl_backend_response {
+    # Varnish fetches a whole body into memory, even one that it does not keep.
+    if (bereq.method == "GET" && std.integer(beresp.http.Content-Length, 0) > 16 * 1024 * 1024) {
+        return (error);
+    }
+    # Bytes that were stored as gzip are neither checked nor decoded.
+    set beresp.filters = "";
     # Nothing is served past its expiry, and it is kept for a day so that it can be revalidated.
     set beresp.grace = 0s;
     set beresp.keep = 1d;
     set beresp.http.X-Revalidated = beresp.was_304;
 }
 
+# A read that is too large for Varnish, in its body or its headers, is tried again through a pipe.
+sub vcl_backend_error {
+    set beresp.http.X-Unfetched = "true";
+}
+
 sub vcl_deliver {
+    if (resp.http.X-Unfetched && (req.method == "GET" || req.method == "HEAD")) {
+        return (restart);
+    }
+    unset resp.http.X-Unfetched;
     if (obj.hits > 0) {
         set resp.http.X-Cache = "HIT";
     } else if (resp.http.X-Revalidated == "true") {

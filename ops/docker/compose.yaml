@@ -8,19 +8,26 @@ x-role: &role
   stop_grace_period: 2m
   environment:
     HAYLOFT_SECRET: ${HAYLOFT_SECRET:?set it to 16 characters or more}
-    HAYLOFT_DIRECTORY: http://directory:8090
+    HAYLOFT_DIRECTORY: http://gateway:8090
 
 services:
+  # The Directory and the Cache share this one's network, so 127.0.0.1:8080 is the Cache both for
+  # the Directory and on the host. It runs nothing, so either can restart without the other.
+  gateway:
+    <<: *role
+    init: true
+    entrypoint: [sleep, infinity]
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:8090:8090"]
   directory:
     <<: *role
-    command: directory --listen=0.0.0.0:8090 --cdn-url=http://127.0.0.1:8080
-    ports: ["127.0.0.1:8090:8090"]
+    command: directory --listen=0.0.0.0:8090
+    network_mode: service:gateway
     volumes: ["directory:/data"]
-  # The Directory reaches it by its advertised name, and links lead to its published port.
+  # With no --advertise, links and signed URLs lead to the host name that the request came by.
   cache:
     <<: *role
-    command: cache --listen=0.0.0.0:8080 --advertise=http://cache:8080
-    ports: ["127.0.0.1:8080:8080"]
+    command: cache --listen=0.0.0.0:8080
+    network_mode: service:gateway
   store-1:
     <<: *role
     command: store --listen=0.0.0.0:8100 --advertise=http://store-1:8100 --rack=1

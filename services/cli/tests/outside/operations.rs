@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::harness::{Layout, Site};
+use crate::harness::{Api, Layout, Process, SECRET, Site, hayloft};
 
 fn ops(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../ops").join(name)
@@ -21,7 +21,7 @@ fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
     let (site, mut exposed) = (Site::start(Layout::Separate, &[]), String::new());
     let together = Site::start(Layout::Serve, &[]);
     for process in site.processes.iter().chain(&together.processes) {
-        let page = crate::harness::Api::new(&process.url()).call("GET", "/metrics").expect(200);
+        let page = Api::new(&process.url()).call("GET", "/metrics").expect(200);
         let file = site.scratch.path().join("metrics");
         fs::write(&file, &page.body).unwrap();
         let page_in = fs::File::open(file).unwrap();
@@ -43,6 +43,10 @@ fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
     assert_eq!(Vec::from_iter(named.iter().filter(|name| !exposed.contains(name))), [""; 0]);
 
     let panels = serde_json::from_str::<serde_json::Value>(&grafana).unwrap()["panels"].take();
+    // Over a range, a single figure would be the last one that a dead process gave.
+    for panel in panels.as_array().unwrap().iter().filter(|panel| panel["type"] == "stat") {
+        assert_eq!(panel["targets"][0]["instant"], true, "{}", panel["title"]);
+    }
     let queries = panels.as_array().unwrap().iter().map(|panel| {
         let query = panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
         serde_json::json!({"record": format!("panel_{}", panel["id"]), "expr": query})
@@ -74,4 +78,43 @@ fn systemd_accepts_the_units() {
     assert_accepted(
         Command::new("systemd-analyze").args(["verify", "--recursive-errors=no"]).args(units),
     );
+}
+
+/// Runs the Cache with the Compose file's flags, but for the address that it listens at.
+#[test]
+fn the_links_of_the_compose_file_work_from_the_host() {
+    let (compose, site) =
+        (fs::read_to_string(ops("docker/compose.yaml")).unwrap(), Site::start(Layout::Serve, &[]));
+    let command = compose.lines().find_map(|line| line.trim().strip_prefix("command: cache "));
+    let flags = command.unwrap().split(' ').filter(|flag| !flag.starts_with("--listen"));
+    let arguments =
+        Vec::from_iter(["cache", "--directory", &site.admin.url].into_iter().chain(flags));
+    let mut cache = Process::new(site.scratch.path(), &arguments);
+    cache.start();
+    let front = Api::new(&cache.url());
+    front.put("/photos/a", b"x").expect(201);
+    let link = front.call("POST", "/sign/photos/a").field("link");
+    front.assert_serves(link.strip_prefix(&front.url).expect(&link), b"x");
+}
+
+#[test]
+fn import_asks_on_a_terminal_before_it_replaces() {
+    let site = Site::start(Layout::Serve, &[]);
+    let (url, scratch) = (site.front.put("/photos/a", b"old").field("url"), site.scratch.path());
+    fs::create_dir(scratch.join("in")).unwrap();
+    fs::write(scratch.join("in/a"), "new").unwrap();
+    let import = format!("{:?} import in", hayloft().get_program());
+    for (answer, code, held) in [("\n", 1, b"old"), ("s\n", 0, b"old"), ("r\n", 0, b"new")] {
+        fs::write(scratch.join("answer"), answer).unwrap();
+        let output = Command::new("script")
+            .args(["--quiet", "--return", "--command", &import, "typescript"])
+            .envs([("HAYLOFT_URL", &*site.front.url), ("HAYLOFT_TOKEN", SECRET)])
+            .stdin(fs::File::open(scratch.join("answer")).unwrap())
+            .current_dir(scratch)
+            .output()
+            .unwrap();
+        assert!(String::from_utf8_lossy(&output.stdout).contains("[r]eplace"), "{output:?}");
+        assert_eq!(output.status.code(), Some(code));
+        site.front.assert_serves(&url, held);
+    }
 }
