@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-ops/install-packages.sh chromium chromium-driver curl fio libvips-tools nginx-light openssl pgbouncer \
+ops/install-packages.sh chromium chromium-driver curl faketime fio libvips-tools nginx-light openssl pgbouncer \
     postgresql prometheus shellcheck strace systemd varnish wrk
 
 shellcheck ops/*.sh .ci/run

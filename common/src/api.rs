@@ -47,6 +47,9 @@ pub struct Page<T> {
     pub photos: Vec<T>,
     /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
     pub next: Option<String>,
+    /// Volumes that could not be asked, so that this page of the trash lacks their photos.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unreachable_volumes: Vec<VolumeId>,
 }
 
 #[derive(
@@ -77,6 +80,9 @@ pub struct Status {
     pub is_rebuilding: bool,
     /// Whether the Directory that answered is the one that plans.
     pub is_planning: bool,
+    /// How many copies of each volume the cluster keeps. Zero from a server that does not say.
+    #[serde(default)]
+    pub replicas: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -107,6 +113,12 @@ pub struct VolumeInfo {
     /// Stores that are making a copy beyond those that the volume needs, as in a move.
     pub incoming: Vec<NodeId>,
     pub epoch: u32,
+    /// How many of its replicas are in sync and can be read now.
+    #[serde(default)]
+    pub readable_replicas: Option<usize>,
+    /// An operator has given it up for lost. Its state is then `read-only`.
+    #[serde(default)]
+    pub written_off: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -124,6 +136,15 @@ pub struct ReplicaInfo {
     pub node: NodeId,
     pub in_sync: bool,
     pub damaged_needles: u64,
+}
+
+/// A page of the keys whose photos lie on one volume, wholly or in part.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct VolumeKeys {
+    pub keys: Vec<Key>,
+    /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
+    pub next: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

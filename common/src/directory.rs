@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::added;
 use crate::api::{Limits, Traffic};
 use crate::auth::TokenRecord;
 use crate::fault::Fault;
@@ -22,10 +23,12 @@ pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 pub const PAGE_ROWS_MAX: usize = 1000;
 
 service! {
-    trait DirectoryApi at "/internal/v1/directory/" {
+    trait DirectoryApi at "directory/" {
         /// The cluster that a new Store is to join.
         fn cluster(()) -> ClusterId, within 5;
         fn store_heartbeat(StoreHeartbeat) -> Orders, within 5;
+        /// A heartbeat that lists only some replicas. `None` if the Directory needs a whole one.
+        fn store_changes(StoreChanges) -> Option<Orders>, within 5;
         /// Says that a Cache is there.
         fn cache_heartbeat(CacheHeartbeat) -> (), within 3;
         /// As the database has it at the time of the call.
@@ -37,11 +40,18 @@ service! {
         fn advance(Replicas) -> Membership, within 5;
         /// Returns ids on each volume that uploads should go to, apart from those `held`.
         fn lease(LeaseRequest) -> Vec<Lease>, within 10;
+        /// This and the other calls on keys fail while the catalog cannot be trusted.
         fn row(Key) -> Option<Row>, within 3;
+        /// Like `row`, and also gives a row of a catalog that cannot be trusted. So the row is only
+        /// where to look: a live needle there is an answer, and anything else needs `row`.
+        fn hint(Key) -> Option<Row>, within 3;
         /// Rows that have not expired, in byte order of their keys.
         fn list(ListRequest) -> Listing, within 10;
         /// Points a key at an address, and queues the address that it replaces for deletion.
         fn bind(BindRequest) -> Bound, within 8 once;
+        /// Removes a key if it names that address, and queues the address for deletion. Says
+        /// whether it did.
+        fn release(ReleaseRequest) -> bool, within 8 once;
         /// Removes a key if it still names the deleted needle.
         fn unbind(UnbindRequest) -> (), within 8;
     }
@@ -56,7 +66,8 @@ pub struct Directories {
     pub each: Vec<Arc<dyn DirectoryApi>>,
 }
 
-/// Rises about once a minute. Stores keep the latest, which shows up an old copy of the database.
+/// Rises within a second of any change to the database. Stores keep the latest, which shows up an
+/// old copy of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tick(pub u64);
 
@@ -67,6 +78,16 @@ pub struct StoreHeartbeat {
     pub rack: String,
     pub report: StoreReport,
     pub roster_version: MapVersion,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoreChanges {
+    /// Its report has the replicas that differ from the last, and those not known to be current.
+    pub heartbeat: StoreHeartbeat,
+    /// The sequence of that last report.
+    pub base: u64,
+    /// The version of the map that the answer to it was made from.
+    pub map_version: MapVersion,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -83,8 +104,20 @@ pub struct Orders {
     pub roster: Option<Roster>,
     pub limits: Limits,
     pub tick: Tick,
-    /// By the Directory's clock.
+    /// By the slowest clock among the Directory's and the Caches'.
     pub now: Timestamp,
+    /// Present if the next heartbeat need list only what has changed.
+    #[serde(default, with = "added")]
+    pub map_version: Option<MapVersion>,
+    /// Replicas that are not current, whether or not the heartbeat listed them.
+    #[serde(default, with = "added")]
+    pub not_current: Vec<VolumeId>,
+    /// Those of `removed` whose volumes were written off. Their files are kept for good.
+    #[serde(default, with = "added")]
+    pub written_off: Vec<VolumeId>,
+    /// Another Store, whose clock has not jumped, has the same time.
+    #[serde(default, with = "added")]
+    pub is_clock_confirmed: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -96,6 +129,9 @@ pub struct CacheHeartbeat {
     /// The manifests of the large uploads that it is receiving.
     pub receiving: Vec<Parent>,
     pub traffic: Traffic,
+    /// By its wall clock.
+    #[serde(default, with = "added")]
+    pub now: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -115,7 +151,7 @@ pub struct Bulletin {
     /// The volumes that uploads should go to.
     pub targets: Vec<VolumeId>,
     pub stores_down: Vec<NodeId>,
-    /// The Directory is known to be an old copy, so its map may lack volumes that exist.
+    /// The Directory's data cannot be trusted, so its map may lack volumes that exist.
     pub is_stale: bool,
     pub trash_time: Duration,
     pub links: LinkPolicy,
@@ -252,4 +288,12 @@ pub struct UnbindRequest {
     pub address: Address,
     /// A row bound at this version or later is a restore, and stays.
     pub deleted_at: Version,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReleaseRequest {
+    pub key: Key,
+    pub address: Address,
+    /// The photo is to skip the trash.
+    pub is_purge: bool,
 }

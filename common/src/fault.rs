@@ -36,9 +36,13 @@ pub enum Code {
     UnknownEpoch,
     VolumeFull,
     NoSpace,
+    /// The photo was on a volume that has been written off.
+    Lost = 30,
+    /// The cluster is not in a state to do that.
+    Conflict,
     /// A code from a later release.
     #[serde(other)]
-    Unknown,
+    Unknown = 29,
 }
 
 impl Code {
@@ -55,7 +59,8 @@ impl Code {
             Self::NotFound => 404,
             Self::MethodNotAllowed => 405,
             Self::BodyTimeout => 408,
-            Self::CookieMismatch | Self::KeyTaken | Self::WrongCluster => 409,
+            Self::CookieMismatch | Self::KeyTaken | Self::WrongCluster | Self::Conflict => 409,
+            Self::Lost => 410,
             Self::PreconditionFailed => 412,
             Self::TooLarge => 413,
             Self::RangeNotSatisfiable => 416,

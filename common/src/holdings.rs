@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::NeedleId;
+use crate::ids::{Alternate, NeedleId};
 use crate::needle::{Fate, Upload};
 
 const IDS_PER_SPAN: u64 = 1024;
@@ -57,4 +57,12 @@ pub enum Exported {
     Gone,
     /// Damaged, or not there.
     Unavailable,
+}
+
+/// What is left of a photo that has damage in some of its sizes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Salvaged {
+    /// With the sizes that are intact, if any is. The original may not be among them.
+    pub intact: Option<Upload>,
+    pub damaged: Vec<Alternate>,
 }

@@ -5,6 +5,7 @@
 // A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
 #![doc(hidden)]
 
+pub mod added;
 pub mod fault;
 pub mod holdings;
 pub mod ids;
@@ -24,6 +25,8 @@ pub mod auth;
 mod batching;
 #[cfg(feature = "service")]
 pub mod directory;
+#[cfg(feature = "service")]
+pub mod encoding;
 #[cfg(feature = "service")]
 pub mod jobs;
 #[cfg(feature = "service")]

@@ -4,7 +4,10 @@ use bytes::Bytes;
 
 use crate::ids::{Address, Cookie, NeedleId, VolumeId};
 use crate::needle::Checksum;
+use crate::units::MIB;
 
+/// Anything larger is stored in chunks.
+pub const INLINE_BYTES_MAX: u64 = 8 * MIB;
 const ENCODED_BYTES: usize = 28;
 
 #[derive(Clone, Copy)]

@@ -41,6 +41,11 @@ impl Replica {
 }
 
 impl Membership {
+    /// An operator has given the volume up for lost, which leaves it no replica.
+    pub fn is_written_off(&self) -> bool {
+        self.replicas.is_empty()
+    }
+
     pub fn replica(&self, node: NodeId) -> Option<&Replica> {
         self.replicas.iter().find(|replica| replica.node == node)
     }

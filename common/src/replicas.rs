@@ -12,7 +12,7 @@ use crate::ids::{Epoch, NodeId, VolumeId};
 use crate::membership::Membership;
 use crate::needle::{Fate, Version};
 use crate::peers::Peers;
-use crate::store::{At, StoreApi};
+use crate::store::{At, StoreApi, StoreReport};
 use crate::units::Timestamp;
 
 /// A read that has taken this long is sent to the next replica as well.
@@ -90,6 +90,11 @@ impl Route {
             Some(peer) => call(&*peer.api, self.at(node, what)).await,
             None => Err(Fault::unavailable(format!("Store {node} has no known address"))),
         }
+    }
+
+    /// Asks one of its Stores about itself.
+    pub async fn report(&self, node: NodeId) -> Result<StoreReport, Fault> {
+        self.on(node, (), |store, _| store.report(())).await
     }
 
     /// Has a replica record this membership, after which it refuses older epochs.

@@ -1,18 +1,23 @@
 //! Calls between services: a trait in one process, and the same trait over HTTP between several.
+//!
+//! Each call has two routes: `/internal/v2/…` takes the named encoding, and `/internal/v1/…` the
+//! positional one of release 0.1.0. A caller tries the first, and falls back on the second.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::auth::{Access, Gate, Secret};
 use crate::batching::ReadBatcher;
+use crate::encoding::{Encoding, checked, with_checksum};
 use crate::fault::{Code, Fault, with_causes};
 use crate::tls::Trust;
 use crate::units::MIB;
@@ -23,6 +28,12 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Shorter than a server's patience, so that no call is sent on a connection as it closes.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A server that took only the positional encoding may have been upgraded after this long.
+const FALLBACK_TIME: Duration = Duration::from_secs(5);
+
+pub(crate) fn path_of(encoding: Encoding, call: &str) -> String {
+    format!("/internal/v{}/{call}", if encoding == Encoding::Named { 2 } else { 1 })
+}
 
 /// Declares a service once, and derives its trait, its HTTP client and its routes.
 /// Each call names the seconds after which a remote caller gives up. One marked `once` is not sent
@@ -53,13 +64,16 @@ macro_rules! service {
             service: std::sync::Arc<dyn $service>,
             gate: &$crate::auth::Gate,
         ) -> axum::Router {
-            let router = axum::Router::new()$(.route(concat!($prefix, stringify!($call)), {
-                let service = service.clone();
-                axum::routing::post(move |body: axum::body::Body| async move {
-                    let request = $crate::rpc::receive(body).await?;
-                    $crate::rpc::encode(&service.$call(request).await?)
-                })
-            }))*;
+            let mut router = axum::Router::new();
+            for encoding in [$crate::encoding::Encoding::Named, $crate::encoding::Encoding::Positional] {
+                $(router = router.route(&$crate::rpc::path_of(encoding, concat!($prefix, stringify!($call))), {
+                    let service = service.clone();
+                    axum::routing::post(move |body: axum::body::Body| async move {
+                        let request = $crate::rpc::receive(encoding, body).await?;
+                        $crate::rpc::encode(encoding, &service.$call(request).await?)
+                    })
+                });)*
+            }
             router.route_layer(axum::middleware::from_fn_with_state(gate.clone(), $crate::rpc::guard))
         }
     };
@@ -93,33 +107,26 @@ pub(crate) async fn guard(
     Ok(next.run(request).await)
 }
 
-pub(crate) async fn receive<T: DeserializeOwned>(body: Body) -> Result<T, Fault> {
+pub(crate) async fn receive<T: DeserializeOwned>(
+    encoding: Encoding,
+    body: Body,
+) -> Result<T, Fault> {
     let bytes = axum::body::to_bytes(body, MESSAGE_BYTES_MAX);
     match tokio::time::timeout(RECEIVE_TIMEOUT, bytes).await {
-        Ok(Ok(bytes)) => decode(&bytes),
+        Ok(Ok(bytes)) => decode(encoding, &bytes),
         Ok(Err(error)) => Err(Fault::unavailable(format!("a message was cut short: {error}"))),
         Err(_) => Err(Fault::unavailable("a message between services stalled")),
     }
 }
 
 /// A message ends in a hash of itself, since TCP's own check is too weak for an only copy.
-pub(crate) fn encode<T: Serialize>(message: &T) -> Result<Vec<u8>, Fault> {
-    let mut encoded = postcard::to_stdvec(message)
-        .map_err(|error| Fault::new(Code::Internal, format!("cannot encode a message: {error}")))?;
-    encoded.extend(crc32fast::hash(&encoded).to_le_bytes());
-    Ok(encoded)
+pub(crate) fn encode(encoding: Encoding, message: &impl Serialize) -> Result<Vec<u8>, Fault> {
+    encoding.write(message, Vec::new()).map(with_checksum)
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
-    let intact =
-        |(message, sum): &(&[u8], &[u8; 4])| crc32fast::hash(message).to_le_bytes() == **sum;
-    let Some((message, _)) = bytes.split_last_chunk().filter(intact) else {
-        return Err(Fault::unavailable("a message between services failed its checksum"));
-    };
-    postcard::from_bytes(message).map_err(|error| {
-        let detail = format!("cannot read a message ({error}); run one version on every node");
-        Fault::new(Code::Internal, detail)
-    })
+fn decode<T: DeserializeOwned>(encoding: Encoding, bytes: &[u8]) -> Result<T, Fault> {
+    let damaged = || Fault::unavailable("a message between services failed its checksum");
+    encoding.read(checked(bytes).ok_or_else(damaged)?)
 }
 
 /// An HTTP client that follows no redirect, so that a token goes only where it was sent.
@@ -177,7 +184,10 @@ impl Dialer {
         Arc::new(Remote {
             dialer: self.clone(),
             role,
-            urls,
+            servers: urls
+                .into_iter()
+                .map(|url| Server { url, fell_back: Mutex::default() })
+                .collect(),
             preferred: AtomicUsize::new(0),
             reads: ReadBatcher::default(),
         })
@@ -187,9 +197,20 @@ impl Dialer {
 pub struct Remote {
     dialer: Dialer,
     role: &'static str,
-    urls: Vec<String>,
+    servers: Vec<Server>,
     preferred: AtomicUsize,
     pub(crate) reads: ReadBatcher,
+}
+
+struct Server {
+    url: String,
+    /// When it last turned out to take only the positional encoding.
+    fell_back: Mutex<Option<Instant>>,
+}
+
+enum Outcome {
+    Answered(http::StatusCode, bytes::Bytes, Encoding),
+    Silent(reqwest::Error),
 }
 
 impl Remote {
@@ -201,23 +222,17 @@ impl Remote {
         deadline: Duration,
         may_repeat: bool,
     ) -> Result<Reply, Fault> {
-        let body = bytes::Bytes::from(encode(request)?);
         let mut fault = Fault::unavailable("no URL is known for the service");
         let first = self.preferred.load(Ordering::Relaxed);
-        for turn in first..first + self.urls.len() {
-            let url = &self.urls[turn % self.urls.len()];
-            let post =
-                self.dialer.request(http::Method::POST, format!("{url}{path}")).timeout(deadline);
-            let post = post.bearer_auth(self.dialer.secret.expose()).body(body.clone());
-            let exchange = async {
-                let response = post.send().await?;
-                Ok::<_, reqwest::Error>((response.status(), response.bytes().await?))
-            };
+        for turn in first..first + self.servers.len() {
+            let server @ Server { url, .. } = &self.servers[turn % self.servers.len()];
             let never_sent;
-            (fault, never_sent) = match exchange.await {
-                Ok((status, reply)) if status.is_success() => return decode(&reply),
-                Ok((status, reply)) => (self.refusal(url, status, &reply), false),
-                Err(error) => {
+            (fault, never_sent) = match self.negotiate(server, path, request, deadline).await? {
+                Outcome::Answered(status, reply, encoding) if status.is_success() => {
+                    return decode(encoding, &reply);
+                }
+                Outcome::Answered(status, reply, _) => (self.refusal(url, status, &reply), false),
+                Outcome::Silent(error) => {
                     let never_sent = error.is_connect();
                     let cause = with_causes(&error.without_url());
                     (self.unavailable(url, &format!("does not answer: {cause}")), never_sent)
@@ -226,12 +241,49 @@ impl Remote {
             if fault.code != Code::Unavailable {
                 break;
             }
-            self.preferred.store((turn + 1) % self.urls.len(), Ordering::Relaxed);
+            self.preferred.store((turn + 1) % self.servers.len(), Ordering::Relaxed);
             if !may_repeat && !never_sent {
                 break;
             }
         }
         Err(fault)
+    }
+
+    /// Makes the call in the best encoding that the server takes.
+    async fn negotiate(
+        &self,
+        server: &Server,
+        call: &str,
+        request: &impl Serialize,
+        deadline: Duration,
+    ) -> Result<Outcome, Fault> {
+        let post = async |encoding: Encoding| {
+            let url = format!("{}{}", server.url, path_of(encoding, call));
+            let post = self.dialer.request(http::Method::POST, url).timeout(deadline);
+            let post =
+                post.bearer_auth(self.dialer.secret.expose()).body(encode(encoding, request)?);
+            let exchange = async {
+                let response = post.send().await?;
+                Ok(Outcome::Answered(response.status(), response.bytes().await?, encoding))
+            };
+            Ok::<_, Fault>(exchange.await.unwrap_or_else(Outcome::Silent))
+        };
+        let lacks_route = |outcome: &Outcome| {
+            matches!(outcome, Outcome::Answered(http::StatusCode::NOT_FOUND, ..))
+        };
+        if server.fell_back.lock().is_some_and(|at| at.elapsed() < FALLBACK_TIME) {
+            return post(Encoding::Positional).await;
+        }
+        let named = post(Encoding::Named).await?;
+        if !lacks_route(&named) {
+            return Ok(named);
+        }
+        let positional = post(Encoding::Positional).await?;
+        // One that lacks both routes lacks only this call.
+        if !lacks_route(&positional) {
+            *server.fell_back.lock() = Some(Instant::now());
+        }
+        Ok(positional)
     }
 
     /// Services never answer each other with 401 or 404 about a photo, so passing one on would lie.
@@ -241,7 +293,10 @@ impl Remote {
                 self.unavailable(url, "has another secret; give every node the same one")
             }
             Ok(fault) if fault.code != Code::NotFound => fault,
-            _ => self.unavailable(url, &format!("answered {status}; check the URL")),
+            _ => self.unavailable(
+                url,
+                &format!("answered {status}; check the URL, and upgrade it if it is older"),
+            ),
         }
     }
 

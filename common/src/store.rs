@@ -1,12 +1,15 @@
 //! What a Store does for the other services.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::added;
 use crate::directory::Tick;
 use crate::fault::Fault;
-use crate::holdings::{Digest, Digests, Exported, Holding, Span};
+use crate::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
 use crate::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId, VolumeId};
 use crate::jobs::JobStatus;
 use crate::membership::Membership;
@@ -14,12 +17,12 @@ use crate::metadata::Parent;
 use crate::needle::{ByteRange, Checksum, Fate, Head, Needle, Standing, Upload, Version};
 use crate::rpc::service;
 use crate::units::Timestamp;
-use crate::usage::Usage;
+use crate::usage::{FilePosition, Usage};
 
 service! {
     /// Every write is on disk when its call returns. Reads and writes of an older epoch than the
     /// replica's are refused, and so are writes of one that it has not recorded.
-    trait StoreApi at "/internal/v1/store/" {
+    trait StoreApi at "store/" {
         /// `None` for a missing, deleted or expired photo, and for a wrong cookie.
         fn read(At<Wanted>) -> Option<Needle>, within 10 batched;
         /// Answers those reads that need no wait for the disk, up to a few megabytes in all.
@@ -48,6 +51,8 @@ service! {
         fn holdings(At<Span>) -> BTreeMap<NeedleId, Holding>, within 10;
         /// Answers for the first few megabytes' worth of these.
         fn export(At<Vec<NeedleId>>) -> Vec<Exported>, within 30;
+        /// For a photo that cannot be exported whole.
+        fn salvage(At<NeedleId>) -> Salvaged, within 30;
         /// The latest that the replica has recorded.
         fn membership(At<()>) -> Membership, within 2;
         /// Makes an empty replica on that disk, and fails if the Store has one.
@@ -57,6 +62,8 @@ service! {
         /// Asks for a job on this replica, and does not wait for it.
         fn start(At<Chore>) -> (), within 10;
         fn report(()) -> StoreReport, within 3;
+        /// Takes the wall clock as right, although it has jumped ahead.
+        fn trust_clock(NodeId) -> (), within 10;
     }
 }
 
@@ -117,12 +124,31 @@ pub struct StoreReport {
     pub sequence: u64,
     pub disks: Vec<DiskReport>,
     /// In order of id.
-    pub volumes: Vec<VolumeReport>,
+    pub volumes: Arc<[VolumeReport]>,
     /// Volumes of which it keeps the file of a removed replica.
     pub set_aside: Vec<VolumeId>,
     /// The latest that any Directory has told it.
     pub tick: Tick,
     pub jobs: Vec<JobStatus>,
+    #[serde(default, with = "added")]
+    pub clock: Option<ClockReport>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ClockReport {
+    /// By the wall clock.
+    pub now: Timestamp,
+    /// Present while that is not trusted.
+    pub jump: Option<ClockJump>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClockJump {
+    pub ahead: Duration,
+    /// How much longer the Store will go by the time that it had before.
+    pub held_for: Duration,
+    /// The Store may simply have been stopped for that long.
+    pub is_downtime: bool,
 }
 
 impl StoreReport {
@@ -143,7 +169,7 @@ pub struct DiskReport {
     pub failure: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VolumeReport {
     pub id: VolumeId,
     pub disk: DiskId,
@@ -151,6 +177,11 @@ pub struct VolumeReport {
     pub is_open: bool,
     /// Why it is not open or takes no writes, if so.
     pub failure: Option<String>,
+    #[serde(default, with = "added")]
+    pub position: Option<FilePosition>,
+    /// Since its file was opened, it has not made sure that it has all that its peers have.
+    #[serde(default, with = "added")]
+    pub is_unverified: bool,
 }
 
 impl DiskReport {

@@ -12,6 +12,9 @@ pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 
+/// Clocks that differ by no more than this count as the same.
+pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
+
 /// A number of bytes as people type and read it. Every unit is a power of 1,024.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ByteSize(pub u64);
@@ -65,8 +68,9 @@ pub fn parse_duration(text: &str) -> Result<Duration, Fault> {
     })
 }
 
+/// To the second.
 pub fn format_duration(duration: Duration) -> impl fmt::Display {
-    humantime::format_duration(duration)
+    humantime::format_duration(Duration::from_secs(duration.as_secs()))
 }
 
 /// Milliseconds since 1970, by the wall clock.

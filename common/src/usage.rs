@@ -26,3 +26,10 @@ impl Usage {
         self.damaged_needles == 0 && self.unidentified_damage == 0
     }
 }
+
+/// How far a replica's file has come. It never falls, unless the file is put back to an old copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct FilePosition {
+    pub generation: u64,
+    pub bytes: u64,
+}

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Span};
-use hayloft_common::ids::NeedleId;
-use hayloft_common::needle::{Fate, Part, Standing, Upload};
+use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
+use hayloft_common::ids::{Alternate, NeedleId};
+use hayloft_common::needle::{Fate, Head, Needle, Part, Standing, Upload};
+use hayloft_common::usage::FilePosition;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::commit::check_shape;
@@ -16,6 +17,11 @@ use crate::index::{Entry, Index};
 use crate::volume::Volume;
 
 impl Index {
+    fn needs(&self, id: NeedleId, alternate: Alternate) -> bool {
+        self.fate(id) != Some(Fate::Gone)
+            && (self.table.get(id, alternate).is_none() || self.damaged.contains(&(id, alternate)))
+    }
+
     pub fn digests(&self) -> Digests {
         let mut spans: BTreeMap<Span, Digest> = BTreeMap::new();
         let mut add = |id: NeedleId, what: &[u8]| {
@@ -53,54 +59,62 @@ impl Volume {
         holdings
     }
 
+    pub fn position(&self) -> FilePosition {
+        let view = self.view.read();
+        FilePosition { generation: view.superblock.generation, bytes: view.index.end }
+    }
+
+    /// Whether it has no intact copy of that size, and should have.
+    pub fn needs(&self, id: NeedleId, alternate: Alternate) -> bool {
+        self.view.read().index.needs(id, alternate)
+    }
+
     /// A photo in all its sizes, even from the trash. Blocks.
     pub fn export(&self, id: NeedleId) -> Result<Exported> {
-        let entries: Vec<Entry> = self.view.read().index.table.sizes_of(id);
-        let mut upload = None;
-        for Entry { alternate, keyed, .. } in entries {
-            let needle = match self.read_held(id, alternate) {
-                Ok(Some(needle)) => needle,
-                Ok(None) | Err(Error::Damaged(_) | Error::MaybeLost(_)) => {
-                    upload = None;
-                    break;
-                }
-                Err(error) => return Err(error),
-            };
-            let (cookie, created, expires) =
-                (needle.head.cookie, needle.head.created, needle.head.expires);
-            let upload = upload.get_or_insert(Upload {
-                id,
-                cookie,
-                created,
-                expires,
-                keyed,
-                parts: Vec::new(),
-            });
-            upload.parts.push(Part {
-                alternate,
-                metadata: needle.head.metadata,
-                data: needle.data,
-            });
-        }
-        Ok(match upload {
+        let Salvaged { intact, damaged } = self.salvage(id)?;
+        Ok(match intact {
             _ if self.standing(id) == Standing::Gone => Exported::Gone,
-            Some(upload) if check_shape(&upload).is_ok() => Exported::Whole(upload),
+            Some(upload) if damaged.is_empty() && check_shape(&upload).is_ok() => {
+                Exported::Whole(upload)
+            }
             _ => Exported::Unavailable,
         })
     }
 
-    /// Stores the sizes that it lacks or has damaged, even if it is full or read-only. Blocks.
+    /// The sizes of a photo that can be read, and those that cannot. Blocks.
+    pub fn salvage(&self, id: NeedleId) -> Result<Salvaged> {
+        let entries: Vec<Entry> = self.view.read().index.table.sizes_of(id);
+        let mut salvaged = Salvaged::default();
+        if entries.first().is_none_or(|first| first.alternate != Alternate::ORIGINAL) {
+            salvaged.damaged.push(Alternate::ORIGINAL);
+        }
+        for Entry { alternate, keyed, .. } in entries {
+            let Needle { head, data, .. } = match self.read_held(id, alternate) {
+                Ok(Some(needle)) => needle,
+                Ok(None) | Err(Error::Damaged(_) | Error::MaybeLost(_)) => {
+                    salvaged.damaged.push(alternate);
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            let Head { cookie, created, expires, metadata, .. } = head;
+            let empty = Upload { id, cookie, created, expires, keyed, parts: Vec::new() };
+            salvaged.intact.get_or_insert(empty).parts.push(Part { alternate, metadata, data });
+        }
+        Ok(salvaged)
+    }
+
+    /// Stores the sizes that it lacks or has damaged, even if it is full or read-only. A photo
+    /// need not have them all. Blocks.
     pub fn import(&self, photos: &[Upload]) -> Result<()> {
-        photos.iter().try_for_each(check_shape)?;
+        photos.iter().try_for_each(check_parts)?;
         let mut writer = self.writer.lock();
         let mut appender = self.appender();
         let view = self.view.read();
-        for photo in photos.iter().filter(|photo| view.index.fate(photo.id) != Some(Fate::Gone)) {
-            for part in &photo.parts {
-                let is_held = view.index.table.get(photo.id, part.alternate).is_some();
-                if !is_held || view.index.damaged.contains(&(photo.id, part.alternate)) {
-                    appender.push_part(photo, part);
-                }
+        for photo in photos {
+            for part in photo.parts.iter().filter(|part| view.index.needs(photo.id, part.alternate))
+            {
+                appender.push_part(photo, part);
             }
         }
         drop(view);
@@ -119,20 +133,32 @@ impl Volume {
 
     /// Records needles that no replica could supply, so that they read as damaged and not as
     /// missing. Id 0 stands for needles that no replica can even name. Blocks.
-    pub fn import_losses(&self, ids: &[NeedleId]) -> Result<()> {
+    pub fn import_losses(&self, lost: &[(NeedleId, Alternate)]) -> Result<()> {
         let mut writer = self.writer.lock();
         let mut appender = self.appender();
         let view = self.view.read();
-        let is_news = |&&id: &&NeedleId| match id {
+        let is_news = |&&(id, alternate): &&(NeedleId, Alternate)| match id {
             NeedleId(0) => view.index.unidentified.is_empty(),
-            id => {
-                view.index.table.sizes_of(id).is_empty() && view.index.fate(id) != Some(Fate::Gone)
-            }
+            id => view.index.table.get(id, alternate).is_none() && view.index.needs(id, alternate),
         };
-        for &id in ids.iter().filter(is_news) {
-            appender.push(Header { id, ..Header::of_kind(Kind::Remains) }, &[], Bytes::new());
+        for &(id, alternate) in lost.iter().filter(is_news) {
+            appender.push(
+                Header { id, alternate, ..Header::of_kind(Kind::Remains) },
+                &[],
+                Bytes::new(),
+            );
         }
         drop(view);
         self.write_in_turn(&mut writer, vec![appender])
     }
+}
+
+/// Like [`check_shape`], for a photo whose original may be missing.
+fn check_parts(photo: &Upload) -> Result<()> {
+    if photo.parts.first().is_some_and(|first| first.alternate == Alternate::ORIGINAL) {
+        return check_shape(photo);
+    }
+    let stand_in =
+        Part { alternate: Alternate::ORIGINAL, metadata: Bytes::new(), data: Bytes::new() };
+    check_shape(&Upload { parts: [&[stand_in], &photo.parts[..]].concat(), ..photo.clone() })
 }

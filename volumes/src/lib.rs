@@ -41,7 +41,10 @@ pub use error::Error;
 pub use examine::{Findings, Sighting, examine};
 pub use extent::Extent;
 pub use format::superblock::Owner;
-pub use names::{list_set_aside, list_volumes, remove_set_aside, set_aside, volume as volume_file};
+pub use names::{
+    list_set_aside, list_volumes, remove_set_aside, set_aside, set_aside_for_good,
+    volume as volume_file,
+};
 pub use read::Attempt;
 pub use recovery::{Recovery, owner_of};
 pub use reserve::{Need, Reserve};

@@ -51,8 +51,21 @@ pub fn list_set_aside(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
 
 /// Renames a volume's file so that it is never opened again. It must be retired or not open.
 pub fn set_aside(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
+    retire_as(disk, id, &set_aside_file(id))
+}
+
+/// Likewise, under a name that nothing ever removes or replaces.
+pub fn set_aside_for_good(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
+    let taken = disk.list()?;
+    let others = (2..taken.len() + 2).map(|copy| format!("{id}.{copy}.written-off"));
+    let free =
+        [format!("{id}.written-off")].into_iter().chain(others).find(|name| !taken.contains(name));
+    retire_as(disk, id, &free.ok_or(io::ErrorKind::AlreadyExists)?)
+}
+
+fn retire_as(disk: &dyn Disk, id: VolumeId, name: &str) -> io::Result<()> {
     [index(id), volume_draft(id)].iter().try_for_each(|name| disk.remove(name))?;
-    disk.open(&volume(id))?.rename(&set_aside_file(id))?;
+    disk.open(&volume(id))?.rename(name)?;
     disk.sync_folder()
 }
 

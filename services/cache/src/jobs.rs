@@ -6,6 +6,7 @@ use hayloft_common::directory::{CacheHeartbeat, DirectoryApi, HEARTBEAT_INTERVAL
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::NodeId;
 use hayloft_common::jobs::{Job, Step};
+use hayloft_common::units::Timestamp;
 
 use crate::cache::Cache;
 
@@ -28,6 +29,7 @@ impl Job for Heartbeat {
                 is_linkable,
                 receiving,
                 traffic: requests.summary(hits.get(), misses.get()),
+                now: Some(Timestamp::now()),
             })
             .await?;
         Ok(Step::Idle(HEARTBEAT_INTERVAL))

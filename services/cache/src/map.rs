@@ -2,7 +2,6 @@
 //!
 //! Invariant: a volume's epoch here never falls, whoever the news of it comes from.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,10 +15,11 @@ use hayloft_common::membership::Membership;
 use hayloft_common::peers::{Connector, Peers};
 use hayloft_common::replicas::Route;
 use parking_lot::RwLock;
+use rpds::RedBlackTreeMapSync;
 
 #[derive(Clone, Default)]
 pub struct Snapshot {
-    pub routes: Arc<BTreeMap<VolumeId, Arc<Route>>>,
+    pub routes: RedBlackTreeMapSync<VolumeId, Arc<Route>>,
     pub targets: Vec<VolumeId>,
     pub trash_time: Duration,
     pub links: LinkPolicy,
@@ -34,15 +34,16 @@ pub struct Snapshot {
 impl Snapshot {
     /// What an old copy of the Directory's database lacks may exist all the same.
     pub fn check_trusted(&self) -> Result<(), Fault> {
-        let stale =
-            || Fault::unavailable("the Directory's data is out of date; see `hayloft status`");
+        let stale = || {
+            Fault::unavailable("the Directory's data cannot be trusted now; see `hayloft status`")
+        };
         (!self.is_stale).then_some(()).ok_or_else(stale)
     }
 
     fn learn(&mut self, volume: VolumeId, membership: Membership) {
         if self.routes.get(&volume).is_none_or(|known| known.membership.epoch < membership.epoch) {
             let route = Route::new(volume, membership, self.peers.clone());
-            Arc::make_mut(&mut self.routes).insert(volume, route.into());
+            self.routes.insert_mut(volume, route.into());
         }
     }
 }
@@ -72,13 +73,22 @@ impl VolumeMap {
 
     /// Fails with "not found" only on the fresh word of a Directory that can be trusted.
     pub async fn route(&self, volume: VolumeId) -> Result<Arc<Route>, Fault> {
-        if let Some(route) = self.known(volume) {
-            return Ok(route);
+        let route = match self.known(volume) {
+            Some(route) => route,
+            None => {
+                Box::pin(self.refresh()).await?;
+                let unknown =
+                    || self.current().check_trusted().err().unwrap_or_else(Fault::no_such_photo);
+                self.known(volume).ok_or_else(unknown)?
+            }
+        };
+        if route.membership.is_written_off() {
+            return Err(Fault::new(
+                Code::Lost,
+                format!("this photo was lost with volume {volume}, which has been written off"),
+            ));
         }
-        Box::pin(self.refresh()).await?;
-        self.known(volume).ok_or_else(|| {
-            self.current().check_trusted().err().unwrap_or_else(Fault::no_such_photo)
-        })
+        Ok(route)
     }
 
     /// Takes a membership that a replica or the Directory has passed on, if it is newer.
@@ -97,10 +107,9 @@ impl VolumeMap {
         }
         let (began, known) = (Instant::now(), self.current());
         // A Directory with no volumes may be about to be rebuilt as another cluster's.
-        let request = match known.routes.is_empty() {
-            true => BulletinRequest { cluster: None, map_version: MapVersion::default() },
-            false => BulletinRequest { cluster: known.cluster, map_version: known.version },
-        };
+        let cluster = known.cluster.filter(|_| !known.routes.is_empty());
+        let map_version = cluster.map_or_else(MapVersion::default, |_| known.version);
+        let request = BulletinRequest { cluster, map_version };
         let outcome =
             self.directory.bulletin(request).await.map(|bulletin| self.adopt(bulletin, began));
         if outcome.as_ref().is_err_and(|fault| fault.code == Code::WrongCluster) {
@@ -123,7 +132,7 @@ impl VolumeMap {
             let reconnect = |(&id, route): (&VolumeId, &Arc<Route>)| {
                 (id, Arc::new(Route::new(id, route.membership.clone(), peers.clone())))
             };
-            routes = Arc::new(routes.iter().map(reconnect).collect());
+            routes = routes.iter().map(reconnect).collect();
         }
         stores_down.iter().filter_map(|node| peers.get(node)).for_each(|peer| peer.suspect());
         let (version, cluster, as_of) = (changes.version, Some(cluster), Some(as_of));

@@ -1,6 +1,8 @@
 //! The admin API.
 
-use hayloft_common::api::{Limits, NewToken, Nodes, Status, TokenRequest, Tokens, Volumes};
+use hayloft_common::api::{
+    Limits, NewToken, Nodes, Status, TokenRequest, Tokens, VolumeKeys, Volumes,
+};
 use hayloft_common::ids::{NodeId, TokenId, VolumeId};
 use hayloft_common::tls::Trust;
 use reqwest::Method;
@@ -51,6 +53,26 @@ impl Admin {
     /// Starts a check of every byte on every replica, and does not wait for it.
     pub async fn scrub(&self, volume: VolumeId) -> Result<(), Error> {
         self.order(Method::POST, format!("/admin/volumes/{volume}/scrub")).await
+    }
+
+    /// One page of the keys on a volume. `after` is the `next` of the page before.
+    pub async fn volume_keys(
+        &self,
+        volume: VolumeId,
+        after: Option<&str>,
+    ) -> Result<VolumeKeys, Error> {
+        let request = self.0.request(Method::GET, &format!("/admin/volumes/{volume}/keys"));
+        self.0.json(request.query(&[("after", after)])).await
+    }
+
+    /// Gives up for good a volume that cannot be read. Its photos then answer 410.
+    pub async fn write_off(&self, volume: VolumeId) -> Result<(), Error> {
+        self.order(Method::POST, format!("/admin/volumes/{volume}/write-off")).await
+    }
+
+    /// Tells a Store that its clock, which has jumped ahead, is right.
+    pub async fn trust_clock(&self, node: NodeId) -> Result<(), Error> {
+        self.order(Method::POST, format!("/admin/nodes/{node}/trust-clock")).await
     }
 
     pub async fn set_node_read_only(&self, node: NodeId, read_only: bool) -> Result<(), Error> {

@@ -23,7 +23,7 @@ pub use endpoint::Error;
 pub use hayloft_common::api::{
     Health, Limits, NewToken, NodeInfo, NodeJob, Nodes, Page, Photo, Problem, ReplicaInfo, Role,
     SignedUrl, Status, TokenInfo, TokenRequest, TokenRole, Tokens, Traffic, TrashedPhoto,
-    VolumeInfo, VolumeState, Volumes,
+    VolumeInfo, VolumeKeys, VolumeState, Volumes,
 };
 pub use hayloft_common::fault::{Code, Fault};
 pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, TokenId, VolumeId};

@@ -5,6 +5,7 @@ import { advanceCharts, chartCards } from "./charts.js";
 import { bar, make, show, size, table } from "./dom.js";
 
 const PROBLEMS_MAX = 8;
+const ONE_COPY = "No damage is known. A disk that fails takes its photos with it, so keep a backup.";
 const HEADLINES = {
   ok: "All photos are safe",
   degraded: "All photos can be read, but something needs attention",
@@ -12,13 +13,14 @@ const HEADLINES = {
 };
 
 /** @param {api.Status} status */
-function health({ health, problems }) {
+function health({ health, problems, replicas }) {
+  const isOnlyCopy = health === "ok" && replicas === 1;
   const shown = problems.slice(0, PROBLEMS_MAX).map((text) => make("li", {}, text[0].toUpperCase() + text.slice(1)));
   const more = problems.length > PROBLEMS_MAX && make("li", {}, "And more, which `hayloft status` lists");
   const detail = health === "ok"
-    ? make("p", {}, "Every volume has all its replicas, in sync and undamaged.")
+    ? make("p", {}, isOnlyCopy ? ONE_COPY : "Every volume has all its replicas, in sync and undamaged.")
     : make("ul", {}, ...shown, more);
-  return make("section", `card health ${health}`, make("h1", {}, HEADLINES[health]), detail);
+  return make("section", `card health ${health}`, make("h1", {}, isOnlyCopy ? "All photos can be read, and each has only one copy" : HEADLINES[health]), detail);
 }
 
 /**

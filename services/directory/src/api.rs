@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use hayloft_common::directory::{
     BindRequest, Bound, Bulletin, BulletinRequest, CacheHeartbeat, DirectoryApi, Lease,
-    LeaseRequest, LinkPolicy, ListRequest, Listing, Orders, Replicas, Row, StoreHeartbeat,
-    UnbindRequest,
+    LeaseRequest, LinkPolicy, ListRequest, Listing, Orders, ReleaseRequest, Replicas, Row,
+    StoreChanges, StoreHeartbeat, UnbindRequest,
 };
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{ClusterId, NodeId, VolumeId};
@@ -15,7 +15,7 @@ use hayloft_common::membership::Membership;
 
 use crate::directory::Directory;
 use crate::jobs::growth;
-use crate::stores;
+use crate::orders::orders;
 
 /// How long a request for ids waits for a volume that is on its way.
 const GROWTH_PATIENCE: Duration = Duration::from_secs(8);
@@ -33,16 +33,8 @@ impl Directory {
         Err(Fault::new(Code::WrongCluster, detail))
     }
 
-    /// With no volume it may have lost its data, and must not say that a key does not exist.
-    async fn check_not_emptied(&self) -> Result<(), Fault> {
-        if self.topology.current().volumes.is_empty() {
-            Box::pin(self.fresh_targets(&[])).await?;
-        }
-        Ok(())
-    }
-
     /// Has a volume made on the spot if uploads have outrun the background job.
-    async fn fresh_targets(&self, refused: &[VolumeId]) -> Result<Vec<VolumeId>, Fault> {
+    pub(crate) async fn fresh_targets(&self, refused: &[VolumeId]) -> Result<Vec<VolumeId>, Fault> {
         let cluster = self.topology.fresh().await?;
         let rows = refused.iter().filter_map(|volume| cluster.volumes.get(volume));
         let is_up = |node: &NodeId| self.observed.lock().store(*node).is_some();
@@ -95,7 +87,35 @@ impl DirectoryApi for Directory {
         self.register(heartbeat.report.node, &heartbeat.url, &heartbeat.rack).await?;
         let report = self.observe(heartbeat.report).await?;
         self.topology.fresh().await?;
-        Ok(self.with_state(|state| stores::orders(state, &report, heartbeat.roster_version)))
+        Ok(self.with_state(|state| {
+            orders(state, &report, report.volumes.iter(), heartbeat.roster_version)
+        }))
+    }
+
+    async fn store_changes(&self, changes: StoreChanges) -> Result<Option<Orders>, Fault> {
+        let StoreChanges { heartbeat, base, map_version } = changes;
+        let (cluster, listed) = (self.topology.current(), heartbeat.report.volumes.clone());
+        let is_known = cluster.root.cluster == heartbeat.cluster
+            && cluster.stores.contains_key(&heartbeat.report.node);
+        let merged = self.observed.lock().merged(heartbeat.report, base);
+        let Some(report) = merged.filter(|_| is_known && map_version <= cluster.root.version)
+        else {
+            return Ok(None);
+        };
+        let report = self.observe_changes(report, &listed).await?;
+        self.topology.fresh().await?;
+        Ok(self.with_state(|state| {
+            let remapped = state.cluster.volumes.changed_after(map_version).map(|row| row.id);
+            let ids: BTreeSet<VolumeId> =
+                listed.iter().map(|file| file.id).chain(remapped).collect();
+            let files = ids.into_iter().filter_map(|id| report.volume(id));
+            state
+                .cluster
+                .root
+                .stale
+                .is_none()
+                .then(|| orders(state, &report, files, heartbeat.roster_version))
+        }))
     }
 
     async fn cache_heartbeat(&self, heartbeat: CacheHeartbeat) -> Result<(), Fault> {
@@ -106,6 +126,7 @@ impl DirectoryApi for Directory {
     async fn bulletin(&self, request: BulletinRequest) -> Result<Bulletin, Fault> {
         request.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
         self.topology.fresh().await?;
+        let is_trusted = self.check_trusted().await.is_ok();
         Ok(self.with_state(|state| {
             let caches =
                 state.observed.caches.values().filter(|it| it.is_up && it.said.is_linkable);
@@ -116,7 +137,7 @@ impl DirectoryApi for Directory {
                 changes: state.cluster.changes_since(request.map_version),
                 targets: state.targets(),
                 stores_down: down.map(|(&node, _)| node).collect(),
-                is_stale: state.cluster.root.stale.is_some(),
+                is_stale: !is_trusted,
                 trash_time: self.config.trash_time,
                 links: LinkPolicy { cdn: self.config.cdn.clone(), caches },
             }
@@ -139,21 +160,33 @@ impl DirectoryApi for Directory {
     }
 
     async fn row(&self, key: Key) -> Result<Option<Row>, Fault> {
-        self.check_not_emptied().await?;
-        self.catalog.row(&key).await
+        self.trusted_catalog().await?.row(&key).await
+    }
+
+    async fn hint(&self, key: Key) -> Result<Option<Row>, Fault> {
+        match self.trusted_catalog().await {
+            Ok(catalog) => catalog.row(&key).await,
+            Err(fault) => self.catalog.row(&key).await?.map(Some).ok_or(fault),
+        }
     }
 
     async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
-        self.check_not_emptied().await?;
-        self.catalog.list(request).await
+        self.trusted_catalog().await?.list(request).await
     }
 
     async fn bind(&self, request: BindRequest) -> Result<Bound, Fault> {
-        self.catalog.bind(request, false).await
+        self.trusted_catalog().await?.bind(request, false).await
+    }
+
+    async fn release(&self, request: ReleaseRequest) -> Result<bool, Fault> {
+        self.trusted_catalog().await?.release(request).await
     }
 
     async fn unbind(&self, request: UnbindRequest) -> Result<(), Fault> {
         let UnbindRequest { key, address, deleted_at } = request;
-        self.catalog.unbind(&key, (address.volume, address.needle), deleted_at).await
+        self.trusted_catalog()
+            .await?
+            .unbind(&key, (address.volume, address.needle), deleted_at)
+            .await
     }
 }

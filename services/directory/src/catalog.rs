@@ -2,12 +2,16 @@
 //!
 //! Invariants, each kept by a single commit:
 //! - A row and the owner entry of its needle come and go together.
-//! - A needle that loses its row to a replacement is queued for deletion.
+//! - A needle that loses its row to a replacement, or to a delete by key, is queued for deletion.
 //! - A claimed needle cannot be bound at the version claimed, or an earlier one.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use hayloft_common::directory::{BindRequest, Bound, ListRequest, Listing, PAGE_ROWS_MAX, Row};
+use hayloft_common::added;
+use hayloft_common::directory::{
+    BindRequest, Bound, ListRequest, Listing, PAGE_ROWS_MAX, ReleaseRequest, Row,
+};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{Address, NeedleId, VolumeId};
 use hayloft_common::key::{Key, Namespace};
@@ -24,11 +28,13 @@ pub enum Owner {
 }
 
 /// Why a needle is to be deleted. It stays if it has moved past `version`.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sentence {
     pub version: Version,
     /// No key was found for it, as opposed to its key having been given another photo.
     pub is_orphan: bool,
+    #[serde(default, with = "added")]
+    pub is_purge: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -38,29 +44,49 @@ pub struct Doomed {
     pub sentence: Sentence,
 }
 
-#[derive(Clone)]
-pub struct Catalog(pub Arc<dyn Engine>);
+pub struct Catalog {
+    engine: Arc<dyn Engine>,
+    has_changed: AtomicBool,
+}
 
 fn owner_key(address: Address) -> Vec<u8> {
     schema::by_needle(OWNERS, address.volume, address.needle)
 }
 
 impl Catalog {
+    pub fn new(engine: Arc<dyn Engine>) -> Self {
+        Self { engine, has_changed: AtomicBool::new(false) }
+    }
+
+    /// Whether a key has changed since this was last asked.
+    pub fn take_changed(&self) -> bool {
+        self.has_changed.swap(false, Ordering::Relaxed)
+    }
+
+    async fn commit_key(&self, batch: Batch) -> Result<bool, Fault> {
+        let outcome = self.engine.commit(batch).await;
+        self.has_changed.store(true, Ordering::Relaxed);
+        Ok(outcome? == Outcome::Committed)
+    }
+
     /// Reads a value, and makes `batch` depend on its staying so.
     async fn watch<T: serde::de::DeserializeOwned>(
         &self,
         batch: &mut Batch,
         key: Vec<u8>,
     ) -> Result<Option<T>, Fault> {
-        let stored = self.0.get(key.clone()).await?;
+        let stored = self.engine.get(key.clone()).await?;
         let value = stored.as_deref().map(decode).transpose();
         batch.expect(key, stored);
         value
     }
 
     pub async fn row(&self, key: &Key) -> Result<Option<Row>, Fault> {
-        let row: Option<Row> = self.watch(&mut Batch::default(), schema::row(key.as_str())).await?;
-        Ok(row.filter(|row| !row.is_expired()))
+        Ok(self.row_even_expired(key).await?.filter(|row| !row.is_expired()))
+    }
+
+    pub async fn row_even_expired(&self, key: &Key) -> Result<Option<Row>, Fault> {
+        self.engine.get(schema::row(key.as_str())).await?.as_deref().map(decode).transpose()
     }
 
     pub async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
@@ -74,7 +100,7 @@ impl Catalog {
                 str::from_utf8(&key[schema::row("").len()..]).ok().and_then(|key| key.parse().ok());
             Ok((key.ok_or_else(schema::unreadable)?, decode(value)?))
         };
-        let pairs = self.0.scan(range, limit + 1).await?;
+        let pairs = self.engine.scan(range, limit + 1).await?;
         let mut rows: Vec<(Key, Row)> =
             pairs.iter().take(limit).map(parse).collect::<Result<_, Fault>>()?;
         let next = rows.last().filter(|_| pairs.len() > limit).map(|(key, _)| key.clone());
@@ -121,11 +147,33 @@ impl Catalog {
             batch.put(row_key.clone(), encode(&row)).put(owner_key(row.address), encode(&owner));
             if let Some(Row { address, version, .. }) = other {
                 let queued = schema::by_needle(QUEUE, address.volume, address.needle);
-                let sentence = Sentence { version, is_orphan: is_guess };
+                let sentence = Sentence { version, is_orphan: is_guess, is_purge: false };
                 batch.delete(owner_key(address)).put(queued, encode(&sentence));
             }
-            if self.0.commit(batch).await? == Outcome::Committed {
+            if self.commit_key(batch).await? {
                 return Ok(Bound::Done);
+            }
+        }
+        Err(schema::contended())
+    }
+
+    /// Removes a key if it names that address, and queues the address for deletion. Says whether it did.
+    pub async fn release(
+        &self,
+        ReleaseRequest { key, address, is_purge }: ReleaseRequest,
+    ) -> Result<bool, Fault> {
+        let row_key = schema::row(key.as_str());
+        for _ in 0..TRIES_MAX {
+            let mut batch = Batch::default();
+            let row: Option<Row> = self.watch(&mut batch, row_key.clone()).await?;
+            let Some(Row { version, .. }) = row.filter(|row| row.address == address) else {
+                return Ok(false);
+            };
+            let queued = schema::by_needle(QUEUE, address.volume, address.needle);
+            batch.delete(row_key.clone()).delete(owner_key(address));
+            batch.put(queued, encode(&Sentence { version, is_orphan: false, is_purge }));
+            if self.commit_key(batch).await? {
+                return Ok(true);
             }
         }
         Err(schema::contended())
@@ -147,7 +195,7 @@ impl Catalog {
                 return Ok(());
             };
             batch.delete(row_key.clone()).delete(owner_key(row.address));
-            if self.0.commit(batch).await? == Outcome::Committed {
+            if self.commit_key(batch).await? {
                 return Ok(());
             }
         }
@@ -164,7 +212,7 @@ impl Catalog {
         let range = start..schema::under(schema::by_volume(OWNERS, volume)).end;
         let parse =
             |(key, value): (Vec<u8>, Vec<u8>)| Ok((schema::needle_of(&key)?.1, decode(&value)?));
-        self.0.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
+        self.engine.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
     }
 
     /// Queues a needle for deletion and bars it from being bound, unless it has a key by now or
@@ -181,8 +229,20 @@ impl Catalog {
             return Ok(false);
         }
         batch.expect(queued.clone(), None).put(owner, encode(&Owner::Claimed(version)));
-        batch.put(queued, encode(&Sentence { version, is_orphan: true }));
-        Ok(self.0.commit(batch).await? == Outcome::Committed)
+        batch.put(queued, encode(&Sentence { version, is_orphan: true, is_purge: false }));
+        Ok(self.engine.commit(batch).await? == Outcome::Committed)
+    }
+
+    /// Drops the claim on a needle that is gone for good, which no upload can be about to bind.
+    pub async fn drop_claim(
+        &self,
+        volume: VolumeId,
+        needle: NeedleId,
+        version: Version,
+    ) -> Result<(), Fault> {
+        let (owner, mut batch) = (schema::by_needle(OWNERS, volume, needle), Batch::default());
+        batch.expect(owner.clone(), Some(encode(&Owner::Claimed(version)))).delete(owner);
+        Ok(self.engine.commit(batch).await.map(drop)?)
     }
 
     /// The first page of the deletion queue from `first` on.
@@ -192,7 +252,7 @@ impl Catalog {
             let (volume, needle) = schema::needle_of(&key)?;
             Ok(Doomed { volume, needle, sentence: decode(&value)? })
         };
-        self.0.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
+        self.engine.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
     }
 
     /// Does nothing if any of them has been queued again since; they then all come round again.
@@ -202,7 +262,7 @@ impl Catalog {
             let key = schema::by_needle(QUEUE, doomed.volume, doomed.needle);
             batch.expect(key.clone(), Some(encode(&doomed.sentence))).delete(key);
         }
-        self.0.commit(batch).await?;
+        self.engine.commit(batch).await?;
         Ok(())
     }
 }
@@ -235,7 +295,7 @@ mod tests {
     #[tokio::test(flavor = "multi_thread")]
     async fn a_claim_and_a_late_bind_never_both_succeed() {
         let folder = tempfile::tempdir().unwrap();
-        let catalog = Catalog(Arc::new(Redb::open(folder.path()).await.unwrap()));
+        let catalog = Catalog::new(Arc::new(Redb::open(folder.path()).await.unwrap()));
         let first = Version::default();
         let claim =
             async |needle| catalog.claim(VolumeId(1), NeedleId(needle), first).await.unwrap();
@@ -247,6 +307,12 @@ mod tests {
         assert_eq!(bind(1, first).await, Bound::Claimed);
         assert_eq!(bind(1, first.next(Epoch(1))).await, done, "a restore outranks the claim");
         assert!(!claim(1).await);
+        assert!(claim(100).await);
+        for needle in [1, 100] {
+            catalog.drop_claim(VolumeId(1), NeedleId(needle), first).await.unwrap();
+        }
+        let owners = catalog.owners(VolumeId(1), NeedleId(0)).await.unwrap();
+        assert!(matches!(owners[..], [(NeedleId(1), Owner::Key(..))]), "only a claim is dropped");
         for needle in 2..40 {
             let (is_claimed, bound) = tokio::join!(claim(needle), bind(needle, first));
             assert_eq!(bound, if is_claimed { Bound::Claimed } else { done.clone() });

@@ -1,15 +1,19 @@
 //! The map of the cluster: its Stores, its logical volumes and its tokens.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use hayloft_common::api::Limits;
 use hayloft_common::auth::TokenRecord;
 use hayloft_common::directory::{MapChanges, MapVersion, Roster, Tick};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{ClusterId, NodeId, TokenId, VolumeId, random_u64};
-use hayloft_common::membership::Membership;
+
 use hayloft_common::units::Timestamp;
 use serde::{Deserialize, Serialize};
+
+pub use crate::volume_table::VolumeRow;
+use crate::volume_table::VolumeTable;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {
@@ -24,6 +28,9 @@ pub struct Root {
     pub stale: Option<String>,
     pub is_rebuilding: bool,
     pub limits: Limits,
+    /// Missing until it is first recorded.
+    #[serde(default)]
+    pub replication: Option<Replication>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,37 +48,21 @@ impl StoreRow {
     }
 }
 
+/// How many copies the cluster keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum VolumeKind {
-    Replicated,
+pub struct Replication {
+    pub replicas: u8,
+    /// A majority, unless one was given.
+    pub min_replicas: Option<u8>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct VolumeRow {
-    pub id: VolumeId,
-    pub kind: VolumeKind,
-    /// The operator's mark on this volume. The membership's also reflects marks on its Stores.
-    pub read_only: bool,
-    pub membership: Membership,
-    /// The replica that a move is to replace.
-    pub leaving: Option<NodeId>,
-    pub changed: MapVersion,
-}
-
-impl VolumeRow {
-    pub fn new(id: VolumeId, membership: Membership) -> Self {
-        let (kind, read_only) = (VolumeKind::Replicated, membership.read_only);
-        Self { id, kind, read_only, membership, leaving: None, changed: MapVersion(0) }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Cheap to clone.
+#[derive(Clone, Debug)]
 pub struct Cluster {
     pub root: Root,
-    pub stores: BTreeMap<NodeId, StoreRow>,
-    pub volumes: BTreeMap<VolumeId, VolumeRow>,
-    pub tokens: BTreeMap<TokenId, TokenRecord>,
+    pub stores: Arc<BTreeMap<NodeId, StoreRow>>,
+    pub volumes: VolumeTable,
+    pub tokens: Arc<BTreeMap<TokenId, TokenRecord>>,
 }
 
 impl Cluster {
@@ -85,8 +76,18 @@ impl Cluster {
             stale: None,
             is_rebuilding: false,
             limits: Limits::default(),
+            replication: None,
         };
-        Self { root, stores: BTreeMap::new(), volumes: BTreeMap::new(), tokens: BTreeMap::new() }
+        let (stores, volumes, tokens) = Default::default();
+        Self { root, stores, volumes, tokens }
+    }
+
+    pub fn stores_mut(&mut self) -> &mut BTreeMap<NodeId, StoreRow> {
+        Arc::make_mut(&mut self.stores)
+    }
+
+    pub fn tokens_mut(&mut self) -> &mut BTreeMap<TokenId, TokenRecord> {
+        Arc::make_mut(&mut self.tokens)
     }
 
     pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
@@ -97,11 +98,12 @@ impl Cluster {
         self.volumes.get_mut(&id).ok_or_else(|| no_such_volume(id))
     }
 
+    pub fn store(&self, id: NodeId) -> Result<&StoreRow, Fault> {
+        self.stores.get(&id).ok_or_else(|| no_such_store(id))
+    }
+
     pub fn store_mut(&mut self, id: NodeId) -> Result<&mut StoreRow, Fault> {
-        let unknown = || {
-            Fault::new(Code::NotFound, format!("there is no Store {id}; see `hayloft node list`"))
-        };
-        self.stores.get_mut(&id).ok_or_else(unknown)
+        self.stores_mut().get_mut(&id).ok_or_else(|| no_such_store(id))
     }
 
     /// Unless `known` is a version that has it as it is.
@@ -115,8 +117,8 @@ impl Cluster {
 
     pub fn changes_since(&self, known: MapVersion) -> MapChanges {
         let version = self.root.version;
-        let rows = (known != version).then(|| self.volumes.values()).into_iter().flatten();
-        let changed = rows.filter(|row| row.changed > known || known > version);
+        let changed =
+            self.volumes.changed_after(if known > version { MapVersion(0) } else { known });
         let volumes = changed.map(|row| (row.id, row.membership.clone())).collect();
         MapChanges { version, roster: self.roster_since(known), volumes }
     }
@@ -127,25 +129,36 @@ impl Cluster {
         // By the clock where that is later, so that a restored database repeats no version.
         let version = MapVersion((before.root.version.0 + 1).max(Timestamp::now().0));
         let mut has_changed = self.root != before.root;
-        for volume in self.volumes.values_mut() {
-            let is_marked = |node| self.stores.get(&node).is_some_and(|store| store.read_only);
-            let is_read_only = volume.read_only || volume.membership.nodes().any(is_marked);
-            let (old, membership) = (before.volumes.get(&volume.id), &mut volume.membership);
+        if self.stores != before.stores || self.tokens != before.tokens {
+            (self.root.roster_changed, has_changed) = (version, true);
+        }
+        let is_marked =
+            |cluster: &Self, node| cluster.stores.get(&node).is_some_and(|store| store.read_only);
+        let mut touched = self.volumes.take_touched();
+        if self.stores != before.stores
+            && self.stores.keys().any(|&node| is_marked(self, node) != is_marked(before, node))
+        {
+            touched.extend(self.volumes.keys());
+        }
+        for id in touched {
+            let (mut volume, old) = (self.volumes[&id].clone(), before.volumes.get(&id));
+            let is_read_only =
+                volume.read_only || volume.membership.nodes().any(|node| is_marked(self, node));
+            let membership = &mut volume.membership;
             let is_adopted = old.is_none_or(|old| old.membership.epoch != membership.epoch);
             let is_remarked =
                 std::mem::replace(&mut membership.read_only, is_read_only) != is_read_only;
             if is_remarked || !is_adopted && old.is_some_and(|old| old.membership != *membership) {
                 membership.epoch = membership.epoch.next();
             }
-            if old != Some(volume) {
+            if old != Some(&volume) {
                 (volume.changed, has_changed) = (version, true);
+                self.volumes.record(volume, old.map(|old| old.changed));
             }
-        }
-        if self.stores != before.stores || self.tokens != before.tokens {
-            (self.root.roster_changed, has_changed) = (version, true);
         }
         if has_changed {
             self.root.version = version;
+            self.root.tick = self.root.tick.max(Tick(before.root.tick.0 + 1));
         }
         has_changed
     }
@@ -153,4 +166,8 @@ impl Cluster {
 
 fn no_such_volume(volume: VolumeId) -> Fault {
     Fault::new(Code::NotFound, format!("there is no volume {volume}; see `hayloft volume list`"))
+}
+
+fn no_such_store(node: NodeId) -> Fault {
+    Fault::new(Code::NotFound, format!("there is no Store {node}; see `hayloft node list`"))
 }

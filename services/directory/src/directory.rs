@@ -16,19 +16,24 @@ use tokio::sync::Notify;
 
 use crate::admin::Logins;
 use crate::catalog::Catalog;
+use crate::cluster::{Cluster, Replication};
 use crate::jobs;
 use crate::leadership::Leadership;
 use crate::metadata::Engine;
 use crate::observed::Observed;
 use crate::plan::{Policy, State};
+use crate::replication::ReplicationFlags;
 use crate::topology::Topology;
+use crate::trust::Compared;
 
 /// How many Stores are called at once.
 pub(crate) const FAN_OUT_MAX: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub policy: Policy,
+    pub replication: ReplicationFlags,
+    /// How long a Store may be away before its volumes are copied elsewhere.
+    pub repair_after: Duration,
     /// The capacity of new volumes. Older ones keep theirs.
     pub volume_bytes: u64,
     pub trash_time: Duration,
@@ -43,6 +48,7 @@ pub struct Directory {
     pub(crate) catalog: Catalog,
     pub(crate) topology: Topology,
     pub(crate) leadership: Leadership,
+    pub(crate) compared: Compared,
     pub(crate) observed: Mutex<Observed>,
     pub(crate) runner: Runner,
     pub(crate) wake_growth: Arc<Notify>,
@@ -60,9 +66,10 @@ impl Directory {
         connector: Connector,
         gate: Gate,
     ) -> Result<Arc<Self>, Fault> {
-        Ok(Arc::new(Self {
+        let directory = Self {
             config,
-            catalog: Catalog(engine.clone()),
+            catalog: Catalog::new(engine.clone()),
+            compared: Compared::new(),
             topology: Topology::open(engine.clone()).await?,
             leadership: Leadership::new(engine.clone()),
             engine,
@@ -74,7 +81,41 @@ impl Directory {
             gate,
             logins: Logins::default(),
             peers: Mutex::default(),
-        }))
+        };
+        if directory.config.replication.are_given() {
+            directory.record_replication().await?;
+        }
+        Ok(Arc::new(directory))
+    }
+
+    pub(crate) async fn record_replication(&self) -> Result<(), Fault> {
+        let record = |cluster: &mut Cluster| {
+            let wanted = self.config.replication.applied_to(cluster)?;
+            Ok((cluster.root.replication.replace(wanted), wanted))
+        };
+        let (before, now) = self.topology.edit(record).await?;
+        let text = |it: Replication| {
+            format!("{} replica(s), of which a write needs {}", it.replicas, it.min_replicas())
+        };
+        match before {
+            Some(before) if before == now => {}
+            Some(before) => {
+                tracing::warn!("the cluster now keeps {}; it kept {}", text(now), text(before))
+            }
+            None => tracing::info!("the cluster keeps {}", text(now)),
+        }
+        Ok(())
+    }
+
+    pub(crate) fn policy(&self, cluster: &Cluster) -> Policy {
+        let replication = self.config.replication.in_force(cluster);
+        let (replicas, min_replicas) = (replication.replicas.into(), replication.min_replicas());
+        Policy { replicas, min_replicas, repair_after: self.config.repair_after }
+    }
+
+    /// How many replicas the cluster keeps.
+    pub fn replicas(&self) -> usize {
+        self.policy(&self.topology.current()).replicas
     }
 
     /// Starts the background jobs.
@@ -105,7 +146,7 @@ impl Directory {
 
     pub(crate) fn with_state<T>(&self, read: impl FnOnce(&State<'_>) -> T) -> T {
         let (cluster, observed) = (self.topology.current(), self.observed.lock().snapshot());
-        read(&State::new(&cluster, &observed, self.config.policy))
+        read(&State::new(&cluster, &observed, self.policy(&cluster)))
     }
 
     /// Also brings the gate up to date with the map.

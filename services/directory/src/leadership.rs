@@ -19,6 +19,8 @@ pub struct Leadership {
     engine: Arc<dyn Engine>,
     me: Vec<u8>,
     holds: AtomicBool,
+    /// When the latest renewal began.
+    renewed: Mutex<Instant>,
     /// Another's pulse, and when it was first seen.
     watched: Mutex<Option<(Option<Vec<u8>>, Instant)>>,
 }
@@ -26,11 +28,19 @@ pub struct Leadership {
 impl Leadership {
     pub fn new(engine: Arc<dyn Engine>) -> Self {
         let holds = AtomicBool::new(!engine.is_shared());
-        Self { engine, me: schema::encode(&random_u64()), holds, watched: Mutex::default() }
+        Self {
+            engine,
+            me: schema::encode(&random_u64()),
+            holds,
+            renewed: Instant::now().into(),
+            watched: Mutex::default(),
+        }
     }
 
+    /// False once another may have taken over, even if the database cannot be asked.
     pub fn holds(&self) -> bool {
         self.holds.load(Ordering::SeqCst)
+            && (!self.engine.is_shared() || self.renewed.lock().elapsed() < TAKEOVER_AFTER)
     }
 
     /// The condition for the planner's commits. An engine that no one else can open needs none.
@@ -40,6 +50,7 @@ impl Leadership {
 
     /// Renews the lease, or takes it if it is free or its holder has gone quiet.
     pub async fn contend(&self) -> Result<(), Fault> {
+        let began = Instant::now();
         let holder = self.engine.get(schema::planner()).await?;
         let pulse = self.engine.get(schema::planner_pulse()).await?;
         let is_mine = holder.as_ref() == Some(&self.me);
@@ -50,6 +61,7 @@ impl Leadership {
             batch.put(schema::planner_pulse(), schema::encode(&random_u64()));
             self.engine.commit(batch).await? == Outcome::Committed
         };
+        *self.renewed.lock() = began;
         if self.holds.swap(holds, Ordering::SeqCst) != holds {
             tracing::info!(
                 "this Directory {} planning",

@@ -15,12 +15,18 @@ mod leases;
 mod memberships;
 pub mod metadata;
 mod observed;
+mod orders;
 mod plan;
 mod problems;
+mod replication;
 mod schema;
 mod status;
 mod stores;
 mod topology;
+mod trust;
+mod volume_table;
+mod write_off;
 
 pub use directory::{Config, Directory};
 pub use plan::Policy;
+pub use replication::ReplicationFlags;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use hayloft_common::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL, StoreHeartbeat};
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::store::{DiskReport, StoreReport, VolumeReport};
+use hayloft_common::units::{CLOCK_TOLERANCE, Timestamp};
 
 const DOWN_AFTER: Duration = Duration::from_secs(4);
 const SHUNNED_FOR: Duration = Duration::from_secs(30);
@@ -19,11 +20,13 @@ pub struct Heard<T> {
     at: Instant,
     /// False once a call to the node has failed, or a snapshot finds it silent.
     pub is_up: bool,
+    /// By this Directory's wall clock.
+    pub received: Timestamp,
 }
 
 impl<T> Heard<T> {
     fn now(said: T) -> Self {
-        Self { said, at: Instant::now(), is_up: true }
+        Self { said, at: Instant::now(), is_up: true, received: Timestamp::now() }
     }
 
     pub fn is_recent(&self) -> bool {
@@ -76,6 +79,44 @@ impl Observed {
             None => self.last_arrival = Instant::now(),
         }
         self.stores.insert(report.node, Heard::now(report));
+    }
+
+    /// The whole of a report that lists only what has changed since the one numbered `base`.
+    pub fn merged(&self, changes: StoreReport, base: u64) -> Option<StoreReport> {
+        let known = &self.stores.get(&changes.node)?.said;
+        if (known.run, known.sequence) != (changes.run, base) {
+            return None;
+        } else if changes.volumes.is_empty() {
+            return Some(StoreReport { volumes: known.volumes.clone(), ..changes });
+        }
+        let mut volumes = known.volumes.to_vec();
+        for volume in changes.volumes.iter().cloned() {
+            match volumes.binary_search_by_key(&volume.id, |it| it.id) {
+                Ok(at) => volumes[at] = volume,
+                Err(at) => volumes.insert(at, volume),
+            }
+        }
+        Some(StoreReport { volumes: volumes.into(), ..changes })
+    }
+
+    /// The time by the slowest clock that gives photos their deadlines.
+    pub fn slowest_time(&self) -> Timestamp {
+        let caches = self.caches.values().filter(|heard| heard.is_recent());
+        let times = caches.filter_map(|heard| Some(heard.said.now?.plus(heard.at.elapsed())));
+        times.fold(Timestamp::now(), Timestamp::min)
+    }
+
+    /// Whether another Store, whose clock has not jumped, has the same time as this one.
+    pub fn confirms_clock(&self, report: &StoreReport) -> bool {
+        let Some(clock) = report.clock.filter(|clock| clock.jump.is_some()) else { return false };
+        self.stores.values().filter(|heard| heard.is_up && heard.said.node != report.node).any(
+            |heard| {
+                let steady = heard.said.clock.filter(|theirs| theirs.jump.is_none());
+                steady.is_some_and(|theirs| {
+                    theirs.now.since(clock.now).max(clock.now.since(theirs.now)) <= CLOCK_TOLERANCE
+                })
+            },
+        )
     }
 
     pub fn miss_store(&mut self, node: NodeId) {

@@ -1,11 +1,10 @@
 //! What is wrong with the cluster, and what is being done about it, in plain words.
 
-use std::time::Duration;
-
 use hayloft_common::api::Health;
 use hayloft_common::jobs::JobStatus;
 use hayloft_common::membership::{Replica, ReplicaState};
-use hayloft_common::units::format_duration;
+use hayloft_common::store::ClockJump;
+use hayloft_common::units::{CLOCK_TOLERANCE, Timestamp, format_duration};
 
 use crate::cluster::{StoreRow, VolumeRow};
 use crate::jobs::LEASE_JOB;
@@ -26,7 +25,8 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
     if state.cluster.root.is_rebuilding {
         problems.push((
             Health::Critical,
-            "the catalog is being rebuilt, and lacks keys until that is done".to_owned(),
+            "the catalog is being rebuilt, and keys cannot be listed or changed until that is done"
+                .to_owned(),
         ));
     } else if state.has_lost_its_data() {
         let text = "this Directory is empty, and Stores that hold volumes are calling it; restore \
@@ -34,8 +34,8 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
         problems.push((Health::Critical, text.to_owned()));
     } else if let Some(finding) = &state.cluster.root.stale {
         let text = format!(
-            "the Directory's data is older than the Stores' ({finding}), so keys may be missing, \
-             and nothing is swept or removed; run `hayloft directory rebuild`"
+            "the Directory's data is older than the Stores' ({finding}), so keys may be missing \
+             and cannot be changed; run `hayloft directory rebuild`"
         );
         problems.push((Health::Critical, text));
     }
@@ -43,19 +43,20 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
         problems.push((Health::Degraded, format!("uploads are refused: {}", state.obstacle())));
     }
     problems.extend(state.cluster.stores.values().flat_map(|store| store_problems(state, store)));
-    problems.extend(state.cluster.volumes.values().flat_map(|row| volume_problems(state, row)));
+    problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
+    let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
+    problems.extend(kept.flat_map(|row| volume_problems(state, row)));
     problems
 }
 
 fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
     let StoreRow { id, url, .. } = store;
     let Some(report) = state.observed.store(*id) else {
-        let silence = Duration::from_secs(state.observed.silence_of(*id).as_secs());
+        let silence = state.observed.silence_of(*id);
         let outlook = match state.policy.repair_after.saturating_sub(silence) {
             _ if state.policy.replicas == 1 => "start it again".to_owned(),
-            _ if state.lost().contains(id) => {
-                "its volumes are being copied to any Store that can take them".to_owned()
-            }
+            _ if state.stranded_on(*id).is_some() => "start it again or add a Store, since some of its volumes cannot be copied to any other".to_owned(),
+            _ if state.lost().contains(id) => "its volumes are being copied elsewhere".to_owned(),
             wait => format!("its volumes will be copied elsewhere in {}", format_duration(wait)),
         };
         let text = format!(
@@ -72,13 +73,48 @@ fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
         };
         Some((Health::Degraded, format!("the disk of {} on Store {id} {trouble}", disk.path)))
     });
-    disks.collect()
+    let stranded = store.draining.then(|| state.stranded_on(*id)).flatten();
+    let stuck = stranded.map(|volume| {
+        format!("Store {id} cannot be drained, since there is nowhere to copy volume {volume} to")
+    });
+    disks.chain(stuck.map(|text| (Health::Degraded, text))).collect()
+}
+
+fn clock_problems<'a>(state: &'a State<'_>) -> impl Iterator<Item = String> + 'a {
+    let skew = |node: String, theirs: Timestamp, ours: Timestamp| {
+        let (by, way) = (
+            theirs.since(ours).max(ours.since(theirs)),
+            if theirs > ours { "ahead of" } else { "behind" },
+        );
+        (by > CLOCK_TOLERANCE).then(|| {
+            let by = format_duration(by);
+            format!("the clock of {node} is {by} {way} the Directory's; expiry and the trash go by the slower")
+        })
+    };
+    let stores = state.observed.stores.iter().filter(|(_, heard)| heard.is_up).filter_map(move |(id, heard)| {
+        let clock = heard.said.clock?;
+        let Some(ClockJump { ahead, held_for, is_downtime: false }) = clock.jump else {
+            return skew(format!("Store {id}"), clock.now, heard.received);
+        };
+        Some(format!(
+            "the clock of Store {id} has jumped {} ahead, so expiry and the emptying of the trash are held for {}; \
+             set it right or, if it is right, run `hayloft node trust-clock {id}`",
+            format_duration(ahead),
+            format_duration(held_for)
+        ))
+    });
+    let caches = state.observed.caches.values().filter(|heard| heard.is_up);
+    stores.chain(caches.filter_map(move |heard| {
+        skew(format!("the Cache at {}", heard.said.url), heard.said.now?, heard.received)
+    }))
 }
 
 fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
     let (id, membership, wanted) = (row.id, &row.membership, state.policy.replicas);
     let sources = state.sources(row).count();
-    let has_whole_copy = state.sources(row).any(|node| state.is_undamaged(id, node));
+    let is_undamaged =
+        |node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.is_whole());
+    let has_whole_copy = state.sources(row).any(is_undamaged);
     let takes_deletes = sources >= membership.min_replicas.into();
     let health = if has_whole_copy && takes_deletes { Health::Degraded } else { Health::Critical };
 
@@ -86,8 +122,11 @@ fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
     if sources < wanted {
         let mut reasons: Vec<String> =
             membership.replicas.iter().filter_map(|it| absence(state, row, it)).collect();
-        if membership.replicas.len() < wanted {
+        if sources > 0 && membership.replicas.len() < wanted {
             reasons.push("the rest are made as soon as a Store has room for them".to_owned());
+        }
+        if sources == 0 {
+            reasons.push(format!("if it is lost for good, see `hayloft volume write-off {id}`"));
         }
         let headline = match sources {
             0 => "cannot be read".to_owned(),
@@ -105,6 +144,7 @@ fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
         let Some(file) = state.observed.last_seen(node, id) else { continue };
         let (damaged, hidden) = (file.usage.damaged_needles, file.usage.unidentified_damage);
         let troubles = [
+            file.is_unverified.then(|| "is being compared with its peers".to_owned()),
             file.failure.as_ref().map(|failure| format!("has stopped: {failure}")),
             (damaged > 0).then(|| format!("has {damaged} damaged needle(s); {cure}")),
             (hidden > 0).then(|| {

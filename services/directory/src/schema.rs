@@ -12,12 +12,14 @@
 //! | `o` volume, needle  | The key that names that needle, or a claim on it     |
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
 //!
-//! The first four are JSON, which can gain fields. The rest are a version byte, postcard, and a
-//! CRC32 of the two.
+//! The first four are JSON, which can gain fields. The rest are a version byte, the positional
+//! encoding, and a CRC32 of all that. A row that uses a field added since 0.1.0 has its named
+//! encoding after the positional one, where that release does not look.
 
 use std::ops::Range;
 
 use hayloft_common::directory::MapVersion;
+use hayloft_common::encoding::{Encoding, checked, with_checksum};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{NeedleId, NodeId, TokenId, VolumeId};
 use hayloft_common::key::Namespace;
@@ -99,18 +101,22 @@ pub fn after(mut key: Vec<u8>) -> Vec<u8> {
     key
 }
 
-pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes =
-        postcard::to_extend(value, vec![ROW_VERSION]).expect("plain data always encodes");
-    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-    bytes
+pub fn encode<T: Serialize + DeserializeOwned + PartialEq>(value: &T) -> Vec<u8> {
+    let write = |encoding: Encoding, bytes| {
+        encoding.write(value, bytes).expect("plain data always encodes")
+    };
+    let bytes = write(Encoding::Positional, vec![ROW_VERSION]);
+    let is_whole = Encoding::Positional.read(&bytes[1..]).is_ok_and(|read: T| read == *value);
+    with_checksum(if is_whole { bytes } else { write(Encoding::Named, bytes) })
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
-    let intact =
-        bytes.split_last_chunk().filter(|(row, sum)| crc32fast::hash(row).to_le_bytes() == **sum);
-    let encoded = intact.and_then(|(row, _)| row.strip_prefix(&[ROW_VERSION]));
-    encoded.and_then(|encoded| postcard::from_bytes(encoded).ok()).ok_or_else(unreadable)
+    let encoded = checked(bytes).and_then(|row| row.strip_prefix(&[ROW_VERSION]));
+    match encoded.and_then(|encoded| postcard::take_from_bytes(encoded).ok()) {
+        Some((value, [])) => Ok(value),
+        Some((_, named)) => Encoding::Named.read(named).map_err(|_| unreadable()),
+        None => Err(unreadable()),
+    }
 }
 
 pub fn encode_json(value: &impl Serialize) -> Vec<u8> {
@@ -133,4 +139,27 @@ pub const TRIES_MAX: usize = 64;
 
 pub fn contended() -> Fault {
     Fault::new(Code::Overloaded, "too many others are changing the same thing; try again shortly")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::Deserialize;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Later {
+        count: u32,
+        #[serde(default, with = "hayloft_common::added")]
+        label: String,
+    }
+
+    #[test]
+    fn a_row_gains_a_field_and_the_first_release_still_reads_it() {
+        let row = |label: &str| Later { count: 7, label: label.into() };
+        assert_eq!(encode(&row("")), encode(&7u32));
+        let extended = encode(&row("new"));
+        assert_eq!(decode::<Later>(&extended).unwrap(), row("new"));
+        assert_eq!(postcard::from_bytes::<u32>(&checked(&extended).unwrap()[1..]), Ok(7));
+    }
 }

@@ -39,7 +39,7 @@ fn volume(state: &State<'_>, row: &VolumeRow) -> VolumeInfo {
         membership.replicas.iter().partition(|it| has_enough && it.state != ReplicaState::InSync);
     VolumeInfo {
         id: row.id,
-        state: if membership.read_only {
+        state: if membership.read_only || membership.is_written_off() {
             VolumeState::ReadOnly
         } else if usage.bytes >= membership.capacity_bytes {
             VolumeState::Full
@@ -53,6 +53,8 @@ fn volume(state: &State<'_>, row: &VolumeRow) -> VolumeInfo {
         replicas: replicas.into_iter().map(replica).collect(),
         incoming: incoming.into_iter().map(|replica| replica.node).collect(),
         epoch: membership.epoch.0,
+        readable_replicas: Some(state.sources(row).count()),
+        written_off: membership.is_written_off(),
     }
 }
 
@@ -112,6 +114,7 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
     Status {
         health,
         is_planning,
+        replicas: state.policy.replicas,
         is_rebuilding: cluster.root.is_rebuilding,
         problems: listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect(),
         stores: cluster.stores.len(),
@@ -142,7 +145,8 @@ pub fn measure(state: &State<'_>, status: &Status, page: &mut Page) {
     page.gauge("volumes", "Logical volumes").sample(&[], status.volumes);
     page.gauge("volumes_taking_uploads", "Volumes that uploads go to")
         .sample(&[], state.targets().len());
-    let incomplete = rows().filter(|row| !state.is_whole(row)).count();
+    let incomplete =
+        rows().filter(|row| !row.membership.is_written_off() && !state.is_whole(row)).count();
     page.gauge("volumes_incomplete", "Volumes short of undamaged replicas in sync")
         .sample(&[], incomplete);
     page.gauge("stored_bytes", "One replica of every volume").sample(&[], status.bytes);

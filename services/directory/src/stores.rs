@@ -1,21 +1,19 @@
-//! Hearing from the Stores, and answering them.
+//! Hearing from the Stores.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use hayloft_common::directory::{MapVersion, Orders};
+
 use hayloft_common::fault::Fault;
-use hayloft_common::ids::{NeedleId, NodeId, VolumeId};
+use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::membership::{Membership, ReplicaState};
 use hayloft_common::store::{StoreReport, VolumeReport};
-use hayloft_common::units::Timestamp;
 
 use crate::cluster::{Cluster, StoreRow, VolumeRow};
 use crate::directory::{Directory, FAN_OUT_MAX};
 use crate::leases;
-use crate::plan::State;
 
 const POLL_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -26,7 +24,7 @@ impl Directory {
             return Ok(());
         }
         let record = |cluster: &mut Cluster| {
-            let store = cluster.stores.entry(id).or_insert_with(|| StoreRow::new(id));
+            let store = cluster.stores_mut().entry(id).or_insert_with(|| StoreRow::new(id));
             (store.url, store.rack) = (url.into(), rack.into());
             Ok(())
         };
@@ -35,27 +33,44 @@ impl Directory {
 
     /// Takes a Store's report in, after checking it against what this Directory has issued.
     pub(crate) async fn observe(&self, report: StoreReport) -> Result<Arc<StoreReport>, Fault> {
+        let listed = report.volumes.clone();
+        self.observe_changes(report, &listed).await
+    }
+
+    /// Likewise, where only the replicas in `listed` can differ from the report before.
+    pub(crate) async fn observe_changes(
+        &self,
+        report: StoreReport,
+        listed: &[VolumeReport],
+    ) -> Result<Arc<StoreReport>, Fault> {
         let previous =
             self.observed.lock().stores.get(&report.node).map(|heard| heard.said.clone());
-        if report.tick > self.topology.current().root.tick {
-            let record = |cluster: &mut Cluster| {
-                if report.tick > cluster.root.tick {
-                    let finding =
-                        format!("Store {} has heard from a later copy of it", report.node);
-                    cluster.root.stale.get_or_insert(finding);
-                    cluster.root.tick = report.tick;
-                }
-                Ok(())
-            };
-            self.topology.edit(record).await?;
-        }
-        for volume in &report.volumes {
+        // Before anything is edited, since an edit moves the tick on.
+        let is_ahead = report.tick > self.topology.current().root.tick
+            && report.tick > self.topology.fresh().await?.root.tick;
+        for volume in listed {
             let marks = |volume: &VolumeReport| (volume.usage.epoch, volume.usage.highest_id);
             if previous.as_ref().and_then(|it| it.volume(volume.id)).map(marks)
                 != Some(marks(volume))
             {
                 self.check_issued(report.node, volume).await?;
             }
+        }
+        if is_ahead {
+            let record = |cluster: &mut Cluster| {
+                cluster.root.stale.get_or_insert_with(|| {
+                    format!("Store {} has heard from a later copy of it", report.node)
+                });
+                cluster.root.tick = cluster.root.tick.max(report.tick);
+                Ok(())
+            };
+            self.topology.edit(record).await?;
+        }
+        match &previous {
+            Some(previous) if previous.run != report.run => {
+                self.demote_rolled_back(previous, &report).await?
+            }
+            _ => {}
         }
         let report = Arc::new(report);
         self.observed.lock().hear_store(report.clone());
@@ -65,12 +80,50 @@ impl Directory {
         Ok(report)
     }
 
+    /// A Store that starts with shorter files than it had may lack deletes. It would find that out
+    /// from its peers, but they may all be away.
+    async fn demote_rolled_back(
+        &self,
+        previous: &StoreReport,
+        report: &StoreReport,
+    ) -> Result<(), Fault> {
+        let (node, rolled_back) = (report.node, |report: &StoreReport| -> Vec<VolumeId> {
+            let before = |id| previous.volume(id).and_then(|it| it.position);
+            let files = report
+                .volumes
+                .iter()
+                .filter(|it| it.position.is_some() && it.position < before(it.id));
+            files.map(|it| it.id).collect()
+        });
+        if rolled_back(report).is_empty() {
+            return Ok(());
+        }
+        // This may be a delayed report of the run before, so the Store is asked again if it can be.
+        let latest = self.route_to(VolumeId(0), Membership::default()).report(node).await;
+        let volumes =
+            rolled_back(latest.as_ref().ok().filter(|it| it.node == node).unwrap_or(report));
+        let demote = |cluster: &mut Cluster| {
+            for id in &volumes {
+                let Some(VolumeRow { membership, .. }) = cluster.volumes.get_mut(id) else {
+                    continue;
+                };
+                if membership.in_sync().any(|other| other != node) {
+                    membership.set_state(node, ReplicaState::Behind);
+                }
+            }
+            Ok(())
+        };
+        tracing::warn!("Store {node} has come back with old copies of {} volume(s)", volumes.len());
+        self.topology.edit(demote).await
+    }
+
     /// A Store that has been further than this database shows that the database is an old copy.
     /// The map then takes the replica's word, so that its photos can be read.
     async fn check_issued(&self, node: NodeId, report: &VolumeReport) -> Result<(), Fault> {
         let VolumeReport { id, usage, .. } = *report;
         let is_issued = leases::was_issued(&*self.engine, id, usage.highest_id).await?;
         let evidence = |cluster: &Cluster| match cluster.volumes.get(&id) {
+            Some(row) if row.membership.is_written_off() => None,
             Some(row) if usage.epoch > row.membership.epoch => Some("is at an epoch"),
             None if id > cluster.root.last_volume => Some("has an id"),
             _ => (!is_issued).then_some("holds needle ids"),
@@ -121,41 +174,4 @@ impl Directory {
         });
         self.poll(up).await;
     }
-}
-
-/// The state's map must be no older than the report.
-pub fn orders(state: &State<'_>, report: &StoreReport, roster_version: MapVersion) -> Orders {
-    let Cluster { root, volumes, .. } = state.cluster;
-    let (roster, limits) = (state.cluster.roster_since(roster_version), root.limits);
-    let mut orders =
-        Orders { roster, limits, tick: root.tick, now: Timestamp::now(), ..Orders::default() };
-    let is_trusted = root.stale.is_none();
-    for file in &report.volumes {
-        let Some(VolumeRow { membership, .. }) = volumes.get(&file.id) else {
-            // Its making failed, since a later one has begun.
-            if is_trusted
-                && file.id < root.last_volume
-                && file.is_open
-                && file.usage.highest_id == NeedleId(0)
-            {
-                orders.removed.push((file.id, file.usage.epoch.next()));
-            }
-            continue;
-        };
-        match membership.replica(report.node) {
-            None if is_trusted => orders.removed.push((file.id, membership.epoch)),
-            Some(replica) if file.is_open && file.usage.epoch >= replica.since => {
-                if file.usage.epoch < membership.epoch {
-                    orders.memberships.push((file.id, membership.clone()));
-                } else if is_trusted && replica.state == ReplicaState::InSync {
-                    orders.current.push(file.id);
-                }
-            }
-            _ => {}
-        }
-    }
-    let is_needless =
-        |id: &VolumeId| is_trusted && volumes.get(id).is_none_or(|row| state.is_whole(row));
-    orders.needless = report.set_aside.iter().copied().filter(is_needless).collect();
-    orders
 }

@@ -7,12 +7,13 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hayloft_common::auth::TokenRecord;
 use hayloft_common::directory::MapVersion;
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::VolumeId;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -25,6 +26,8 @@ pub struct Topology {
     current: RwLock<Arc<Cluster>>,
     /// The root as it is stored, which is what a commit's condition must quote.
     stored_root: tokio::sync::Mutex<Vec<u8>>,
+    /// When the latest look at the database began.
+    confirmed: Mutex<Instant>,
 }
 
 impl Topology {
@@ -33,11 +36,12 @@ impl Topology {
         let (empty, mut founding) = (Cluster::empty(), Batch::default());
         founding.expect(schema::cluster(), None).put(schema::cluster(), encode_json(&empty.root));
         engine.commit(founding).await?;
-        let (stored_root, cluster) = load(&*engine, &empty).await?;
+        let (stored_root, cluster) = load(&*engine, None).await?;
         Ok(Self {
             engine,
             current: RwLock::new(Arc::new(cluster)),
             stored_root: stored_root.into(),
+            confirmed: Instant::now().into(),
         })
     }
 
@@ -48,6 +52,7 @@ impl Topology {
 
     /// No older than this call. Even an engine of its own may have made a commit unacknowledged.
     pub async fn fresh(&self) -> Result<Arc<Cluster>, Fault> {
+        let began = Instant::now();
         let root = read_root(&*self.engine).await?;
         if decode_json::<Root>(&root)? != self.current().root {
             let mut stored_root = self.stored_root.lock().await;
@@ -55,11 +60,39 @@ impl Topology {
                 self.reload(&mut stored_root).await?;
             }
         }
+        *self.confirmed.lock() = began;
         Ok(self.current())
     }
 
+    /// No older than `age`, if others can change the database.
+    pub async fn recent(&self, age: Duration) -> Result<Arc<Cluster>, Fault> {
+        if self.engine.is_shared() && self.confirmed.lock().elapsed() > age {
+            return Box::pin(self.fresh()).await;
+        }
+        Ok(self.current())
+    }
+
+    /// A database that has gone back, as when an old copy is restored under a running Directory,
+    /// is marked as stale before anything is read from it.
     async fn reload(&self, stored_root: &mut Vec<u8>) -> Result<(), Fault> {
-        let (root, cluster) = load(&*self.engine, &self.current()).await?;
+        let known = self.current();
+        let (mut root, mut cluster) = load(&*self.engine, Some(&known)).await?;
+        if cluster.root.cluster == known.root.cluster && cluster.root.tick < known.root.tick {
+            let before = cluster.clone();
+            cluster
+                .root
+                .stale
+                .get_or_insert_with(|| "this Directory has seen a later copy of it".to_owned());
+            cluster.root.tick = known.root.tick;
+            cluster.settle(&before);
+            let mut batch = Batch::default();
+            batch.expect(schema::cluster(), Some(root));
+            root = encode_json(&cluster.root);
+            batch.put(schema::cluster(), root.clone());
+            if self.engine.commit(batch).await? != Outcome::Committed {
+                return Err(schema::contended());
+            }
+        }
         (*stored_root, *self.current.write()) = (root, Arc::new(cluster));
         Ok(())
     }
@@ -105,9 +138,11 @@ impl Topology {
 }
 
 fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
-    write_table(batch, &before.stores, &after.stores, schema::store);
-    write_table(batch, &before.tokens, &after.tokens, schema::token);
-    for volume in after.volumes.values().filter(|volume| volume.changed == after.root.version) {
+    if after.root.roster_changed != before.root.roster_changed {
+        write_table(batch, &before.stores, &after.stores, schema::store);
+        write_table(batch, &before.tokens, &after.tokens, schema::token);
+    }
+    for volume in after.volumes.changed_after(before.root.version) {
         if let Some(old) = before.volumes.get(&volume.id) {
             batch.delete(schema::volume(old.changed, old.id));
         }
@@ -143,23 +178,39 @@ async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
     engine.get(schema::cluster()).await?.ok_or_else(emptied)
 }
 
-/// Reads only the volumes that have changed since `known`, if that is an earlier state of this map.
-async fn load(engine: &dyn Engine, known: &Cluster) -> Result<(Vec<u8>, Cluster), Fault> {
+/// Reads only what has changed since `known`, if that is an earlier state of this map.
+async fn load(engine: &dyn Engine, known: Option<&Cluster>) -> Result<(Vec<u8>, Cluster), Fault> {
     for _ in 0..TRIES_MAX {
         let stored_root = read_root(engine).await?;
         let root: Root = decode_json(&stored_root)?;
-        let is_later = root.cluster == known.root.cluster && root.version >= known.root.version;
-        let first = MapVersion(if is_later { known.root.version.0 + 1 } else { 0 });
+        // An old copy that has been marked as stale has a later version too.
+        let earlier = known.filter(|Cluster { root: known, .. }| {
+            root.cluster == known.cluster
+                && root.version >= known.version
+                && root.stale == known.stale
+        });
+        let first = MapVersion(earlier.map_or(0, |known| known.root.version.0 + 1));
         let range = schema::volume(first, VolumeId(0))..schema::under(vec![schema::VOLUMES]).end;
         let changed = read_table(engine, range, |it: &VolumeRow| it.id).await?;
-        let stores =
-            read_table(engine, schema::under(vec![schema::STORES]), |it: &StoreRow| it.id).await?;
-        let tokens =
-            read_table(engine, schema::under(vec![schema::TOKENS]), |it: &TokenRecord| it.id)
-                .await?;
+        let (stores, tokens) = match earlier
+            .filter(|known| known.root.roster_changed == root.roster_changed)
+        {
+            Some(known) => (known.stores.clone(), known.tokens.clone()),
+            None => (
+                read_table(engine, schema::under(vec![schema::STORES]), |it: &StoreRow| it.id)
+                    .await?
+                    .into(),
+                read_table(engine, schema::under(vec![schema::TOKENS]), |it: &TokenRecord| it.id)
+                    .await?
+                    .into(),
+            ),
+        };
         if read_root(engine).await? == stored_root {
-            let mut volumes = if is_later { known.volumes.clone() } else { BTreeMap::new() };
-            volumes.extend(changed);
+            let mut volumes = earlier.map(|known| known.volumes.clone()).unwrap_or_default();
+            for row in changed.into_values() {
+                let replaced = volumes.get(&row.id).map(|old| old.changed);
+                volumes.record(row, replaced);
+            }
             return Ok((stored_root, Cluster { root, stores, volumes, tokens }));
         }
     }

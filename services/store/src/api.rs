@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Span};
+use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
 use hayloft_common::ids::{Address, DiskId, Epoch, NeedleId, NodeId};
 use hayloft_common::jobs::blocking;
 use hayloft_common::membership::Membership;
@@ -16,6 +17,8 @@ use hayloft_common::store::{
 use hayloft_common::units::MIB;
 use hayloft_volumes::{Attempt, Error, Need, Volume, Write, Written};
 
+use crate::clock::Reading;
+use crate::freshness::{Freshness, catching_up};
 use crate::hosted::{Hosted, fault};
 use crate::store::Store;
 
@@ -24,6 +27,9 @@ const EXPORT_BYTES_MAX: u64 = 4 * MIB;
 const BATCH_BYTES_MAX: u64 = MIB;
 
 const INLINE_TRIES_MAX: usize = 8;
+/// A replica is usually verified within moments of its start, so a read waits for that.
+const VERIFICATION_PATIENCE: Duration = Duration::from_secs(2);
+const VERIFICATION_POLL: Duration = Duration::from_millis(20);
 
 struct Api(Arc<Store>);
 
@@ -60,6 +66,33 @@ impl Store {
         }
     }
 
+    /// For an answer that reaches a user. Peers compare and copy with [`Self::to_read`].
+    fn to_serve_now<T>(&self, request: &At<T>) -> Result<Option<Arc<Hosted>>, Fault> {
+        let hosted = self.to_read(request)?;
+        let is_alone = || request.epoch == hosted.volume.epoch() && !hosted.has_peers();
+        Ok((hosted.freshness() != Freshness::Unverified || is_alone()).then_some(hosted))
+    }
+
+    async fn to_serve<T>(&self, request: &At<T>) -> Result<Arc<Hosted>, Fault> {
+        let mut began = None;
+        loop {
+            if let Some(hosted) = self.to_serve_now(request)? {
+                return Ok(hosted);
+            } else if began.get_or_insert_with(Instant::now).elapsed() > VERIFICATION_PATIENCE {
+                return Err(catching_up(request.volume));
+            }
+            Box::pin(tokio::time::sleep(VERIFICATION_POLL)).await;
+        }
+    }
+
+    /// For a listing, which must leave nothing out.
+    async fn to_list<T>(&self, request: &At<T>) -> Result<Arc<Hosted>, Fault> {
+        let hosted = self.to_serve(request).await?;
+        (hosted.freshness() != Freshness::Incomplete)
+            .then_some(hosted)
+            .ok_or_else(|| catching_up(request.volume))
+    }
+
     /// Once it has taken a write of an epoch, a replica must be able to refuse reads of older ones.
     fn to_write<T>(&self, request: &At<T>) -> Result<Arc<Hosted>, Fault> {
         match self.addressed(request)? {
@@ -88,6 +121,15 @@ impl Hosted {
         }
     }
 
+    /// A replica that is known to lack needles must call none of them absent.
+    fn check_not_lacking(&self, id: NeedleId) -> Result<(), Fault> {
+        if self.freshness() == Freshness::Incomplete && self.volume.standing(id) == Standing::Absent
+        {
+            return Err(catching_up(self.volume.id()));
+        }
+        Ok(())
+    }
+
     /// An id that is not found may have been under damage, and must not be called absent.
     fn known_standing(&self, id: NeedleId) -> Result<Standing, Fault> {
         match self.volume.standing(id) {
@@ -106,8 +148,9 @@ fn mismatched_reply() -> Fault {
 #[async_trait::async_trait]
 impl StoreApi for Api {
     async fn read(&self, request: At<Wanted>) -> Result<Option<Needle>, Fault> {
-        let hosted = self.0.to_read(&request)?;
+        let hosted = self.0.to_serve(&request).await?;
         let Wanted { address: Address { needle, cookie, .. }, alternate, range } = request.what;
+        hosted.check_not_lacking(needle)?;
         // A miss starts the disk's read, which is often done once the other requests have had a turn.
         for _ in (0..INLINE_TRIES_MAX).take_while(|_| range.is_none()) {
             match hosted.volume.read_cached(needle, alternate, cookie) {
@@ -130,8 +173,12 @@ impl StoreApi for Api {
         let mut bytes = 0;
         let attempt = |read: &At<Wanted>| {
             let Wanted { address, alternate, range } = read.what;
-            let hosted =
-                self.0.to_read(read).ok().filter(|_| range.is_none() && bytes < BATCH_BYTES_MAX)?;
+            let hosted = self
+                .0
+                .to_serve_now(read)
+                .ok()?
+                .filter(|_| range.is_none() && bytes < BATCH_BYTES_MAX)?;
+            hosted.check_not_lacking(address.needle).ok()?;
             let Attempt::Done(needle) =
                 hosted.volume.read_cached(address.needle, alternate, address.cookie)
             else {
@@ -144,12 +191,14 @@ impl StoreApi for Api {
     }
 
     async fn standings(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Standing>, Fault> {
-        let hosted = self.0.to_read(&request)?;
+        let hosted = self.0.to_serve(&request).await?;
+        request.what.iter().try_for_each(|&id| hosted.check_not_lacking(id))?;
         Ok(request.what.into_iter().map(|id| hosted.volume.standing(id)).collect())
     }
 
     async fn inspect(&self, request: At<NeedleId>) -> Result<Inspection, Fault> {
-        let (hosted, id) = (self.0.to_read(&request)?, request.what);
+        let (hosted, id) = (self.0.to_serve(&request).await?, request.what);
+        hosted.check_not_lacking(id)?;
         let head = match hosted.run_read(move |volume| volume.head(id)).await {
             Err(fault) if fault.code == Code::Damaged => None,
             head => head?,
@@ -169,7 +218,7 @@ impl StoreApi for Api {
     }
 
     async fn trash(&self, request: At<(NeedleId, usize)>) -> Result<TrashPage, Fault> {
-        let (hosted, (after, limit)) = (self.0.to_read(&request)?, request.what);
+        let (hosted, (after, limit)) = (self.0.to_list(&request).await?, request.what);
         let list = move |volume: &Volume| {
             let found = volume.restorable(after, limit);
             let next = found.last().filter(|_| found.len() == limit).map(|&(id, _)| id);
@@ -192,7 +241,7 @@ impl StoreApi for Api {
         &self,
         request: At<(NeedleId, usize)>,
     ) -> Result<Vec<(NeedleId, Version)>, Fault> {
-        let (hosted, (after, limit)) = (self.0.to_read(&request)?, request.what);
+        let (hosted, (after, limit)) = (self.0.to_list(&request).await?, request.what);
         hosted.run_read(move |volume| Ok(volume.keyed(after, limit))).await
     }
 
@@ -200,7 +249,7 @@ impl StoreApi for Api {
         &self,
         request: At<(NeedleId, usize)>,
     ) -> Result<Vec<(NeedleId, Parent)>, Fault> {
-        Ok(self.0.to_read(&request)?.volume.chunks(request.what.0, request.what.1))
+        Ok(self.0.to_list(&request).await?.volume.chunks(request.what.0, request.what.1))
     }
 
     async fn append(&self, request: At<Vec<Upload>>) -> Result<Vec<Checksum>, Fault> {
@@ -249,6 +298,10 @@ impl StoreApi for Api {
         hosted.run_read(export).await
     }
 
+    async fn salvage(&self, request: At<NeedleId>) -> Result<Salvaged, Fault> {
+        self.0.to_read(&request)?.run_read(move |volume| volume.salvage(request.what)).await
+    }
+
     async fn membership(&self, request: At<()>) -> Result<Membership, Fault> {
         Ok(self.0.addressed(&request)?.0.volume.membership())
     }
@@ -274,5 +327,12 @@ impl StoreApi for Api {
 
     async fn report(&self, (): ()) -> Result<StoreReport, Fault> {
         Ok(self.0.full_report().await)
+    }
+
+    async fn trust_clock(&self, node: NodeId) -> Result<(), Fault> {
+        self.0.check_node(node)?;
+        self.0.memo.clock.lock().trust(Reading::now());
+        self.0.save_memo().await;
+        Ok(())
     }
 }

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::disk::HostDisk;
+use crate::freshness::Freshness;
 use crate::queue::Queue;
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -24,12 +25,29 @@ pub struct Hosted {
     pub known_current: Mutex<Timestamp>,
     /// When it is next compared with its peers, unless its epoch moves past this one first.
     pub next_comparison: Mutex<Option<(Epoch, Instant)>>,
+    pub freshness: Mutex<Freshness>,
 }
 
 impl Hosted {
-    pub fn new(volume: Volume, disk: Arc<HostDisk>) -> Arc<Self> {
+    pub fn new(volume: Volume, disk: Arc<HostDisk>, freshness: Freshness) -> Arc<Self> {
         let (queue, known_current, next_comparison) = Default::default();
-        Arc::new(Self { volume, disk, queue, known_current, next_comparison })
+        Arc::new(Self {
+            volume,
+            disk,
+            queue,
+            known_current,
+            next_comparison,
+            freshness: freshness.into(),
+        })
+    }
+
+    pub fn freshness(&self) -> Freshness {
+        *self.freshness.lock()
+    }
+
+    /// Whether, by its own membership, another replica has every write too.
+    pub fn has_peers(&self) -> bool {
+        self.volume.membership().in_sync().count() > 1
     }
 
     /// Runs blocking work on the volume.

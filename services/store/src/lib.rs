@@ -4,15 +4,19 @@
 #![doc(hidden)]
 
 mod api;
+mod clock;
 mod disk;
 mod folder;
+mod freshness;
 mod hosted;
 mod jobs;
+mod memo;
 mod mirror;
 mod pull;
 mod queue;
 mod shelf;
 mod store;
+mod transfer;
 
 pub use folder::{Folder, OpenError};
 pub use jobs::scrub::BOOKMARK_NAME as SCRUB_BOOKMARK_NAME;

@@ -1,15 +1,15 @@
 //! A Store that runs no service, as a backup fills it and an export reads it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hayloft_common::fault::Fault;
-use hayloft_common::holdings::Exported;
 use hayloft_common::ids::{Address, Alternate, NeedleId, VolumeId};
 use hayloft_common::jobs::blocking;
+use hayloft_common::manifest::{Chunk, chunks};
 use hayloft_common::membership::{Membership, Replica, ReplicaState};
-use hayloft_common::metadata::parent;
-use hayloft_common::needle::{Fate, Head, Needle, Standing, Version};
+use hayloft_common::metadata::blob_bytes;
+use hayloft_common::needle::{Fate, Needle, Standing, Version};
 use hayloft_common::replicas::Route;
 use hayloft_common::store::VolumeReport;
 use parking_lot::Mutex;
@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use crate::hosted::Hosted;
 use crate::pull::Pull;
 use crate::store::Store;
+use crate::transfer::fetch;
 
 const PAGE_MAX: usize = 4096;
 const COMPACT_AT_PERCENT: u64 = 30;
@@ -47,6 +48,8 @@ impl Mirror {
 
     /// Fetches the needles and fates that it lacks, calling `progress` with the bytes of each step.
     pub async fn pull(&self, route: &Route, progress: impl Fn(u64)) -> Result<(), Fault> {
+        // An empty file would say that the volume holds nothing.
+        route.any((), |store, at| store.membership(at)).await?;
         let mut pull =
             Pull::from(self.replica_of(route).await?, route.clone(), ReplicaState::Behind);
         pull.postponed = Some(Vec::new());
@@ -71,29 +74,36 @@ impl Mirror {
         Ok(())
     }
 
+    /// Calls off the delete of a needle, if a pull has found one.
+    pub fn spare(&self, Address { volume, needle, .. }: Address) {
+        self.deletes.lock().get_mut(&volume).map(|deletes| deletes.remove(&needle));
+    }
+
+    /// Whether it has that needle, live as of `version`.
+    pub fn has(&self, volume: VolumeId, id: NeedleId, version: Version) -> bool {
+        let standing = self.store.volumes.get(volume).map(|it| it.volume.standing(id));
+        matches!(standing, Ok(Standing::Live { version: held }) if held >= version)
+    }
+
     /// Sees that it has one needle, live as of `version`, and takes no other's fate. Says whether
     /// that could be done.
     pub async fn take(&self, route: &Route, id: NeedleId, version: Version) -> Result<bool, Fault> {
-        let standing = || self.store.volumes.get(route.volume).map(|it| it.volume.standing(id));
-        let is_live =
-            || matches!(standing(), Ok(Standing::Live { version: held }) if held >= version);
-        if !is_live() {
+        if !self.has(route.volume, id, version) {
             let hosted = self.replica_of(route).await?;
-            let Some(Exported::Whole(photo)) =
-                route.any(vec![id], |store, at| store.export(at)).await?.pop()
-            else {
-                return Ok(false);
-            };
             let fates = Vec::from_iter(
                 (version > Version::default()).then_some((id, Fate::Restored { version })),
             );
-            hosted
-                .run(move |it| {
-                    it.volume.import_fates(&fates).and_then(|()| it.volume.import(&[photo]))
-                })
-                .await?;
+            hosted.run(move |it| it.volume.import_fates(&fates)).await?;
+            gather(&hosted, route, id).await?;
         }
-        Ok(is_live())
+        Ok(self.has(route.volume, id, version))
+    }
+
+    /// The chunks that a needle here lists, if it is a manifest that can be read.
+    pub async fn chunks_of(&self, address: Address) -> Vec<Chunk> {
+        let needle = self.read(address).await.ok().flatten();
+        let manifest = needle.filter(|it| blob_bytes(&it.head.metadata).is_some());
+        manifest.into_iter().flat_map(|it| chunks(it.data)).collect()
     }
 
     /// Fetches the chunks that were stored since the volume was pulled.
@@ -109,57 +119,46 @@ impl Mirror {
         Ok(())
     }
 
-    /// Notes the manifests that have ended at the source, whose chunks it may lack, and says
-    /// whether that is news of any live one. Every manifest has a fate.
-    pub async fn note_ended(&self, route: &Route) -> Result<bool, Fault> {
-        let (hosted, mut is_news) = (self.replica_of(route).await?, false);
-        for ids in hosted.run(|hosted| Ok(hosted.volume.fated())).await?.chunks(PAGE_MAX) {
+    /// Notes the manifests that have ended at the source, whose chunks it may lack, apart from those
+    /// that are `whole` here. Every manifest has a fate.
+    pub async fn note_ended(
+        &self,
+        route: &Route,
+        whole: &BTreeSet<(VolumeId, NeedleId)>,
+    ) -> Result<(), Fault> {
+        let hosted = self.replica_of(route).await?;
+        let mut fated = hosted.run(|hosted| Ok(hosted.volume.fated())).await?;
+        fated.retain(|&id| !whole.contains(&(route.volume, id)));
+        let mut ended = Vec::new();
+        for ids in fated.chunks(PAGE_MAX) {
             let standings = route.any(ids.to_vec(), |store, at| store.standings(at)).await?;
-            let mut deletes = self.deletes.lock();
-            let deletes = deletes.entry(route.volume).or_default();
-            for (&id, _) in ids.iter().zip(standings).filter(|(_, it)| *it == Standing::Gone) {
-                let was_known = deletes.insert(id, Fate::Gone) == Some(Fate::Gone);
-                is_news |= !was_known && hosted.volume.standing(id).is_live();
+            ended.extend(
+                ids.iter()
+                    .zip(standings)
+                    .filter(|(_, it)| *it == Standing::Gone)
+                    .map(|(&id, _)| id),
+            );
+        }
+        for id in ended {
+            // A photo that was once restored has a fate too, and its key may name it.
+            let head = hosted.run(move |it| Ok(it.volume.head(id).ok().flatten())).await?;
+            if head.is_some_and(|head| blob_bytes(&head.metadata).is_some()) {
+                self.deletes.lock().entry(route.volume).or_default().insert(id, Fate::Gone);
             }
         }
-        Ok(is_news)
+        Ok(())
     }
 
-    /// Fetches its damaged needles again, and takes no fate. Says whether it is then undamaged.
+    /// Fetches its damaged needles again. Says whether it is then undamaged.
     pub async fn mend(&self, route: &Route) -> Result<bool, Fault> {
         let hosted = self.replica_of(route).await?;
         for (id, _) in hosted.volume.damaged(PAGE_MAX) {
-            if let Some(Exported::Whole(photo)) =
-                route.any(vec![id], |store, at| store.export(at)).await?.pop()
-            {
-                hosted.run(move |hosted| hosted.volume.import(&[photo])).await?;
-            }
+            gather(&hosted, route, id).await?;
         }
         Ok(hosted.volume.usage().is_whole())
     }
 
-    /// Every photo of a volume that can be read, and how many more there may be that cannot.
-    pub async fn live_photos(&self, id: VolumeId) -> Result<(Vec<(Address, Head)>, u64), Fault> {
-        let list = move |Hosted { volume, .. }: &Hosted| {
-            let (mut photos, mut unreadable) = (Vec::new(), volume.usage().unidentified_damage);
-            let held = volume
-                .digests()
-                .spans
-                .into_keys()
-                .flat_map(|span| volume.holdings(span).into_keys());
-            for needle in held.filter(|&needle| volume.standing(needle).is_live()) {
-                match volume.head(needle) {
-                    Ok(Some(head)) if head.is_expired() || parent(&head.metadata).is_some() => {}
-                    Ok(Some(head)) => {
-                        photos.push((Address { volume: id, needle, cookie: head.cookie }, head))
-                    }
-                    _ => unreadable += 1,
-                }
-            }
-            Ok((photos, unreadable))
-        };
-        self.store.volumes.get(id)?.run(list).await
-    }
+    
 
     pub async fn read(
         &self,
@@ -192,4 +191,21 @@ impl Mirror {
         };
         self.store.volumes.get(id)?.run(verify).await
     }
+}
+
+/// Takes each size of a photo from whichever replica has it intact, and records the rest as damaged.
+async fn gather(hosted: &Arc<Hosted>, route: &Route, id: NeedleId) -> Result<(), Fault> {
+    let mut outcome = Err(Fault::unavailable("it has no replica in sync"));
+    for node in route.by_preference(id.0) {
+        let fetched = fetch(hosted, route, node, vec![id]).await;
+        outcome = fetched.map(|it| it.damaged).or_else(|fault| outcome.map_err(|_| fault));
+        if outcome
+            .as_ref()
+            .is_ok_and(|damaged| damaged.iter().all(|&(id, size)| !hosted.volume.needs(id, size)))
+        {
+            return Ok(());
+        }
+    }
+    let lost = outcome?;
+    hosted.run(move |it| it.volume.import_losses(&lost)).await
 }

@@ -10,16 +10,16 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::holdings::{Exported, Span};
-use hayloft_common::ids::{NeedleId, NodeId, random_u64};
+use hayloft_common::fault::Fault;
+use hayloft_common::holdings::Span;
+use hayloft_common::ids::{Alternate, NeedleId, NodeId, random_u64};
 use hayloft_common::membership::ReplicaState;
-use hayloft_common::needle::{Fate, Upload};
+use hayloft_common::needle::Fate;
 use hayloft_common::peers::Peers;
 use hayloft_common::replicas::Route;
-use hayloft_volumes::{Error, Need};
 
 use crate::hosted::Hosted;
+use crate::transfer::{Fetched, differing_spans, fetch, merge_fates};
 
 const DAMAGED_MAX: usize = 4096;
 const IDS_PER_EXPORT_MAX: usize = 1024;
@@ -32,8 +32,8 @@ pub struct Pull {
     pub postponed: Option<Vec<(NeedleId, Fate)>>,
     unvisited: Vec<NodeId>,
     source: Option<Source>,
-    /// Needles that a peer has, and could not supply.
-    unsupplied: BTreeSet<NeedleId>,
+    /// Sizes that this replica needs, and that a peer has and could not supply.
+    unsupplied: BTreeSet<(NeedleId, Alternate)>,
     has_complete_source: bool,
     /// Why a peer had to be given up.
     trouble: Option<Fault>,
@@ -92,15 +92,11 @@ impl Pull {
         if self.state == ReplicaState::Joining {
             self.route.assign(node).await?;
         }
-        let ours = self.hosted.run(|hosted| Ok(hosted.volume.digests())).await?;
-        let theirs = self.route.on(node, ours.total(), |store, at| store.digests(at)).await?;
-        let spans =
-            theirs.spans.iter().filter(|&(span, digest)| ours.spans.get(span) != Some(digest));
+        let (spans, is_complete) = differing_spans(&self.hosted, &self.route, node).await?;
         let damaged: BTreeSet<NeedleId> =
             self.hosted.volume.damaged(DAMAGED_MAX).iter().map(|it| it.0).collect();
-        let (spans, wanted) =
-            (spans.map(|(&span, _)| span).collect(), damaged.into_iter().collect());
-        self.source = Some(Source { node, is_complete: theirs.is_complete, spans, wanted });
+        self.source =
+            Some(Source { node, is_complete, spans, wanted: damaged.into_iter().collect() });
         Ok(0)
     }
 
@@ -109,7 +105,9 @@ impl Pull {
         if !source.wanted.is_empty() {
             bytes = self.fetch(&mut source).await?;
         } else if let Some(span) = source.spans.pop_front() {
-            source.wanted = self.compare(source.node, span).await?;
+            source.wanted =
+                merge_fates(&self.hosted, &self.route, source.node, span, self.postponed.as_mut())
+                    .await?;
         } else {
             self.has_complete_source |= source.is_complete;
             return Ok(0);
@@ -118,57 +116,13 @@ impl Pull {
         Ok(bytes)
     }
 
-    /// Takes the peer's fates, and returns the needles to fetch.
-    async fn compare(&mut self, node: NodeId, span: Span) -> Result<VecDeque<NeedleId>, Fault> {
-        let theirs = self.route.on(node, span, |store, at| store.holdings(at)).await?;
-        let mut fates: Vec<_> =
-            theirs.iter().filter_map(|(&id, held)| Some((id, held.fate?))).collect();
-        if let Some(postponed) = &mut self.postponed {
-            postponed.extend(fates.extract_if(.., |&mut (id, fate)| {
-                !matches!(fate, Fate::Restored { .. }) && self.hosted.volume.standing(id).is_live()
-            }));
-        }
-        let merge = move |Hosted { volume, disk, .. }: &Hosted| {
-            disk.reserve.make_room(0, Need::Routine);
-            volume.import_fates(&fates)?;
-            let ours = volume.holdings(span);
-            let lacking = theirs.into_iter().filter(|(id, theirs)| {
-                let ours = ours.get(id).copied().unwrap_or_default();
-                ours.parts < theirs.parts && ours.fate != Some(Fate::Gone)
-            });
-            Ok(lacking.map(|(id, _)| id).collect())
-        };
-        self.hosted.run(merge).await
-    }
-
     async fn fetch(&mut self, source: &mut Source) -> Result<u64, Fault> {
         let ids = source.wanted.iter().take(IDS_PER_EXPORT_MAX).copied().collect();
-        let exported = self.route.on(source.node, ids, |store, at| store.export(at)).await?;
-        if exported.is_empty() {
-            return Err(Fault::new(Code::Internal, "a peer exported nothing"));
-        }
-        let (mut photos, mut gone) = (Vec::new(), Vec::new());
-        for (exported, id) in
-            exported.into_iter().zip(std::iter::from_fn(|| source.wanted.pop_front()))
-        {
-            match exported {
-                Exported::Whole(photo) => photos.push(photo),
-                Exported::Gone => gone.push((id, Fate::Gone)),
-                Exported::Unavailable => _ = self.unsupplied.insert(id),
-            }
-        }
-        let bytes = photos.iter().map(Upload::bytes).sum();
-        let supplied: Vec<NeedleId> =
-            photos.iter().map(|it| it.id).chain(gone.iter().map(|it| it.0)).collect();
-        let import = move |Hosted { volume, disk, .. }: &Hosted| {
-            if disk.reserve.spare_bytes() < bytes {
-                return Err(Error::NoSpace);
-            }
-            volume.import_fates(&gone)?;
-            volume.import(&photos)
-        };
-        self.hosted.run(import).await?;
-        supplied.iter().for_each(|id| _ = self.unsupplied.remove(id));
+        let Fetched { answered, bytes, damaged } =
+            fetch(&self.hosted, &self.route, source.node, ids).await?;
+        source.wanted.drain(..answered.min(source.wanted.len()));
+        self.unsupplied.extend(damaged);
+        self.unsupplied.retain(|&(id, alternate)| self.hosted.volume.needs(id, alternate));
         Ok(bytes)
     }
 
@@ -178,9 +132,10 @@ impl Pull {
             (self.has_complete_source, self.state == ReplicaState::InSync);
         let trouble = self.trouble.take();
         if has_complete_source || trouble.is_none() {
-            let mut lost: Vec<NeedleId> =
-                std::mem::take(&mut self.unsupplied).into_iter().collect();
-            lost.extend((!has_complete_source && !is_in_sync).then_some(NeedleId(0)));
+            let mut lost = Vec::from_iter(std::mem::take(&mut self.unsupplied));
+            lost.extend(
+                (!has_complete_source && !is_in_sync).then_some((NeedleId(0), Alternate::ORIGINAL)),
+            );
             self.hosted.run(move |hosted| hosted.volume.import_losses(&lost)).await?;
         }
         if has_complete_source && (self.state != ReplicaState::Behind || self.postponed.is_some()) {

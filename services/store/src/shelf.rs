@@ -10,10 +10,12 @@ use hayloft_common::membership::Membership;
 use hayloft_common::store::VolumeReport;
 use hayloft_common::units::MIB;
 use hayloft_common::usage::Usage;
+use hayloft_volumes::set_aside_for_good;
 use hayloft_volumes::{Error, Need, Owner, Recovery, Volume, list_volumes, set_aside};
 use parking_lot::{Mutex, RwLock};
 
 use crate::disk::HostDisk;
+use crate::freshness::Freshness;
 use crate::hosted::{Hosted, fault};
 
 #[derive(Clone)]
@@ -37,6 +39,7 @@ impl Shelf {
         disk: &Arc<HostDisk>,
         disks: &[Arc<HostDisk>],
         owner: Option<Owner>,
+        freshness: Freshness,
     ) -> io::Result<()> {
         let ids = {
             let _none_in_the_making = self.changing.lock();
@@ -67,7 +70,7 @@ impl Shelf {
             let slot = match opened {
                 Ok((volume, recovery)) => {
                     log_recovery(id, &recovery);
-                    Slot::Open(Hosted::new(volume, disk.clone()))
+                    Slot::Open(Hosted::new(volume, disk.clone(), freshness))
                 }
                 Err(error) => {
                     if known.is_none() {
@@ -102,12 +105,14 @@ impl Shelf {
         }
         let volume = Volume::create(disk.folder.volumes.clone(), id, owner, membership)
             .map_err(|error| fault(id, &error))?;
-        self.slots.write().insert(id, Slot::Open(Hosted::new(volume, disk.clone())));
+        self.slots
+            .write()
+            .insert(id, Slot::Open(Hosted::new(volume, disk.clone(), Freshness::Verified)));
         Ok(())
     }
 
     /// Sets a replica aside, unless it has become a member again since `epoch`. Blocks.
-    pub fn remove(&self, id: VolumeId, epoch: Epoch) -> io::Result<()> {
+    pub fn remove(&self, id: VolumeId, epoch: Epoch, is_written_off: bool) -> io::Result<()> {
         let _one_at_a_time = self.changing.lock();
         let slot = self.slots.read().get(&id).cloned();
         let (disk, hosted) = match slot {
@@ -123,6 +128,10 @@ impl Shelf {
             return Ok(());
         }
         hosted.inspect(|hosted| hosted.volume.retire());
+        if is_written_off {
+            tracing::warn!(volume = %id, "setting aside a file of a volume that was written off; see `hayloft export --set-aside`");
+            return set_aside_for_good(&*disk.folder.volumes, id);
+        }
         tracing::info!(volume = %id, "setting aside a replica that was removed from its volume");
         set_aside(&*disk.folder.volumes, id)?;
         disk.set_aside.lock().insert(id);
@@ -156,9 +165,19 @@ impl Shelf {
                 }
                 Slot::Failed(disk, error) => (disk, Usage::default(), Some(error.clone())),
             };
-            let (is_open, failure) =
-                (matches!(slot, Slot::Open(_)), failure.map(|it| it.to_string()));
-            VolumeReport { id, disk: disk.id, usage, is_open, failure }
+            let open = if let Slot::Open(hosted) = slot { Some(hosted) } else { None };
+            let is_unverified = |hosted: &Arc<Hosted>| {
+                hosted.freshness() != Freshness::Verified && hosted.has_peers()
+            };
+            VolumeReport {
+                id,
+                disk: disk.id,
+                usage,
+                is_open: open.is_some(),
+                failure: failure.map(|it| it.to_string()),
+                position: open.map(|hosted| hosted.volume.position()),
+                is_unverified: open.is_some_and(is_unverified),
+            }
         };
         self.slots.read().iter().map(report_on).collect()
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use hayloft_common::auth::Gate;
-use hayloft_common::directory::{Directories, DirectoryApi, MapVersion, Tick};
+use hayloft_common::directory::{Directories, DirectoryApi, MapVersion};
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64};
 use hayloft_common::jobs::{Pace, Runner, blocking};
@@ -20,12 +20,13 @@ use hayloft_volumes::{Descriptors, Owner, raise_descriptor_limit};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use crate::clock::Reading;
 use crate::disk::HostDisk;
 use crate::folder::{Folder, Identity, OpenError};
+use crate::freshness::Freshness;
 use crate::jobs;
+use crate::memo::Memo;
 use crate::shelf::Shelf;
-
-const TICK_NAME: &str = "tick.json";
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -41,6 +42,8 @@ pub struct Config {
     pub scrub_bytes_per_second: u64,
     pub compare_interval: Duration,
     pub copy_bytes_per_second: u64,
+    /// No peer is within reach, so its files are taken as they are.
+    pub is_offline: bool,
 }
 
 /// For work on a folder that no service has open, where no background job runs.
@@ -56,6 +59,7 @@ impl Config {
             scrub_bytes_per_second: u64::MAX,
             compare_interval: Duration::MAX,
             copy_bytes_per_second: u64::MAX,
+            is_offline: true,
         }
     }
 }
@@ -80,7 +84,7 @@ pub struct Store {
     pub(crate) obeying: Arc<Semaphore>,
     /// Data folders that could not be opened at all.
     unusable: Vec<DiskReport>,
-    tick: Mutex<Tick>,
+    pub(crate) memo: Memo,
     node: NodeId,
     run: u64,
     reports: AtomicU64,
@@ -103,7 +107,6 @@ impl Store {
         }
         let node = node_of(&folders)?;
         let cluster = folders.iter().find_map(Folder::owner).map(|owner| owner.cluster);
-        let tick = folders.iter().filter_map(|folder| folder.load(TICK_NAME)).max();
 
         let mut disks: Vec<Arc<HostDisk>> = Vec::new();
         for folder in folders {
@@ -132,6 +135,7 @@ impl Store {
                 copy: Pace::new(config.copy_bytes_per_second),
             },
             config,
+            memo: Memo::load(&disks),
             disks,
             volumes: Shelf::default(),
             cluster: cluster.map_or_else(OnceLock::new, OnceLock::from),
@@ -139,7 +143,7 @@ impl Store {
             accepted: OnceLock::new(),
             peers: Mutex::default(),
             obeying: Arc::new(Semaphore::new(1)),
-            tick: Mutex::new(tick.unwrap_or_default()),
+
             node,
             run: random_u64(),
             reports: AtomicU64::new(0),
@@ -164,11 +168,16 @@ impl Store {
         connector: &Connector,
         gate: &Gate,
     ) -> Result<(), Fault> {
-        jobs::heartbeat::beat(self, directory, connector, gate).await
+        jobs::heartbeat::Reporter::default().beat(self, directory, connector, gate).await
     }
 
     /// Starts the heartbeats and the background jobs.
     pub fn start(self: &Arc<Self>, directories: &Directories, connector: &Connector, gate: &Gate) {
+        let mut peers = self.peers.lock();
+        if peers.1.is_empty() {
+            peers.1 = connector.connect_all(&peers.1, &self.memo.peers());
+        }
+        drop(peers);
         jobs::start(self, directories, connector, gate);
     }
 
@@ -202,8 +211,11 @@ impl Store {
     }
 
     /// Stops the jobs and brings every index file up to date.
-    pub async fn close(&self) {
+    pub async fn close(self: &Arc<Self>) {
         self.runner.stop().await;
+        if !self.config.is_offline {
+            self.save_memo().await;
+        }
         let close_disk = async |disk: &Arc<HostDisk>| {
             for hosted in self.volumes.on(disk) {
                 if let Err(fault) = hosted.run(|hosted| hosted.volume.close()).await {
@@ -231,15 +243,9 @@ impl Store {
         Ok(())
     }
 
-    /// Keeps the latest tick. A copy that fails to reach a disk is made up for by the next.
-    pub(crate) fn note_tick(&self, tick: Tick) {
-        let mut known = self.tick.lock();
-        if tick > *known {
-            *known = tick;
-            for disk in self.working_disks().cloned() {
-                tokio::task::spawn_blocking(move || disk.folder.save(TICK_NAME, &tick));
-            }
-        }
+    pub(crate) async fn save_memo(self: &Arc<Self>) {
+        let store = self.clone();
+        let _ = blocking(move || store.memo.save(store.working_disks())).await;
     }
 
     fn owner(&self) -> Option<Owner> {
@@ -248,7 +254,9 @@ impl Store {
 
     /// Opens the volumes on `disk` that are not open yet. Blocks.
     pub(crate) fn open_volumes(&self, disk: &Arc<HostDisk>) -> Result<(), Fault> {
-        let opened = self.volumes.open_all(disk, &self.disks, self.owner());
+        let freshness =
+            if self.config.is_offline { Freshness::Verified } else { Freshness::Unverified };
+        let opened = self.volumes.open_all(disk, &self.disks, self.owner(), freshness);
         opened.map_err(|error| Fault::unavailable(format!("its volumes cannot be listed: {error}")))
     }
 
@@ -274,12 +282,13 @@ impl Store {
             run: self.run,
             sequence,
             disks,
-            volumes: self.volumes.report(),
+            volumes: self.volumes.report().into(),
             set_aside: self
                 .working_disks()
                 .flat_map(|disk| disk.set_aside.lock().clone())
                 .collect(),
-            tick: *self.tick.lock(),
+            tick: self.memo.tick(),
+            clock: Some(self.memo.clock.lock().report(Reading::now())),
             jobs: self.runner.statuses(),
         }
     }

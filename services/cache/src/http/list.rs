@@ -14,19 +14,22 @@ use http::request::Parts;
 use super::Api;
 use super::reply::{Links, NO_STORE};
 use super::request::grant;
-use crate::photos::{Stored, TrashCursor};
+use crate::photos::{Stored, TrashCursor, TrashListing};
 
 pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
     let (cache, query) = (&api.cache, Query::of(&head.uri));
     let prefix = grant(&head).narrow(&query.text("prefix")?.unwrap_or_default())?;
     let after = query.text("after")?.map(Into::into);
     let listing = cache.directory.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
-    cache.map.refresh().await?;
-    cache.map.current().check_trusted()?;
+
     let links = Links::of(cache, &head);
     let photos =
         listing.rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));
-    let page = Page { photos: photos.collect(), next: listing.next.map(|key| key.to_string()) };
+    let page = Page {
+        photos: photos.collect(),
+        next: listing.next.map(|key| key.to_string()),
+        unreachable_volumes: Vec::new(),
+    };
     Ok((NO_STORE, Json(page)).into_response())
 }
 
@@ -35,7 +38,9 @@ pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response,
     let cursor =
         |text: &str| if text.is_empty() { Ok(TrashCursor::default()) } else { text.parse() };
     let after = query.parse("after", cursor)?.unwrap_or_default();
-    let ((mut found, next), grant) = (cache.list_trash(after, limit(query)?).await?, grant(&head));
+    let TrashListing { photos: mut found, unreachable, next } =
+        cache.list_trash(after, limit(query)?).await?;
+    let grant = grant(&head);
     found.retain(|(stored, _)| grant.permit(stored.key.as_ref()).is_ok());
     let links = Links::of(cache, &head);
     let photos = found.into_iter().map(|(stored, until)| TrashedPhoto {
@@ -43,7 +48,11 @@ pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response,
         restorable_until: until.to_string(),
         photo: links.describe(stored),
     });
-    let page = Page { photos: photos.collect(), next: next.map(|cursor| cursor.to_string()) };
+    let page = Page {
+        photos: photos.collect(),
+        next: next.map(|cursor| cursor.to_string()),
+        unreachable_volumes: unreachable,
+    };
     Ok((NO_STORE, Json(page)).into_response())
 }
 

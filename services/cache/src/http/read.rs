@@ -107,12 +107,22 @@ fn respond(
 ) -> Result<(StatusCode, HeaderMap, std::ops::Range<u64>), Box<Response>> {
     let head = &found.needle.head;
     let is_rendered = metadata::field(&head.metadata, tag::RECIPE).is_some();
-    let modified = (!is_rendered && naming != Naming::RestoredKey).then_some(head.created);
+    // Nor is a date that is yet to come, as after the clock has stepped back.
+    let is_dated = match naming {
+        Naming::Address | Naming::Signed => true,
+        Naming::Key => head.created <= Timestamp::now(),
+        Naming::RestoredKey => false,
+    };
+    let modified = (!is_rendered && is_dated).then_some(head.created);
     let mut headers = describe::validators(found, modified, naming == Naming::Address);
     headers.insert(CACHE_CONTROL, caching(api, naming, is_rendered, head.expires));
 
     let etag = headers[ETAG].to_str().unwrap_or_default();
-    match conditions(request).judge(Some(Validators { etag, modified })) {
+    let mut conditions = conditions(request);
+    conditions
+        .if_modified_since
+        .take_if(|since| naming == Naming::Key && *since > Timestamp::now());
+    match conditions.judge(Some(Validators { etag, modified })) {
         Verdict::Proceed => {}
         Verdict::NotModified => {
             headers.remove(LAST_MODIFIED);

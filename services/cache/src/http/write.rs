@@ -58,7 +58,7 @@ pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response,
     grant(&head).permit(None)?;
     let content =
         upload::content(&cache, &head, body, Options::of(&cache, Query::of(&head.uri))?).await?;
-    let stored = to_completion(async move { cache.append(&content, None).await }).await?;
+    let stored = to_completion(async move { cache.append(&content, None, None).await }).await?;
     Ok(Links::of(&api.cache, &head).reply(StatusCode::CREATED, stored))
 }
 

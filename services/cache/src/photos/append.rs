@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use hayloft_common::directory::Row;
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Alternate, Cookie, NeedleId};
 use hayloft_common::key::Key;
@@ -35,8 +36,8 @@ pub struct StoredSize {
 }
 
 impl Content {
-    /// With no address yet. A key is recorded in the needle, and not bound.
-    pub(super) fn to_upload(&self, key: Option<(Key, Cookie)>) -> Upload {
+    /// With no address yet. A key is recorded in the needle, and not bound. `replaced` is its photo.
+    pub(super) fn to_upload(&self, key: Option<(Key, Cookie)>, replaced: Option<&Row>) -> Upload {
         let (keyed, (data, blob_bytes)) = (key.is_some(), self.payload.needle_data());
         let stored_sizes = self.sizes.iter().map(|size| size.name.clone()).collect();
         let metadata = Metadata { key, blob_bytes, stored_sizes, ..self.metadata.clone() }.encode();
@@ -48,8 +49,13 @@ impl Content {
             .into_iter()
             .chain(sizes)
             .collect();
-        let created = Timestamp::now();
-        let expires = self.time_to_live.map(|time| created.plus(time));
+        let now = Timestamp::now();
+        // After the clock has stepped back, a key's new photo must still not look the older.
+        let created = match replaced.map(|row| row.created).filter(|&created| created > now) {
+            Some(created) => Timestamp(created.0.next_multiple_of(1000)),
+            None => now,
+        };
+        let expires = self.time_to_live.map(|time| now.plus(time));
         Upload { id: NeedleId(0), cookie: Cookie(0), created, expires, keyed, parts }
     }
 }
@@ -97,8 +103,9 @@ impl Cache {
         self: &Arc<Self>,
         content: &Content,
         key: Option<(Key, Cookie)>,
+        replaced: Option<&Row>,
     ) -> Result<Stored, Fault> {
-        let upload = content.to_upload(key);
+        let upload = content.to_upload(key, replaced);
         let Payload::Chunked(blob) = &content.payload else {
             return Ok(self.append_all(vec![upload]).await?.remove(0));
         };
@@ -106,7 +113,8 @@ impl Cache {
         let upload = Upload { id: address.needle, cookie: address.cookie, ..upload };
         let completed =
             self.write(address.volume, upload.clone(), |store, at| store.complete(at), is_refusal);
-        let checksums = completed.await.inspect_err(|_| self.abandon(address))?.concat();
+        let checksums =
+            completed.await.map_err(as_passing).inspect_err(|_| self.abandon(address))?.concat();
         let head = head_of(&upload, checksums.first().copied().unwrap_or_default());
         Ok(Stored::of(address, &head, Version::COMPLETED))
     }
@@ -165,14 +173,15 @@ impl Cache {
                 .await
             {
                 Ok(mut replies) => return Ok((first, replies.swap_remove(0))),
-                Err(fault) => fault,
+                Err(fault) => as_passing(fault),
             };
             match fault.code {
                 Code::StaleEpoch | Code::VolumeFull | Code::ReadOnly => detours += 1,
                 _ => failures += 1,
             }
             self.ids.refuse(volume);
-            let is_replicated = self.map.route(volume).await?.membership.replicas.len() > 1;
+            let is_replicated =
+                self.map.route(volume).await.is_ok_and(|route| route.membership.replicas.len() > 1);
             // Some replica may have taken them all the same. An id that was taken is another photo's.
             if fault.code != Code::IdTaken && (is_replicated || !is_refusal(fault.code)) {
                 uploads
@@ -192,6 +201,15 @@ impl Cache {
             let cache = self.clone();
             tokio::spawn(async move { (cache.change(address, Fate::Gone).await, turn) });
         }
+    }
+}
+
+/// To an upload, a volume that was written off is only one that would not have it.
+fn as_passing(fault: Fault) -> Fault {
+    if fault.code == Code::Lost {
+        Fault::unavailable("its volume has just been written off; send it again")
+    } else {
+        fault
     }
 }
 

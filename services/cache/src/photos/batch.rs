@@ -29,9 +29,12 @@ impl Cache {
             )));
         }
         let uploads = entries.iter().map(|Entry { key, cookie, content }| async move {
-            let Some(key) = key else { return Ok::<_, Fault>(content.to_upload(None)) };
-            let (_, cookie) = self.admit(key, *cookie, unconditional).await?;
-            Ok(content.to_upload(Some((key.clone(), cookie.unwrap_or_else(Cookie::random)))))
+            let Some(key) = key else { return Ok::<_, Fault>(content.to_upload(None, None)) };
+            let (held, cookie) = self.admit(key, *cookie, unconditional).await?;
+            Ok(content.to_upload(
+                Some((key.clone(), cookie.unwrap_or_else(Cookie::random))),
+                held.as_ref(),
+            ))
         });
         let stored = self.append_all(try_join_all(uploads).await?).await?;
 

@@ -1,5 +1,6 @@
 //! Large blobs: a manifest that lists chunks, and reading through it in bounded memory.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -52,6 +53,17 @@ impl Cache {
         manifest: Bytes,
         range: Range<u64>,
     ) -> Result<BoxStream<'static, Result<Bytes, Fault>>, Fault> {
+        // Once the answer has begun, it is too late to say that part of the blob is lost.
+        for volume in
+            chunks(manifest.clone()).map(|chunk| chunk.address.volume).collect::<BTreeSet<_>>()
+        {
+            if let Err(fault @ Fault { code: Code::Lost, .. }) = self.map.route(volume).await
+                && pieces(manifest.clone(), range.clone())
+                    .any(|(chunk, _)| chunk.address.volume == volume)
+            {
+                return Err(fault);
+            }
+        }
         let cache = self.clone();
         let read = move |(chunk, range)| {
             let cache = cache.clone();

@@ -1,9 +1,11 @@
-//! Deleting: the tombstone first, and then the row if it still names that needle.
+//! Deleting.
 //!
-//! A delete that stopped halfway is finished by whoever next meets it, with the fate it was given.
+//! By key, the catalog decides, as it does for a replacement: one commit removes the row and queues
+//! the needle, and the answer waits for the tombstone. By address, the tombstone comes first, and a
+//! row that is left behind is removed by whoever next meets it.
 
 use hayloft_common::auth::Grant;
-use hayloft_common::directory::{Row, UnbindRequest};
+use hayloft_common::directory::{ReleaseRequest, Row, UnbindRequest};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie};
 use hayloft_common::key::Key;
@@ -11,7 +13,8 @@ use hayloft_common::metadata;
 use hayloft_common::needle::{Fate, Head, Standing, Version};
 use hayloft_common::store::Inspection;
 
-use super::{Conditions, Stored};
+use super::put::{RACES_MAX, too_many_writers};
+use super::{Conditions, Stored, Verdict};
 use crate::cache::Cache;
 
 /// How many restores in a row a delete will outrank.
@@ -25,13 +28,38 @@ impl Cache {
         conditions: &Conditions,
         purge: bool,
     ) -> Result<(), Fault> {
-        let row = self.directory.row(key.clone()).await?;
-        let missing =
-            || self.map.current().check_trusted().err().unwrap_or_else(Fault::no_such_photo);
-        let row = row.filter(|row| row.cookie == cookie).ok_or_else(missing)?;
-        conditions.require(Some(&row))?;
-        let standing = self.standing(row.address).await?;
-        self.delete(Some(key), &row, standing, purge).await
+        for _ in 0..RACES_MAX {
+            let row = self.directory.row(key.clone()).await?;
+
+            let row = row.filter(|row| row.cookie == cookie).ok_or_else(Fault::no_such_photo)?;
+            conditions.require(Some(&row))?;
+            let standing = self.standing_unless_lost(row.address).await?;
+            if !self.release(key, row.address, purge).await? {
+                continue;
+            }
+            // A restore that is being repeated can bind the key again meanwhile.
+            let rebound = Some(key).filter(|_| row.version > Version::COMPLETED);
+            return match standing {
+                Some(standing) => self.delete(rebound, &row, standing, purge).await,
+                None => Ok(()),
+            };
+        }
+        Err(too_many_writers())
+    }
+
+    async fn release(&self, key: &Key, address: Address, is_purge: bool) -> Result<bool, Fault> {
+        let released =
+            self.directory.release(ReleaseRequest { key: key.clone(), address, is_purge }).await;
+        self.rows.forget(key);
+        released
+    }
+
+    /// `None` if its volume has been written off.
+    async fn standing_unless_lost(&self, address: Address) -> Result<Option<Standing>, Fault> {
+        match self.standing(address).await {
+            Err(fault) if fault.code == Code::Lost => Ok(None),
+            outcome => outcome.map(Some),
+        }
     }
 
     /// A purge also takes a photo out of the trash.
@@ -44,6 +72,12 @@ impl Cache {
         let (standing, head) = self.inspect(address).await?;
         let Stored { key, row } = Stored::of(address, &head, Version::default());
         conditions.require(Some(&row))?;
+        if let Some(key) =
+            key.as_ref().filter(|_| conditions.if_match.is_some() && standing.is_live())
+            && !self.release(key, address, purge).await?
+        {
+            return Err(Verdict::Failed.fault());
+        }
         self.delete(key.as_ref(), &row, standing, purge).await?;
         (purge || standing.is_live()).then_some(()).ok_or_else(Fault::no_such_photo)
     }
@@ -65,7 +99,9 @@ impl Cache {
         row: Option<&Row>,
     ) -> Result<bool, Fault> {
         let Some(row) = row else { return Ok(false) };
-        let standing = self.standing(row.address).await?;
+        let Some(standing) = self.standing_unless_lost(row.address).await? else {
+            return Ok(false);
+        };
         if standing.deleted_at().is_some() {
             self.delete(Some(key), row, standing, false).await?;
         }

@@ -18,9 +18,10 @@ use hayloft_common::needle::{Head, Version};
 pub use append::{Content, StoredSize};
 pub use batch::Entry;
 pub use conditions::{Conditions, Tags, Validators, Verdict};
+pub use hayloft_common::manifest::INLINE_BYTES_MAX;
 pub use read::{Found, Request};
-pub use receive::{Arriving, Buffer, INLINE_BYTES_MAX, Payload};
-pub use trash::TrashCursor;
+pub use receive::{Arriving, Buffer, Payload};
+pub use trash::{TrashCursor, TrashListing};
 
 /// A photo as replies describe it. Without a key, the row's cookie is the address's.
 #[derive(Clone, Debug)]

@@ -12,7 +12,11 @@ use super::{Conditions, Content, Stored};
 use crate::cache::Cache;
 
 /// Of the writers that race for one key, at least one wins each round.
-const RACES_MAX: usize = 128;
+pub(super) const RACES_MAX: usize = 128;
+
+pub(super) fn too_many_writers() -> Fault {
+    Fault::new(Code::Overloaded, "too many others are writing this key; try again shortly")
+}
 
 impl Cache {
     /// What the key holds and, unless that is left to chance, the cookie to write, if it may be written.
@@ -34,12 +38,13 @@ impl Cache {
             Ok((held, cookie.or(known)))
         };
         let held = self.directory.row(key.clone()).await?;
-        match judge(held.clone()) {
-            Err(_) if self.unbind_if_deleted(key, held.as_ref()).await? => {
-                judge(self.directory.row(key.clone()).await?)
-            }
-            verdict => verdict,
+        let verdict = judge(held.clone());
+        // A delete by address that stopped halfway leaves a row, which must decide nothing.
+        let is_decisive = verdict.is_err() || conditions.if_match.is_some();
+        if is_decisive && self.unbind_if_deleted(key, held.as_ref()).await? {
+            return judge(self.directory.row(key.clone()).await?);
         }
+        verdict
     }
 
     /// Also says whether it replaced a photo. `unbound` is its needle, if that is stored already.
@@ -51,10 +56,7 @@ impl Cache {
         content: &Content,
         mut unbound: Option<Stored>,
     ) -> Result<(Stored, bool), Fault> {
-        let mut outcome = Err(Fault::new(
-            Code::Overloaded,
-            "too many others are writing this key; try again shortly",
-        ));
+        let mut outcome = Err(too_many_writers());
         for _ in 0..RACES_MAX {
             match self.try_put(key, cookie, conditions, content, &mut unbound).await.transpose() {
                 None => continue,
@@ -84,8 +86,12 @@ impl Cache {
             Some(stored) if cookie.is_none_or(|cookie| stored.row.cookie == cookie) => stored,
             other => {
                 other.inspect(|other| self.abandon(other.row.address));
-                self.append(content, Some((key.clone(), cookie.unwrap_or_else(Cookie::random))))
-                    .await?
+                self.append(
+                    content,
+                    Some((key.clone(), cookie.unwrap_or_else(Cookie::random))),
+                    held.as_ref(),
+                )
+                .await?
             }
         };
         match self.bind(key, &stored.row, held.as_ref().map(|held| held.address)).await? {

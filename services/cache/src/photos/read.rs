@@ -202,22 +202,28 @@ impl Cache {
         cookie: Cookie,
         request: Request<'_>,
     ) -> Result<Option<(Row, Found)>, Fault> {
-        let mut missed: Option<Row> = None;
+        let load = || self.directory.hint(key.clone());
+        let holds = async |known: Row| Ok(load().await.map_or(true, |row| row == Some(known)));
+        let Some(mut row) = self.rows.get(key, load, holds).await? else { return Ok(None) };
         for _ in 0..REPLACEMENTS_MAX {
-            let load = || self.directory.row(key.clone());
-            let holds = async |known: Row| Ok(load().await.map_or(true, |row| row == Some(known)));
-            let row = self.rows.get(key, load, holds).await?;
-            let Some(row) = row.filter(|row| row.cookie == cookie) else {
-                return self.map.current().check_trusted().map(|()| None);
-            };
-            if let Some(found) = self.read(row.address, request).await? {
-                return Ok(Some((row, found)));
+            let found =
+                if row.cookie == cookie { self.read(row.address, request).await } else { Ok(None) };
+            match found {
+                Ok(Some(found)) => return Ok(Some((row, found))),
+                Err(fault) if fault.code != Code::Lost => return Err(fault),
+                _ => {}
             }
-            self.rows.forget(key);
-            if missed.as_ref() == Some(&row) {
+            // That row may be old, so only a trusted catalog can say that there is no photo.
+            let latest = Box::pin(self.directory.row(key.clone())).await?;
+            if latest.as_ref() != Some(&row) {
+                self.rows.forget(key);
+            } else if row.cookie == cookie {
                 return Box::pin(self.check_not_lost(row.address)).await.map(|()| None);
             }
-            missed = Some(row);
+            match latest.filter(|latest| latest.cookie == cookie) {
+                Some(latest) => row = latest,
+                None => return Ok(None),
+            }
         }
         Err(Fault::new(Code::Overloaded, "the photo keeps being replaced; try again shortly"))
     }

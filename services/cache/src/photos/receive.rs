@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Alternate, Cookie, NeedleId};
 use hayloft_common::jobs::to_completion;
-use hayloft_common::manifest::Chunk;
+use hayloft_common::manifest::{Chunk, INLINE_BYTES_MAX};
 use hayloft_common::metadata::{Metadata, Parent};
 use hayloft_common::needle::{Part, Upload};
 use hayloft_common::units::{KIB, MIB, Timestamp};
@@ -18,8 +18,6 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::cache::Cache;
 
-/// Anything larger is stored in chunks.
-pub const INLINE_BYTES_MAX: u64 = 8 * MIB;
 const CHUNK_BYTES: u64 = 4 * MIB;
 const CHUNKS_IN_FLIGHT_MAX: usize = 3;
 const SNIFFED_BYTES: usize = 8 * KIB as usize;

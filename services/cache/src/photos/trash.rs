@@ -2,20 +2,22 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::{Duration, Instant};
 
 use hayloft_common::directory::Bound;
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{Address, Cookie, NeedleId, VolumeId};
 use hayloft_common::key::Key;
 use hayloft_common::needle::{Fate, Standing, Version, has_passed};
-use hayloft_common::store::Trashed;
+use hayloft_common::store::{TrashPage, Trashed};
 use hayloft_common::units::Timestamp;
 
 use super::Stored;
 use crate::cache::Cache;
 
-/// Bounds the time that one page takes, however empty the trash is.
+/// These bound the time that one page takes, however empty the trash is.
 const CALLS_PER_PAGE_MAX: usize = 256;
+const PAGE_TIME_MAX: Duration = Duration::from_secs(10);
 
 /// A listing goes on after this needle.
 #[derive(Clone, Copy, Debug, Default)]
@@ -38,39 +40,51 @@ impl FromStr for TrashCursor {
     }
 }
 
+#[derive(Default)]
+pub struct TrashListing {
+    /// Each with the time until which it can be restored.
+    pub photos: Vec<(Stored, Timestamp)>,
+    pub unreachable: Vec<VolumeId>,
+    pub next: Option<TrashCursor>,
+}
+
 impl Cache {
-    /// Each photo with the time until which it can be restored, and where the next page starts.
     pub(crate) async fn list_trash(
         &self,
         mut after: TrashCursor,
         limit: usize,
-    ) -> Result<(Vec<(Stored, Timestamp)>, Option<TrashCursor>), Fault> {
+    ) -> Result<TrashListing, Fault> {
         self.map.refresh().await?;
-        let routes = self.map.current().routes.clone();
-        let mut photos = Vec::new();
+        let (map, began) = (self.map.current(), Instant::now());
+        map.check_trusted()?;
+        let mut listing = TrashListing::default();
         for _ in 0..CALLS_PER_PAGE_MAX {
-            let Some((&volume, _)) = routes.range(after.0..).next() else {
-                return Ok((photos, None));
-            };
+            let mut kept =
+                map.routes.range(after.0..).filter(|(_, route)| !route.membership.is_written_off());
+            let Some((&volume, _)) = kept.next() else { return Ok(listing) };
             let needle = if volume == after.0 { after.1 } else { NeedleId(0) };
             let (near, wanted) =
-                (Address { volume, needle, cookie: Cookie(0) }, limit - photos.len());
+                (Address { volume, needle, cookie: Cookie(0) }, limit - listing.photos.len());
             let page =
-                self.ask(near, (needle, wanted), |store, at| store.trash(at), |_| false).await?;
-            photos.extend(page.needles.into_iter().map(|Trashed { id, until, head }| {
+                self.ask(near, (needle, wanted), |store, at| store.trash(at), |_| false).await;
+            let TrashPage { needles, next } = page.unwrap_or_else(|_| {
+                listing.unreachable.push(volume);
+                TrashPage { needles: Vec::new(), next: None }
+            });
+            listing.photos.extend(needles.into_iter().map(|Trashed { id, until, head }| {
                 let address = Address { volume, needle: id, cookie: head.cookie };
                 (Stored::of(address, &head, Version::default()), until)
             }));
-            after = match (page.next, volume.0.checked_add(1)) {
+            after = match (next, volume.0.checked_add(1)) {
                 (Some(needle), _) => TrashCursor(volume, needle),
                 (None, Some(next)) => TrashCursor(VolumeId(next), NeedleId(0)),
-                (None, None) => return Ok((photos, None)),
+                (None, None) => return Ok(listing),
             };
-            if photos.len() >= limit {
+            if listing.photos.len() >= limit || began.elapsed() > PAGE_TIME_MAX {
                 break;
             }
         }
-        Ok((photos, Some(after)))
+        Ok(TrashListing { next: Some(after), ..listing })
     }
 
     /// Safe to repeat: a restore that stopped halfway is finished.

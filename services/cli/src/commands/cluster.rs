@@ -7,6 +7,7 @@ use hayloft_client::{
 use hayloft_common::units::ByteSize;
 
 use super::inspect::Inspect;
+use super::write_off::WriteOff;
 use crate::output::{Format, say, table};
 use crate::secret::SecretSource;
 
@@ -67,6 +68,13 @@ fn describe_status(status: &hayloft_client::Status) -> String {
         format!("Volumes  {}, {} writable", status.volumes, status.writable_volumes),
         format!("Needles  {} in {bytes}, of which {garbage} is garbage", status.needles),
     ];
+    lines.extend(match status.replicas {
+        0 => None,
+        1 => Some(
+            "Copies   1, so a disk that fails takes its photos with it; keep a backup".to_owned(),
+        ),
+        replicas => Some(format!("Copies   {replicas}")),
+    });
     lines.extend(status.problems.iter().map(|problem| format!("Problem  {problem}")));
     lines.extend(status.jobs.iter().filter_map(|NodeJob { node, job }| {
         let place = node.map_or_else(|| "the Directory".to_owned(), |node| format!("Store {node}"));
@@ -95,6 +103,8 @@ pub enum Volume {
     Compact(OneVolume),
     /// Start to read and check its every byte
     Scrub(OneVolume),
+    /// Give up a volume that is lost for good. Its photos then answer 410
+    WriteOff(WriteOff),
     /// Show what a volume file holds. Needs no running service, and changes nothing
     Inspect(Inspect),
 }
@@ -124,6 +134,7 @@ impl Volume {
                     "Volume {id} will be scrubbed; `hayloft status` shows how far"
                 ))
             }
+            Self::WriteOff(command) => command.run().await,
             Self::Inspect(command) => command.run(),
             Self::Writable(OneVolume { id, access }) => {
                 access.admin()?.set_volume_read_only(id, false).await?;
@@ -135,11 +146,13 @@ impl Volume {
 
 fn volume_row(volume: &VolumeInfo) -> [String; 6] {
     let state = match volume.state {
+        _ if volume.written_off => "written off",
         VolumeState::Writable => "writable",
         VolumeState::Full => "full",
         VolumeState::ReadOnly => "read-only",
     };
-    let in_sync = volume.replicas.iter().filter(|replica| replica.in_sync).count();
+    let listed = volume.replicas.iter().filter(|replica| replica.in_sync).count();
+    let in_sync = volume.readable_replicas.unwrap_or(listed);
     [
         volume.id.to_string(),
         state.to_owned(),
@@ -173,6 +186,8 @@ pub enum Node {
         #[arg(long)]
         cancel: bool,
     },
+    /// Tell a Store that its clock, which has jumped ahead, is right
+    TrustClock(OneNode),
 }
 
 impl Node {
@@ -194,6 +209,10 @@ impl Node {
                     true => format!("Store {id} is no longer being drained"),
                     false => format!("Store {id} is being drained; stop it once `hayloft node list` shows no volumes on it"),
                 })
+            }
+            Self::TrustClock(OneNode { id, access }) => {
+                access.admin()?.trust_clock(id).await?;
+                access.confirm(&format!("Store {id} goes by its clock again"))
             }
             Self::Writable(OneNode { id, access }) => {
                 access.admin()?.set_node_read_only(id, false).await?;

@@ -14,3 +14,4 @@ pub mod photos;
 mod read_only;
 pub mod settings;
 mod transfer;
+mod write_off;

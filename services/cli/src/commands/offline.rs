@@ -12,7 +12,7 @@ use hayloft_common::peers::Connector;
 use hayloft_common::rpc::Dialer;
 use hayloft_common::tls::Trust;
 use hayloft_directory::metadata::Engine;
-use hayloft_directory::{Config, Directory, Policy};
+use hayloft_directory::{Config, Directory, ReplicationFlags};
 use hayloft_store::{Folder, Store};
 use hayloft_volumes::Descriptors;
 
@@ -40,12 +40,24 @@ impl Offline {
 
     /// It has heard from the Store, which it may not yet count as its own.
     pub async fn directory(&self, engine: Arc<dyn Engine>) -> Result<Arc<Directory>> {
-        let policy = Policy { replicas: 1, min_replicas: 1, repair_after: Duration::MAX };
-        let (trash_time, sweep_interval) = (Duration::MAX, Duration::MAX);
-        let config = Config { policy, volume_bytes: 0, trash_time, sweep_interval, cdn: None };
-        let directory =
-            Directory::open(config, engine, self.connector.clone(), self.gate.clone()).await?;
+        let directory = self.bare_directory(engine).await?;
         self.announce(&directory).await.map(|()| directory)
+    }
+
+    /// It gives the Store no orders.
+    pub async fn bare_directory(&self, engine: Arc<dyn Engine>) -> Result<Arc<Directory>> {
+        let replication =
+            ReplicationFlags { replicas: None, min_replicas: None, default_replicas: 1 };
+        let [repair_after, trash_time, sweep_interval] = [Duration::MAX; 3];
+        let config = Config {
+            replication,
+            repair_after,
+            volume_bytes: 0,
+            trash_time,
+            sweep_interval,
+            cdn: None,
+        };
+        Ok(Directory::open(config, engine, self.connector.clone(), self.gate.clone()).await?)
     }
 
     async fn announce(&self, directory: &Directory) -> Result<()> {

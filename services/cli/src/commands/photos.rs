@@ -243,7 +243,7 @@ impl List {
             ]
         };
         let pages = async |after: Option<&str>| {
-            let mut page = client.list_trash(after).await?;
+            let mut page = trash_page(&client, after).await?;
             page.photos.retain(|trashed| key_of(&trashed.photo).starts_with(prefix));
             Ok(page)
         };
@@ -277,6 +277,14 @@ impl List {
     }
 }
 
+async fn trash_page(client: &Client, after: Option<&str>) -> Result<Page<TrashedPhoto>> {
+    let page = client.list_trash(after).await?;
+    for volume in &page.unreachable_volumes {
+        eprintln!("volume {volume} cannot be read, so its part of the trash is left out");
+    }
+    Ok(page)
+}
+
 fn key_of(photo: &Photo) -> &str {
     photo.key.as_ref().map_or("", Key::as_str)
 }
@@ -305,7 +313,7 @@ impl Restore {
 async fn last_deleted(client: &Client, key: &Key) -> Result<Address> {
     let (mut after, mut found) = (None, Vec::new());
     loop {
-        let page = client.list_trash(after.as_deref()).await?;
+        let page = trash_page(client, after.as_deref()).await?;
         found.extend(
             page.photos.into_iter().filter(|trashed| trashed.photo.key.as_ref() == Some(key)),
         );

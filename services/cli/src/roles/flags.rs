@@ -10,7 +10,7 @@ use hayloft_common::directory::{Directories, DirectoryApi};
 use hayloft_common::fault::Fault;
 use hayloft_common::rpc::{Dialer, parse_base_url};
 use hayloft_common::units::{ByteSize, GIB, KIB, MIB, parse_duration};
-use hayloft_directory::Policy;
+use hayloft_directory::ReplicationFlags;
 use hayloft_directory::metadata::{self, Engine, EngineError, Redb};
 
 use super::process::Listener;
@@ -26,7 +26,7 @@ pub struct DirectoryFlags {
     /// How often the catalog is compared with the volumes
     #[arg(long, value_name = "TIME", env = "HAYLOFT_SWEEP_INTERVAL", default_value = "1h", value_parser = interval)]
     sweep_interval: Duration,
-    /// The fewest replicas in sync that may acknowledge a write [default: a majority]
+    /// The fewest replicas in sync that may acknowledge a write. The cluster keeps the number [default: a majority]
     #[arg(long, value_name = "N", env = "HAYLOFT_MIN_REPLICAS", value_parser = replica_count())]
     min_replicas: Option<u8>,
     /// How long a Store may be away before its volumes are copied elsewhere
@@ -44,18 +44,24 @@ pub struct DirectoryFlags {
 }
 
 impl DirectoryFlags {
-    pub fn config(&self, replicas: u8) -> anyhow::Result<hayloft_directory::Config> {
-        let min_replicas = self.min_replicas.unwrap_or(replicas / 2 + 1);
-        anyhow::ensure!(
-            min_replicas <= replicas,
-            "--min-replicas cannot be more than --replicas, which is {replicas}"
-        );
+    pub fn config(
+        &self,
+        replicas: Option<u8>,
+        default_replicas: u8,
+    ) -> anyhow::Result<hayloft_directory::Config> {
+        if let Some(replicas) = replicas {
+            anyhow::ensure!(
+                self.min_replicas <= Some(replicas),
+                "--min-replicas cannot be more than --replicas, which is {replicas}"
+            );
+        }
         Ok(hayloft_directory::Config {
-            policy: Policy {
-                replicas: replicas.into(),
-                min_replicas,
-                repair_after: self.repair_after,
+            replication: ReplicationFlags {
+                replicas,
+                min_replicas: self.min_replicas,
+                default_replicas,
             },
+            repair_after: self.repair_after,
             volume_bytes: self.volume_size.0,
             trash_time: self.trash,
             sweep_interval: self.sweep_interval,
@@ -165,6 +171,7 @@ impl StoreFlags {
             scrub_bytes_per_second: self.scrub_rate.0,
             compare_interval: self.compare_interval,
             copy_bytes_per_second: self.copy_rate.0,
+            is_offline: false,
         }
     }
 }

@@ -38,10 +38,10 @@ pub struct DirectoryRole {
     /// Where it listens, for operators and the other roles
     #[arg(long, value_name = "ADDRESS", env = "HAYLOFT_LISTEN", default_value = "127.0.0.1:8090")]
     listen: String,
-    /// How many Stores hold each volume
-    #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS", default_value = "3")]
+    /// How many Stores hold each volume. The cluster keeps the number [default: 3]
+    #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS")]
     #[arg(value_parser = replica_count())]
-    replicas: u8,
+    replicas: Option<u8>,
     #[command(flatten)]
     directory: DirectoryFlags,
     #[command(flatten)]
@@ -55,7 +55,7 @@ impl DirectoryRole {
         }
         let (stop, _log) = self.process.begin()?;
         let gate = self.process.gate(self.process.secret.required()?, None);
-        let config = self.directory.config(self.replicas)?;
+        let config = self.directory.config(self.replicas, 3)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
         let engine = self.directory.database.open(&self.data).await?;
         let connector = Connector::new(self.process.dialer(&gate.secret)?, None);

@@ -36,9 +36,9 @@ pub struct Serve {
     /// The URL at which Stores that join reach the admin listener
     #[arg(long, value_name = "URL", env = "HAYLOFT_ADMIN_ADVERTISE", value_parser = parse_base_url)]
     admin_advertise: Option<String>,
-    /// How many Stores hold each volume. Above 1, other Stores must join
-    #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS", default_value = "1", value_parser = replica_count())]
-    replicas: u8,
+    /// How many Stores hold each volume. Above 1, other Stores must join. The cluster keeps the number [default: 1]
+    #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS", value_parser = replica_count())]
+    replicas: Option<u8>,
     #[command(flatten)]
     cache: CacheFlags,
     #[command(flatten)]
@@ -53,13 +53,19 @@ impl Serve {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
         let (given_secret, directory_config) =
-            (self.process.secret.given()?, self.directory.config(self.replicas)?);
+            (self.process.secret.given()?, self.directory.config(self.replicas, 1)?);
         let front = self.process.listen(&self.cache.listen, "--listen").await?;
         let admin = self.process.listen(&self.admin_listen, "--admin-listen").await?;
 
-        if self.replicas > 1 && admin.is_on_every_address() && self.admin_advertise.is_none() {
-            anyhow::bail!("other Stores must reach this one, so give --admin-advertise");
-        }
+        let check_reachable = |replicas: usize| {
+            let is_reachable = !admin.is_on_every_address() || self.admin_advertise.is_some();
+            anyhow::ensure!(
+                replicas <= 1 || is_reachable,
+                "other Stores must reach this one, so give --admin-advertise"
+            );
+            Ok(())
+        };
+        check_reachable(self.replicas.map_or(1, usize::from))?;
         let url = self.admin_advertise.clone().unwrap_or_else(|| admin.url());
         let store_config = self.store.config(vec![self.data.clone()], url);
         let store = blocking(|| Store::open(store_config)).await??;
@@ -75,6 +81,7 @@ impl Serve {
         else {
             return Ok(());
         };
+        check_reachable(directory.replicas())?;
         let directories = Directories { any: directory.clone(), each: vec![directory.clone()] };
         let requests = [&front, &admin].map(|listener| listener.settings.requests.clone());
         let cache = Cache::new(

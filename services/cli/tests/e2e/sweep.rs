@@ -73,7 +73,10 @@ fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
     let tick =
         || fs::read_to_string(site.data.join("tick.json")).map_or(0, |it| it.parse().unwrap());
     let then: u64 = tick();
-    eventually("the Store has heard later ticks", || tick() > then + 3);
+    eventually("the Store has saved a later tick", || {
+        site.front.put("/photos/busy", b"x");
+        tick() > then + 3
+    });
     site.kill();
     fs::write(&catalog, backup).unwrap();
     site.resume();

@@ -17,6 +17,8 @@ pub struct Shape<'a> {
     pub directory_flags: &'a [&'a str],
     pub store_flags: &'a [&'a str],
     pub cache_flags: &'a [&'a str],
+    /// What launches the Stores and the Directories.
+    pub launcher: &'a [String],
 }
 
 pub struct Member {
@@ -77,6 +79,7 @@ impl Cluster {
             cluster.directories.push(Member { process, inbound: None, outbound, data });
         }
         (0..shape.stores).for_each(|_| cluster.add_store(shape.store_flags));
+        cluster.members().for_each(|member| member.process.launcher = shape.launcher.to_vec());
         for _ in 0..shape.caches {
             cluster.caches.push(cluster.member("cache", shape.cache_flags));
         }
@@ -161,7 +164,12 @@ impl Cluster {
             found["digest"].as_str().filter(|_| is_whole).map(str::to_owned)
         };
         self.wait_for_health("ok");
-        for id in self.volumes().iter().map(|volume| volume["id"].as_u64().unwrap()) {
+        for id in self
+            .volumes()
+            .iter()
+            .filter(|it| it["written_off"] == false)
+            .map(|volume| volume["id"].as_u64().unwrap())
+        {
             super::until(|| {
                 let digests: Vec<_> = self
                     .holders(id)

@@ -1,10 +1,12 @@
 //! A client that writes at random and remembers what it was told, so that it can hold the store to it.
 
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::{Api, Reply, noise};
+use super::{Api, Reply, noise, volume_of};
 
 const KEYS: usize = 40;
 
@@ -16,6 +18,17 @@ struct Name {
     path: String,
     /// What was last acknowledged, and what has been tried since with no clear answer.
     possible: Vec<Content>,
+    /// Of the last upload that was acknowledged.
+    volume: Option<u64>,
+    /// Every upload that got no clear answer. A rebuild may bring one to light.
+    unanswered: Vec<Content>,
+}
+
+/// What has happened that Hayloft does not promise to hide.
+#[derive(Default)]
+pub struct Disasters {
+    pub lost_volumes: BTreeSet<u64>,
+    pub has_rebuilt: bool,
 }
 
 pub struct Ledger {
@@ -26,6 +39,7 @@ pub struct Ledger {
     pub acknowledged: u64,
     pub failed: u64,
     pub slowest: Duration,
+    pub disasters: Arc<Mutex<Disasters>>,
 }
 
 fn photo(seed: u64) -> Vec<u8> {
@@ -33,8 +47,21 @@ fn photo(seed: u64) -> Vec<u8> {
 }
 
 impl Name {
+    fn new(path: String, content: Content, volume: Option<u64>) -> Self {
+        Self { path, possible: vec![content], volume, unanswered: Vec::new() }
+    }
+
     #[track_caller]
-    fn check(&self, reply: &Reply) {
+    fn check(&self, reply: &Reply, disasters: &Mutex<Disasters>) {
+        let (may_be_lost, has_rebuilt) = {
+            let Disasters { lost_volumes, has_rebuilt } = &*disasters.lock().unwrap();
+            let is_there = |lost: &u64| self.volume == Some(*lost) || self.possible.len() > 1;
+            (lost_volumes.iter().any(is_there), *has_rebuilt)
+        };
+        // A Directory that is rebuilt from nothing no longer knows what was written off.
+        if may_be_lost && (reply.status == 410 || has_rebuilt && reply.status == 404) {
+            return;
+        }
         let fits = |content: &Content| match content {
             Some(seed) => reply.status == 200 && reply.body == photo(*seed),
             None => reply.status == 404,
@@ -43,7 +70,7 @@ impl Name {
         let text =
             String::from_utf8_lossy(if reply.status == 200 { b"other bytes" } else { &reply.body });
         assert!(
-            possible.iter().any(fits),
+            possible.iter().any(fits) || has_rebuilt && self.unanswered.iter().any(fits),
             "{path} should be one of {possible:?}, and gives {text}"
         );
     }
@@ -51,8 +78,7 @@ impl Name {
 
 impl Ledger {
     pub fn new(seed: u64) -> Self {
-        let name =
-            |key| Name { path: format!("/photos/{seed}/{key}?cookie=1"), possible: vec![None] };
+        let name = |key| Name::new(format!("/photos/{seed}/{key}?cookie=1"), None, None);
         let names = (0..KEYS).map(name).collect();
         Self {
             random: Rng::with_seed(seed),
@@ -61,6 +87,7 @@ impl Ledger {
             acknowledged: 0,
             failed: 0,
             slowest: Duration::ZERO,
+            disasters: Arc::default(),
         }
     }
 
@@ -84,8 +111,9 @@ impl Ledger {
 
     fn post(&mut self, api: &Api, seed: u64) -> bool {
         let reply = self.answer(api.try_call("POST", "/blobs", &photo(seed)));
-        let name =
-            |reply: &Reply| Name { path: reply.field("address"), possible: vec![Some(seed)] };
+        let name = |reply: &Reply| {
+            Name::new(reply.field("address"), Some(seed), Some(volume_of(&reply.field("address"))))
+        };
         self.names.extend(reply.as_ref().map(name));
         reply.is_some()
     }
@@ -98,12 +126,17 @@ impl Ledger {
         });
         let name = &mut self.names[at];
         match &reply {
-            Some(reply) if reply.status == 404 => {
-                name.check(reply);
+            Some(reply) if reply.status >= 404 => {
+                name.check(reply, &self.disasters);
                 name.possible.retain(|possible| possible.is_none() || at < KEYS);
             }
-            Some(_) => name.possible.clear(),
-            None => {}
+            Some(reply) => {
+                name.possible.clear();
+                if content.is_some() {
+                    name.volume = Some(volume_of(&reply.field("address")));
+                }
+            }
+            None => name.unanswered.extend(content.map(Some)),
         }
         name.possible.push(content);
         reply.is_some()
@@ -112,7 +145,7 @@ impl Ledger {
     /// A clear answer, as opposed to a 5xx or none.
     fn answer(&mut self, reply: reqwest::Result<Reply>) -> Option<Reply> {
         let reply = reply.ok().filter(|reply| reply.status < 500)?;
-        assert!([200, 201, 204, 404].contains(&reply.status), "{}", reply.json());
+        assert!([200, 201, 204, 404, 410].contains(&reply.status), "{}", reply.json());
         if reply.status < 204 {
             self.issued.push(reply.field("address").rsplit_once('/').unwrap().0.to_owned());
         }
@@ -124,7 +157,7 @@ impl Ledger {
     pub fn read(&mut self, api: &Api) -> bool {
         let name = &self.names[self.random.usize(..self.names.len())];
         let reply = api.try_send(api.request("GET", &name.path)).ok().filter(|it| it.status < 500);
-        reply.inspect(|reply| name.check(reply)).is_some()
+        reply.inspect(|reply| name.check(reply, &self.disasters)).is_some()
     }
 
     /// One write and one read, timed.
@@ -138,7 +171,7 @@ impl Ledger {
 
     #[track_caller]
     pub fn check_all(&self, api: &Api) {
-        self.names.iter().for_each(|name| name.check(&api.get(&name.path)));
+        self.names.iter().for_each(|name| name.check(&api.get(&name.path), &self.disasters));
     }
 }
 

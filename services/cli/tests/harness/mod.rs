@@ -5,6 +5,7 @@
 
 mod album;
 mod browser;
+mod clock;
 mod cluster;
 pub mod conformance;
 mod http;
@@ -20,9 +21,10 @@ use std::time::{Duration, Instant};
 
 pub use album::Album;
 pub use browser::Browser;
+pub use clock::FakeClock;
 pub use cluster::{Cluster, Shape};
 pub use http::{Api, Reply, raw};
-pub use ledger::{Ledger, under_load};
+pub use ledger::{Disasters, Ledger, under_load};
 pub use postgres::Postgres;
 pub use process::{Process, SECRET, fresh_address, hayloft};
 pub use program::Program;
@@ -62,6 +64,20 @@ pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
 pub fn find_in(file: &std::path::Path, photo: &[u8]) -> Option<u64> {
     let bytes = std::fs::read(file).ok()?;
     memchr::memmem::find(&bytes, &photo[..32]).map(|at| at as u64)
+}
+
+/// As a snapshot would, in place of whatever is at `to`.
+pub fn copy_folder(from: &std::path::Path, to: &std::path::Path) {
+    let _ = std::fs::remove_dir_all(to);
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let target = to.join(entry.file_name());
+        if entry.file_type().unwrap().is_dir() {
+            copy_folder(&entry.path(), &target);
+        } else if entry.file_name() != "reserve" {
+            std::fs::copy(entry.path(), target).unwrap();
+        }
+    }
 }
 
 /// Inverts one byte of a file.

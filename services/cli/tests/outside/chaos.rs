@@ -2,16 +2,21 @@
 //! another run than the usual.
 //!
 //! Faults come in pairs, of which at most one destroys data, and the cluster must be whole again
-//! before the next pair that does: that is what three replicas claim to survive.
+//! before the next pair that does: that is what three replicas claim to survive. A
+//! disaster goes beyond that, and so comes alone and is followed by the operator's command.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::harness::{Api, Cluster, Ledger, Postgres, Shape, eventually, flip, under_load};
+use crate::harness::{
+    Api, Cluster, Disasters, FakeClock, Ledger, Postgres, Shape, copy_folder, eventually, flip,
+    under_load, volume_of,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Fault {
@@ -27,11 +32,16 @@ enum Fault {
     KillCache,
     CutOffCache,
     RestartDatabase,
+    RollBackStore,
+    JumpClocks,
+    RollBackDatabase,
+    EmptyDatabase,
+    LoseVolume,
 }
 
 use Fault::*;
 
-const FAULTS: [Fault; 12] = [
+const FAULTS: [Fault; 17] = [
     Wipe,
     KillStore,
     Corrupt,
@@ -44,14 +54,33 @@ const FAULTS: [Fault; 12] = [
     KillCache,
     CutOffDirectory,
     CutOffCache,
+    RollBackStore,
+    JumpClocks,
+    RollBackDatabase,
+    LoseVolume,
+    EmptyDatabase,
 ];
+
+/// Longer than it takes the Stores to hear that the database has changed.
+const SNAPSHOT_AGE: Duration = Duration::from_secs(4);
+
+struct Surroundings {
+    database: Postgres,
+    clock: FakeClock,
+    disasters: Arc<Mutex<Disasters>>,
+}
 
 impl Fault {
     fn destroys(self) -> bool {
-        matches!(self, Wipe | Corrupt)
+        matches!(self, Wipe | Corrupt | RollBackStore) || self.comes_alone()
     }
 
-    fn strike(self, cluster: &mut Cluster, database: &Postgres, random: &mut Rng) {
+    fn comes_alone(self) -> bool {
+        matches!(self, JumpClocks | RollBackDatabase | EmptyDatabase | LoseVolume)
+    }
+
+    fn strike(self, cluster: &mut Cluster, around: &Surroundings, random: &mut Rng) {
+        let database = &around.database;
         let store = &mut cluster.stores[random.usize(..4)];
         let (directory, cache) =
             (&mut cluster.directories[random.usize(..2)], &mut cluster.caches[random.usize(..2)]);
@@ -91,8 +120,59 @@ impl Fault {
                 database.kill();
                 database.resume();
             }
+            RollBackStore => {
+                let snapshot = store.data.with_extension("snapshot");
+                store.process.kill();
+                copy_folder(&store.data, &snapshot);
+                store.process.start();
+                std::thread::sleep(SNAPSHOT_AGE);
+                store.process.kill();
+                copy_folder(&snapshot, &store.data);
+                store.process.spawn();
+            }
+            JumpClocks => jump_clocks(cluster, &around.clock),
+            RollBackDatabase | EmptyDatabase => {
+                replace_database(cluster, around, self == RollBackDatabase)
+            }
+            LoseVolume => lose_volume(cluster, around),
         }
     }
+}
+
+fn jump_clocks(cluster: &Cluster, clock: &FakeClock) {
+    let front = cluster.front();
+    let address =
+        front.send("POST", "/blobs?ttl=30d", &[], b"a month").expect(201).field("address");
+    clock.shift("+400d");
+    eventually("it says so", || cluster.problems().contains("has jumped"));
+    std::thread::sleep(Duration::from_secs(3));
+    clock.shift("+0");
+    eventually("the photo has outlasted the jump", || front.get(&address).status == 200);
+}
+
+fn replace_database(cluster: &mut Cluster, around: &Surroundings, is_from_copy: bool) {
+    let database = &around.database;
+    database.sql(&format!(
+        "CREATE TABLE earlier AS SELECT * FROM hayloft_metadata WHERE {is_from_copy}"
+    ));
+    std::thread::sleep(SNAPSHOT_AGE);
+    cluster.directories.iter_mut().for_each(|directory| directory.process.kill());
+    database.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier; DROP TABLE earlier");
+    around.disasters.lock().unwrap().has_rebuilt = true;
+    cluster.directories.iter_mut().for_each(|directory| directory.process.start());
+    eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
+    cluster.run(&["directory", "rebuild"]);
+}
+
+fn lose_volume(cluster: &mut Cluster, around: &Surroundings) {
+    let volume = volume_of(&cluster.front().upload(b"soon lost"));
+    around.disasters.lock().unwrap().lost_volumes.insert(volume);
+    cluster.stores.iter_mut().for_each(|store| store.process.kill());
+    cluster.stores.iter().for_each(|store| _ = fs::remove_file(store.file(volume)));
+    cluster.resume();
+    eventually("it is written off", || {
+        cluster.admin().call("POST", &format!("/admin/volumes/{volume}/write-off")).status == 204
+    });
 }
 
 fn relent(cluster: &mut Cluster) {
@@ -127,11 +207,16 @@ fn nothing_is_lost_revived_or_issued_twice() {
         (Rng::with_seed(seed.parse().unwrap()), Duration::from_secs(seconds.parse().unwrap()));
     println!("HAYLOFT_CHAOS={run}");
 
-    let database = Postgres::start();
+    let around = Surroundings {
+        database: Postgres::start(),
+        clock: FakeClock::new(),
+        disasters: Arc::default(),
+    };
     let mut cluster = Cluster::start(Shape {
         stores: 4,
         caches: 2,
-        database: &[database.address],
+        database: &[around.database.address],
+        launcher: &around.clock.launcher(),
         directory_flags: &[
             "--volume-size=8MiB",
             "--trash=0",
@@ -143,10 +228,14 @@ fn nothing_is_lost_revived_or_issued_twice() {
     });
     let fronts: Vec<Api> = cluster.caches.iter().map(|cache| cache.api()).collect();
     let (mut ledgers, mut struck) = ([0, 1, 2, 3].map(Ledger::new), BTreeMap::<Fault, u32>::new());
+    ledgers.iter_mut().for_each(|ledger| ledger.disasters = around.disasters.clone());
     under_load(&mut ledgers, &fronts, || {
         let began = Instant::now();
         std::thread::sleep(Duration::from_secs(2));
-        for &first in FAULTS.iter().cycle().take_while(|_| began.elapsed() < length) {
+        // Every fault strikes once, however short the run.
+        for &first in
+            FAULTS.iter().chain(FAULTS.iter().cycle().take_while(|_| began.elapsed() < length))
+        {
             let second = random
                 .choice(FAULTS.into_iter().filter(|it| !it.destroys()).collect::<Vec<_>>())
                 .unwrap();
@@ -154,8 +243,8 @@ fn nothing_is_lost_revived_or_issued_twice() {
             if first.destroys() {
                 make_whole(&cluster);
             }
-            for fault in [first, second] {
-                fault.strike(&mut cluster, &database, &mut random);
+            for fault in [first].into_iter().chain((!first.comes_alone()).then_some(second)) {
+                fault.strike(&mut cluster, &around, &mut random);
                 *struck.entry(fault).or_default() += 1;
                 std::thread::sleep(Duration::from_millis(random.u64(200..4000)));
             }

@@ -24,14 +24,14 @@ fn an_operator_logs_in_uploads_and_marks_a_volume(layout: Layout) {
         let log = site.processes[0].log();
         let link = log.split_whitespace().find(|word| word.contains("#login=")).unwrap();
         browser.visit(link);
-        browser.wait_for_text("All photos are safe");
+        browser.wait_for_text("each has only one copy");
         press("Log out");
         browser.visit(link);
         browser.wait_for_text("has been used");
     }
     browser.visit(&site.admin.url);
     type_in("//input[@type='password']", &format!("{SECRET}{ENTER}"));
-    browser.wait_for_text("All photos are safe");
+    browser.wait_for_text("each has only one copy");
 
     let (file, photo) =
         (site.scratch.path().join("my cat.jpg"), jpeg_of(&quarters(64, 32), |_| ()));

@@ -39,7 +39,7 @@ impl Directory {
     /// Takes on the tokens of another Directory.
     pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
         let add = |cluster: &mut Cluster| {
-            cluster.tokens.extend(tokens.iter().map(|token| (token.id, token.clone())));
+            cluster.tokens_mut().extend(tokens.iter().map(|token| (token.id, token.clone())));
             Ok(())
         };
         self.topology.edit(add).await
@@ -95,8 +95,11 @@ pub async fn create(
         lifetime.as_deref().map(parse_duration).transpose()?.map(|time| record.created.plus(time));
     (record.prefix, record.rate, record.expires) = (prefix, rate, expires);
     let add = |cluster: &mut Cluster| {
-        cluster.tokens.retain(|_, token| !has_passed(token.expires));
-        cluster.tokens.insert(record.id, record.clone());
+        // Only when there is need, since a clock that is ahead makes good tokens look expired.
+        if cluster.tokens.len() >= TOKENS_MAX {
+            cluster.tokens_mut().retain(|_, token| !has_passed(token.expires));
+        }
+        cluster.tokens_mut().insert(record.id, record.clone());
         let too_many =
             || Fault::bad_request(format!("there are {TOKENS_MAX} tokens already; revoke some"));
         (cluster.tokens.len() <= TOKENS_MAX).then_some(()).ok_or_else(too_many)
@@ -111,7 +114,7 @@ pub async fn revoke(State(directory): Shared, Id(id): Id<TokenId>) -> Result<Sta
     directory.topology.fresh().await?;
     directory
         .topology
-        .edit(|cluster| cluster.tokens.remove(&id).map(drop).ok_or_else(unknown))
+        .edit(|cluster| cluster.tokens_mut().remove(&id).map(drop).ok_or_else(unknown))
         .await?;
     directory.peers();
     Ok(StatusCode::NO_CONTENT)

@@ -9,19 +9,21 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::{Method, StatusCode, Uri};
 use axum::{Json, Router};
 use futures_util::StreamExt;
 use futures_util::future::{join_all, select_ok};
-use hayloft_common::api::{Limits, NewToken, Nodes, Status, TokenRequest, Tokens, Volumes};
+use hayloft_common::api::{
+    Limits, NewToken, Nodes, Status, TokenRequest, Tokens, VolumeKeys, Volumes,
+};
 use hayloft_common::auth::Access::{Admin, Anyone};
-use hayloft_common::fault::Fault;
+use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::jobs::to_completion;
 use hayloft_common::metrics::Page;
 use hayloft_common::store::Chore;
 use hayloft_common::units::KIB;
-use hayloft_common::web::{Operation, Parameter, Routes, Shape, json_body};
+use hayloft_common::web::{Operation, Parameter, Query, Routes, Shape, json_body};
 
 pub use self::access::Logins;
 use crate::cluster::Cluster;
@@ -85,6 +87,33 @@ impl Directory {
             begun(
                 Operation::new("POST /admin/volumes/{id}/scrub", Admin, "Check every byte", scrub)
                     .with(volume),
+            ),
+            Operation::new(
+                "GET /admin/volumes/{id}/keys",
+                Admin,
+                "List the keys that would be lost with it",
+                list_keys,
+            )
+            .with(volume)
+            .with(&[Parameter::query("after", "The `next` of the page before")])
+            .giving(200, "A page", Shape::json::<VolumeKeys>()),
+            done(
+                Operation::new(
+                    "POST /admin/volumes/{id}/write-off",
+                    Admin,
+                    "Give it up for lost",
+                    write_off,
+                )
+                .with(volume),
+            ),
+            done(
+                Operation::new(
+                    "POST /admin/nodes/{id}/trust-clock",
+                    Admin,
+                    "Accept a jump of its clock",
+                    trust_clock,
+                )
+                .with(node),
             ),
             done(
                 Operation::new("PUT /admin/nodes/{id}/read-only", Admin, "Mark it", mark_node)
@@ -180,6 +209,9 @@ impl Directory {
     async fn enforce(&self, volumes: Vec<VolumeId>) -> Result<StatusCode, Fault> {
         let tell = async |volume: VolumeId| {
             let route = self.route(volume)?;
+            if route.membership.is_written_off() {
+                return Ok(());
+            }
             select_ok(route.membership.in_sync().map(|node| Box::pin(route.assign(node))))
                 .await
                 .map(drop)
@@ -217,12 +249,39 @@ async fn drain(
     Id(id): Id<NodeId>,
 ) -> Result<StatusCode, Fault> {
     let draining = method == Method::POST;
-    directory.topology.fresh().await?;
+    directory.look_around().await;
+    if let Some(volume) =
+        draining.then(|| directory.with_state(|state| state.stranded_on(id))).flatten()
+    {
+        let detail = format!(
+            "there is nowhere to copy volume {volume} to; add a Store that has room, or lower --replicas"
+        );
+        return Err(Fault::new(Code::Conflict, detail));
+    }
     directory
         .topology
         .edit(|cluster| cluster.store_mut(id).map(|it| it.draining = draining))
         .await?;
     Ok(if draining { StatusCode::ACCEPTED } else { StatusCode::NO_CONTENT })
+}
+
+async fn list_keys(
+    State(directory): Shared,
+    Id(id): Id<VolumeId>,
+    uri: Uri,
+) -> Result<Json<VolumeKeys>, Fault> {
+    directory.keys_on(id, Query::of(&uri).text("after")?.map(Into::into)).await.map(Json)
+}
+
+async fn write_off(State(directory): Shared, Id(id): Id<VolumeId>) -> Result<StatusCode, Fault> {
+    to_completion(async move { directory.write_off(id).await }).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn trust_clock(State(directory): Shared, Id(id): Id<NodeId>) -> Result<StatusCode, Fault> {
+    directory.topology.fresh().await?.store(id)?;
+    let route = directory.route_to(VolumeId(0), Default::default());
+    route.on(id, (), |store, at| store.trust_clock(at.node)).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn mark_volume(

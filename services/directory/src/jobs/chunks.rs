@@ -3,6 +3,8 @@
 //! Invariant: a chunk goes only once its manifest is gone on every replica, which also bars that
 //! manifest from arriving late. An upload that no Cache is receiving has its manifest's address
 //! put in the trash, so the Stores end it by the same rules as any other, unless it arrives first.
+//!
+//! A volume is looked over again only once its file, or that of one of its manifests, has changed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,8 +16,10 @@ use hayloft_common::jobs::{Job, Step};
 use hayloft_common::metadata::Parent;
 use hayloft_common::needle::{Fate, Standing, Version};
 use hayloft_common::units::Timestamp;
+use hayloft_common::usage::FilePosition;
 
 use crate::directory::Directory;
+use crate::plan::State;
 
 /// Each call counts as one byte of the job's pace.
 pub const CALLS_PER_SECOND: u64 = 200;
@@ -24,31 +28,74 @@ const INTERVAL_MAX: Duration = Duration::from_secs(20);
 const PATIENCE_MIN: Duration = Duration::from_secs(5);
 const PAGE_CHUNKS_MAX: usize = 4096;
 
+/// Where each of some volumes' replicas in sync stood.
+type Positions = BTreeMap<VolumeId, Vec<Option<FilePosition>>>;
+
 pub struct Chunks {
-    pub directory: Arc<Directory>,
+    directory: Arc<Directory>,
     /// The pass goes on after this needle.
-    pub place: (VolumeId, NeedleId),
+    place: (VolumeId, NeedleId),
+    /// What the look at the current volume rests on. Missing if it has found an upload under way.
+    basis: Option<Positions>,
+    /// Volumes whose chunks all belonged to stored blobs, as of those positions.
+    settled: BTreeMap<VolumeId, Positions>,
+}
+
+fn positions(state: &State<'_>, volume: VolumeId) -> Vec<Option<FilePosition>> {
+    let nodes =
+        state.cluster.volumes.get(&volume).into_iter().flat_map(|row| row.membership.in_sync());
+    nodes.map(|node| state.observed.last_seen(node, volume)?.position).collect()
 }
 
 impl Chunks {
-    fn next_with_chunks(&self, first: VolumeId) -> Option<VolumeId> {
+    pub fn new(directory: Arc<Directory>) -> Self {
+        let (place, basis, settled) = Default::default();
+        Self { directory, place, basis, settled }
+    }
+
+    fn next_to_look_over(&self, first: VolumeId) -> Option<VolumeId> {
         self.directory.with_state(|state| {
-            let mut rows = state.cluster.volumes.range(first..).map(|(_, row)| row);
             let has_chunks =
                 |id, node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.chunks > 0);
-            rows.find(|row| state.sources(row).any(|node| has_chunks(row.id, node)))
-                .map(|row| row.id)
+            // A Store of release 0.1.0 reports no position.
+            let is_unchanged =
+                |(&id, then): (_, &Vec<_>)| !then.contains(&None) && *then == positions(state, id);
+            let is_settled =
+                |id| self.settled.get(&id).is_some_and(|basis| basis.iter().all(is_unchanged));
+            let mut rows = state.cluster.volumes.range(first..);
+            rows.find(|row| {
+                state.sources(row).any(|node| has_chunks(row.id, node)) && !is_settled(row.id)
+            })
+            .map(|row| row.id)
         })
+    }
+
+    /// Called before the volume is asked anything, so that a later change is sure to show.
+    fn rest_on(&mut self, volume: VolumeId) {
+        if let Some(basis) = &mut self.basis {
+            basis
+                .entry(volume)
+                .or_insert_with(|| self.directory.with_state(|state| positions(state, volume)));
+        }
     }
 
     /// Returns those of the manifests, all on one volume, that are gone.
     async fn judge(
-        &self,
+        &mut self,
         volume: VolumeId,
         manifests: Vec<NeedleId>,
     ) -> Result<Vec<NeedleId>, Fault> {
+        self.rest_on(volume);
         let route = self.directory.route(volume)?;
+        if route.membership.is_written_off() {
+            return Ok(manifests);
+        }
         let standings = route.any(manifests.clone(), |store, at| store.standings(at)).await?;
+        if standings.iter().any(|it| {
+            matches!(it, Standing::Absent | Standing::Trashed { version: Version::ABANDONED, .. })
+        }) {
+            self.basis = None;
+        }
         let caches = self.directory.observed.lock().caches.clone();
         let is_received = |needle| {
             caches
@@ -79,14 +126,18 @@ impl Chunks {
 impl Job for Chunks {
     async fn step(&mut self) -> Result<Step, Fault> {
         let (first, after) = std::mem::take(&mut self.place);
-        let may_work = self.directory.leadership.holds()
-            && self.directory.topology.current().root.stale.is_none();
-        let Some(volume) = self.next_with_chunks(first).filter(|_| may_work) else {
+        let may_work =
+            self.directory.leadership.holds() && self.directory.check_trusted().await.is_ok();
+        let Some(volume) = self.next_to_look_over(first).filter(|_| may_work) else {
             return Ok(Step::Idle(self.directory.config.sweep_interval.min(INTERVAL_MAX)));
         };
         self.place = (VolumeId(volume.0.saturating_add(1)), NeedleId(0));
         let (route, after) =
             (self.directory.route(volume)?, if volume == first { after } else { NeedleId(0) });
+        if after == NeedleId(0) {
+            self.basis = Some(Positions::new());
+            self.rest_on(volume);
+        }
         let chunks = route.any((after, PAGE_CHUNKS_MAX), |store, at| store.chunks(at)).await?;
         if let Some(&(last, _)) = chunks.get(PAGE_CHUNKS_MAX - 1) {
             self.place = (volume, last);
@@ -102,11 +153,15 @@ impl Job for Chunks {
                 Ok(needles) => {
                     gone.extend(needles.into_iter().map(|needle| Parent { volume, needle }))
                 }
-                Err(fault) => outcome = Err(fault),
+                Err(fault) => (outcome, self.basis) = (Err(fault), None),
             }
         }
         let doomed = chunks.iter().filter(|(_, parent)| gone.contains(parent));
+        self.basis.take_if(|_| !gone.is_empty());
         self.directory.change(&route, doomed.map(|&(id, _)| (id, Fate::Gone)).collect()).await?;
+        if let Some(basis) = self.basis.take_if(|_| chunks.len() < PAGE_CHUNKS_MAX) {
+            self.settled.insert(volume, basis);
+        }
         outcome.map(|()| Step::Worked {
             bytes: calls,
             doing: format!("looking over the chunks on volume {volume}"),

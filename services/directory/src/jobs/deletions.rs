@@ -29,13 +29,17 @@ impl Deletions {
 
     async fn delete(&self, volume: VolumeId, queued: &[Doomed]) -> Result<(), Fault> {
         let route = self.directory.route(volume)?;
+        if route.membership.is_written_off() {
+            return self.directory.catalog.dequeue(queued).await;
+        }
         let ids = queued.iter().map(|doomed| doomed.needle).collect();
         let standings = route.any(ids, |store, at| store.standings(at)).await?;
         let fate_of = |(doomed, standing): (&Doomed, Standing)| {
-            let Sentence { version: doomed_at, is_orphan } = doomed.sentence;
+            let Sentence { version: doomed_at, is_orphan, is_purge } = doomed.sentence;
             let floor = if is_orphan { ORPHAN_TRASH_TIME_MIN } else { Duration::ZERO };
             let fate = match standing {
                 Standing::Live { version } if version > doomed_at => return None,
+                _ if is_purge => Fate::Gone,
                 Standing::Live { .. } | Standing::Absent => {
                     route.deletion(doomed_at, self.directory.config.trash_time.max(floor))
                 }
@@ -53,7 +57,7 @@ impl Deletions {
 
 impl Job for Deletions {
     async fn step(&mut self) -> Result<Step, Fault> {
-        if !self.directory.leadership.holds() {
+        if !self.directory.leadership.holds() || self.directory.check_trusted().await.is_err() {
             return Ok(Step::Idle(INTERVAL));
         }
         let page = self.directory.catalog.queued(std::mem::take(&mut self.next)).await?;

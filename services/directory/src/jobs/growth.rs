@@ -56,7 +56,7 @@ impl Directory {
             epoch: Epoch(1),
             capacity_bytes: self.config.volume_bytes,
             read_only: false,
-            min_replicas: self.config.policy.min_replicas,
+            min_replicas: self.policy(&self.topology.current()).min_replicas,
             replicas: places
                 .iter()
                 .map(|&(node, _)| Replica::new(node, ReplicaState::InSync))

@@ -22,7 +22,7 @@ pub struct Healing(pub Arc<Directory>);
 impl Healing {
     async fn plan(&self, cluster: &Arc<Cluster>) -> Result<Plan, Fault> {
         let (cluster, observed) = (cluster.clone(), self.0.observed.lock().snapshot());
-        let policy = self.0.config.policy;
+        let policy = self.0.policy(&cluster);
         blocking(move || State::new(&cluster, &observed, policy).plan()).await
     }
 

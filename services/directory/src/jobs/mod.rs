@@ -9,7 +9,7 @@ mod rebuild;
 mod sweep;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hayloft_common::jobs::{Pace, Schedule};
 
@@ -20,7 +20,7 @@ pub const LEASE_JOB: &str = "lease";
 
 pub fn start(directory: &Arc<Directory>) {
     let runner = &directory.runner;
-    let presiding = presiding::Presiding { directory: directory.clone(), ticked: Instant::now() };
+    let presiding = presiding::Presiding { directory: directory.clone(), owes_tick: false };
     runner.spawn(Schedule::named(LEASE_JOB).retrying_within(presiding::INTERVAL), presiding);
     let healing = Schedule::named("healing").limited_to(Pace::new(healing::ROUNDS_PER_SECOND));
     runner.spawn(healing.retrying_within(healing::INTERVAL), healing::Healing(directory.clone()));
@@ -30,7 +30,7 @@ pub fn start(directory: &Arc<Directory>) {
     runner.spawn(growth, growth::Growth(directory.clone()));
     let deletions = Schedule::named("deletions").retrying_within(Duration::from_secs(5));
     runner.spawn(deletions, deletions::Deletions::new(directory.clone()));
-    let chunks = chunks::Chunks { directory: directory.clone(), place: Default::default() };
+    let chunks = chunks::Chunks::new(directory.clone());
     let schedule = Schedule::named("chunks").limited_to(Pace::new(chunks::CALLS_PER_SECOND));
     runner.spawn(schedule.retrying_within(Duration::from_secs(2)), chunks);
     let schedule = Schedule::named("rebuild").retrying_within(Duration::from_secs(5));

@@ -1,7 +1,7 @@
-//! Contends for the planner's lease, and moves the tick on while it holds it.
+//! Contends for the planner's lease, and moves the tick on when keys have changed.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hayloft_common::fault::Fault;
 use hayloft_common::jobs::{Job, Step};
@@ -10,31 +10,32 @@ use crate::cluster::Cluster;
 use crate::directory::Directory;
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
-const TICK_INTERVAL_MAX: Duration = Duration::from_secs(60);
 
 pub struct Presiding {
     pub directory: Arc<Directory>,
-    pub ticked: Instant,
+    pub owes_tick: bool,
 }
 
 impl Job for Presiding {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let Directory { leadership, topology, engine, config, .. } = &*self.directory;
+        let Directory { leadership, topology, engine, catalog, .. } = &*self.directory;
         if engine.is_shared() {
             leadership.contend().await?;
         }
         // A token may have been revoked.
-        topology.fresh().await?;
+        let cluster = topology.fresh().await?;
         self.directory.peers();
-        if leadership.holds()
-            && self.ticked.elapsed() >= config.sweep_interval.min(TICK_INTERVAL_MAX)
-        {
-            self.ticked = Instant::now();
+        self.owes_tick |= catalog.take_changed();
+        if self.owes_tick {
             let tick = |cluster: &mut Cluster| {
                 cluster.root.tick.0 += 1;
                 Ok(())
             };
-            topology.edit_if(leadership.lease(), tick).await?;
+            topology.edit(tick).await?;
+            self.owes_tick = false;
+        }
+        if cluster.root.replication.is_none() && self.directory.check_trusted().await.is_ok() {
+            self.directory.record_replication().await?;
         }
         Ok(Step::Idle(INTERVAL))
     }

@@ -1,7 +1,8 @@
 //! Rebuilds the catalog from the needles. The volume map needs no job: a Directory that is known
 //! to be out of date takes the word of each replica that reports.
 //!
-//! It only adds, and each key takes its newest live needle, so it can stop and start anywhere.
+//! Each key takes its newest live needle, and loses one that is deleted, so it can stop and start
+//! anywhere.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use hayloft_common::replicas::Route;
 use hayloft_common::units::Timestamp;
 
 use super::growth::STALE_MARGIN_VOLUMES;
+use super::sweep::remove_dangling;
 use crate::cluster::Cluster;
 use crate::directory::Directory;
 use crate::schema::{self, TRIES_MAX};
@@ -69,6 +71,11 @@ impl Directory {
         Ok(())
     }
 
+    /// Gives a key to a backup's catalog, which no one reads until it is whole.
+    pub async fn import_key(&self, key: Key, row: Row) -> Result<(), Fault> {
+        self.catalog.bind(BindRequest { key, row, expect: None }, false).await.map(drop)
+    }
+
     /// The whole of a rebuild, for a Directory that runs no jobs and has heard from every Store.
     pub async fn finish_rebuild(
         self: &Arc<Self>,
@@ -117,13 +124,24 @@ impl Rebuild {
         volume: VolumeId,
         after: NeedleId,
     ) -> Result<Option<NeedleId>, Fault> {
-        let (found, last) = survey(&self.directory.route(volume)?, after).await?;
+        let route = self.directory.route(volume)?;
+        if route.membership.is_written_off() {
+            return Ok(None);
+        }
+        let (found, last) = survey(&route, after).await?;
+        let owners = self.directory.catalog.owners(volume, after).await?;
+        let last =
+            [last, owners.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id)].into_iter().flatten().min();
+        let dangling: Vec<_> =
+            owners.into_iter().filter(|(id, _)| !found.contains_key(id)).collect();
+        remove_dangling(&self.directory.catalog, &route, &dangling).await?;
         let mut adoptions = Vec::new();
         for (needle, (version, head)) in found {
             match head.map(|head| {
                 Row::of(Address { volume, needle, cookie: head.cookie }, &head, version)
             }) {
-                Some((Some(key), row)) if !row.is_expired() => adoptions.push(self.adopt(key, row)),
+                // One that seems to have expired too, since the clock may be wrong.
+                Some((Some(key), row)) => adoptions.push(self.adopt(key, row)),
                 Some(_) => {}
                 None => tracing::warn!(%volume, %needle, "cannot read a damaged photo's key"),
             }
@@ -140,20 +158,26 @@ impl Rebuild {
             (row.created, row.address.volume, row.address.needle)
         });
         for _ in 0..TRIES_MAX {
-            let held = catalog.row(&key).await?;
+            let held = catalog.row_even_expired(&key).await?;
             let may_stay =
                 |held: &&Row| age(held) > age(&row) || held.created > self.settled_before;
             if let Some(held) =
                 held.as_ref().filter(may_stay).filter(|held| held.address != row.address)
             {
                 let route = self.directory.route(held.address.volume)?;
-                let standings =
-                    route.any(vec![held.address.needle], |store, at| store.standings(at)).await?;
-                if standings.iter().any(|standing| standing.is_live()) {
+                let standings = async || {
+                    route.any(vec![held.address.needle], |store, at| store.standings(at)).await
+                };
+                if route.membership.is_written_off()
+                    || standings().await?.iter().any(|it| it.is_live())
+                {
                     return Ok(());
                 }
             }
-            let expect = held.map(|held| held.address).filter(|&held| held != row.address);
+            let expect = held
+                .filter(|held| !held.is_expired())
+                .map(|held| held.address)
+                .filter(|&held| held != row.address);
             if catalog
                 .bind(BindRequest { key: key.clone(), row: row.clone(), expect }, true)
                 .await?
@@ -206,8 +230,10 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
         );
     }
     if answers < route.membership.quorum() {
-        let detail =
-            format!("too few replicas of volume {} answer; start their Stores", route.volume);
+        let detail = format!(
+            "too few replicas of volume {} answer; start their Stores or, if it is lost for good, run `hayloft volume write-off {0}`",
+            route.volume
+        );
         return Err(Fault::unavailable(detail));
     }
     Ok((found, page_ends.into_iter().min()))

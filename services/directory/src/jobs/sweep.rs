@@ -11,10 +11,10 @@ use hayloft_common::directory::PAGE_ROWS_MAX;
 use hayloft_common::fault::Fault;
 use hayloft_common::ids::{NeedleId, VolumeId};
 use hayloft_common::jobs::{Job, Step};
-use hayloft_common::key::Key;
 use hayloft_common::needle::{Standing, Version};
+use hayloft_common::replicas::Route;
 
-use crate::catalog::Owner;
+use crate::catalog::{Catalog, Owner};
 use crate::directory::Directory;
 
 /// Each row counts as one byte of the job's pace.
@@ -68,31 +68,48 @@ impl Sweep {
         let rows = needles.len().max(owners.len());
 
         let live: BTreeSet<NeedleId> = needles.iter().map(|&(id, _)| id).collect();
-        let keys = owners.into_iter().filter_map(|(id, owner)| match owner {
-            Owner::Key(_, key) => Some((id, key)),
-            Owner::Claimed(_) => None,
-        });
-        let (bound, dangling): (Vec<(NeedleId, Key)>, Vec<_>) =
-            keys.partition(|(id, _)| live.contains(id));
-        needles.retain(|(id, _)| bound.binary_search_by_key(id, |&(id, _)| id).is_err());
+        let (named, dangling): (Vec<_>, Vec<_>) =
+            owners.into_iter().partition(|(id, _)| live.contains(id));
+        let bound: BTreeSet<NeedleId> = named
+            .into_iter()
+            .filter(|(_, owner)| matches!(owner, Owner::Key(..)))
+            .map(|it| it.0)
+            .collect();
+        needles.retain(|(id, _)| !bound.contains(id));
         let claim_at = Instant::now() + grace(&self.directory);
         let suspect = |(needle, version)| Suspect { volume, needle, version, claim_at };
         self.suspects.extend(needles.into_iter().map(suspect));
-
-        let ids = dangling.iter().map(|&(id, _)| id).collect();
-        let standings = route.any(ids, |store, at| store.standings(at)).await?;
-        let unbinds = dangling.iter().zip(standings).filter_map(|((id, key), standing)| {
-            Some(catalog.unbind(key, (volume, *id), standing.deleted_at()?))
-        });
-        futures_util::future::try_join_all(unbinds).await?;
+        remove_dangling(catalog, &route, &dangling).await?;
         Ok((last, rows))
     }
 
     fn volume_after(&self, volume: VolumeId) -> Option<(VolumeId, NeedleId)> {
         let cluster = self.directory.topology.current();
-        let mut later = cluster.volumes.range(volume..).map(|(&id, _)| id);
+        let mut later = cluster.volumes.range(volume..).map(|row| row.id);
         later.find(|&id| id > volume).map(|id| (id, NeedleId(0)))
     }
+}
+
+/// Of these owners, removes the keys of needles that are deleted, and the claims on those that are gone.
+pub async fn remove_dangling(
+    catalog: &Catalog,
+    route: &Route,
+    owners: &[(NeedleId, Owner)],
+) -> Result<(), Fault> {
+    let (volume, ids) = (route.volume, owners.iter().map(|&(id, _)| id).collect());
+    let standings = route.any(ids, |store, at| store.standings(at)).await?;
+    let removals = owners.iter().zip(standings).map(|((id, owner), standing)| async move {
+        match (owner, standing.deleted_at()) {
+            (Owner::Key(_, key), Some(deleted_at)) => {
+                catalog.unbind(key, (volume, *id), deleted_at).await
+            }
+            (&Owner::Claimed(version), Some(Version::FINAL)) => {
+                catalog.drop_claim(volume, *id, version).await
+            }
+            _ => Ok(()),
+        }
+    });
+    futures_util::future::try_join_all(removals).await.map(drop)
 }
 
 fn grace(directory: &Directory) -> Duration {

@@ -17,7 +17,7 @@ const MARGIN_BYTES: u64 = 512 * MIB;
 
 pub struct Account<'a> {
     pub store: &'a StoreRow,
-    report: &'a StoreReport,
+    pub report: &'a StoreReport,
     pub load_bytes: u64,
     pub capacity_bytes: u64,
     incoming: usize,
@@ -84,6 +84,30 @@ impl<'a> Accounts<'a> {
             }
         }
         accounts
+    }
+
+    /// A rack with the fewest of those `staying` matters most, and then the emptiest Store.
+    pub fn best_taker(
+        &self,
+        row: &VolumeRow,
+        bytes: u64,
+        staying: &[&str],
+    ) -> Option<&Account<'a>> {
+        let mut best = None;
+        for account in self.0.values() {
+            let rank = |in_rack: usize| {
+                (in_rack, account.is_busy(), account.fill_with(bytes as i64).to_bits())
+            };
+            let beats = |rank| best.is_none_or(|(best, _)| rank < best);
+            // Most Stores lose on their figures alone, which are far quicker to look at.
+            if beats(rank(0)) {
+                let rank = rank(staying.iter().filter(|&&rack| rack == account.store.rack).count());
+                if beats(rank) && account.can_take(row, bytes) {
+                    best = Some((rank, account));
+                }
+            }
+        }
+        best.map(|(_, account)| account)
     }
 
     pub fn book(&mut self, to: NodeId, from: Option<NodeId>, bytes: u64) {

@@ -16,7 +16,7 @@ const GIVERS_MAX: usize = 64;
 pub fn moves(
     state: &State<'_>,
     accounts: &mut Accounts<'_>,
-    planned: &[(VolumeId, Action)],
+    taken: &mut BTreeSet<VolumeId>,
 ) -> Vec<(VolumeId, Action)> {
     let open = || accounts.0.values().filter(|account| account.is_open());
     let total = |figure: fn(&Account<'_>) -> u64| open().map(figure).sum::<u64>() as f64;
@@ -30,8 +30,7 @@ pub fn moves(
     };
     sort(&mut by_fill, accounts);
 
-    let mut taken: BTreeSet<VolumeId> = planned.iter().map(|&(id, _)| id).collect();
-    let (movable, mut moves) = (movable(state), Vec::new());
+    let (mut movable, mut moves) = (BTreeMap::new(), Vec::new());
     for taker in by_fill.clone() {
         let before = moves.len();
         for &giver in by_fill.iter().rev().take(GIVERS_MAX) {
@@ -47,7 +46,8 @@ pub fn moves(
                     && to.can_take(row, bytes)
                     && keeps_racks_apart(state, row, from, to)
             };
-            if let Some(&(row, bytes)) = movable.get(&giver).into_iter().flatten().find(helps) {
+            let candidates = movable.entry(giver).or_insert_with(|| movable_on(state, from));
+            if let Some(&(row, bytes)) = candidates.iter().find(helps) {
                 taken.insert(row.id);
                 accounts.book(taker, Some(giver), bytes);
                 moves.push((row.id, Action::Add { node: taker, replacing: Some(giver) }));
@@ -60,18 +60,13 @@ pub fn moves(
     moves
 }
 
-/// By Store, the volumes that are at rest and large enough to be worth moving, with their sizes.
-fn movable<'a>(state: &State<'a>) -> BTreeMap<NodeId, Vec<(&'a VolumeRow, u64)>> {
-    let mut movable: BTreeMap<NodeId, Vec<_>> = BTreeMap::new();
-    for row in state.cluster.volumes.values().filter(|row| row.leaving.is_none()) {
-        let (bytes, membership) = (live_bytes(state, row), &row.membership);
-        let is_at_rest =
-            state.sources(row).count() == membership.replicas.len() && state.is_whole(row);
-        if is_at_rest && bytes >= membership.capacity_bytes / 4 {
-            membership.nodes().for_each(|node| movable.entry(node).or_default().push((row, bytes)));
-        }
-    }
-    movable
+/// Its volumes that are at rest and large enough to be worth moving, with their sizes.
+fn movable_on<'a>(state: &State<'a>, giver: &Account<'_>) -> Vec<(&'a VolumeRow, u64)> {
+    let rows = giver.report.volumes.iter().filter_map(|file| state.cluster.volumes.get(&file.id));
+    let held = rows
+        .filter(|row| row.membership.replica(giver.store.id).is_some() && state.is_at_rest(row));
+    let sized = held.map(|row| (row, live_bytes(state, row)));
+    sized.filter(|(row, bytes)| *bytes >= row.membership.capacity_bytes / 4).collect()
 }
 
 fn keeps_racks_apart(

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod balance;
+mod racks;
 mod repair;
 #[cfg(test)]
 mod simulation;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use hayloft_common::ids::{DiskId, NodeId, VolumeId};
 use hayloft_common::membership::{Replica, ReplicaState};
 
+use self::accounts::{Accounts, live_bytes};
 use crate::cluster::{Cluster, VolumeRow};
 use crate::observed::Observed;
 
@@ -32,6 +34,7 @@ pub struct State<'a> {
     pub observed: &'a Observed,
     pub policy: Policy,
     lost: OnceCell<BTreeSet<NodeId>>,
+    accounts: OnceCell<Accounts<'a>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +101,7 @@ impl Plan {
             if is_unchanged
                 && cluster.volumes.values().all(|row| row.membership.replica(*node).is_none())
             {
-                cluster.stores.remove(node);
+                cluster.stores_mut().remove(node);
             }
         }
     }
@@ -106,7 +109,7 @@ impl Plan {
 
 impl<'a> State<'a> {
     pub fn new(cluster: &'a Cluster, observed: &'a Observed, policy: Policy) -> Self {
-        Self { cluster, observed, policy, lost: OnceCell::new() }
+        Self { cluster, observed, policy, lost: OnceCell::new(), accounts: OnceCell::new() }
     }
 
     /// Stores that have been away too long, or whose address another has taken, as one that
@@ -147,7 +150,9 @@ impl<'a> State<'a> {
     }
 
     pub fn is_undamaged(&self, volume: VolumeId, node: NodeId) -> bool {
-        self.observed.last_seen(node, volume).is_some_and(|replica| replica.usage.is_whole())
+        self.observed
+            .last_seen(node, volume)
+            .is_some_and(|replica| replica.usage.is_whole() && !replica.is_unverified)
     }
 
     /// Whether this Directory is empty, beside Stores that are not.
@@ -162,20 +167,49 @@ impl<'a> State<'a> {
             >= self.policy.replicas
     }
 
+    /// A volume that needs a new replica if this Store goes, and cannot be given one.
+    pub fn stranded_on(&self, node: NodeId) -> Option<VolumeId> {
+        let accounts = self.accounts.get_or_init(|| Accounts::of(self));
+        let is_stranded = |row: &&VolumeRow| {
+            let stays = |other: &NodeId| {
+                *other != node && self.cluster.stores.get(other).is_some_and(|it| !it.draining)
+            };
+            let bytes = live_bytes(self, row);
+            row.membership.nodes().filter(stays).count() < self.policy.replicas
+                && (self.sources(row).next().is_none()
+                    || !accounts.0.values().any(|it| it.can_take(row, bytes)))
+        };
+        let mut held =
+            self.cluster.volumes.values().filter(|row| row.membership.replica(node).is_some());
+        held.find(is_stranded).map(|row| row.id)
+    }
+
+    /// Whether every replica is in sync and undamaged, and none is being moved.
+    fn is_at_rest(&self, row: &VolumeRow) -> bool {
+        row.leaving.is_none()
+            && self.sources(row).count() == row.membership.replicas.len()
+            && self.is_whole(row)
+    }
+
     /// Repairs first, and moves only once nothing waits for a copy.
     pub fn plan(&self) -> Plan {
-        let mut accounts = accounts::Accounts::of(self);
+        let mut accounts = Accounts::of(self);
         let (mut actions, is_short) = repair::repairs(self, &mut accounts);
         if !is_short && self.cluster.root.stale.is_none() {
-            let moves = balance::moves(self, &mut accounts, &actions);
-            actions.extend(moves);
+            let mut planned: BTreeSet<VolumeId> = actions.iter().map(|&(id, _)| id).collect();
+            actions.extend(racks::moves(self, &mut accounts, &mut planned));
+            actions.extend(balance::moves(self, &mut accounts, &mut planned));
         }
-        let holders: BTreeSet<NodeId> =
-            self.cluster.volumes.values().flat_map(|row| row.membership.nodes()).collect();
+        let holders = OnceCell::<BTreeSet<NodeId>>::new();
+        let holders = || {
+            holders.get_or_init(|| {
+                self.cluster.volumes.values().flat_map(|row| row.membership.nodes()).collect()
+            })
+        };
         let is_gone = |node: &NodeId| {
             let is_drained =
                 self.cluster.stores[node].draining && self.observed.store(*node).is_none();
-            (is_drained || self.lost().contains(node)) && !holders.contains(node)
+            (is_drained || self.lost().contains(node)) && !holders().contains(node)
         };
         Plan { actions, forgotten: self.cluster.stores.keys().copied().filter(is_gone).collect() }
     }

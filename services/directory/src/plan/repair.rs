@@ -21,9 +21,10 @@ enum Need {
 
 /// Also says whether any volume wants a copy that some Store could make.
 pub fn repairs(state: &State<'_>, accounts: &mut Accounts<'_>) -> (Vec<(VolumeId, Action)>, bool) {
-    let mut rows: Vec<(usize, &VolumeRow)> =
-        state.cluster.volumes.values().map(|row| (state.sources(row).count(), row)).collect();
-    rows.retain(|&(sources, _)| sources > 0);
+    let counted = state.cluster.volumes.values().map(|row| (state.sources(row).count(), row));
+    let mut rows: Vec<(usize, &VolumeRow)> = counted
+        .filter(|&(sources, row)| sources > 0 && !is_as_wanted(state, row, sources))
+        .collect();
     rows.sort_by_key(|&(sources, _)| sources);
     let (mut actions, mut is_short) = (Vec::new(), false);
     for (_, row) in rows {
@@ -37,6 +38,17 @@ pub fn repairs(state: &State<'_>, accounts: &mut Accounts<'_>) -> (Vec<(VolumeId
         }
     }
     (actions, is_short)
+}
+
+/// True of nearly every volume, and much quicker than [`need_of`].
+fn is_as_wanted(state: &State<'_>, row: &VolumeRow, sources: usize) -> bool {
+    let (membership, policy) = (&row.membership, state.policy);
+    (sources, membership.replicas.len(), membership.min_replicas)
+        == (policy.replicas, policy.replicas, policy.min_replicas)
+        && row.leaving.is_none()
+        && membership
+            .nodes()
+            .all(|node| state.cluster.stores.get(&node).is_some_and(|store| !store.draining))
 }
 
 fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need {
@@ -93,7 +105,12 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
         return Need::Nothing;
     }
     let broken = membership.replicas.iter().find(|it| condition(it) == Condition::Broken);
-    match (best_taker(state, row, &staying, accounts), broken) {
+    let racks: Vec<&str> = staying
+        .iter()
+        .filter_map(|node| state.cluster.stores.get(node))
+        .map(|it| &*it.rack)
+        .collect();
+    match (accounts.best_taker(row, live_bytes(state, row), &racks), broken) {
         (Some(taker), _) if taker.is_busy() => Need::Later,
         (Some(taker), _) => Need::Now(Action::Add { node: taker.store.id, replacing: None }),
         (None, _) if row.leaving.is_some() => Need::Now(Action::CancelMove),
@@ -114,24 +131,4 @@ fn can_restart(state: &State<'_>, row: &VolumeRow, node: NodeId, accounts: &Acco
         account.is_open() && account.disk_for(live_bytes(state, row)).is_some()
     };
     accounts.0.get(&node).is_some_and(has_room)
-}
-
-/// A rack of its own matters most, and then the emptiest Store.
-fn best_taker<'a, 'b>(
-    state: &State<'_>,
-    row: &VolumeRow,
-    staying: &[NodeId],
-    accounts: &'a Accounts<'b>,
-) -> Option<&'a Account<'b>> {
-    let bytes = live_bytes(state, row);
-    let racks: Vec<&str> = staying
-        .iter()
-        .filter_map(|node| state.cluster.stores.get(node))
-        .map(|it| &*it.rack)
-        .collect();
-    let rank = |account: &&Account<'_>| {
-        let in_rack = racks.iter().filter(|&&rack| rack == account.store.rack).count();
-        (in_rack, account.is_busy(), account.fill_with(bytes as i64).to_bits())
-    };
-    accounts.0.values().filter(|account| account.can_take(row, bytes)).min_by_key(rank)
 }

@@ -37,7 +37,9 @@ impl World {
     fn add_store(&mut self, rack: &str, disk_bytes: u64) {
         let id = NodeId(self.cluster.stores.keys().last().map_or(0, |last| last.0 + 1));
         let url = format!("http://store-{}.example.net:8100", id.0);
-        self.cluster.stores.insert(id, StoreRow { url, rack: rack.into(), ..StoreRow::new(id) });
+        self.cluster
+            .stores_mut()
+            .insert(id, StoreRow { url, rack: rack.into(), ..StoreRow::new(id) });
         self.stores.insert(id, (BTreeMap::new(), disk_bytes));
     }
 
@@ -76,7 +78,15 @@ impl World {
         let blank = DiskReport::of(disk, "/data".as_ref(), None);
         let file = |(&id, &usage): (&VolumeId, &Usage)| {
             let usage = Usage { epoch: self.cluster.volumes[&id].membership.epoch, ..usage };
-            VolumeReport { id, disk, usage, is_open: true, failure: None }
+            VolumeReport {
+                id,
+                disk,
+                usage,
+                is_open: true,
+                failure: None,
+                position: None,
+                is_unverified: false,
+            }
         };
         let (run, sequence, set_aside, tick, jobs) = Default::default();
         let disks =
@@ -90,6 +100,7 @@ impl World {
             set_aside,
             tick,
             jobs,
+            clock: None,
         }
     }
 
@@ -176,6 +187,7 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
             racks.map(|rack| rack + RACKS * random.u64(..stores / RACKS)).collect();
         world.add_volume(&nodes, random.u64(VOLUME_BYTES / 2..=VOLUME_BYTES));
     }
+    world.cluster.settle(&Cluster::empty());
     let (cluster, url, rack) =
         (world.cluster.root.cluster, world.cluster.stores[&NodeId(1)].url.clone(), "1".into());
     let heartbeat = StoreHeartbeat {
@@ -207,7 +219,15 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
     stage("an empty rack added", &|world| {
         (0..stores / RACKS).for_each(|_| world.add_store("new", 16 << 40))
     });
-    println!("the slowest plan took {:?}", world.slowest_plan);
+    println!("the slowest plan took {:?}", std::mem::take(&mut world.slowest_plan));
+    assert_eq!(world.round(POLICY), None);
+    println!("a plan with nothing to do took {:?}", world.slowest_plan);
+    let began = Instant::now();
+    let mut edited = world.cluster.clone();
+    edited.volume_mut(VolumeId(1)).unwrap().read_only = true;
+    edited.settle(&world.cluster);
+    assert_eq!(edited.changes_since(world.cluster.root.version).volumes.len(), 1);
+    println!("an edit of one volume took {:?}", began.elapsed());
 }
 
 #[test]
@@ -286,4 +306,33 @@ fn a_damaged_source_is_copied_without_waiting_for_a_lost_replica() {
         world.with_state(POLICY, |state| state.plan().actions),
         [(VolumeId(1), Action::Demote(NodeId(1)))]
     );
+}
+
+#[test]
+fn replicas_that_share_a_rack_are_spread_once_there_is_another() {
+    let mut world = World::new(&["a", "a", "a", "b", "b"], 1 << 40);
+    world.add_volume(&[0, 1, 2], 1);
+    world.add_volume(&[0, 3, 4], 1);
+    assert_eq!(world.settle(POLICY).0, 1, "two racks can hold three replicas only as two and one");
+    world.add_store("c", 1 << 40);
+    world.settle(POLICY);
+    world.check_every_volume_is_whole_in_three_racks();
+}
+
+#[test]
+fn a_disk_that_keeps_lagging_gets_no_more_volumes() {
+    let mut world = World::new(&[""; 3], 1 << 40);
+    for (id, is_another_made) in [(1, true), (2, false)] {
+        world.add_volume(&[0, 1, 2], GIB);
+        world
+            .cluster
+            .volume_mut(VolumeId(id))
+            .unwrap()
+            .membership
+            .set_state(NodeId(0), ReplicaState::Behind);
+        assert_eq!(
+            world.with_state(POLICY, |state| state.next_volume().is_some()),
+            is_another_made
+        );
+    }
 }

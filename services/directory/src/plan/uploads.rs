@@ -1,18 +1,20 @@
 //! Where uploads go, and where new volumes are made.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hayloft_common::fault::{Code, Fault};
 use hayloft_common::ids::{NodeId, VolumeId};
 use hayloft_common::store::DiskReport;
 
-use super::{Place, State};
+use super::{Condition, Place, State};
 use crate::cluster::{StoreRow, VolumeRow};
 
 /// The next volume is made when the last is this full, so that no upload waits for it.
 const GROW_AT_PERCENT: u64 = 75;
 const TARGETS_MAX: usize = 64;
+/// A disk that lags on this many volumes with room gets no more, or each stall would leave one behind.
+const LAGGING_VOLUMES_MAX: usize = 2;
 
 /// A volume that can take uploads now.
 struct Open {
@@ -50,6 +52,16 @@ impl State<'_> {
         }
         let min_replicas = self.policy.min_replicas.max(membership.min_replicas);
         (!membership.read_only && open.places.len() >= min_replicas.into()).then_some(open)
+    }
+
+    fn places_once_caught_up(&self, volume: VolumeId) -> Vec<Place> {
+        let replicas = self.cluster.volumes[&volume].membership.replicas.iter();
+        let sound = replicas.filter(|replica| self.condition(volume, replica) == Condition::Sound);
+        sound
+            .filter_map(|replica| {
+                Some((replica.node, self.observed.replica(replica.node, volume)?.1.id))
+            })
+            .collect()
     }
 
     fn open_volumes(&self) -> impl Iterator<Item = Open> {
@@ -99,10 +111,23 @@ impl State<'_> {
         {
             return None;
         }
-        let roomy = self
+        let (whole, short): (Vec<Open>, Vec<Open>) = self
             .open_volumes()
-            .filter(|it| it.full_percent < GROW_AT_PERCENT && it.places.len() >= replicas);
-        let served: BTreeSet<Place> = roomy.flat_map(|volume| volume.places).collect();
+            .filter(|it| it.full_percent < GROW_AT_PERCENT)
+            .partition(|it| it.places.len() >= replicas);
+        let mut served: BTreeSet<Place> =
+            whole.into_iter().flat_map(|volume| volume.places).collect();
+        let mut lagging: BTreeMap<Place, usize> = BTreeMap::new();
+        for places in short
+            .iter()
+            .map(|volume| self.places_once_caught_up(volume.id))
+            .filter(|it| it.len() >= replicas)
+        {
+            places.into_iter().for_each(|place| *lagging.entry(place).or_default() += 1);
+        }
+        served.extend(
+            lagging.into_iter().filter(|&(_, count)| count >= LAGGING_VOLUMES_MAX).map(|it| it.0),
+        );
         let is_served = |store: &StoreRow, disk: &DiskReport| served.contains(&(store.id, disk.id));
         if candidates.iter().all(|(store, disk)| is_served(store, disk)) {
             return None;

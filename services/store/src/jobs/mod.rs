@@ -1,5 +1,6 @@
 //! The Store's background jobs. Each disk has its own, so that a slow disk holds up no other.
 
+mod bookkeeping;
 mod compaction;
 pub mod heartbeat;
 mod probe;
@@ -7,6 +8,7 @@ mod reclaim;
 mod replication;
 pub mod scrub;
 mod upkeep;
+mod verification;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -48,9 +50,11 @@ pub fn start(store: &Arc<Store>, directories: &Directories, connector: &Connecto
             directory,
             connector: connector.clone(),
             gate: gate.clone(),
+            reporter: heartbeat::Reporter::default(),
         };
         runner.spawn(Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL), heartbeat);
     }
+    runner.spawn(Schedule::named("bookkeeping"), bookkeeping::Bookkeeping::new(store.clone()));
     for disk in &store.disks {
         let named = |job: &str| Schedule::named(format!("{job} on {}", disk.folder.path.display()));
         let upkeep = upkeep::Upkeep::new(store.clone(), disk.clone());
@@ -65,6 +69,8 @@ pub fn start(store: &Arc<Store>, directories: &Directories, connector: &Connecto
         runner.spawn(schedule.woken_by(disk.to_scrub.wake.clone()), scrub);
         let probe = probe::Probe { store: store.clone(), disk: disk.clone(), round: 0 };
         runner.spawn(named("probe").retrying_within(probe::INTERVAL), probe);
+        let verification = verification::Verification::new(store.clone(), disk.clone());
+        runner.spawn(named("verification"), verification);
         for (name, duty) in [("catch-up", Duty::CatchUp), ("repair", Duty::Repair)] {
             let schedule = named(name).limited_to(store.paces.copy.clone());
             let job = Replication::new(store.clone(), disk.clone(), directories.any.clone(), duty);

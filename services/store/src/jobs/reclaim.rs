@@ -8,6 +8,7 @@ use hayloft_common::jobs::{Job, Step, blocking};
 use hayloft_common::units::Timestamp;
 use hayloft_volumes::{Error, Need};
 
+use crate::clock::Reading;
 use crate::disk::HostDisk;
 use crate::hosted::{Hosted, fault};
 use crate::store::Store;
@@ -27,9 +28,10 @@ pub struct Reclaim {
 impl Job for Reclaim {
     async fn step(&mut self) -> Result<Step, Fault> {
         let (volumes, began) = (self.store.volumes.on(&self.disk), Instant::now());
+        let now = self.store.memo.clock.lock().certain(Reading::now());
         let round = move || {
             let reclaim = |hosted: &Arc<Hosted>| {
-                reclaim(hosted).map_err(|error| fault(hosted.volume.id(), &error))
+                reclaim(hosted, now).map_err(|error| fault(hosted.volume.id(), &error))
             };
             volumes.iter().map(reclaim).collect::<Vec<Result<bool, Fault>>>()
         };
@@ -43,7 +45,10 @@ impl Job for Reclaim {
 }
 
 /// Says whether there is more to do.
-fn reclaim(Hosted { volume, disk, known_current, .. }: &Hosted) -> Result<bool, Error> {
+fn reclaim(
+    Hosted { volume, disk, known_current, .. }: &Hosted,
+    now: Timestamp,
+) -> Result<bool, Error> {
     if volume.check_running().is_err() {
         return Ok(false);
     }
@@ -56,9 +61,10 @@ fn reclaim(Hosted { volume, disk, known_current, .. }: &Hosted) -> Result<bool, 
         return Ok(true);
     }
     // What one replica ends, all do, so it must not have missed a restore or have a wrong clock.
-    let (now, trash_now) = match (volume.membership().replicas.len(), *known_current.lock()) {
-        (1, _) => (Timestamp::now(), Timestamp::now()),
-        (_, agreed) => (agreed, agreed.minus(RESTORE_MARGIN)),
-    };
+    let (now, trash_now) =
+        match (volume.membership().replicas.len(), now.min(*known_current.lock())) {
+            (1, _) => (now, now),
+            (_, agreed) => (agreed, agreed.minus(RESTORE_MARGIN)),
+        };
     Ok(volume.bury_due(now, trash_now, make_room)? > 0)
 }

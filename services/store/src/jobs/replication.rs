@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 
 use hayloft_common::directory::{DirectoryApi, Replicas};
 use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::VolumeId;
+use hayloft_common::ids::{Epoch, VolumeId};
 use hayloft_common::jobs::{Job, Step};
 use hayloft_common::membership::ReplicaState;
 use hayloft_common::units::ByteSize;
 
 use crate::disk::HostDisk;
+use crate::freshness::Freshness;
 use crate::hosted::Hosted;
 use crate::pull::Pull;
 use crate::store::Store;
@@ -20,6 +21,8 @@ use crate::store::Store;
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_DELAY_MIN: Duration = Duration::from_secs(1);
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(60);
+/// After this long, a copy makes way for a replica that has not had a turn and may lack little.
+const TURN_TIME: Duration = Duration::from_secs(2);
 
 /// Each disk has one job of each, so that a long copy holds up no repair.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,6 +41,9 @@ pub struct Replication {
     pull: Option<Pull>,
     /// Replicas whose last pull left something to do: when to try again, and the delay to that.
     resting: HashMap<VolumeId, (Instant, Duration)>,
+    /// The epoch at which each replica that has work left last had a turn.
+    turns: HashMap<VolumeId, Epoch>,
+    turn_began: Instant,
 }
 
 impl Replication {
@@ -47,7 +53,8 @@ impl Replication {
         directory: Arc<dyn DirectoryApi>,
         duty: Duty,
     ) -> Self {
-        Self { store, disk, directory, duty, pull: None, resting: HashMap::new() }
+        let (pull, resting, turns) = Default::default();
+        Self { store, disk, directory, duty, pull, resting, turns, turn_began: Instant::now() }
     }
 
     fn is_due(&self, hosted: &Hosted) -> bool {
@@ -69,21 +76,41 @@ impl Replication {
         has_work && is_rested && knows_peers() && hosted.volume.check_running().is_ok()
     }
 
+    fn due(&self) -> impl Iterator<Item = Arc<Hosted>> {
+        self.store.volumes.on(&self.disk).into_iter().filter(|hosted| self.is_due(hosted))
+    }
+
+    fn has_had_turn(&self, hosted: &Hosted) -> bool {
+        self.turns.get(&hosted.volume.id()) == Some(&hosted.volume.epoch())
+    }
+
+    /// A pull can stop anywhere, and the next does only what is left.
+    fn should_make_way(&mut self) -> bool {
+        let is_over = self.duty == Duty::CatchUp && self.turn_began.elapsed() >= TURN_TIME;
+        if is_over {
+            self.turn_began = Instant::now();
+        }
+        is_over && self.due().any(|hosted| !self.has_had_turn(&hosted))
+    }
+
     /// Damage goes first, and then what is likely to be quickest.
-    fn choose(&self) -> Option<Pull> {
-        let due =
-            self.store.volumes.on(&self.disk).into_iter().filter(|hosted| self.is_due(hosted));
+    fn choose(&mut self) -> Option<Pull> {
         let urgency = |hosted: &Arc<Hosted>| {
             let usage = hosted.volume.usage();
-            (usage.is_whole(), Reverse(usage.bytes))
+            (usage.is_whole(), self.has_had_turn(hosted), Reverse(usage.bytes))
         };
-        let (hosted, peers) = (due.min_by_key(urgency)?, self.store.peers.lock().1.clone());
+        let (hosted, peers) = (self.due().min_by_key(urgency)?, self.store.peers.lock().1.clone());
+        self.turns.insert(hosted.volume.id(), hosted.volume.epoch());
+        self.turn_began = Instant::now();
         Pull::new(hosted, self.store.node(), peers).filter(|_| self.disk.failure().is_none())
     }
 
     async fn conclude(&self, pull: &mut Pull) -> Result<(), Fault> {
         pull.conclude().await?;
         let (volume, epoch) = (pull.route.volume, pull.route.membership.epoch);
+        if pull.state != ReplicaState::Behind {
+            *pull.hosted.freshness.lock() = Freshness::Verified;
+        }
         if pull.state == ReplicaState::InSync {
             let next = Instant::now() + self.store.config.compare_interval;
             *pull.hosted.next_comparison.lock() = Some((epoch, next));
@@ -114,7 +141,8 @@ impl Replication {
 impl Job for Replication {
     async fn step(&mut self) -> Result<Step, Fault> {
         let is_current = |pull: &Pull| pull.hosted.volume.epoch() == pull.route.membership.epoch;
-        let Some(mut pull) = self.pull.take().filter(is_current).or_else(|| self.choose()) else {
+        let under_way = self.pull.take().filter(|pull| is_current(pull) && !self.should_make_way());
+        let Some(mut pull) = under_way.or_else(|| self.choose()) else {
             return Ok(Step::Idle(INTERVAL));
         };
         let (volume, usage) = (pull.route.volume, pull.hosted.volume.usage());
@@ -133,6 +161,7 @@ impl Job for Replication {
             self.rest(volume);
         } else {
             self.resting.remove(&volume);
+            self.turns.remove(&volume);
         }
         match outcome {
             Err(fault) if fault.code != Code::StaleEpoch => Err(fault),

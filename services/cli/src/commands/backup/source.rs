@@ -1,0 +1,84 @@
+//! The running cluster that a backup is taken from.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use hayloft_common::auth::TokenRecord;
+use hayloft_common::directory::{BulletinRequest, DirectoryApi};
+use hayloft_common::fault::{Code, Fault};
+use hayloft_common::ids::{ClusterId, VolumeId};
+use hayloft_common::peers::Connector;
+use hayloft_common::replicas::Route;
+use hayloft_common::rpc::Dialer;
+
+const TRIES_MAX: usize = 20;
+/// Once one volume has been waited for, the Stores have had their time to return.
+const LATER_TRIES_MAX: usize = 3;
+const RETRY_DELAY: Duration = Duration::from_millis(250);
+
+pub struct Source {
+    pub directory: Arc<dyn DirectoryApi>,
+    connector: Connector,
+    routes: BTreeMap<VolumeId, Route>,
+    pub tokens: Vec<TokenRecord>,
+    /// The volumes that it has given up on, and why.
+    pub unreadable: BTreeMap<VolumeId, Fault>,
+}
+
+impl Source {
+    pub fn new(dialer: Dialer, url: String) -> Self {
+        let (directory, (routes, tokens, unreadable)) =
+            (dialer.remote("Directory", vec![url]), Default::default());
+        Self { directory, connector: Connector::new(dialer, None), routes, tokens, unreadable }
+    }
+
+    pub async fn refresh(&mut self) -> Result<ClusterId> {
+        let bulletin = self
+            .directory
+            .bulletin(BulletinRequest { cluster: None, map_version: Default::default() })
+            .await?;
+        ensure!(
+            !bulletin.is_stale,
+            "the Directory's data is out of date or empty, so keys would be missing; see `hayloft status`"
+        );
+        let roster = bulletin.changes.roster.context("the Directory named no Store")?;
+        let peers = self.connector.connect_all(&Default::default(), &roster.stores);
+        let route = |(id, membership)| (id, Route::new(id, membership, peers.clone()));
+        (self.routes, self.tokens) =
+            (bulletin.changes.volumes.into_iter().map(route).collect(), roster.tokens);
+        Ok(bulletin.cluster)
+    }
+
+    pub async fn volumes(&mut self) -> Result<Vec<VolumeId>> {
+        self.refresh().await.map(|_| self.routes.keys().copied().collect())
+    }
+
+    /// Follows the volume's replicas as they change. `None` if it is written off or cannot be read.
+    pub async fn on<T>(
+        &mut self,
+        volume: VolumeId,
+        work: impl AsyncFn(&Route) -> Result<T, Fault>,
+    ) -> Result<Option<T>> {
+        let mut last_fault = Fault::unavailable("it is not in the map");
+        for _ in 0..if self.unreadable.is_empty() { TRIES_MAX } else { LATER_TRIES_MAX } {
+            if let Some(route) = self.routes.get(&volume) {
+                if route.membership.is_written_off() || self.unreadable.contains_key(&volume) {
+                    return Ok(None);
+                }
+                match work(route).await {
+                    Ok(value) => return Ok(Some(value)),
+                    Err(fault) if fault.code == Code::NoSpace => {
+                        bail!("cannot copy volume {volume}: {fault}")
+                    }
+                    Err(fault) => last_fault = fault,
+                }
+                tokio::time::sleep(RETRY_DELAY).await;
+            }
+            self.refresh().await?;
+        }
+        self.unreadable.insert(volume, last_fault);
+        Ok(None)
+    }
+}
