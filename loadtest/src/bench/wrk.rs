@@ -77,6 +77,12 @@ impl Load {
 
     /// Aims at the first of `servers`, and counts the CPU time of all.
     pub fn run(&self, servers: &[&Server], seconds: u32) -> Result<Round> {
+        // One stall of the disk can outlast a short round.
+        let mut rounds = [1, 4, 16].into_iter().map(|times| self.round(servers, seconds * times));
+        rounds.find_map(Result::transpose).context("no request was answered")?
+    }
+
+    fn round(&self, servers: &[&Server], seconds: u32) -> Result<Option<Round>> {
         let cpu_time =
             || servers.iter().map(|server| server.cpu_time()).sum::<Result<std::time::Duration>>();
         let (cpu_before, mut wrk) = (cpu_time()?, pinned(Core::Client, "wrk"));
@@ -100,8 +106,9 @@ impl Load {
             totals.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
         let [requests, microseconds, errors] =
             totals.try_into().ok().context("wrk's totals are malformed")?;
-        ensure!(errors == 0.0 && requests > 0.0, "{errors} of {requests} requests failed");
+        ensure!(errors == 0.0, "{errors} of {requests} requests failed");
         let cpu_microseconds_each = (cpu_time()? - cpu_before).as_micros() as f64 / requests;
-        Ok(Round { per_second: requests / microseconds * 1e6, cpu_microseconds_each })
+        let per_second = requests / microseconds * 1e6;
+        Ok((requests > 0.0).then_some(Round { per_second, cpu_microseconds_each }))
     }
 }

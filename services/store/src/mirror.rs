@@ -158,8 +158,6 @@ impl Mirror {
         Ok(hosted.volume.usage().is_whole())
     }
 
-    
-
     pub async fn read(
         &self,
         Address { volume, needle, cookie }: Address,

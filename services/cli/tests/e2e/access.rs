@@ -32,7 +32,8 @@ fn internal_paths() -> Vec<String> {
         let calls = source.lines().filter(|line| line.contains(", within "));
         calls.map(move |line| prefix.to_owned() + line.trim()[3..].split('(').next().unwrap())
     };
-    sources.into_iter().flat_map(paths_in).collect()
+    let both = |call: String| [1, 2].map(|version| format!("/internal/v{version}/{call}"));
+    sources.into_iter().flat_map(paths_in).flat_map(both).collect()
 }
 
 fn no_route_works_without_its_role(layout: Layout) {

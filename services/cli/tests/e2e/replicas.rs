@@ -22,7 +22,7 @@ fn killing_or_freezing_one_store_fails_no_request() {
             eventually("volumes have filled", || cluster.volumes().len() > 2);
             cluster.stores[at].process.signal(signal);
             eventually("it is seen to be down", || {
-                cluster.problems().contains("will be copied elsewhere in 9m")
+                cluster.problems().contains("start it again or add a Store")
             });
             std::thread::sleep(Duration::from_secs(4));
             match signal {

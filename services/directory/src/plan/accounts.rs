@@ -45,9 +45,12 @@ impl Account<'_> {
 
     /// A file that it still has from before must be set aside first.
     pub fn can_take(&self, volume: &VolumeRow, bytes: u64) -> bool {
+        self.report.volume(volume.id).is_none() && self.has_place_for(volume, bytes)
+    }
+
+    pub fn has_place_for(&self, volume: &VolumeRow, bytes: u64) -> bool {
         self.is_open()
             && volume.membership.replica(self.store.id).is_none()
-            && self.report.volume(volume.id).is_none()
             && self.disk_for(bytes).is_some()
             && self.load_bytes + bytes <= self.capacity_bytes
     }

@@ -177,7 +177,7 @@ impl<'a> State<'a> {
             let bytes = live_bytes(self, row);
             row.membership.nodes().filter(stays).count() < self.policy.replicas
                 && (self.sources(row).next().is_none()
-                    || !accounts.0.values().any(|it| it.can_take(row, bytes)))
+                    || !accounts.0.values().any(|it| it.has_place_for(row, bytes)))
         };
         let mut held =
             self.cluster.volumes.values().filter(|row| row.membership.replica(node).is_some());

@@ -336,3 +336,13 @@ fn a_disk_that_keeps_lagging_gets_no_more_volumes() {
         );
     }
 }
+
+#[test]
+fn a_file_that_is_about_to_be_set_aside_does_not_strand_a_volume() {
+    let mut world = World::new(&[""; 4], 1 << 40);
+    world.add_volume(&[0, 1, 2], GIB);
+    world.files(3).insert(VolumeId(1), Usage::default());
+    assert_eq!(world.with_state(POLICY, |state| state.stranded_on(NodeId(0))), None);
+    world.stores.remove(&NodeId(3));
+    assert_eq!(world.with_state(POLICY, |state| state.stranded_on(NodeId(0))), Some(VolumeId(1)));
+}
