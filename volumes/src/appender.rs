@@ -1,7 +1,7 @@
 //! Lays records out for one write.
 
 use bytes::Bytes;
-use hayloft_common::needle::{Checksum, Part, Upload};
+use hayloft_common::model::needle::{Checksum, Part, Upload};
 
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::{self, FACTS_PER_NOTE_MAX, Fact};

@@ -1,7 +1,7 @@
 use std::io;
 use std::sync::Arc;
 
-use hayloft_common::ids::{ClusterId, Epoch, NeedleId, VolumeId};
+use hayloft_common::model::ids::{ClusterId, Epoch, NeedleId, VolumeId};
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]

@@ -1,13 +1,12 @@
 //! Reading a volume file that no one has open, and changing nothing.
 
-use hayloft_common::ids::{Alternate, ClusterId, NeedleId, NodeId, VolumeId};
-use hayloft_common::membership::Membership;
-use hayloft_common::metadata::Metadata;
-use hayloft_common::needle::Standing;
-use hayloft_common::usage::Usage;
+use hayloft_common::model::ids::{Alternate, ClusterId, NeedleId, NodeId, VolumeId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::Standing;
+use hayloft_common::model::usage::Usage;
 use serde::Serialize;
 
-use crate::disk::Disk;
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::format::record::Kind;
@@ -15,8 +14,9 @@ use crate::format::superblock::{Owner, RECORDS_START};
 use crate::index::{self, Index};
 use crate::recovery::{identify, mark_cut_off};
 use crate::replay::{Replayed, replay};
-use crate::scrub::Verdict;
+use crate::volume::scrub::Verdict;
 use crate::walker::{Found, Walker};
+use hayloft_common::runtime::disk::Disk;
 
 /// What a volume file holds, and what is wrong with it.
 #[derive(Clone, Debug, Serialize)]
@@ -40,7 +40,7 @@ pub struct Findings {
 
 /// One stretch of a volume file.
 #[derive(Clone, Debug, Serialize)]
-pub struct Sighting {
+pub struct RecordInfo {
     pub extent: Extent,
     pub kind: &'static str,
     pub state: &'static str,
@@ -55,7 +55,7 @@ pub fn examine(
     disk: &dyn Disk,
     name: &str,
     mut progress: impl FnMut(u64),
-    mut visit: Option<&mut dyn FnMut(Sighting)>,
+    mut visit: Option<&mut dyn FnMut(RecordInfo)>,
 ) -> Result<Findings> {
     let file = disk.open(name)?;
     let length = file.length()?;
@@ -101,12 +101,12 @@ pub fn examine(
     })
 }
 
-fn describe(found: &Found, index: &Index) -> Sighting {
+fn describe(found: &Found, index: &Index) -> RecordInfo {
     let extent = found.extent();
     let unless_freed = |state| if index.freed.covers(extent) { "freed" } else { state };
     let (needle, key, content_type) = (None, None, None);
     let state = unless_freed("damaged");
-    let gap = Sighting { extent, kind: "gap", state, needle, key, content_type };
+    let gap = RecordInfo { extent, kind: "gap", state, needle, key, content_type };
     let Found::Record(record, bytes) = found else { return gap };
     let header = record.header;
     let is_photo = matches!(header.kind, Kind::Needle | Kind::Remains) && header.id != NeedleId(0);
@@ -118,7 +118,7 @@ fn describe(found: &Found, index: &Index) -> Sighting {
     };
     let head = header.head(bytes).filter(|_| header.kind == Kind::Needle);
     let metadata = head.map(|head| Metadata::decode(&head.metadata));
-    Sighting {
+    RecordInfo {
         kind: header.kind.name(),
         state: unless_freed(state),
         needle: is_photo.then_some((header.id, header.alternate)),

@@ -2,8 +2,8 @@
 //! since a fuzzer would otherwise never get past them.
 
 use bytes::Bytes;
-use hayloft_common::ids::{ClusterId, NeedleId, NodeId, VolumeId};
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::ids::{ClusterId, NeedleId, NodeId, VolumeId};
+use hayloft_common::model::units::Timestamp;
 
 use crate::extent::Extent;
 use crate::format::note;
@@ -35,7 +35,7 @@ pub fn record(mut input: &[u8]) {
             facts: facts.unwrap_or_default(),
             parent: header.parent(content),
         });
-        hayloft_common::metadata::Metadata::decode(content);
+        hayloft_common::model::metadata::Metadata::decode(content);
         input = rest;
     }
     exercise(index);
@@ -86,7 +86,7 @@ fn exercise(mut index: Index) -> Option<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
-    use hayloft_common::needle::Fate;
+    use hayloft_common::model::needle::Fate;
 
     use super::*;
     use crate::format::note::Fact;

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use hayloft_common::ids::VolumeId;
+use hayloft_common::model::ids::VolumeId;
 
-use crate::disk::Disk;
+use hayloft_common::runtime::disk::Disk;
 
 pub fn volume(id: VolumeId) -> String {
     format!("{id}.hay")

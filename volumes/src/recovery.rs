@@ -17,10 +17,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hayloft_common::ids::{NeedleId, VolumeId};
-use hayloft_common::units::MIB;
+use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::units::MIB;
 
-use crate::disk::{Disk, File};
 use crate::error::{Error, Result};
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::Fact;
@@ -29,8 +28,9 @@ use crate::format::superblock::{COPY_OFFSETS, Owner, RECORDS_START, Superblock};
 use crate::index::{self, Index};
 use crate::names;
 use crate::replay::{Replayed, replay};
-use crate::volume::View;
+use crate::view::View;
 use crate::walker::Walker;
+use hayloft_common::runtime::disk::{Disk, File};
 
 /// What opening a volume found and did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

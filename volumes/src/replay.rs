@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use hayloft_common::needle::Checksum;
+use hayloft_common::model::needle::Checksum;
 
 use crate::error::Result;
 use crate::extent::Extent;

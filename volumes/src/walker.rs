@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hayloft_common::units::MIB;
+use hayloft_common::model::units::MIB;
 
-use crate::disk::File;
 use crate::error::Result;
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note;
 use crate::format::record::{ALIGNMENT, HEADER_BYTES, Header, Kind, Salt};
 use crate::format::superblock::COPY_OFFSETS;
 use crate::index::Record;
+use hayloft_common::runtime::disk::File;
 
 const WINDOW_BYTES: u64 = MIB;
 const READ_TRIES: usize = 3;

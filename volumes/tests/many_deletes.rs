@@ -4,10 +4,11 @@ mod support;
 
 use std::sync::Arc;
 
-use hayloft_common::ids::NeedleId;
-use hayloft_common::needle::{Fate, Standing};
-use hayloft_common::units::Timestamp;
-use hayloft_volumes::{Descriptors, Disk, OsDisk, Volume, Write};
+use hayloft_common::model::ids::NeedleId;
+use hayloft_common::model::needle::{Fate, Standing};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk};
+use hayloft_volumes::{Volume, Write};
 use support::*;
 
 const PHOTOS: u64 = 30_000;
@@ -53,12 +54,12 @@ fn the_trash_is_emptied_in_short_rounds_that_respect_a_restore() {
     let filled = Filled::with(|id| (id % 100 == 0).then(due));
     let (volume, now) = (&filled.volume, Timestamp(1));
     let restore = || change(volume, 100, Fate::Restored { version: version(2) });
-    let mut buried = volume.bury_due(now, now, restore).unwrap();
-    assert!((1..100).contains(&buried), "one round took {buried}");
-    while let more @ 1.. = volume.bury_due(now, now, || ()).unwrap() {
-        buried += more;
+    let mut purged = volume.purge_due(now, now, restore).unwrap();
+    assert!((1..100).contains(&purged), "one round took {purged}");
+    while let more @ 1.. = volume.purge_due(now, now, || ()).unwrap() {
+        purged += more;
     }
-    assert_eq!(buried, 299);
+    assert_eq!(purged, 299);
     assert!(serves(volume, &photo(100, &[100])).unwrap());
 }
 

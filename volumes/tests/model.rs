@@ -5,9 +5,10 @@ mod support;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hayloft_common::ids::{Alternate, Cookie, NeedleId};
-use hayloft_common::needle::{Fate, Upload};
-use hayloft_volumes::{Descriptors, Disk, Error, OsDisk, Volume, Write};
+use hayloft_common::model::ids::{Alternate, Cookie, NeedleId};
+use hayloft_common::model::needle::{Fate, Upload};
+use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk};
+use hayloft_volumes::{Error, Volume, Write};
 use support::*;
 
 const IDS: u64 = 1500;

@@ -7,14 +7,15 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use hayloft_common::holdings::Exported;
-use hayloft_common::ids::{Alternate, NeedleId, VolumeId};
-use hayloft_common::needle::{Fate, Standing, Upload};
-use hayloft_common::units::Timestamp;
-use hayloft_volumes::{Descriptors, Disk, Error, OsDisk, Recovery, Volume, Write, examine};
+use hayloft_common::model::holdings::Exported;
+use hayloft_common::model::ids::{Alternate, NeedleId, VolumeId};
+use hayloft_common::model::needle::{Fate, Standing, Upload};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk};
+use hayloft_volumes::{Error, Recovery, Volume, Write, examine};
 use support::*;
 
-struct Shelf {
+struct Fixture {
     folder: tempfile::TempDir,
     disk: Arc<OsDisk>,
 }
@@ -23,7 +24,7 @@ fn numbered(id: u64) -> Upload {
     photo(id, &[20_000])
 }
 
-impl Shelf {
+impl Fixture {
     /// With a closed volume of photos 1 to 5.
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
@@ -57,7 +58,7 @@ impl Shelf {
 
     fn offset_of(&self, id: u64) -> u64 {
         let mut offset = None;
-        let mut note = |seen: hayloft_volumes::Sighting| {
+        let mut note = |seen: hayloft_volumes::RecordInfo| {
             offset = offset.or(seen.needle.filter(|it| it.0.0 == id).map(|_| seen.extent.offset));
         };
         examine(&*self.disk, "7.hay", drop, Some(&mut note)).unwrap();
@@ -79,57 +80,57 @@ fn survey(volume: &Volume) -> String {
 
 #[test]
 fn drafts_are_removed() {
-    let shelf = Shelf::new();
-    shelf.disk.create("7.hay.tmp").and(shelf.disk.create("7.idx.tmp")).unwrap();
-    assert_eq!(survey(&shelf.open().0), "yyyyy-");
-    assert_eq!(shelf.disk.list().unwrap().len(), 2);
+    let fixture = Fixture::new();
+    fixture.disk.create("7.hay.tmp").and(fixture.disk.create("7.idx.tmp")).unwrap();
+    assert_eq!(survey(&fixture.open().0), "yyyyy-");
+    assert_eq!(fixture.disk.list().unwrap().len(), 2);
 }
 
 #[test]
 fn a_file_of_another_volume_is_refused() {
-    let shelf = Shelf::new();
-    shelf.disk.open("7.hay").unwrap().rename("8.hay").unwrap();
-    let refusal = Volume::open(shelf.disk.clone(), VolumeId(8), OWNER).err();
+    let fixture = Fixture::new();
+    fixture.disk.open("7.hay").unwrap().rename("8.hay").unwrap();
+    let refusal = Volume::open(fixture.disk.clone(), VolumeId(8), OWNER).err();
     assert!(matches!(refusal, Some(Error::Misplaced { volume: ID, .. })));
 }
 
 #[test]
 fn damaged_superblocks_are_written_again() {
     for (offset, bytes, copies) in [(0, 100, 1), (4096, 100, 1), (0, 8192, 2)] {
-        let shelf = Shelf::new();
-        shelf.spoil(offset, bytes);
-        shelf.disk.remove("7.idx").unwrap();
-        let (volume, recovery) = shelf.open();
+        let fixture = Fixture::new();
+        fixture.spoil(offset, bytes);
+        fixture.disk.remove("7.idx").unwrap();
+        let (volume, recovery) = fixture.open();
         assert_eq!((&*survey(&volume), recovery.superblocks_rewritten), ("yyyyy-", copies));
-        assert_eq!(shelf.open().1.superblocks_rewritten, 0);
+        assert_eq!(fixture.open().1.superblocks_rewritten, 0);
     }
 }
 
 #[test]
 fn a_bad_or_foreign_index_file_is_ignored() {
-    let (shelf, other) = (Shelf::new(), Shelf::new());
-    let mut flipped = shelf.bytes("7.idx");
+    let (fixture, other) = (Fixture::new(), Fixture::new());
+    let mut flipped = fixture.bytes("7.idx");
     flipped[40] ^= 1;
     for index in [flipped, other.bytes("7.idx"), Vec::new()] {
-        fs::write(shelf.folder.path().join("7.idx"), index).unwrap();
-        let (volume, recovery) = shelf.open();
+        fs::write(fixture.folder.path().join("7.idx"), index).unwrap();
+        let (volume, recovery) = fixture.open();
         assert_eq!((&*survey(&volume), recovery.used_index_file), ("yyyyy-", false));
     }
 }
 
 #[test]
 fn a_torn_tail_is_saved_aside_and_the_volume_stays_writable() {
-    let shelf = Shelf::new();
-    let start = shelf.bytes("7.hay").len();
-    append(&shelf.open().0, &numbered(6));
-    shelf.file().set_len(start as u64 + 9000).unwrap();
-    let torn = shelf.bytes("7.hay").split_off(start);
+    let fixture = Fixture::new();
+    let start = fixture.bytes("7.hay").len();
+    append(&fixture.open().0, &numbered(6));
+    fixture.file().set_len(start as u64 + 9000).unwrap();
+    let torn = fixture.bytes("7.hay").split_off(start);
 
-    let (volume, recovery) = shelf.open();
-    assert!(shelf.bytes(&recovery.torn_tail.unwrap()) == torn);
+    let (volume, recovery) = fixture.open();
+    assert!(fixture.bytes(&recovery.torn_tail.unwrap()) == torn);
     assert_eq!(survey(&volume), "yyyyy-");
     append(&volume, &numbered(6));
-    assert_eq!(survey(&shelf.scan()), "yyyyyy");
+    assert_eq!(survey(&fixture.scan()), "yyyyyy");
 }
 
 #[test]
@@ -142,128 +143,128 @@ fn damage_costs_only_the_needle_it_hit_even_through_compaction() {
         (3, in_header, true, "yyDyy-"),
         (3, in_header, false, "yy?yy?"),
     ] {
-        let shelf = Shelf::new();
-        shelf.spoil(shelf.offset_of(id) + at, 8);
-        let volume = if has_index { shelf.open().0 } else { shelf.scan() };
+        let fixture = Fixture::new();
+        fixture.spoil(fixture.offset_of(id) + at, 8);
+        let volume = if has_index { fixture.open().0 } else { fixture.scan() };
         assert_eq!(survey(&volume), expected);
         for _ in 0..2 {
             volume.compact_all().unwrap();
-            assert_eq!([survey(&volume), survey(&shelf.scan())], [expected; 2]);
+            assert_eq!([survey(&volume), survey(&fixture.scan())], [expected; 2]);
         }
         volume.forget_unidentified().unwrap();
-        assert_eq!(survey(&shelf.scan()), expected.replace('?', "-"));
+        assert_eq!(survey(&fixture.scan()), expected.replace('?', "-"));
     }
 }
 
 #[test]
 fn needles_cut_off_by_a_short_file_are_damaged() {
-    let shelf = Shelf::new();
-    shelf.file().set_len(shelf.offset_of(4) + 100).unwrap();
-    let (volume, _) = shelf.open();
+    let fixture = Fixture::new();
+    fixture.file().set_len(fixture.offset_of(4) + 100).unwrap();
+    let (volume, _) = fixture.open();
     append(&volume, &numbered(6));
     assert_eq!((&*survey(&volume), volume.usage().damaged_needles), ("yyyDDy", 2));
 }
 
 #[test]
 fn a_note_with_one_good_copy_is_written_again() {
-    let shelf = Shelf::new();
-    let first = shelf.bytes("7.hay").len() as u64;
-    change(&shelf.open().0, 2, Fate::Gone);
+    let fixture = Fixture::new();
+    let first = fixture.bytes("7.hay").len() as u64;
+    change(&fixture.open().0, 2, Fate::Gone);
     let copy = first.next_multiple_of(4096);
-    shelf.spoil(first + 68, 2);
-    assert_eq!(survey(&shelf.scan()), "y-yyy-");
-    shelf.spoil(copy + 68, 2);
-    assert_eq!(survey(&shelf.scan()), "y-yyy-");
+    fixture.spoil(first + 68, 2);
+    assert_eq!(survey(&fixture.scan()), "y-yyy-");
+    fixture.spoil(copy + 68, 2);
+    assert_eq!(survey(&fixture.scan()), "y-yyy-");
 }
 
 #[test]
 fn a_folder_that_can_only_be_read_is_served_as_it_is() {
-    let shelf = Shelf::new();
-    shelf.spoil(shelf.bytes("7.hay").len() as u64, 99);
-    let (before, disk) = (shelf.bytes("7.hay"), (*shelf.disk).clone().read_only());
+    let fixture = Fixture::new();
+    fixture.spoil(fixture.bytes("7.hay").len() as u64, 99);
+    let (before, disk) = (fixture.bytes("7.hay"), (*fixture.disk).clone().read_only());
     let (volume, _) = Volume::open(Arc::new(disk), ID, OWNER).unwrap();
     assert_eq!(survey(&volume), "yyyyy-");
-    assert!(volume.check_running().is_err() && shelf.bytes("7.hay") == before);
+    assert!(volume.check_running().is_err() && fixture.bytes("7.hay") == before);
 }
 
 #[test]
 fn an_uploaded_volume_file_is_never_taken_for_records() {
-    let shelf = Shelf::new();
+    let fixture = Fixture::new();
     let mut copy = photo(9, &[0]);
-    copy.parts[0].data = shelf.bytes("7.hay").into();
-    let (volume, _) = shelf.open();
+    copy.parts[0].data = fixture.bytes("7.hay").into();
+    let (volume, _) = fixture.open();
     change(&volume, 2, trashed(1));
     append(&volume, &copy);
     volume.close().unwrap();
-    shelf.spoil(shelf.offset_of(9), 64);
-    let volume = shelf.scan();
+    fixture.spoil(fixture.offset_of(9), 64);
+    let volume = fixture.scan();
     assert_eq!((&*survey(&volume), volume.usage().needles), ("y-yyy?", 5));
 }
 
 #[test]
 fn offsets_past_32_gib_work() {
-    let shelf = Shelf::new();
-    let mut index = shelf.bytes("7.idx");
-    let end = postcard::to_stdvec(&(shelf.bytes("7.hay").len() as u64)).unwrap();
+    let fixture = Fixture::new();
+    let mut index = fixture.bytes("7.idx");
+    let end = postcard::to_stdvec(&(fixture.bytes("7.hay").len() as u64)).unwrap();
     let at = index.windows(end.len()).position(|bytes| bytes == end).unwrap();
     index.splice(at..at + end.len(), postcard::to_stdvec(&(33u64 << 30)).unwrap());
     let checksum = crc32fast::hash(&index[12..]).to_le_bytes();
     index[8..12].copy_from_slice(&checksum);
-    fs::write(shelf.folder.path().join("7.idx"), index).unwrap();
-    shelf.file().set_len(33 << 30).unwrap();
+    fs::write(fixture.folder.path().join("7.idx"), index).unwrap();
+    fixture.file().set_len(33 << 30).unwrap();
 
-    append(&shelf.open().0, &numbered(6));
-    shelf.open().0.close().unwrap();
-    let (volume, _) = shelf.open();
+    append(&fixture.open().0, &numbered(6));
+    fixture.open().0.close().unwrap();
+    let (volume, _) = fixture.open();
     assert_eq!((&*survey(&volume), volume.usage().bytes >> 30), ("yyyyyy", 33));
 }
 
 #[test]
 fn an_expiry_is_exact_and_outlasts_compaction() {
-    let shelf = Shelf::new();
-    let (volume, _) = shelf.open();
+    let fixture = Fixture::new();
+    let (volume, _) = fixture.open();
     let expiring = |id, expires| Upload { expires: Some(expires), ..numbered(id) };
     let far = expiring(9, Timestamp(Timestamp::MAX.0 - 1));
     append(&volume, &far);
     append(&volume, &expiring(6, Timestamp::now()));
     volume.compact_all().unwrap();
-    let volume = shelf.scan();
+    let volume = fixture.scan();
     assert!(serves(&volume, &far).unwrap() && survey(&volume) == "yyyyy-");
     let soon = Timestamp(Timestamp::now().0 + 1000);
-    assert_eq!(volume.bury_due(soon, soon, || ()).unwrap(), 1);
+    assert_eq!(volume.purge_due(soon, soon, || ()).unwrap(), 1);
     assert_eq!(volume.standing(NeedleId(6)), Standing::Gone);
 }
 
 #[test]
 fn a_scrub_finds_damage_and_resumes_across_a_reopen() {
-    let shelf = Shelf::new();
-    let (volume, _) = shelf.open();
+    let fixture = Fixture::new();
+    let (volume, _) = fixture.open();
     (10..20).for_each(|id| append(&volume, &photo(id, &[1 << 20])));
     volume.close().unwrap();
-    shelf.spoil(shelf.offset_of(19) + 3000, 1);
+    fixture.spoil(fixture.offset_of(19) + 3000, 1);
     let (mut cursor, mut read_bytes) = (Some(Default::default()), 0);
     while let Some(at) = cursor {
-        let (volume, _) = shelf.open();
+        let (volume, _) = fixture.open();
         let (next, progress) = volume.scrub(at).unwrap();
         (cursor, read_bytes) = (next, read_bytes + progress.step_bytes);
         volume.close().unwrap();
     }
     assert_eq!(read_bytes, volume.usage().bytes - 8192);
-    assert_eq!(shelf.open().0.damaged(9), [(NeedleId(19), Alternate::ORIGINAL)]);
+    assert_eq!(fixture.open().0.damaged(9), [(NeedleId(19), Alternate::ORIGINAL)]);
 }
 
 #[test]
 fn small_dead_needles_give_their_blocks_back_with_no_second_copy() {
     use std::os::unix::fs::MetadataExt;
-    let shelf = Shelf::new();
-    let (volume, _) = shelf.open();
+    let fixture = Fixture::new();
+    let (volume, _) = fixture.open();
     let writes: Vec<Write> =
         (10..3000).map(|id| Write::Append(EPOCH, vec![photo(id, &[1000])])).collect();
     assert!(volume.commit(&writes).iter().all(Result::is_ok));
     change(&volume, 2, trashed(1));
     let dead = (10..3000).filter(|id| id % 100 != 0).map(|id| (NeedleId(id), Fate::Gone));
     volume.commit(&[Write::Change(EPOCH, dead.collect())]).remove(0).unwrap();
-    let blocks = || shelf.file().metadata().unwrap().blocks();
+    let blocks = || fixture.file().metadata().unwrap().blocks();
     let before = blocks();
 
     assert!(volume.free_gaps(drop).unwrap() && !volume.free_gaps(drop).unwrap());
@@ -271,15 +272,15 @@ fn small_dead_needles_give_their_blocks_back_with_no_second_copy() {
         volume.erase().unwrap();
     }
     assert!((before - blocks()) * 512 > 2_500_000);
-    let volume = shelf.scan();
+    let volume = fixture.scan();
     assert_eq!((&*survey(&volume), volume.usage().needles), ("y-yyy-", 5 + 29));
     assert!(serves(&volume, &photo(2900, &[1000])).unwrap());
 }
 
 #[test]
 fn reads_uploads_and_deletes_go_on_during_compaction() {
-    let shelf = Shelf::new();
-    let (volume, _) = shelf.open();
+    let fixture = Fixture::new();
+    let (volume, _) = fixture.open();
     let large = |id| photo(id, &[300_000, 50]);
     (10..40).for_each(|id| append(&volume, &large(id)));
     let is_done = AtomicBool::new(false);
@@ -299,7 +300,7 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
         }
         is_done.store(true, Ordering::SeqCst);
     });
-    for volume in [volume, shelf.scan()] {
+    for volume in [volume, fixture.scan()] {
         assert!((10..100).all(|id| serves(&volume, &large(id)).unwrap() == (id >= 70)));
         assert_eq!(volume.damaged(1), []);
     }
@@ -308,30 +309,30 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
 #[test]
 fn damage_that_passes_gives_the_needle_back() {
     for upkeep in [Volume::compact_all, Volume::scrub_all, Volume::forget_unidentified] {
-        let shelf = Shelf::new();
-        let (sound, offset) = (shelf.bytes("7.hay"), shelf.offset_of(3));
-        shelf.spoil(offset, 8);
-        let volume = shelf.scan();
-        shelf.file().write_all_at(&sound, 0).unwrap();
+        let fixture = Fixture::new();
+        let (sound, offset) = (fixture.bytes("7.hay"), fixture.offset_of(3));
+        fixture.spoil(offset, 8);
+        let volume = fixture.scan();
+        fixture.file().write_all_at(&sound, 0).unwrap();
         assert_eq!(survey(&volume), "yy?yy?");
         upkeep(&volume).unwrap();
-        assert_eq!([survey(&volume), survey(&shelf.scan())], ["yyyyy-"; 2]);
+        assert_eq!([survey(&volume), survey(&fixture.scan())], ["yyyyy-"; 2]);
     }
 }
 
 #[test]
 fn a_reopen_never_cuts_what_it_has_acknowledged() {
-    let shelf = Shelf::new();
-    let (volume, _) = shelf.open();
+    let fixture = Fixture::new();
+    let (volume, _) = fixture.open();
     append(&volume, &numbered(6));
-    shelf.spoil(volume.usage().bytes - 100, 8);
+    fixture.spoil(volume.usage().bytes - 100, 8);
     assert_eq!(volume.reopen().unwrap().torn_tail, None);
     assert_eq!(survey(&volume), "yyyyyD");
 }
 
 #[test]
 fn replicas_are_alike_whatever_their_order_and_compaction() {
-    let (one, other) = (Shelf::new(), Shelf::new());
+    let (one, other) = (Fixture::new(), Fixture::new());
     one.spoil(one.offset_of(3) + 200, 8);
     let (volume, peer) = (one.open().0, other.open().0);
     change(&volume, 1, Fate::Gone);

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
-use hayloft_common::api::Photo;
+use hayloft_common::protocol::api::Photo;
 use reqwest::{Method, RequestBuilder};
 
 use super::Compare;

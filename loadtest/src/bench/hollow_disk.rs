@@ -5,7 +5,8 @@ use std::io::Result;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hayloft_volumes::{Disk, Extent, File, OsDisk, Space};
+use hayloft_common::runtime::disk::{Disk, File, OsDisk, Space};
+use hayloft_volumes::Extent;
 
 pub struct HollowDisk(pub OsDisk);
 

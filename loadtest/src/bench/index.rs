@@ -8,11 +8,12 @@ use std::time::Instant;
 
 use anyhow::Result;
 use bytes::Bytes;
-use hayloft_common::ids::{Alternate, ClusterId, Cookie, Epoch, NeedleId, NodeId, VolumeId};
-use hayloft_common::membership::Membership;
-use hayloft_common::needle::{Part, Upload};
-use hayloft_common::units::{GIB, Timestamp};
-use hayloft_volumes::{Descriptors, OsDisk, Owner, Volume, Write, create_folder};
+use hayloft_common::model::ids::{Alternate, ClusterId, Cookie, Epoch, NeedleId, NodeId, VolumeId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::needle::{Part, Upload};
+use hayloft_common::model::units::{GIB, Timestamp};
+use hayloft_common::runtime::disk::{Descriptors, OsDisk, create_folder};
+use hayloft_volumes::{Owner, Volume, Write};
 
 use super::hollow_disk::HollowDisk;
 use super::server::{free_address, memory_bytes, output_of};

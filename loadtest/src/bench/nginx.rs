@@ -54,9 +54,9 @@ async fn launch(folder: &Path, upstream: &str, directives: &str) -> Result<Serve
 /// Writes the objects, and returns the path of each.
 pub fn fill(folder: &Path, count: usize, bytes: usize) -> Result<Vec<String>> {
     let write = |number: usize| {
-        let shelf = format!("/{bytes}/{:02x}", number % 256);
-        std::fs::create_dir_all(folder.join(format!("www{shelf}")))?;
-        let path = format!("{shelf}/{number}.jpg");
+        let parent = format!("/{bytes}/{:02x}", number % 256);
+        std::fs::create_dir_all(folder.join(format!("www{parent}")))?;
+        let path = format!("{parent}/{number}.jpg");
         std::fs::write(folder.join(format!("www{path}")), super::object(number, bytes))?;
         Ok(path)
     };

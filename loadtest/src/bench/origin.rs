@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use hayloft_common::api::Photo;
+use hayloft_common::protocol::api::Photo;
 use reqwest::Method;
 
 use super::hayloft::{self, SECRET, load_test, request, send};
@@ -105,7 +105,7 @@ async fn large_blob(server: &Server, mebibytes: usize) -> Result<String> {
 }
 
 fn stalled_clients(compare: &Compare, server: &Server, blob: &str) -> Result<()> {
-    hayloft_volumes::raise_descriptor_limit();
+    hayloft_common::runtime::disk::raise_descriptor_limit();
     let stalls = [
         "GET /healthz HTTP/1.1\r\nHo".to_owned(),
         format!(

@@ -1,7 +1,7 @@
 //! Warm reads beside nginx.
 
 use anyhow::Result;
-use hayloft_common::units::ByteSize;
+use hayloft_common::model::units::ByteSize;
 use reqwest::Method;
 
 use super::race::{Entrant, race};

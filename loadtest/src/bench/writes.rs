@@ -1,7 +1,7 @@
 //! Durable uploads, beside nginx, which never syncs, and beside the disk itself.
 
 use anyhow::Result;
-use hayloft_common::units::ByteSize;
+use hayloft_common::model::units::ByteSize;
 
 use super::race::{Entrant, race};
 use super::wrk::Load;
@@ -20,7 +20,7 @@ async fn measure_at(compare: &Compare, bytes: usize) -> Result<()> {
     let (server, _) = hayloft::serve(compare, &folder.join("data"), &[]).await?;
     let load = |request: &str| Load::writes(folder, request, bytes);
     let (post, put, dav) =
-        (load("POST /blobs")?, load("PUT /photos/NAME")?, load("PUT /SHELF/NAME")?);
+        (load("POST /blobs")?, load("PUT /photos/NAME")?, load("PUT /FOLDER/NAME")?);
     let mut entrants = vec![Entrant::new("Hayloft, POST", || post.run(&[&server], seconds))];
     if bytes < 1 << 20 {
         std::fs::create_dir(folder.join("www"))?;

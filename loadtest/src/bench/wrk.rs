@@ -30,7 +30,7 @@ end
 function request()
   count = count + 1
   local name = string.format("%x%08x", math.random(2^31), count)
-  return head:gsub("SHELF", count % 256):gsub("NAME", name) .. body
+  return head:gsub("FOLDER", count % 256):gsub("NAME", name) .. body
 end
 "#;
 const TOTALS: &str = r#"
@@ -65,7 +65,7 @@ impl Load {
         Self::new(folder, format!("IN_ORDER = true{READS}"), paths.join("\n").as_bytes(), 32)
     }
 
-    /// `request` is a method and a path, in which `SHELF` and `NAME` differ each time.
+    /// `request` is a method and a path, in which `FOLDER` and `NAME` differ each time.
     pub fn writes(folder: &Path, request: &str, bytes: usize) -> Result<Self> {
         Self::new(
             folder,

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::api::Photo;
-use hayloft_common::auth::Secret;
-use hayloft_common::fault::with_causes;
-use hayloft_common::rpc::{http_client, parse_base_url};
-use hayloft_common::tls::Trust;
+use hayloft_common::model::fault::with_causes;
+use hayloft_common::protocol::api::Photo;
+use hayloft_common::protocol::auth::Secret;
+use hayloft_common::protocol::rpc::{http_client, parse_base_url};
+use hayloft_common::runtime::tls::Trust;
 use reqwest::header::{CONTENT_TYPE, VIA};
 use reqwest::{Method, RequestBuilder, StatusCode};
 
@@ -185,8 +185,8 @@ async fn send(request: RequestBuilder) -> Result<(StatusCode, bytes::Bytes), Tro
 }
 
 fn refusal(status: StatusCode, reply: &[u8]) -> Trouble {
-    let detail =
-        serde_json::from_slice::<hayloft_common::fault::Fault>(reply).map(|fault| fault.detail);
+    let detail = serde_json::from_slice::<hayloft_common::model::fault::Fault>(reply)
+        .map(|fault| fault.detail);
     Trouble::Failed(format!("{status}: {}", detail.unwrap_or_default()))
 }
 

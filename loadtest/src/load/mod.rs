@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::units::ByteSize;
+use hayloft_common::model::units::ByteSize;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -54,7 +54,7 @@ pub struct Run {
     size: ByteSize,
     /// Upload and read under keys that start with this [default: by address]
     #[arg(long, value_name = "TEXT")]
-    key_prefix: Option<hayloft_common::key::Key>,
+    key_prefix: Option<hayloft_common::model::key::Key>,
     #[arg(long, default_value = "1")]
     seed: u64,
     /// Write the operations to a trace

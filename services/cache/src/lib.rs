@@ -1,21 +1,20 @@
 //! The Cache: the public API, the memory cache, and writes to replicas.
 //!
-//! `http` parses and renders, `photos` holds the operations, and the rest is what they work with.
+//! `http` calls `objects`, which works with `cluster`, `memory` and `images`. `cache` puts them
+//! together. A Cache keeps nothing that a restart would lose.
 
 // A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
 #![doc(hidden)]
 
 mod cache;
+mod cluster;
+mod config;
 mod http;
-mod ids;
 mod images;
-mod jobs;
-mod links;
-mod map;
 mod memory;
-mod photos;
-mod volumes;
+mod objects;
 
-pub use cache::{Admission, Cache, Config};
+pub use cache::Cache;
+pub use config::{Admission, Config};
 pub use http::Front;
 pub use images::{Size, Sizes};

@@ -5,6 +5,7 @@ mod config_file;
 mod output;
 mod roles;
 mod secret;
+mod shared_flags;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -87,7 +88,7 @@ fn main() -> ExitCode {
 fn run() -> Result<ExitCode> {
     let matches = config_file::apply(Arguments::command())?.get_matches();
     let command = Arguments::from_arg_matches(&matches)?.command;
-    let runtime = hayloft_common::workers::runtime()?;
+    let runtime = hayloft_common::runtime::workers::runtime()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Serve(role) => role.run().await,

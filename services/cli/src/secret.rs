@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::auth::Secret;
-use hayloft_common::fault::Fault;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_common::tls::Trust;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::protocol::auth::Secret;
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
+use hayloft_common::runtime::tls::Trust;
 
 pub const VARIABLE: &str = "HAYLOFT_SECRET";
 pub const FILE_NAME: &str = "secret";

@@ -1,10 +1,10 @@
 //! The admin API.
 
-use hayloft_common::api::{
+use hayloft_common::model::ids::{NodeId, TokenId, VolumeId};
+use hayloft_common::protocol::api::{
     Limits, NewToken, Nodes, Status, TokenRequest, Tokens, VolumeKeys, Volumes,
 };
-use hayloft_common::ids::{NodeId, TokenId, VolumeId};
-use hayloft_common::tls::Trust;
+use hayloft_common::runtime::tls::Trust;
 use reqwest::Method;
 
 use crate::endpoint::{Endpoint, Error};

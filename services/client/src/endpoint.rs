@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use hayloft_common::fault::{Code, Fault, with_causes};
-use hayloft_common::rpc::{http_client, parse_base_url};
-use hayloft_common::tls::Trust;
+use hayloft_common::model::fault::{Code, Fault, with_causes};
+use hayloft_common::protocol::rpc::{http_client, parse_base_url};
+use hayloft_common::runtime::tls::Trust;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 

@@ -1,7 +1,7 @@
 //! Writing a `multipart/form-data` body.
 
-use hayloft_common::ids::random_u64;
-use hayloft_common::key::RESERVED;
+use hayloft_common::model::ids::random_u64;
+use hayloft_common::model::key::RESERVED;
 use percent_encoding::utf8_percent_encode;
 use reqwest::RequestBuilder;
 use reqwest::header::CONTENT_TYPE;

@@ -20,15 +20,15 @@ mod progress;
 
 pub use admin::Admin;
 pub use endpoint::Error;
-pub use hayloft_common::api::{
+pub use hayloft_common::model::fault::{Code, Fault};
+pub use hayloft_common::model::ids::{Address, Cookie, NeedleId, NodeId, TokenId, VolumeId};
+pub use hayloft_common::model::key::Key;
+pub use hayloft_common::protocol::api::{
     Health, Limits, NewToken, NodeInfo, NodeJob, Nodes, Page, Photo, Problem, ReplicaInfo, Role,
     SignedUrl, Status, TokenInfo, TokenRequest, TokenRole, Tokens, Traffic, TrashedPhoto,
     VolumeInfo, VolumeKeys, VolumeState, Volumes,
 };
-pub use hayloft_common::fault::{Code, Fault};
-pub use hayloft_common::ids::{Address, Cookie, NeedleId, NodeId, TokenId, VolumeId};
-pub use hayloft_common::jobs::JobStatus;
-pub use hayloft_common::key::Key;
-pub use hayloft_common::tls::Trust;
+pub use hayloft_common::runtime::jobs::JobStatus;
+pub use hayloft_common::runtime::tls::Trust;
 pub use photos::{Client, Download, OwnSize, Target, UploadOptions};
 pub use reqwest::Body;

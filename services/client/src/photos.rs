@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, Cookie};
-use hayloft_common::key::{Key, RESERVED};
-use hayloft_common::tls::Trust;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Address, Cookie};
+use hayloft_common::model::key::{Key, RESERVED};
+use hayloft_common::protocol::api::{Page, Photo, SignedUrl, TrashedPhoto};
+use hayloft_common::runtime::tls::Trust;
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 use reqwest::header::{
     CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE, ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH,

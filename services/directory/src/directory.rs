@@ -1,62 +1,36 @@
-//! The Directory's state, its start and its end.
+//! A Directory's parts put together, its start and its end.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use hayloft_common::auth::Gate;
-use hayloft_common::directory::{MapVersion, Roster};
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::VolumeId;
-use hayloft_common::jobs::Runner;
-use hayloft_common::membership::Membership;
-use hayloft_common::peers::{Connector, Peers};
-use hayloft_common::replicas::Route;
-use parking_lot::Mutex;
-use tokio::sync::Notify;
+use axum::Router;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::key::Key;
+use hayloft_common::protocol::auth::{Gate, TokenRecord};
+use hayloft_common::protocol::directory::{BindRequest, DirectoryApi, Row};
+use hayloft_common::protocol::peers::Connector;
+use hayloft_common::protocol::routes::Routes;
+use hayloft_common::runtime::jobs::Runner;
+use hayloft_common::runtime::metrics::Page;
 
-use crate::admin::Logins;
+use crate::admin::{self, Admin};
+use crate::api::Api;
 use crate::catalog::Catalog;
-use crate::cluster::{Cluster, Replication};
+use crate::cluster::ControlPlane;
+use crate::cluster::map::Cluster;
+use crate::config::Config;
 use crate::jobs;
-use crate::leadership::Leadership;
-use crate::metadata::Engine;
-use crate::observed::Observed;
-use crate::plan::{Policy, State};
-use crate::replication::ReplicationFlags;
-use crate::topology::Topology;
-use crate::trust::Compared;
-
-/// How many Stores are called at once.
-pub(crate) const FAN_OUT_MAX: usize = 32;
-
-#[derive(Clone, Debug)]
-pub struct Config {
-    pub replication: ReplicationFlags,
-    /// How long a Store may be away before its volumes are copied elsewhere.
-    pub repair_after: Duration,
-    /// The capacity of new volumes. Older ones keep theirs.
-    pub volume_bytes: u64,
-    pub trash_time: Duration,
-    pub sweep_interval: Duration,
-    /// A CDN's base URL, and the percentage of links that lead to it.
-    pub cdn: Option<(String, u8)>,
-}
+use crate::jobs::growth::Growth;
+use crate::jobs::planner::Planner;
+use crate::jobs::rebuild::Rebuild;
+use crate::metadata::{Engine, schema};
 
 pub struct Directory {
-    pub(crate) config: Config,
-    pub(crate) engine: Arc<dyn Engine>,
-    pub(crate) catalog: Catalog,
-    pub(crate) topology: Topology,
-    pub(crate) leadership: Leadership,
-    pub(crate) compared: Compared,
-    pub(crate) observed: Mutex<Observed>,
-    pub(crate) runner: Runner,
-    pub(crate) wake_growth: Arc<Notify>,
-    pub(crate) growing: tokio::sync::Mutex<()>,
-    pub(crate) gate: Gate,
-    pub(crate) logins: Logins,
-    pub(crate) connector: Connector,
-    peers: Mutex<(MapVersion, Peers)>,
+    config: Config,
+    engine: Arc<dyn Engine>,
+    api: Arc<Api>,
+    admin: Arc<Admin>,
+    runner: Runner,
 }
 
 impl Directory {
@@ -66,104 +40,118 @@ impl Directory {
         connector: Connector,
         gate: Gate,
     ) -> Result<Arc<Self>, Fault> {
-        let directory = Self {
-            config,
-            catalog: Catalog::new(engine.clone()),
-            compared: Compared::new(),
-            topology: Topology::open(engine.clone()).await?,
-            leadership: Leadership::new(engine.clone()),
-            engine,
-            observed: Mutex::new(Observed::new()),
-            runner: Runner::default(),
-            wake_growth: Arc::default(),
-            growing: tokio::sync::Mutex::default(),
-            connector,
+        let (dialer, runner) = (connector.dialer.clone(), Runner::default());
+        let control = Arc::new(ControlPlane::open(engine.clone(), connector, gate.clone()).await?);
+        if config.replication.are_given() {
+            config.replication.record(&control.topology).await?;
+        }
+        let catalog = Arc::new(Catalog::new(engine.clone()));
+        let planner =
+            Arc::new(Planner::new(control.clone(), config.replication, config.repair_after));
+        let api = Arc::new(Api {
+            control: control.clone(),
+            catalog: catalog.clone(),
+            planner: planner.clone(),
+            growth: Arc::new(Growth::new(control.clone(), planner.clone(), config.volume_bytes)),
+            trash_time: config.trash_time,
+            cdn: config.cdn.clone(),
+        });
+        let admin = Arc::new(Admin {
+            control,
+            catalog,
+            planner,
+            runner: runner.clone(),
             gate,
-            logins: Logins::default(),
-            peers: Mutex::default(),
-        };
-        if directory.config.replication.are_given() {
-            directory.record_replication().await?;
-        }
-        Ok(Arc::new(directory))
+            dialer,
+            login: Default::default(),
+        });
+        Ok(Arc::new(Self { config, engine, api, admin, runner }))
     }
 
-    pub(crate) async fn record_replication(&self) -> Result<(), Fault> {
-        let record = |cluster: &mut Cluster| {
-            let wanted = self.config.replication.applied_to(cluster)?;
-            Ok((cluster.root.replication.replace(wanted), wanted))
-        };
-        let (before, now) = self.topology.edit(record).await?;
-        let text = |it: Replication| {
-            format!("{} replica(s), of which a write needs {}", it.replicas, it.min_replicas())
-        };
-        match before {
-            Some(before) if before == now => {}
-            Some(before) => {
-                tracing::warn!("the cluster now keeps {}; it kept {}", text(now), text(before))
-            }
-            None => tracing::info!("the cluster keeps {}", text(now)),
-        }
-        Ok(())
+    pub fn api(&self) -> Arc<dyn DirectoryApi> {
+        self.api.clone()
     }
 
-    pub(crate) fn policy(&self, cluster: &Cluster) -> Policy {
-        let replication = self.config.replication.in_force(cluster);
-        let (replicas, min_replicas) = (replication.replicas.into(), replication.min_replicas());
-        Policy { replicas, min_replicas, repair_after: self.config.repair_after }
+    /// `front` is the public API, if that is in this process. The dashboard reaches photos by it.
+    pub fn admin_routes(self: &Arc<Self>, front: Option<Router>) -> Routes {
+        admin::routes(&self.admin, front)
+    }
+
+    /// What to put after the dashboard's URL to log in once.
+    pub fn login_fragment(&self) -> String {
+        admin::access::login_fragment(&self.admin)
     }
 
     /// How many replicas the cluster keeps.
     pub fn replicas(&self) -> usize {
-        self.policy(&self.topology.current()).replicas
+        self.api.planner.policy(&self.api.control.topology.current()).replicas
     }
 
     /// Starts the background jobs.
     pub fn start(self: &Arc<Self>) {
-        let directory = Arc::downgrade(self);
-        self.gate.on_unknown_token(move || {
-            let directory = directory.upgrade();
+        let Api { control, catalog, planner, growth, .. } = &*self.api;
+        let watched = Arc::downgrade(control);
+        self.admin.gate.on_unknown_token(move || {
+            let control = watched.upgrade();
             Box::pin(async move {
-                if let Some(directory) = directory {
-                    let _ = directory.topology.fresh().await;
-                    directory.peers();
+                if let Some(control) = control {
+                    let _ = control.topology.fresh().await;
+                    control.stores.peers();
                 }
             })
         });
-        jobs::start(self);
+        jobs::start(&self.runner, &self.config, control, catalog, planner, growth);
+    }
+
+    pub fn measure(&self, page: &mut Page) {
+        self.admin.measure(page);
     }
 
     pub async fn check_ready(&self) -> Result<(), Fault> {
-        self.engine.get(crate::schema::cluster()).await?;
+        self.engine.get(schema::cluster()).await?;
         Ok(())
     }
 
     pub async fn close(&self) {
         self.runner.stop().await;
-        self.leadership.resign().await;
+        self.api.control.leadership.resign().await;
         self.engine.close().await;
     }
+}
 
-    pub(crate) fn with_state<T>(&self, read: impl FnOnce(&State<'_>) -> T) -> T {
-        let (cluster, observed) = (self.topology.current(), self.observed.lock().snapshot());
-        read(&State::new(&cluster, &observed, self.policy(&cluster)))
+/// For a Directory that runs no jobs, as in a backup or an offline rebuild.
+impl Directory {
+    pub async fn begin_rebuild(&self) -> Result<(), Fault> {
+        Rebuild::begin(&self.api.control).await
     }
 
-    /// Also brings the gate up to date with the map.
-    pub(crate) fn peers(&self) -> Peers {
-        let (cluster, mut peers) = (self.topology.current(), self.peers.lock());
-        if let Some(Roster { version, stores, tokens }) = cluster.roster_since(peers.0) {
-            *peers = (version, self.connector.connect_all(&peers.1, &stores));
-            self.gate.set_tokens(tokens);
-        }
-        peers.1.clone()
+    /// It must have heard from every Store.
+    pub async fn finish_rebuild(
+        self: &Arc<Self>,
+        with_keys: bool,
+        progress: impl Fn(&str),
+    ) -> Result<(), Fault> {
+        Rebuild::new(self.api.control.clone(), self.api.catalog.clone())
+            .finish(with_keys, progress)
+            .await
     }
 
-    pub(crate) fn route(&self, volume: VolumeId) -> Result<Route, Fault> {
-        Ok(self.route_to(volume, self.topology.current().volume(volume)?.membership.clone()))
+    /// Gives a key to a backup's catalog, which no one reads until it is whole.
+    pub async fn import_key(&self, key: Key, row: Row) -> Result<(), Fault> {
+        self.api.catalog.bind(BindRequest { key, row, expect: None }, false).await.map(drop)
     }
 
-    pub(crate) fn route_to(&self, volume: VolumeId, membership: Membership) -> Route {
-        Route::new(volume, membership, self.peers())
+    /// Takes on the tokens of another Directory.
+    pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
+        let add = |cluster: &mut Cluster| {
+            cluster.tokens_mut().extend(tokens.iter().map(|token| (token.id, token.clone())));
+            Ok(())
+        };
+        self.api.control.topology.edit(add).await
+    }
+
+    /// For a backup's map: these volumes exist, and it has no file of them.
+    pub async fn record_as_written_off(&self, ids: &[VolumeId]) -> Result<(), Fault> {
+        admin::write_off::record_as_written_off(&self.admin, ids).await
     }
 }

@@ -1,4 +1,8 @@
 //! The Directory: which volumes exist and where, which take uploads, and what each key names.
+//!
+//! `metadata`, `catalog`, `cluster`, `plan`, `jobs`, and then `admin` and `api`, each use only those
+//! before them. `directory` puts them together. All that must outlast a restart is in the metadata
+//! engine, so any number of Directories can share one.
 
 // A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
 #![doc(hidden)]
@@ -7,26 +11,15 @@ mod admin;
 mod api;
 mod catalog;
 mod cluster;
+mod compat;
+mod config;
 mod directory;
-pub mod dump;
 mod jobs;
-mod leadership;
-mod leases;
-mod memberships;
 pub mod metadata;
-mod observed;
-mod orders;
 mod plan;
-mod problems;
-mod replication;
-mod schema;
-mod status;
-mod stores;
-mod topology;
-mod trust;
-mod volume_table;
-mod write_off;
 
-pub use directory::{Config, Directory};
+pub use cluster::replication::ReplicationFlags;
+pub use compat::*;
+pub use config::Config;
+pub use directory::Directory;
 pub use plan::Policy;
-pub use replication::ReplicationFlags;

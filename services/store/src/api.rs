@@ -4,23 +4,25 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
-use hayloft_common::ids::{Address, DiskId, Epoch, NeedleId, NodeId};
-use hayloft_common::jobs::blocking;
-use hayloft_common::membership::Membership;
-use hayloft_common::metadata::Parent;
-use hayloft_common::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
-use hayloft_common::store::{
-    At, Chore, Inspection, StoreApi, StoreReport, TrashPage, Trashed, Wanted,
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
+use hayloft_common::model::ids::{Address, DiskId, Epoch, NeedleId, NodeId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::metadata::Parent;
+use hayloft_common::model::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
+use hayloft_common::model::units::MIB;
+use hayloft_common::protocol::store::{
+    At, Inspection, StoreApi, StoreReport, Task, TrashPage, Trashed, Wanted,
 };
-use hayloft_common::units::MIB;
-use hayloft_volumes::{Attempt, Error, Need, Volume, Write, Written};
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_volumes::{Attempt, Error, Volume, Write};
 
-use crate::clock::Reading;
-use crate::freshness::{Freshness, catching_up};
-use crate::hosted::{Hosted, fault};
-use crate::store::Store;
+use crate::hosting::clock::Reading;
+use crate::hosting::faults::fault;
+use crate::hosting::freshness::{Freshness, catching_up};
+use crate::hosting::host::Host;
+use crate::hosting::hosted::Hosted;
+use crate::hosting::report::Reports;
 
 const EXPORT_BYTES_MAX: u64 = 4 * MIB;
 /// Read on the event loop, so it is kept short.
@@ -31,22 +33,21 @@ const INLINE_TRIES_MAX: usize = 8;
 const VERIFICATION_PATIENCE: Duration = Duration::from_secs(2);
 const VERIFICATION_POLL: Duration = Duration::from_millis(20);
 
-struct Api(Arc<Store>);
+pub struct Api {
+    pub host: Arc<Host>,
+    pub reports: Arc<Reports>,
+}
 
-impl Store {
-    pub fn api(self: &Arc<Self>) -> Arc<dyn StoreApi> {
-        Arc::new(Api(self.clone()))
-    }
-
+impl Api {
     fn check_node(&self, node: NodeId) -> Result<(), Fault> {
         let replaced = || Fault::unavailable(format!("Store {node} is no longer at its address"));
-        (node == self.node()).then_some(()).ok_or_else(replaced)
+        (node == self.host.node()).then_some(()).ok_or_else(replaced)
     }
 
     /// The replica that a request is for, and its epoch.
     fn addressed<T>(&self, request: &At<T>) -> Result<(Arc<Hosted>, Epoch), Fault> {
         self.check_node(request.node)?;
-        let hosted = self.volumes.get(request.volume)?;
+        let hosted = self.host.volumes.get(request.volume)?;
         let epoch = hosted.volume.epoch();
         if epoch < request.since {
             return Err(Fault::unavailable(format!(
@@ -105,50 +106,10 @@ impl Store {
     }
 }
 
-impl Hosted {
-    pub async fn assign(self: &Arc<Self>, membership: Membership) -> Result<(), Fault> {
-        self.run(|hosted| {
-            hosted.disk.reserve.make_room(0, Need::Reclaim);
-            hosted.volume.assign(membership)
-        })
-        .await
-    }
-
-    async fn store(self: &Arc<Self>, write: Write) -> Result<Vec<Checksum>, Fault> {
-        match self.submit(write).await? {
-            Written::Appended(checksums) => Ok(checksums),
-            Written::Changed(_) => Err(mismatched_reply()),
-        }
-    }
-
-    /// A replica that is known to lack needles must call none of them absent.
-    fn check_not_lacking(&self, id: NeedleId) -> Result<(), Fault> {
-        if self.freshness() == Freshness::Incomplete && self.volume.standing(id) == Standing::Absent
-        {
-            return Err(catching_up(self.volume.id()));
-        }
-        Ok(())
-    }
-
-    /// An id that is not found may have been under damage, and must not be called absent.
-    fn known_standing(&self, id: NeedleId) -> Result<Standing, Fault> {
-        match self.volume.standing(id) {
-            Standing::Absent if self.volume.usage().unidentified_damage > 0 => {
-                Err(fault(self.volume.id(), &Error::MaybeLost(id)))
-            }
-            standing => Ok(standing),
-        }
-    }
-}
-
-fn mismatched_reply() -> Fault {
-    Fault::new(Code::Internal, "a commit answered for another kind of write")
-}
-
 #[async_trait::async_trait]
 impl StoreApi for Api {
     async fn read(&self, request: At<Wanted>) -> Result<Option<Needle>, Fault> {
-        let hosted = self.0.to_serve(&request).await?;
+        let hosted = self.to_serve(&request).await?;
         let Wanted { address: Address { needle, cookie, .. }, alternate, range } = request.what;
         hosted.check_not_lacking(needle)?;
         // A miss starts the disk's read, which is often done once the other requests have had a turn.
@@ -174,7 +135,6 @@ impl StoreApi for Api {
         let attempt = |read: &At<Wanted>| {
             let Wanted { address, alternate, range } = read.what;
             let hosted = self
-                .0
                 .to_serve_now(read)
                 .ok()?
                 .filter(|_| range.is_none() && bytes < BATCH_BYTES_MAX)?;
@@ -191,13 +151,13 @@ impl StoreApi for Api {
     }
 
     async fn standings(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Standing>, Fault> {
-        let hosted = self.0.to_serve(&request).await?;
+        let hosted = self.to_serve(&request).await?;
         request.what.iter().try_for_each(|&id| hosted.check_not_lacking(id))?;
         Ok(request.what.into_iter().map(|id| hosted.volume.standing(id)).collect())
     }
 
     async fn inspect(&self, request: At<NeedleId>) -> Result<Inspection, Fault> {
-        let (hosted, id) = (self.0.to_serve(&request).await?, request.what);
+        let (hosted, id) = (self.to_serve(&request).await?, request.what);
         hosted.check_not_lacking(id)?;
         let head = match hosted.run_read(move |volume| volume.head(id)).await {
             Err(fault) if fault.code == Code::Damaged => None,
@@ -207,7 +167,7 @@ impl StoreApi for Api {
     }
 
     async fn heads(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Option<Head>>, Fault> {
-        let hosted = self.0.to_read(&request)?;
+        let hosted = self.to_read(&request)?;
         let head = |volume: &Volume, id| match volume.head(id) {
             Err(Error::Damaged(_) | Error::MaybeLost(_)) => Ok(None),
             outcome => outcome,
@@ -218,7 +178,7 @@ impl StoreApi for Api {
     }
 
     async fn trash(&self, request: At<(NeedleId, usize)>) -> Result<TrashPage, Fault> {
-        let (hosted, (after, limit)) = (self.0.to_list(&request).await?, request.what);
+        let (hosted, (after, limit)) = (self.to_list(&request).await?, request.what);
         let list = move |volume: &Volume| {
             let found = volume.restorable(after, limit);
             let next = found.last().filter(|_| found.len() == limit).map(|&(id, _)| id);
@@ -241,7 +201,7 @@ impl StoreApi for Api {
         &self,
         request: At<(NeedleId, usize)>,
     ) -> Result<Vec<(NeedleId, Version)>, Fault> {
-        let (hosted, (after, limit)) = (self.0.to_list(&request).await?, request.what);
+        let (hosted, (after, limit)) = (self.to_list(&request).await?, request.what);
         hosted.run_read(move |volume| Ok(volume.keyed(after, limit))).await
     }
 
@@ -249,27 +209,24 @@ impl StoreApi for Api {
         &self,
         request: At<(NeedleId, usize)>,
     ) -> Result<Vec<(NeedleId, Parent)>, Fault> {
-        Ok(self.0.to_list(&request).await?.volume.chunks(request.what.0, request.what.1))
+        Ok(self.to_list(&request).await?.volume.chunks(request.what.0, request.what.1))
     }
 
     async fn append(&self, request: At<Vec<Upload>>) -> Result<Vec<Checksum>, Fault> {
-        self.0.to_write(&request)?.store(Write::Append(request.epoch, request.what)).await
+        self.to_write(&request)?.store(Write::Append(request.epoch, request.what)).await
     }
 
     async fn complete(&self, request: At<Upload>) -> Result<Vec<Checksum>, Fault> {
-        self.0.to_write(&request)?.store(Write::Complete(request.epoch, request.what)).await
+        self.to_write(&request)?.store(Write::Complete(request.epoch, request.what)).await
     }
 
     async fn change(&self, request: At<Vec<(NeedleId, Fate)>>) -> Result<Vec<Standing>, Fault> {
-        let hosted = self.0.to_write(&request)?;
-        match hosted.submit(Write::Change(request.epoch, request.what)).await? {
-            Written::Changed(standings) => Ok(standings),
-            Written::Appended(_) => Err(mismatched_reply()),
-        }
+        let hosted = self.to_write(&request)?;
+        hosted.change(request.epoch, request.what).await
     }
 
     async fn digests(&self, request: At<Digest>) -> Result<Digests, Fault> {
-        let mut digests = self.0.to_read(&request)?.run_read(|volume| Ok(volume.digests())).await?;
+        let mut digests = self.to_read(&request)?.run_read(|volume| Ok(volume.digests())).await?;
         if digests.total() == request.what {
             digests.spans.clear();
         }
@@ -277,11 +234,11 @@ impl StoreApi for Api {
     }
 
     async fn holdings(&self, request: At<Span>) -> Result<BTreeMap<NeedleId, Holding>, Fault> {
-        self.0.to_read(&request)?.run_read(move |volume| Ok(volume.holdings(request.what))).await
+        self.to_read(&request)?.run_read(move |volume| Ok(volume.holdings(request.what))).await
     }
 
     async fn export(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Exported>, Fault> {
-        let hosted = self.0.to_read(&request)?;
+        let hosted = self.to_read(&request)?;
         let export = move |volume: &Volume| {
             let (mut found, mut bytes) = (Vec::new(), 0);
             for id in request.what {
@@ -299,40 +256,40 @@ impl StoreApi for Api {
     }
 
     async fn salvage(&self, request: At<NeedleId>) -> Result<Salvaged, Fault> {
-        self.0.to_read(&request)?.run_read(move |volume| volume.salvage(request.what)).await
+        self.to_read(&request)?.run_read(move |volume| volume.salvage(request.what)).await
     }
 
     async fn membership(&self, request: At<()>) -> Result<Membership, Fault> {
-        Ok(self.0.addressed(&request)?.0.volume.membership())
+        Ok(self.addressed(&request)?.0.volume.membership())
     }
 
     async fn create(&self, request: At<(DiskId, Membership)>) -> Result<(), Fault> {
-        self.0.check_node(request.node)?;
-        let (store, (disk, membership)) = (self.0.clone(), request.what);
-        blocking(move || store.create_volume(request.volume, disk, membership)).await?
+        self.check_node(request.node)?;
+        let (host, (disk, membership)) = (self.host.clone(), request.what);
+        blocking(move || host.create_volume(request.volume, disk, membership)).await?
     }
 
     async fn assign(&self, request: At<Membership>) -> Result<(), Fault> {
-        self.0.addressed(&request)?.0.assign(request.what).await
+        self.addressed(&request)?.0.assign(request.what).await
     }
 
-    async fn start(&self, request: At<Chore>) -> Result<(), Fault> {
-        let disk = &self.0.addressed(&request)?.0.disk;
+    async fn start(&self, request: At<Task>) -> Result<(), Fault> {
+        let disk = &self.addressed(&request)?.0.disk;
         match request.what {
-            Chore::Compact => disk.to_compact.add(request.volume),
-            Chore::Scrub => disk.to_scrub.add(request.volume),
+            Task::Compact => disk.to_compact.add(request.volume),
+            Task::Scrub => disk.to_scrub.add(request.volume),
         }
         Ok(())
     }
 
     async fn report(&self, (): ()) -> Result<StoreReport, Fault> {
-        Ok(self.0.full_report().await)
+        Ok(self.reports.next().await)
     }
 
     async fn trust_clock(&self, node: NodeId) -> Result<(), Fault> {
-        self.0.check_node(node)?;
-        self.0.memo.clock.lock().trust(Reading::now());
-        self.0.save_memo().await;
+        self.check_node(node)?;
+        self.host.saved.clock.lock().trust(Reading::now());
+        self.host.save_state().await;
         Ok(())
     }
 }

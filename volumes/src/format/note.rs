@@ -4,9 +4,9 @@
 //! state, so any fact can be written again at any time.
 
 use bytes::Bytes;
-use hayloft_common::ids::NeedleId;
-use hayloft_common::membership::Membership;
-use hayloft_common::needle::Fate;
+use hayloft_common::model::ids::NeedleId;
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::needle::Fate;
 use serde::{Deserialize, Serialize};
 
 use crate::extent::Extent;

@@ -9,10 +9,10 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use hayloft_common::ids::{Alternate, Cookie, NeedleId};
-use hayloft_common::metadata::{self, Parent};
-use hayloft_common::needle::{Checksum, DATA_BYTES_MAX, Head, METADATA_BYTES_MAX};
-use hayloft_common::units::{KIB, MIB, Timestamp};
+use hayloft_common::model::ids::{Alternate, Cookie, NeedleId};
+use hayloft_common::model::metadata::{self, Parent};
+use hayloft_common::model::needle::{Checksum, DATA_BYTES_MAX, Head, METADATA_BYTES_MAX};
+use hayloft_common::model::units::{KIB, MIB, Timestamp};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

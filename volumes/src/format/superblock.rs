@@ -6,7 +6,7 @@
 //!   newer file is never taken for a damaged one.
 
 use bytes::Bytes;
-use hayloft_common::ids::{ClusterId, NodeId, VolumeId, random_u64};
+use hayloft_common::model::ids::{ClusterId, NodeId, VolumeId, random_u64};
 use serde::{Deserialize, Serialize};
 
 use super::record::Salt;

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hayloft_common::ids::{Alternate, NeedleId};
-use hayloft_common::metadata::Parent;
+use hayloft_common::model::ids::{Alternate, NeedleId};
+use hayloft_common::model::metadata::Parent;
 use serde::{Deserialize, Serialize};
 
 use super::Index;

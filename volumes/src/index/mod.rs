@@ -14,12 +14,12 @@ mod table;
 use std::collections::BTreeSet;
 use std::ops::{Bound, RangeInclusive};
 
-use hayloft_common::ids::{Alternate, NeedleId};
-use hayloft_common::membership::Membership;
-use hayloft_common::metadata::Parent;
-use hayloft_common::needle::{Fate, Standing, Version};
-use hayloft_common::units::Timestamp;
-use hayloft_common::usage::Usage;
+use hayloft_common::model::ids::{Alternate, NeedleId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::metadata::Parent;
+use hayloft_common::model::needle::{Fate, Standing, Version};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::model::usage::Usage;
 use roaring::RoaringTreemap;
 
 pub use file::{decode, encode};
@@ -151,14 +151,14 @@ impl Index {
 
     pub fn learn(&mut self, fact: &Fact) {
         match *fact {
-            Fact::Fate(id, Fate::Gone) => self.bury(&[id.0..=id.0]),
+            Fact::Fate(id, Fate::Gone) => self.mark_gone(&[id.0..=id.0]),
             Fact::Fate(id, fate) => {
                 self.highest_id = self.highest_id.max(id);
                 if self.is_news(id, fate) {
                     self.fates.insert(id, fate);
                 }
             }
-            Fact::Gone(ref runs) => self.bury(&id_ranges(runs).collect::<Vec<_>>()),
+            Fact::Gone(ref runs) => self.mark_gone(&id_ranges(runs).collect::<Vec<_>>()),
             Fact::Membership(ref membership) if membership.epoch > self.membership.epoch => {
                 self.membership = membership.clone();
             }
@@ -177,7 +177,7 @@ impl Index {
     }
 
     /// Takes ranges in rising order.
-    fn bury(&mut self, ranges: &[RangeInclusive<u64>]) {
+    fn mark_gone(&mut self, ranges: &[RangeInclusive<u64>]) {
         for entry in self.table.remove(ranges) {
             self.damaged.remove(&(entry.id, entry.alternate));
             self.parents.remove(&entry.id);

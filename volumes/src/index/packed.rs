@@ -6,8 +6,8 @@
 
 use std::sync::Arc;
 
-use hayloft_common::ids::{Alternate, NeedleId};
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::ids::{Alternate, NeedleId};
+use hayloft_common::model::units::Timestamp;
 
 use crate::extent::Extent;
 use crate::format::record::{ALIGNMENT, RECORD_BYTES_MAX};

@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use hayloft_common::ids::{Alternate, NeedleId};
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::ids::{Alternate, NeedleId};
+use hayloft_common::model::units::Timestamp;
 
 use super::packed::{Block, Entry, IDS_PER_BLOCK};
 
@@ -80,15 +80,15 @@ impl Table {
         };
         let mut spans: Vec<u64> = ranges.iter().flat_map(spans_of).collect();
         spans.dedup();
-        let is_doomed = |entry: &Entry| {
+        let is_removed = |entry: &Entry| {
             let at = ranges.partition_point(|ids| *ids.end() < entry.id.0);
             ranges.get(at).is_some_and(|ids| ids.contains(&entry.id.0))
         };
-        spans.into_iter().flat_map(|span| self.remove_from(span, is_doomed)).collect()
+        spans.into_iter().flat_map(|span| self.remove_from(span, is_removed)).collect()
     }
 
-    fn remove_from(&mut self, span: u64, is_doomed: impl Fn(&Entry) -> bool) -> Vec<Entry> {
-        let (removed, kept): (Vec<Entry>, _) = self.entries_in(span).partition(is_doomed);
+    fn remove_from(&mut self, span: u64, is_removed: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+        let (removed, kept): (Vec<Entry>, _) = self.entries_in(span).partition(is_removed);
         if !removed.is_empty() {
             self.repack(span, kept);
         }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use hayloft_volumes::{Disk, Extent, File, Space};
+use hayloft_common::runtime::disk::{Disk, File, Space};
+use hayloft_volumes::Extent;
 use parking_lot::Mutex;
 
 const SECTOR_BYTES: usize = 512;

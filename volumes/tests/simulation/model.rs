@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use hayloft_common::ids::{Epoch, NeedleId};
-use hayloft_common::needle::{Fate, Standing, Upload, Version};
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::ids::{Epoch, NeedleId};
+use hayloft_common::model::needle::{Fate, Standing, Upload, Version};
+use hayloft_common::model::units::Timestamp;
 use hayloft_volumes::{Volume, Write};
 
 use crate::support::{EPOCH, serves};

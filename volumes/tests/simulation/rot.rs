@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use hayloft_volumes::{Disk, Error, Extent, Volume, examine};
+use hayloft_common::runtime::disk::Disk;
+use hayloft_volumes::{Error, Extent, Volume, examine};
 
 use crate::disk::{FakeDisk, Image};
 use crate::model::Model;
@@ -21,8 +22,9 @@ pub fn check(image: Image, model: &Model, random: &mut Rng) -> u64 {
     let sound = FakeDisk::new(image, 0, None);
     open(&sound).close().unwrap();
     let mut needles = Vec::new();
-    let mut note =
-        |seen: hayloft_volumes::Sighting| needles.extend(seen.needle.map(|it| (it.0, seen.extent)));
+    let mut note = |seen: hayloft_volumes::RecordInfo| {
+        needles.extend(seen.needle.map(|it| (it.0, seen.extent)))
+    };
     examine(&sound, FILE, drop, Some(&mut note)).unwrap();
 
     let length = sound.image().content(FILE).unwrap().len();

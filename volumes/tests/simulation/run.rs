@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use hayloft_common::ids::NeedleId;
-use hayloft_common::needle::{Fate, Standing};
-use hayloft_common::units::Timestamp;
-use hayloft_volumes::{Compaction, Disk, Error, Recovery, Volume, Write};
+use hayloft_common::model::ids::NeedleId;
+use hayloft_common::model::needle::{Fate, Standing};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::disk::Disk;
+use hayloft_volumes::{Compaction, Error, Recovery, Volume, Write};
 
 use crate::disk::{FakeDisk, Image, Site};
 use crate::model::Model;
@@ -164,8 +165,8 @@ impl Run<'_> {
                 return (Model { epoch, ..model.clone() }, self.volume.assign(membership(epoch)));
             }
             10 => {
-                let buried = self.volume.bury_due(Timestamp(1), Timestamp(1), || ());
-                return (model.with_trash_emptied(), buried.map(drop));
+                let purged = self.volume.purge_due(Timestamp(1), Timestamp(1), || ());
+                return (model.with_trash_emptied(), purged.map(drop));
             }
             11 => self.volume.seal(Default::default()),
             12 | 13 => self.checkpoint(),

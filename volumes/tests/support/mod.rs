@@ -5,12 +5,13 @@
 
 use std::sync::Arc;
 
-use hayloft_common::ids::{Alternate, ClusterId, Cookie, Epoch, NeedleId, NodeId, VolumeId};
-use hayloft_common::membership::Membership;
-use hayloft_common::metadata::Metadata;
-use hayloft_common::needle::{Fate, Part, Upload, Version};
-use hayloft_common::units::Timestamp;
-use hayloft_volumes::{Disk, Error, Owner, Volume, Write};
+use hayloft_common::model::ids::{Alternate, ClusterId, Cookie, Epoch, NeedleId, NodeId, VolumeId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::{Fate, Part, Upload, Version};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::disk::Disk;
+use hayloft_volumes::{Error, Owner, Volume, Write};
 
 pub const ID: VolumeId = VolumeId(7);
 pub const OWNER: Owner = Owner { cluster: ClusterId(1), node: NodeId(2) };

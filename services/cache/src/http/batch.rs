@@ -9,13 +9,13 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Alternate, Cookie};
-use hayloft_common::jobs::to_completion;
-use hayloft_common::key::Key;
-use hayloft_common::metadata::Metadata;
-use hayloft_common::units::{ByteSize, KIB, MIB};
-use hayloft_common::web::Query;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Alternate, Cookie};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::units::{ByteSize, KIB, MIB};
+use hayloft_common::runtime::jobs::to_completion;
+use hayloft_common::runtime::web::Query;
 use http::StatusCode;
 
 use super::Api;
@@ -26,9 +26,8 @@ use super::request::grant;
 use super::upload::{
     Options, declared_type, describe_file, kept_headers, mark_as_attachment, no_file, settle_type,
 };
-use crate::cache::Cache;
 use crate::images::Size;
-use crate::photos::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, StoredSize};
+use crate::objects::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, StoredSize};
 
 const BATCH_BYTES_MAX: u64 = 64 * MIB;
 const PHOTOS_MAX: usize = 1000;
@@ -36,7 +35,7 @@ const EXTRA_SIZES_MAX: usize = 32;
 const TEXT_BYTES_MAX: u64 = 4 * KIB;
 
 struct Reader<'a> {
-    cache: &'a Arc<Cache>,
+    api: &'a Api,
     options: &'a Options,
     headers: Vec<(String, Vec<u8>)>,
     is_attachment: bool,
@@ -58,7 +57,12 @@ impl Reader<'_> {
                 format!("a part of a batch is up to {}", ByteSize(bytes_max)),
             )
         };
-        self.cache.receive_inline(field.into_stream(), bytes_max).await?.ok_or_else(too_large)
+        self.api
+            .objects
+            .receiver
+            .receive_inline(field.into_stream(), bytes_max)
+            .await?
+            .ok_or_else(too_large)
     }
 
     async fn take(&mut self, field: Field) -> Result<(), Fault> {
@@ -140,7 +144,7 @@ impl Reader<'_> {
 
     fn add_size(&mut self, name: &str, content_type: String, buffer: Buffer) -> Result<(), Fault> {
         let extra = self.extra_sizes.iter().find(|size| size.name == name);
-        let name = extra.map_or_else(|| self.cache.config.sizes.require(name), Ok)?.name.clone();
+        let name = extra.map_or_else(|| self.api.config.sizes.require(name), Ok)?.name.clone();
         let entry = self.entries.last_mut().filter(|_| !self.lacks_photo);
         let sizes = entry.map(|entry| &mut entry.content.sizes);
         let Some(sizes) = sizes.filter(|sizes| sizes.iter().all(|size| size.name != name)) else {
@@ -164,15 +168,15 @@ fn misplaced() -> Fault {
 }
 
 pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
-    let ((head, body), cache) = (request.into_parts(), &api.cache);
+    let (head, body) = request.into_parts();
     let (options, headers) =
-        (Options::of(cache, Query::of(&head.uri))?, kept_headers(&head.headers)?);
-    let body = Incoming::new(&head.headers, body, BATCH_BYTES_MAX, 0, cache.config.stall_timeout)?;
+        (Options::of(&api, Query::of(&head.uri))?, kept_headers(&head.headers)?);
+    let body = Incoming::new(&head.headers, body, BATCH_BYTES_MAX, 0, api.config.stall_timeout)?;
     let mut form = Form::new(body, &declared_type(&head.headers)?)?;
     let is_attachment = Disposition::of(&head.headers).is_attachment;
     let (extra_sizes, entries, lacks_photo, buffers, key, cookie) = Default::default();
     let mut reader = Reader {
-        cache,
+        api: &api,
         options: &options,
         headers,
         is_attachment,
@@ -194,11 +198,11 @@ pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Respo
     }
     entries.iter().try_for_each(|entry| grant(&head).permit(entry.key.as_ref()))?;
     for entry in &mut entries {
-        cache.add_sizes(&mut entry.content, options.sizes.clone()).await?;
+        api.objects.resizer.add_sizes(&mut entry.content, options.sizes.clone()).await?;
     }
 
-    let (links, cache) = (Links::of(cache, &head), cache.clone());
-    let stored = to_completion(async move { cache.put_all(&entries).await }).await?;
+    let links = Links::of(&api, &head);
+    let stored = to_completion(async move { api.objects.keys.put_all(&entries).await }).await?;
     let photos: Vec<_> = stored.into_iter().map(|stored| links.describe(stored)).collect();
     Ok((StatusCode::CREATED, NO_STORE, Json(photos)).into_response())
 }

@@ -9,15 +9,15 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use hayloft_common::fault::{Code, Fault, with_causes};
-use hayloft_common::units::{ByteSize, MIB};
+use hayloft_common::model::fault::{Code, Fault, with_causes};
+use hayloft_common::model::units::{ByteSize, MIB};
 use http::HeaderMap;
 use http::header::CONTENT_RANGE;
 use hyper::body::Frame;
 
 use super::digests::Digests;
 use super::disposition::Disposition;
-use crate::photos::Arriving;
+use crate::objects::Arriving;
 
 /// A form's parser holds whatever it has not yet made sense of.
 const UNPARSED_BYTES_MAX: u64 = 8 * MIB;

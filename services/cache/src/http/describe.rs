@@ -4,9 +4,9 @@ use std::fmt::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use hayloft_common::metadata::{self, tag};
-use hayloft_common::needle::ETag;
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::metadata::{self, tag};
+use hayloft_common::model::needle::ETag;
+use hayloft_common::model::units::Timestamp;
 use http::header::{
     ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, LAST_MODIFIED,
     X_CONTENT_TYPE_OPTIONS,
@@ -15,7 +15,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::disposition::with_file_name;
 use super::reply::header_value;
-use crate::photos::Found;
+use crate::objects::Found;
 
 const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
 

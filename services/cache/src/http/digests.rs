@@ -3,8 +3,8 @@
 use aws_lc_rs::digest::{Context, SHA256, SHA512};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::units::MIB;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::units::MIB;
 use http::HeaderMap;
 use http::header::TRAILER;
 use md5::{Digest, Md5};

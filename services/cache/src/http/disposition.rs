@@ -1,6 +1,6 @@
 //! `Content-Disposition`, as uploads and the parts of forms have it, and as reads give it.
 
-use hayloft_common::key::RESERVED;
+use hayloft_common::model::key::RESERVED;
 use http::HeaderMap;
 use http::header::CONTENT_DISPOSITION;
 use percent_encoding::{percent_decode, utf8_percent_encode};

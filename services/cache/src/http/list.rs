@@ -5,24 +5,25 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use hayloft_common::api::{Page, TrashedPhoto};
-use hayloft_common::directory::{ListRequest, PAGE_ROWS_MAX};
-use hayloft_common::fault::Fault;
-use hayloft_common::web::Query;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::protocol::api::{Page, TrashedPhoto};
+use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX};
+use hayloft_common::runtime::web::Query;
 use http::request::Parts;
 
 use super::Api;
 use super::reply::{Links, NO_STORE};
 use super::request::grant;
-use crate::photos::{Stored, TrashCursor, TrashListing};
+use crate::objects::{Stored, TrashCursor, TrashListing};
 
 pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
-    let (cache, query) = (&api.cache, Query::of(&head.uri));
+    let query = Query::of(&head.uri);
     let prefix = grant(&head).narrow(&query.text("prefix")?.unwrap_or_default())?;
     let after = query.text("after")?.map(Into::into);
-    let listing = cache.directory.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
+    let listing =
+        api.objects.catalog.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
 
-    let links = Links::of(cache, &head);
+    let links = Links::of(&api, &head);
     let photos =
         listing.rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));
     let page = Page {
@@ -34,15 +35,15 @@ pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, 
 }
 
 pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
-    let (cache, query) = (&api.cache, Query::of(&head.uri));
+    let query = Query::of(&head.uri);
     let cursor =
         |text: &str| if text.is_empty() { Ok(TrashCursor::default()) } else { text.parse() };
     let after = query.parse("after", cursor)?.unwrap_or_default();
     let TrashListing { photos: mut found, unreachable, next } =
-        cache.list_trash(after, limit(query)?).await?;
+        api.objects.trash.list(after, limit(query)?).await?;
     let grant = grant(&head);
     found.retain(|(stored, _)| grant.permit(stored.key.as_ref()).is_ok());
-    let links = Links::of(cache, &head);
+    let links = Links::of(&api, &head);
     let photos = found.into_iter().map(|(stored, until)| TrashedPhoto {
         restore: format!("/trash/{}", stored.row.address.segments()),
         restorable_until: until.to_string(),

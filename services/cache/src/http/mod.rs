@@ -1,5 +1,9 @@
-//! The public API. A handler parses, calls one operation and renders.
+//! The native HTTP API. A handler parses, authorises, calls one operation of `objects` and renders.
+//!
+//! Nothing else in the crate uses it. Once its body is in, a write runs to its end even if its
+//! client leaves.
 
+mod api;
 mod batch;
 mod body;
 mod cors;
@@ -21,24 +25,16 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::Request;
 use axum::response::Response;
-use hayloft_common::metrics::Page;
-use hayloft_common::web::{Handler, Routes};
-use hayloft_common::workers;
-use http::{HeaderValue, Method};
+use hayloft_common::protocol::routes::Routes;
+use hayloft_common::runtime::metrics::Page;
+use hayloft_common::runtime::web::Handler;
+use hayloft_common::runtime::workers;
+use http::Method;
 use hyper::body::Incoming;
 
+pub use self::api::Api;
+use self::api::{BY_ADDRESS, BY_KEY, SHARED};
 use self::cors::Cors;
-use crate::cache::Cache;
-
-const BY_KEY: &str = "/photos/";
-const BY_ADDRESS: &str = "/blobs/";
-const SHARED: &str = "/shared/";
-
-struct Api {
-    cache: Arc<Cache>,
-    /// `Cache-Control` for an address with no expiry.
-    lasting: HeaderValue,
-}
 
 struct Parts {
     api: Arc<Api>,
@@ -70,23 +66,20 @@ impl Handler for Front {
     }
 }
 
-impl Cache {
+impl Front {
     /// The public API as a handler for its listener, and as plain routes.
-    pub fn front(
-        self: &Arc<Self>,
+    pub(crate) fn new(
+        api: Api,
         measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
-    ) -> (Front, Router) {
-        let lasting = describe::public_caching(self.config.max_age, true);
-        let (api, cache) = (Arc::new(Api { cache: self.clone(), lasting }), self.clone());
-        let router = Routes::new(api.clone(), &self.gate, routes::operations()).finish(
-            &self.gate,
-            measure,
-            move || {
-                let cache = cache.clone();
-                async move { cache.check_ready().await }
-            },
-        );
-        let cors = Cors::new(&self.config.cors_origins);
-        (Front(Arc::new(Parts { api, router: router.clone(), cors })), router)
+    ) -> (Self, Router) {
+        let (map, cors, api) =
+            (api.map.clone(), Cors::new(&api.config.cors_origins), Arc::new(api));
+        let is_ready = move || {
+            let map = map.clone();
+            async move { map.check_ready().await }
+        };
+        let router = Routes::new(api.clone(), &api.gate, routes::operations())
+            .finish(&api.gate, measure, is_ready);
+        (Self(Arc::new(Parts { api, router: router.clone(), cors })), router)
     }
 }

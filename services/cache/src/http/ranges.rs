@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hayloft_common::needle::ByteRange;
+use hayloft_common::model::needle::ByteRange;
 
 /// `None` for what is to be ignored: another unit, a malformed range, or several.
 pub fn parse(header: &str) -> Option<ByteRange> {

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::Cookie;
-use hayloft_common::metadata::{self, tag};
-use hayloft_common::needle::{ByteRange, Version};
-use hayloft_common::units::Timestamp;
-use hayloft_common::web::Query;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::Cookie;
+use hayloft_common::model::metadata::{self, tag};
+use hayloft_common::model::needle::{ByteRange, Version};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::web::Query;
 use http::header::{
     CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE, VIA,
 };
@@ -20,8 +20,8 @@ use super::ranges::{self, Selection};
 use super::reply::header_value;
 use super::request::{conditions, key_after, parse_address};
 use super::{Api, BY_ADDRESS, BY_KEY, SHARED, describe, signed};
-use crate::cache::Admission;
-use crate::photos::{Found, Request, Validators, Verdict};
+use crate::config::Admission;
+use crate::objects::{Data, Found, Request, Validators, Verdict};
 
 const RENDERED_MAX_AGE: Duration = Duration::from_secs(24 * 3600);
 
@@ -46,13 +46,14 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
         .get(RANGE)
         .filter(|_| method == Method::GET)
         .and_then(|it| ranges::parse(it.to_str().ok()?));
-    let is_from_cdn = api.cache.config.admission == Admission::Haystack
+    let is_from_cdn = api.config.admission == Admission::Haystack
         && (headers.contains_key(VIA) || headers.contains_key("cdn-loop"));
     let request = Request { size: None, range, is_from_cdn };
     let found = match uri.path().strip_prefix(BY_ADDRESS) {
         Some(segments) => {
             let (address, size) = parse_address(segments)?;
-            api.cache
+            api.objects
+                .reader
                 .read(address, Request { size, ..request })
                 .await?
                 .map(|it| (it, Naming::Address))
@@ -66,8 +67,11 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
         Err(response) => return Ok(*response),
     };
     described.insert(CONTENT_LENGTH, (bytes.end - bytes.start).into());
-    let body = api.cache.body(found, bytes).await?;
-    let mut response = Response::new(if method == Method::HEAD { Body::empty() } else { body });
+    let mut response = Response::new(match api.objects.reader.data(found, bytes).await? {
+        _ if method == Method::HEAD => Body::empty(),
+        Data::Whole(data) => data.into(),
+        Data::Stream(stream) => Body::from_stream(stream),
+    });
     (*response.status_mut(), *response.headers_mut()) = (status, described);
     Ok(response)
 }
@@ -80,7 +84,8 @@ async fn find_indirectly(
     if let Some(segments) = uri.path().strip_prefix(SHARED) {
         let (address, size) = signed::shared_address(api, segments).await?;
         return Ok(api
-            .cache
+            .objects
+            .reader
             .read(address, Request { size, ..request })
             .await?
             .map(|it| (it, Naming::Signed)));
@@ -90,8 +95,11 @@ async fn find_indirectly(
     else {
         return Ok(None);
     };
-    let found =
-        api.cache.read_by_key(&key, cookie, Request { size: size.as_deref(), ..request }).await?;
+    let found = api
+        .objects
+        .reader
+        .read_by_key(&key, cookie, Request { size: size.as_deref(), ..request })
+        .await?;
     Ok(found.map(|(row, found)| {
         (found, if row.version > Version::COMPLETED { Naming::RestoredKey } else { Naming::Key })
     }))
@@ -167,7 +175,7 @@ fn caching(
     let limits =
         [is_rendered.then_some(RENDERED_MAX_AGE), expires.map(|at| at.since(Timestamp::now()))];
     describe::public_caching(
-        limits.into_iter().flatten().fold(api.cache.config.max_age, Duration::min),
+        limits.into_iter().flatten().fold(api.config.max_age, Duration::min),
         !is_rendered,
     )
 }

@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use hayloft_common::api::Photo;
+use hayloft_common::protocol::api::Photo;
 use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderValue, StatusCode};
 
-use crate::cache::{Cache, Config};
-use crate::links::base_of;
-use crate::map::Snapshot;
-use crate::photos::Stored;
+use super::Api;
+use crate::cluster::links::base_of;
+use crate::cluster::map::Snapshot;
+use crate::config::Config;
+use crate::objects::Stored;
 
 /// Replies carry cookies, so no cache may keep them.
 pub const NO_STORE: [(http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
@@ -30,15 +31,15 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn of(cache: &Cache, request: &Parts) -> Self {
-        let Config { url, links_follow_host, .. } = &cache.config;
+    pub fn of(api: &Api, request: &Parts) -> Self {
+        let Config { url, links_follow_host, .. } = &api.config;
         let in_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
         let host = links_follow_host
             .then(|| request.uri.authority().cloned().or_else(in_header))
             .flatten();
         let scheme = url.split(':').next().unwrap_or_default();
         let own_base = host.map_or_else(|| url.clone(), |host| format!("{scheme}://{host}"));
-        Self { map: cache.map.current(), own_base }
+        Self { map: api.map.current(), own_base }
     }
 
     pub fn describe(&self, Stored { key, row }: Stored) -> Photo {

@@ -2,16 +2,16 @@
 
 use std::time::UNIX_EPOCH;
 
-use hayloft_common::auth::Grant;
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::Address;
-use hayloft_common::key::Key;
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::Address;
+use hayloft_common::model::key::Key;
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::auth::Grant;
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Uri};
 
-use crate::photos::{Conditions, Tags};
+use crate::objects::{Conditions, Tags};
 
 pub fn key_after(prefix: &str, uri: &Uri) -> Result<Key, Fault> {
     Key::from_path(uri.path().strip_prefix(prefix).unwrap_or_default())

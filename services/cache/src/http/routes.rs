@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use hayloft_common::api::{Page, Photo, SignedUrl, TrashedPhoto};
-use hayloft_common::auth::Access::{Anyone, Write};
-use hayloft_common::web::{Operation, Parameter, Shape};
+use hayloft_common::protocol::api::{Page, Photo, SignedUrl, TrashedPhoto};
+use hayloft_common::protocol::auth::Access::{Anyone, Write};
+use hayloft_common::protocol::routes::{Operation, Parameter, Shape};
 
 use super::{Api, batch, list, read, signed, write};
 

@@ -7,13 +7,13 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use hayloft_common::api::SignedUrl;
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, Cookie};
-use hayloft_common::key::Key;
-use hayloft_common::needle::has_passed;
-use hayloft_common::units::{ByteSize, MIB};
-use hayloft_common::web::Query;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Address, Cookie};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::needle::has_passed;
+use hayloft_common::model::units::{ByteSize, MIB};
+use hayloft_common::protocol::api::SignedUrl;
+use hayloft_common::runtime::web::Query;
 use http::request::Parts;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -23,7 +23,7 @@ use super::request::{address_after, grant, key_after, without_extension};
 use super::upload::{Options, lifetime};
 use super::write::Put;
 use super::{Api, SHARED};
-use crate::photos::{Conditions, Tags};
+use crate::objects::{Conditions, Tags};
 
 const UPLOADS: &str = "/uploads/";
 const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
@@ -41,13 +41,13 @@ struct Permit {
 
 fn sign(api: &Api, head: &Parts, prefix: &str, claim: impl Serialize) -> Result<Response, Fault> {
     let lifetime = Query::of(&head.uri).parse("expires", lifetime)?.unwrap_or(USUAL_LIFETIME);
-    let (url, expires) = api.cache.gate.delegate(prefix, &grant(head), lifetime, claim)?;
-    let link = format!("{}{url}", Links::of(&api.cache, head).own_base);
+    let (url, expires) = api.gate.delegate(prefix, &grant(head), lifetime, claim)?;
+    let link = format!("{}{url}", Links::of(api, head).own_base);
     Ok((NO_STORE, Json(SignedUrl { url, link, expires: expires.to_string() })).into_response())
 }
 
 async fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Result<T, Fault> {
-    match api.cache.gate.redeem(prefix, ticket).await {
+    match api.gate.redeem(prefix, ticket).await {
         Some((expires, _)) if has_passed(Some(expires)) => Err(Fault::new(
             Code::Forbidden,
             format!("this URL expired at {expires}; ask for a new one"),
@@ -63,7 +63,7 @@ async fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) ->
 pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
     let (key, query) = (key_after("/sign/uploads/", &head.uri)?, Query::of(&head.uri));
     grant(&head).permit(Some(&key))?;
-    let Options { time_to_live, sizes, .. } = Options::of(&api.cache, query)?;
+    let Options { time_to_live, sizes, .. } = Options::of(&api, query)?;
     let bytes_max = query.parse("max_size", str::parse)?.unwrap_or(USUAL_BYTES_MAX).0;
     let (cookie, sizes) =
         (query.parse("cookie", str::parse)?, sizes.into_iter().map(|size| size.name).collect());
@@ -71,7 +71,7 @@ pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Res
 }
 
 pub async fn upload(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
-    let ((head, body), config) = (request.into_parts(), &api.cache.config);
+    let ((head, body), config) = (request.into_parts(), &api.config);
     let ticket = head.uri.path().strip_prefix(UPLOADS).unwrap_or_default();
     let Permit { key, cookie, bytes_max, time_to_live, sizes } =
         claim_of(&api, UPLOADS, ticket).await?;
@@ -79,7 +79,7 @@ pub async fn upload(State(api): State<Arc<Api>>, request: Request) -> Result<Res
     let options =
         Options { time_to_live, sizes, bytes_max: bytes_max.min(config.upload_bytes_max) };
     let conditions = Conditions { if_none_match: Some(Tags::Any), ..Conditions::default() };
-    Put { key, cookie, conditions, options }.run(&api, &head, body).await
+    Put { key, cookie, conditions, options }.run(api, &head, body).await
 }
 
 /// The URL is for the photo that the key has now, and reveals none that it is given later.
@@ -90,13 +90,13 @@ pub async fn sign_read(State(api): State<Arc<Api>>, head: Parts) -> Result<Respo
         let cookie: Option<Cookie> = Query::of(&head.uri).parse("cookie", str::parse)?;
         let key = key_after("/sign/photos/", &head.uri)?;
         grant(&head).permit(Some(&key))?;
-        let row = api.cache.directory.row(key).await?;
+        let row = api.objects.catalog.row(&key).await?;
         row.filter(|row| cookie.is_none_or(|cookie| cookie == row.cookie))
             .ok_or_else(Fault::no_such_photo)?
             .address
     };
-    api.cache.permit(&grant(&head), address).await?;
-    let (standing, _) = api.cache.inspect(address).await?;
+    api.permit(&grant(&head), address).await?;
+    let (standing, _) = api.objects.needles.inspect(address).await?;
     standing.is_live().then_some(()).ok_or_else(Fault::no_such_photo)?;
     sign(&api, &head, SHARED, address)
 }

@@ -1,23 +1,22 @@
 //! From a request to a photo's content: its options, its headers, and its body, raw or as a form.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
 use futures_util::StreamExt;
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::metadata::Metadata;
-use hayloft_common::units::{KIB, parse_duration};
-use hayloft_common::web::Query;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::units::{KIB, parse_duration};
+use hayloft_common::runtime::web::Query;
 use http::HeaderMap;
 use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
 
+use super::Api;
 use super::body::{Field, Form, Incoming, too_large};
 use super::disposition::{Disposition, with_file_name};
-use crate::cache::Cache;
 use crate::images::Size;
-use crate::photos::{Content, Payload};
+use crate::objects::{Content, Payload};
 
 const FORM_ALLOWANCE_BYTES: u64 = 64 * KIB;
 const TEXT_BYTES_MAX: usize = 1024;
@@ -40,19 +39,18 @@ pub fn lifetime(text: &str) -> Result<Duration, Fault> {
 }
 
 impl Options {
-    pub fn of(cache: &Cache, query: Query<'_>) -> Result<Self, Fault> {
-        let sizes =
-            query.parse("sizes", |list| cache.config.sizes.choose(list))?.unwrap_or_default();
+    pub fn of(api: &Api, query: Query<'_>) -> Result<Self, Fault> {
+        let sizes = query.parse("sizes", |list| api.config.sizes.choose(list))?.unwrap_or_default();
         Ok(Self {
             time_to_live: query.parse("ttl", lifetime)?,
             sizes,
-            bytes_max: cache.config.upload_bytes_max,
+            bytes_max: api.config.upload_bytes_max,
         })
     }
 }
 
 pub async fn content(
-    cache: &Arc<Cache>,
+    api: &Api,
     head: &Parts,
     body: Body,
     options: Options,
@@ -64,18 +62,13 @@ pub async fn content(
         name => name,
     };
     let allowance = if is_form(&declared) { FORM_ALLOWANCE_BYTES } else { 0 };
-    let body = Incoming::new(
-        &head.headers,
-        body,
-        options.bytes_max,
-        allowance,
-        cache.config.stall_timeout,
-    )?;
+    let body =
+        Incoming::new(&head.headers, body, options.bytes_max, allowance, api.config.stall_timeout)?;
     let (payload, mut metadata) = if is_form(&declared) {
-        Box::pin(only_file(cache, Form::new(body, &declared)?, options.bytes_max)).await?
+        Box::pin(only_file(api, Form::new(body, &declared)?, options.bytes_max)).await?
     } else {
         let expected_bytes = body.declared_bytes;
-        let payload = cache.receive(body.into_stream(), expected_bytes).await?;
+        let payload = api.objects.receiver.receive(body.into_stream(), expected_bytes).await?;
         // The first bytes of an encoded body say nothing of what it decodes to.
         let start = if head.headers.contains_key(CONTENT_ENCODING) { &[] } else { payload.start() };
         let content_type = settle_type(declared, start);
@@ -87,12 +80,12 @@ pub async fn content(
     }
     let mut content =
         Content { payload, metadata, time_to_live: options.time_to_live, sizes: Vec::new() };
-    cache.add_sizes(&mut content, options.sizes).await?;
+    api.objects.resizer.add_sizes(&mut content, options.sizes).await?;
     Ok(content)
 }
 
 async fn only_file(
-    cache: &Arc<Cache>,
+    api: &Api,
     mut form: Form,
     bytes_max: u64,
 ) -> Result<(Payload, Metadata), Fault> {
@@ -110,7 +103,7 @@ async fn only_file(
             left_bytes = left_bytes.checked_sub(bytes).ok_or_else(|| too_large(bytes_max))?;
             chunk
         });
-        let payload = cache.receive(limited.boxed(), 0).await?;
+        let payload = api.objects.receiver.receive(limited.boxed(), 0).await?;
         metadata.content_type = settle_type(metadata.content_type, payload.start());
         file = Some((payload, metadata));
     }

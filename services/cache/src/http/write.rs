@@ -5,11 +5,11 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::Response;
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::Cookie;
-use hayloft_common::jobs::to_completion;
-use hayloft_common::key::Key;
-use hayloft_common::web::Query;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::Cookie;
+use hayloft_common::model::key::Key;
+use hayloft_common::runtime::jobs::to_completion;
+use hayloft_common::runtime::web::Query;
 use http::StatusCode;
 use http::header::EXPECT;
 use http::request::Parts;
@@ -18,7 +18,7 @@ use super::reply::Links;
 use super::request::{address_after, conditions, grant, key_after};
 use super::upload::{self, Options};
 use super::{Api, BY_ADDRESS, BY_KEY};
-use crate::photos::{Conditions, INLINE_BYTES_MAX};
+use crate::objects::{Conditions, INLINE_BYTES_MAX};
 
 type Shared = State<Arc<Api>>;
 
@@ -31,17 +31,18 @@ pub struct Put {
 }
 
 impl Put {
-    pub async fn run(self, api: &Api, head: &Parts, body: Body) -> Result<Response, Fault> {
-        let (Self { key, cookie, conditions, options }, cache) = (self, api.cache.clone());
+    pub async fn run(self, api: Arc<Api>, head: &Parts, body: Body) -> Result<Response, Fault> {
+        let Self { key, cookie, conditions, options } = self;
         let is_large = axum::body::HttpBody::size_hint(&body).lower() > INLINE_BYTES_MAX;
         if is_large || head.headers.contains_key(EXPECT) {
-            cache.admit(&key, cookie, &conditions).await?;
+            api.objects.keys.admit(&key, cookie, &conditions).await?;
         }
-        let content = upload::content(&cache, head, body, options).await?;
-        let put = async move { cache.put(&key, cookie, &conditions, &content, None).await };
+        let content = upload::content(&api, head, body, options).await?;
+        let links = Links::of(&api, head);
+        let put =
+            async move { api.objects.keys.put(&key, cookie, &conditions, &content, None).await };
         let (stored, has_replaced) = to_completion(put).await?;
-        Ok(Links::of(&api.cache, head)
-            .reply(if has_replaced { StatusCode::OK } else { StatusCode::CREATED }, stored))
+        Ok(links.reply(if has_replaced { StatusCode::OK } else { StatusCode::CREATED }, stored))
     }
 }
 
@@ -49,17 +50,20 @@ pub async fn put_by_key(State(api): Shared, request: Request) -> Result<Response
     let (head, body) = request.into_parts();
     let (key, query) = (key_after(BY_KEY, &head.uri)?, Query::of(&head.uri));
     grant(&head).permit(Some(&key))?;
-    let (cookie, options) = (query.parse("cookie", str::parse)?, Options::of(&api.cache, query)?);
-    Put { key, cookie, conditions: conditions(&head.headers), options }.run(&api, &head, body).await
+    let (cookie, options) = (query.parse("cookie", str::parse)?, Options::of(&api, query)?);
+    Put { key, cookie, conditions: conditions(&head.headers), options }.run(api, &head, body).await
 }
 
 pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response, Fault> {
-    let ((head, body), cache) = (request.into_parts(), api.cache.clone());
+    let (head, body) = request.into_parts();
     grant(&head).permit(None)?;
     let content =
-        upload::content(&cache, &head, body, Options::of(&cache, Query::of(&head.uri))?).await?;
-    let stored = to_completion(async move { cache.append(&content, None, None).await }).await?;
-    Ok(Links::of(&api.cache, &head).reply(StatusCode::CREATED, stored))
+        upload::content(&api, &head, body, Options::of(&api, Query::of(&head.uri))?).await?;
+    let links = Links::of(&api, &head);
+    let stored =
+        to_completion(async move { api.objects.appender.append(&content, None, None).await })
+            .await?;
+    Ok(links.reply(StatusCode::CREATED, stored))
 }
 
 pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
@@ -68,24 +72,26 @@ pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode
     grant(&head).permit(Some(&key))?;
     let cookie =
         Query::of(&head.uri).parse("cookie", str::parse)?.ok_or_else(Fault::no_such_photo)?;
-    to_completion(async move { api.cache.delete_by_key(&key, cookie, &conditions, purge).await })
-        .await?;
+    to_completion(
+        async move { api.objects.deleter.by_key(&key, cookie, &conditions, purge).await },
+    )
+    .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
     let (address, purge, conditions) =
         (address_after(BY_ADDRESS, &head.uri)?, purge(&head)?, conditions(&head.headers));
-    api.cache.permit(&grant(&head), address).await?;
-    to_completion(async move { api.cache.delete_by_address(address, &conditions, purge).await })
+    api.permit(&grant(&head), address).await?;
+    to_completion(async move { api.objects.deleter.by_address(address, &conditions, purge).await })
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub async fn restore(State(api): Shared, head: Parts) -> Result<Response, Fault> {
-    let (address, links) = (address_after("/trash/", &head.uri)?, Links::of(&api.cache, &head));
-    api.cache.permit(&grant(&head), address).await?;
-    let stored = to_completion(async move { api.cache.restore(address).await }).await?;
+    let (address, links) = (address_after("/trash/", &head.uri)?, Links::of(&api, &head));
+    api.permit(&grant(&head), address).await?;
+    let stored = to_completion(async move { api.objects.trash.restore(address).await }).await?;
     Ok(links.reply(StatusCode::OK, stored))
 }
 

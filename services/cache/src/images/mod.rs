@@ -1,4 +1,7 @@
-//! Rendering the sizes of a photo, on a bounded pool.
+//! Rendering the sizes of a photo.
+//!
+//! It uses nothing else in this crate. Its work runs off the event loop, within a bound on the
+//! pixels in memory, and no file can make it fail for another.
 
 mod decode;
 mod render;
@@ -8,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hayloft_common::fault::{Code, Fault};
+use hayloft_common::model::fault::{Code, Fault};
 use tokio::sync::Semaphore;
 
 pub use sizes::{Size, Sizes};

@@ -2,8 +2,8 @@
 
 use std::str::FromStr;
 
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::Alternate;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::Alternate;
 
 const EDGE_PIXELS_MAX: u32 = 8192;
 const SIZES_MAX: usize = 16;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 use hayloft_client::{
     Admin, Health, NodeId, NodeInfo, NodeJob, Role, VolumeId, VolumeInfo, VolumeState,
 };
-use hayloft_common::units::ByteSize;
+use hayloft_common::model::units::ByteSize;
 
 use super::inspect::Inspect;
 use super::write_off::WriteOff;

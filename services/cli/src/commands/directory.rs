@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use hayloft_directory::dump::{dump, load};
+use hayloft_directory::metadata::dump::{dump, load};
 
 use super::cluster::Access;
 use super::offline::Offline;
 use crate::output::{say, spinner};
-use crate::roles::flags::Database;
+use crate::shared_flags::Database;
 
 #[derive(clap::Args)]
 pub struct Transfer {

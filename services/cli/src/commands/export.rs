@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use hayloft_client::{Address, Client, Download, Error, Key, Photo, Target};
-use hayloft_common::directory::Row;
-use hayloft_common::ids::{Alternate, VolumeId};
-use hayloft_common::manifest;
-use hayloft_common::metadata::Metadata;
-use hayloft_common::needle::{Needle, Version};
+use hayloft_common::model::ids::{Alternate, VolumeId};
+use hayloft_common::model::manifest;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::{Needle, Version};
+use hayloft_common::protocol::directory::Row;
+use hayloft_common::runtime::disk::{Descriptors, Disk};
 use hayloft_store::{Folder, OpenError};
-use hayloft_volumes::{Descriptors, Disk, Volume, list_volumes, volume_file};
+use hayloft_volumes::{Volume, list_volumes, volume_file};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
@@ -150,7 +151,7 @@ impl Sink {
             self.manifest,
         )?;
         self.archive.map(|archive| archive.into_inner()?.flush()).transpose()?;
-        hayloft_volumes::sync_file_system(&self.folder)?;
+        hayloft_common::runtime::disk::sync_file_system(&self.folder)?;
         Ok((self.progress.position(), self.failed))
     }
 }

@@ -4,12 +4,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use hayloft_common::ids::{Alternate, VolumeId};
-use hayloft_common::needle::Fate;
+use hayloft_common::model::ids::{Alternate, VolumeId};
+use hayloft_common::model::needle::Fate;
+use hayloft_common::runtime::disk::{Descriptors, Disk};
 use hayloft_store::Folder;
-use hayloft_volumes::{
-    Descriptors, Disk, Findings, Volume, Write, examine, list_volumes, volume_file,
-};
+use hayloft_volumes::{Findings, Volume, Write, examine, list_volumes, volume_file};
 use indicatif::ProgressBar;
 use serde::Serialize;
 

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use hayloft_common::units::ByteSize;
-use hayloft_volumes::{Descriptors, Findings, OsDisk, Sighting, examine};
+use hayloft_common::model::units::ByteSize;
+use hayloft_common::runtime::disk::{Descriptors, OsDisk};
+use hayloft_volumes::{Findings, RecordInfo, examine};
 
 use super::fsck::problems;
 use crate::output::{Format, progress_bar, say};
@@ -30,10 +31,10 @@ impl Inspect {
 
         let bar = progress_bar(path.metadata()?.len());
         let mut printed = Ok(());
-        let mut print = |sighting: Sighting| {
+        let mut print = |record: RecordInfo| {
             if printed.is_ok() {
                 bar.finish_and_clear();
-                printed = self.print(&sighting);
+                printed = self.print(&record);
             }
         };
         let visit = self.records.then_some(&mut print as _);
@@ -43,11 +44,11 @@ impl Inspect {
         self.format.show(&findings.with_context(cannot_read)?, describe)
     }
 
-    fn print(&self, sighting: &Sighting) -> Result<()> {
+    fn print(&self, record: &RecordInfo) -> Result<()> {
         if self.format.json {
-            return say(&serde_json::to_string(sighting)?);
+            return say(&serde_json::to_string(record)?);
         }
-        let Sighting { extent, kind, state, needle, key, content_type } = sighting;
+        let RecordInfo { extent, kind, state, needle, key, content_type } = record;
         let needle = needle.map(|(id, alternate)| format!("{id}/{}", alternate.0));
         let key = key.as_ref().map(|key| format!("{key:?}"));
         let about: Vec<String> =

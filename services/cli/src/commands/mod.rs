@@ -1,4 +1,5 @@
-//! The operator's commands.
+//! The operator's commands. They reach a running cluster through `hayloft-client`, and open a
+//! data folder only under its lock. They do not use `roles`.
 
 pub mod backup;
 pub mod cluster;

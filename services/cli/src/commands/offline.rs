@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use hayloft_common::auth::{Gate, Secret};
-use hayloft_common::fault::Code;
-use hayloft_common::jobs::blocking;
-use hayloft_common::peers::Connector;
-use hayloft_common::rpc::Dialer;
-use hayloft_common::tls::Trust;
+use hayloft_common::model::fault::Code;
+use hayloft_common::protocol::auth::{Gate, Secret};
+use hayloft_common::protocol::peers::Connector;
+use hayloft_common::protocol::rpc::Dialer;
+use hayloft_common::runtime::disk::Descriptors;
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_common::runtime::tls::Trust;
 use hayloft_directory::metadata::Engine;
 use hayloft_directory::{Config, Directory, ReplicationFlags};
 use hayloft_store::{Folder, Store};
-use hayloft_volumes::Descriptors;
 
 pub struct Offline {
     pub store: Arc<Store>,
@@ -61,7 +61,7 @@ impl Offline {
     }
 
     async fn announce(&self, directory: &Directory) -> Result<()> {
-        match self.store.announce(directory, &self.connector, &self.gate).await {
+        match self.store.announce(&*directory.api(), &self.connector, &self.gate).await {
             Err(fault) if fault.code == Code::WrongCluster => Ok(()),
             outcome => Ok(outcome?),
         }
@@ -76,7 +76,7 @@ impl Offline {
     ) -> Result<()> {
         self.announce(directory).await?;
         directory.begin_rebuild().await?;
-        self.store.announce(&**directory, &self.connector, &self.gate).await?;
+        self.store.announce(&*directory.api(), &self.connector, &self.gate).await?;
         Ok(directory.finish_rebuild(with_keys, progress).await?)
     }
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use hayloft_client::{
     Address, Body, Client, Cookie, Fault, Key, Page, Photo, Target, TrashedPhoto, UploadOptions,
 };
-use hayloft_common::units::{ByteSize, parse_duration};
+use hayloft_common::model::units::{ByteSize, parse_duration};
 use tokio_util::io::ReaderStream;
 
 use crate::output::{Format, say, table};

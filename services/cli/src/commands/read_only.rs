@@ -6,12 +6,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use hayloft_common::ids::{Address, ClusterId, NodeId, VolumeId};
-use hayloft_common::metadata::parent;
-use hayloft_common::needle::Head;
-use hayloft_volumes::{
-    Descriptors, Disk, Error, Extent, File, OsDisk, Owner, Space, Volume, volume_file,
-};
+use hayloft_common::model::ids::{Address, ClusterId, NodeId, VolumeId};
+use hayloft_common::model::metadata::parent;
+use hayloft_common::model::needle::Head;
+use hayloft_common::runtime::disk::{Descriptors, Disk, File, OsDisk, Space};
+use hayloft_volumes::{Error, Extent, Owner, Volume, volume_file};
 
 /// Opens the file under whatever name it has. Blocks.
 pub fn open(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Volume> {

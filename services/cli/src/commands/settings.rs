@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use hayloft_client::{Fault, TokenId, TokenInfo, TokenRequest, TokenRole};
-use hayloft_common::units::ByteSize;
+use hayloft_common::model::units::ByteSize;
 
 use super::cluster::Access;
 use crate::output::table;
-use crate::roles::flags::rate;
+use crate::shared_flags::rate;
 
 #[derive(clap::Subcommand)]
 pub enum Token {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, bail};
 use hayloft_client::{Client, Code, Error, Key, OwnSize, Photo, UploadOptions};
-use hayloft_common::units::MIB;
+use hayloft_common::model::units::MIB;
 
 use super::conflicts::{Held, OnConflict};
 use super::layout::Exported;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use hayloft_common::jobs::blocking;
-use hayloft_common::tls::{Identity, Trust};
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_common::runtime::tls::{Identity, Trust};
 use tokio::signal::unix::Signal;
 
 #[derive(Clone)]

@@ -1,19 +1,19 @@
 //! Each service's own flags, which `serve` shares with its separate role.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
+
 use std::time::Duration;
 
 use clap::builder::RangedI64ValueParser;
 use hayloft_cache::{Admission, Size, Sizes};
-use hayloft_common::directory::{Directories, DirectoryApi};
-use hayloft_common::fault::Fault;
-use hayloft_common::rpc::{Dialer, parse_base_url};
-use hayloft_common::units::{ByteSize, GIB, KIB, MIB, parse_duration};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::units::{ByteSize, GIB, MIB, parse_duration};
+use hayloft_common::protocol::directory::{self, Directories};
+use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::ReplicationFlags;
-use hayloft_directory::metadata::{self, Engine, EngineError, Redb};
 
 use super::process::Listener;
+use crate::shared_flags::{Database, rate};
 
 #[derive(clap::Args)]
 pub struct DirectoryFlags {
@@ -70,34 +70,6 @@ impl DirectoryFlags {
     }
 }
 
-#[derive(clap::Args)]
-pub struct Database {
-    /// Keep the Directory's state here and not in the data folder: postgres://…, redb:DIR or sled:DIR
-    #[arg(
-        long,
-        value_name = "URL",
-        env = "HAYLOFT_METADATA",
-        hide_env_values = true,
-        hide_default_value = true
-    )]
-    metadata: Option<String>,
-}
-
-impl Database {
-    pub const FOLDER: &str = "directory";
-
-    pub fn is_in_data_folder(&self) -> bool {
-        self.metadata.is_none()
-    }
-
-    pub async fn open(&self, data: &Path) -> Result<Arc<dyn Engine>, EngineError> {
-        match &self.metadata {
-            Some(url) => metadata::open(url).await,
-            None => Ok(Arc::new(Redb::open(&data.join(Self::FOLDER)).await?)),
-        }
-    }
-}
-
 pub fn replica_count() -> RangedI64ValueParser<u8> {
     clap::value_parser!(u8).range(1..=9)
 }
@@ -114,11 +86,6 @@ fn origin(text: &str) -> Result<String, Fault> {
         Ok(origin) if origin.matches('/').count() == 2 => Ok(origin),
         _ => Err(Fault::bad_request("an origin has no path, such as https://example.com")),
     }
-}
-
-pub fn rate(text: &str) -> Result<ByteSize, Fault> {
-    let rate: ByteSize = text.trim().trim_end_matches("/s").parse()?;
-    (rate.0 >= 64 * KIB).then_some(rate).ok_or_else(|| Fault::bad_request("it is 64KiB or more"))
 }
 
 fn volume_size(text: &str) -> Result<ByteSize, Fault> {
@@ -244,8 +211,7 @@ pub struct DirectoryUrls {
 
 impl DirectoryUrls {
     pub fn connect(&self, dialer: &Dialer) -> Directories {
-        let remote =
-            |urls: &[String]| dialer.remote("Directory", urls.to_vec()) as Arc<dyn DirectoryApi>;
+        let remote = |urls: &[String]| directory::connect(dialer, urls.to_vec());
         Directories {
             any: remote(&self.directory),
             each: self.directory.chunks(1).map(remote).collect(),

@@ -1,7 +1,9 @@
-//! Wiring the services into processes.
+//! Wiring the services into processes. This is the only code that knows all three of them.
+//!
+//! It may use `commands`. A role announces itself only once all its listeners are bound.
 
 mod certificates;
-pub mod flags;
+mod flags;
 mod process;
 mod separate;
 mod serve;

@@ -7,12 +7,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::auth::{Gate, Secret};
-use hayloft_common::jobs::{Runner, Schedule};
-use hayloft_common::rpc::Dialer;
-use hayloft_common::tls::Identity;
-use hayloft_common::web::{self, Handler, Settings};
-use hayloft_volumes::raise_descriptor_limit;
+use hayloft_common::protocol::access_log::redacted;
+use hayloft_common::protocol::auth::{Gate, Secret};
+use hayloft_common::protocol::rpc::Dialer;
+use hayloft_common::runtime::disk::raise_descriptor_limit;
+use hayloft_common::runtime::jobs::{Runner, Schedule};
+use hayloft_common::runtime::tls::Identity;
+use hayloft_common::runtime::web::{self, Handler, Settings};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -91,7 +92,7 @@ impl ProcessFlags {
                 connections_max,
                 header_timeout,
                 stall_timeout,
-                has_access_log: self.access_log,
+                access_log: self.access_log.then_some(redacted),
                 requests: Arc::default(),
             },
         )

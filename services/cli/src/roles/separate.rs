@@ -8,14 +8,14 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use axum::Router;
 use hayloft_cache::Cache;
-use hayloft_common::auth::Gate;
-use hayloft_common::fault::Code;
-use hayloft_common::jobs::blocking;
-use hayloft_common::metrics::Page;
-use hayloft_common::peers::Connector;
-use hayloft_common::rpc::parse_base_url;
-use hayloft_common::web::Routes;
-use hayloft_common::{directory, store};
+use hayloft_common::model::fault::Code;
+use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::peers::Connector;
+use hayloft_common::protocol::routes::Routes;
+use hayloft_common::protocol::rpc::parse_base_url;
+use hayloft_common::protocol::{directory, store};
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_common::runtime::metrics::Page;
 use hayloft_directory::Directory;
 use hayloft_directory::metadata::Engine;
 use hayloft_store::Store;
@@ -112,7 +112,7 @@ pub fn directory_routes(
     measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
 ) -> Router {
     let (routes, directory) =
-        (admin.with_internal(directory::routes(directory.clone(), gate)), directory.clone());
+        (admin.with_internal(directory::routes(directory.api(), gate)), directory.clone());
     routes.finish(gate, measure, move || {
         let directory = directory.clone();
         async move { directory.check_ready().await }

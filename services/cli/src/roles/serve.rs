@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use hayloft_cache::Cache;
-use hayloft_common::directory::Directories;
-use hayloft_common::fault::Code;
-use hayloft_common::jobs::blocking;
-use hayloft_common::metrics::Page;
-use hayloft_common::peers::Connector;
-use hayloft_common::rpc::parse_base_url;
-use hayloft_common::store;
+use hayloft_common::model::fault::Code;
+use hayloft_common::protocol::directory::Directories;
+use hayloft_common::protocol::peers::Connector;
+use hayloft_common::protocol::rpc::parse_base_url;
+use hayloft_common::protocol::store;
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_common::runtime::metrics::Page;
 use hayloft_store::Store;
 use tokio_util::sync::CancellationToken;
 
@@ -82,7 +82,7 @@ impl Serve {
             return Ok(());
         };
         check_reachable(directory.replicas())?;
-        let directories = Directories { any: directory.clone(), each: vec![directory.clone()] };
+        let directories = Directories { any: directory.api(), each: vec![directory.api()] };
         let requests = [&front, &admin].map(|listener| listener.settings.requests.clone());
         let cache = Cache::new(
             self.cache.config(&front)?,
@@ -92,7 +92,7 @@ impl Serve {
             requests[0].clone(),
         );
 
-        match store.announce(&*directory, &connector, &gate).await {
+        match store.announce(&*directory.api(), &connector, &gate).await {
             Err(fault) if fault.code == Code::WrongCluster => anyhow::bail!(
                 "the Directory's data is missing, or is not that of these volumes; restore it, or run \
                  `hayloft directory rebuild --data {}`",

@@ -24,13 +24,14 @@ fn token(site: &Site, flags: &[&str]) -> String {
 /// The path of each call that one of the `service!` declarations makes a route of.
 fn internal_paths() -> Vec<String> {
     let sources = [
-        include_str!("../../../../common/src/store.rs"),
-        include_str!("../../../../common/src/directory.rs"),
+        include_str!("../../../../common/src/protocol/store.rs"),
+        include_str!("../../../../common/src/protocol/directory.rs"),
     ];
     let paths_in = |source: &'static str| {
         let prefix = source.split(" at \"").nth(1).unwrap().split('"').next().unwrap();
         let calls = source.lines().filter(|line| line.contains(", within "));
-        calls.map(move |line| prefix.to_owned() + line.trim()[3..].split('(').next().unwrap())
+        let names = calls.map(|line| line.trim()[3..].split('(').next().unwrap());
+        names.map(move |name| prefix.to_owned() + name.split('"').nth(1).unwrap_or(name))
     };
     let both = |call: String| [1, 2].map(|version| format!("/internal/v{version}/{call}"));
     sources.into_iter().flat_map(paths_in).flat_map(both).collect()

@@ -70,12 +70,12 @@ fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
     let backup = fs::read(&catalog).unwrap();
     site.store().signal(rustix::process::Signal::CONT);
     let address = site.front.put("/photos/newer", b"newer").field("address");
-    let tick =
+    let revision =
         || fs::read_to_string(site.data.join("tick.json")).map_or(0, |it| it.parse().unwrap());
-    let then: u64 = tick();
-    eventually("the Store has saved a later tick", || {
+    let then: u64 = revision();
+    eventually("the Store has saved a later revision", || {
         site.front.put("/photos/busy", b"x");
-        tick() > then + 3
+        revision() > then + 3
     });
     site.kill();
     fs::write(&catalog, backup).unwrap();

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 use std::sync::Arc;
 
-use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve};
+use hayloft_common::runtime::disk::{Descriptors, Disk, Need, OsDisk, Reserve};
 
 use crate::harness::{Layout, Site};
 use crate::mount::Mount;

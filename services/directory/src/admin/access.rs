@@ -6,47 +6,30 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use hayloft_common::api::{NewToken, TokenRequest, TokenRole, Tokens};
-use hayloft_common::auth::{Grant, Secret, TokenRecord};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::TokenId;
-use hayloft_common::needle::has_passed;
-use hayloft_common::units::parse_duration;
-use hayloft_common::web::json_body;
-use parking_lot::Mutex;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::TokenId;
+use hayloft_common::model::needle::has_passed;
+use hayloft_common::model::units::parse_duration;
+use hayloft_common::protocol::api::{NewToken, TokenRequest, TokenRole, Tokens};
+use hayloft_common::protocol::auth::{Grant, Secret, TokenRecord};
+use hayloft_common::protocol::routes::json_body;
 use subtle::ConstantTimeEq;
 
-use super::{Id, Shared};
-use crate::cluster::Cluster;
-use crate::directory::Directory;
+use super::state::{Admin, Id, Shared};
+use crate::cluster::map::Cluster;
 
 /// Every process holds them all.
 const TOKENS_MAX: usize = 10_000;
 const TEXT_BYTES_MAX: usize = 1024;
 const LOGIN_TIME: Duration = Duration::from_secs(15 * 60);
 
-/// The one-time code, until it is used.
-#[derive(Default)]
-pub struct Logins(Mutex<Option<(String, Instant)>>);
-
-impl Directory {
-    /// What to put after the dashboard's URL to log in once. Being a fragment, it reaches no log.
-    pub fn login_fragment(&self) -> String {
-        let code = Secret::random().expose()[..32].to_owned();
-        format!("#login={}", self.logins.0.lock().insert((code, Instant::now())).0)
-    }
-
-    /// Takes on the tokens of another Directory.
-    pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
-        let add = |cluster: &mut Cluster| {
-            cluster.tokens_mut().extend(tokens.iter().map(|token| (token.id, token.clone())));
-            Ok(())
-        };
-        self.topology.edit(add).await
-    }
+/// What to put after the dashboard's URL to log in once. Being a fragment, it reaches no log.
+pub fn login_fragment(admin: &Admin) -> String {
+    let code = Secret::random().expose()[..32].to_owned();
+    format!("#login={}", admin.login.lock().insert((code, Instant::now())).0)
 }
 
-pub async fn log_in(State(directory): Shared, body: Body) -> Result<String, Fault> {
+pub async fn log_in(State(admin): Shared, body: Body) -> Result<String, Fault> {
     let code: String = json_body(body).await.unwrap_or_default();
     let is_it = |(known, made): &mut (String, Instant)| {
         bool::from(known.as_bytes().ct_eq(code.as_bytes())) && made.elapsed() < LOGIN_TIME
@@ -54,26 +37,26 @@ pub async fn log_in(State(directory): Shared, body: Body) -> Result<String, Faul
     let used = || {
         Fault::new(Code::Unauthorized, "this link has been used or is too old; log in with a token")
     };
-    directory.logins.0.lock().take_if(is_it).ok_or_else(used)?;
-    directory.gate.open_session(&Grant::default())
+    admin.login.lock().take_if(is_it).ok_or_else(used)?;
+    admin.gate.open_session(&Grant::default())
 }
 
 pub async fn open_session(
-    State(directory): Shared,
+    State(admin): Shared,
     Extension(grant): Extension<Grant>,
 ) -> Result<String, Fault> {
-    directory.gate.open_session(&grant)
+    admin.gate.open_session(&grant)
 }
 
-pub async fn list(State(directory): Shared) -> Result<Json<Tokens>, Fault> {
+pub async fn list(State(admin): Shared) -> Result<Json<Tokens>, Fault> {
     let mut tokens: Vec<_> =
-        directory.topology.fresh().await?.tokens.values().map(TokenRecord::describe).collect();
+        admin.control.topology.fresh().await?.tokens.values().map(TokenRecord::describe).collect();
     tokens.sort_by(|one, other| one.created.cmp(&other.created));
     Ok(Json(Tokens { tokens }))
 }
 
 pub async fn create(
-    State(directory): Shared,
+    State(admin): Shared,
     body: Body,
 ) -> Result<(StatusCode, Json<NewToken>), Fault> {
     let TokenRequest { role, name, prefix, rate, lifetime } = json_body(body).await?;
@@ -104,18 +87,19 @@ pub async fn create(
             || Fault::bad_request(format!("there are {TOKENS_MAX} tokens already; revoke some"));
         (cluster.tokens.len() <= TOKENS_MAX).then_some(()).ok_or_else(too_many)
     };
-    directory.topology.edit(add).await?;
+    admin.control.topology.edit(add).await?;
     Ok((StatusCode::CREATED, Json(NewToken { token, info: record.describe() })))
 }
 
-pub async fn revoke(State(directory): Shared, Id(id): Id<TokenId>) -> Result<StatusCode, Fault> {
+pub async fn revoke(State(admin): Shared, Id(id): Id<TokenId>) -> Result<StatusCode, Fault> {
     let unknown =
         || Fault::new(Code::NotFound, format!("there is no token {id}; see `hayloft token list`"));
-    directory.topology.fresh().await?;
-    directory
+    admin.control.topology.fresh().await?;
+    admin
+        .control
         .topology
         .edit(|cluster| cluster.tokens_mut().remove(&id).map(drop).ok_or_else(unknown))
         .await?;
-    directory.peers();
+    admin.control.stores.peers();
     Ok(StatusCode::NO_CONTENT)
 }

@@ -15,11 +15,11 @@ use axum::http::header::{
 };
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
-use hayloft_common::auth::Access;
-use hayloft_common::fault::{Fault, with_causes};
+use hayloft_common::model::fault::{Fault, with_causes};
+use hayloft_common::protocol::auth::Access;
 use tower_service::Service;
 
-use crate::directory::Directory;
+use super::state::Admin;
 
 const FRONT: &str = "/admin/front";
 const FORWARD_PATIENCE: Duration = Duration::from_secs(3600);
@@ -32,7 +32,7 @@ macro_rules! files {
     };
 }
 
-pub fn routes(directory: Arc<Directory>, front: Option<Router>) -> Router {
+pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
     let page = ("/", include_str!("../../dashboard/index.html"));
     let files = files![
         "api.js",
@@ -64,17 +64,17 @@ pub fn routes(directory: Arc<Directory>, front: Option<Router>) -> Router {
     });
     router.route(
         &format!("{FRONT}/{{*rest}}"),
-        any(async move |request: Request| forward(&directory, front, request).await),
+        any(async move |request: Request| forward(&admin, front, request).await),
     )
 }
 
 /// The operator's browser may be able to reach the Directory and no Cache.
 async fn forward(
-    directory: &Directory,
+    admin: &Admin,
     front: Option<Router>,
     mut request: Request,
 ) -> Result<Response, Fault> {
-    directory.gate.check(request.headers(), Access::Admin).await?;
+    admin.gate.check(request.headers(), Access::Admin).await?;
     let target = request
         .uri()
         .path_and_query()
@@ -89,16 +89,17 @@ async fn forward(
         let Ok(response) = front.call(request).await;
         return Ok(response);
     }
-    let cache = directory
+    let cache = admin
+        .control
         .observed
         .lock()
         .caches
         .values()
         .find(|it| it.is_recent())
-        .map(|it| it.said.url.clone());
+        .map(|it| it.message.url.clone());
     let url = cache.ok_or_else(|| Fault::unavailable("no Cache is up; start one"))? + &target;
     let (head, body) = request.into_parts();
-    let mut onward = directory.connector.dialer.request(head.method, url).timeout(FORWARD_PATIENCE);
+    let mut onward = admin.dialer.request(head.method, url).timeout(FORWARD_PATIENCE);
     for (name, value) in head
         .headers
         .iter()

@@ -10,15 +10,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::{NeedleId, VolumeId};
-use hayloft_common::jobs::{Job, Step};
-use hayloft_common::metadata::Parent;
-use hayloft_common::needle::{Fate, Standing, Version};
-use hayloft_common::units::Timestamp;
-use hayloft_common::usage::FilePosition;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::metadata::Parent;
+use hayloft_common::model::needle::{Fate, Standing, Version};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::model::usage::FilePosition;
+use hayloft_common::runtime::jobs::{Job, Step};
 
-use crate::directory::Directory;
+use crate::cluster::ControlPlane;
+use crate::jobs::planner::Planner;
 use crate::plan::State;
 
 /// Each call counts as one byte of the job's pace.
@@ -32,7 +33,9 @@ const PAGE_CHUNKS_MAX: usize = 4096;
 type Positions = BTreeMap<VolumeId, Vec<Option<FilePosition>>>;
 
 pub struct Chunks {
-    directory: Arc<Directory>,
+    control: Arc<ControlPlane>,
+    planner: Arc<Planner>,
+    sweep_interval: Duration,
     /// The pass goes on after this needle.
     place: (VolumeId, NeedleId),
     /// What the look at the current volume rests on. Missing if it has found an upload under way.
@@ -48,13 +51,17 @@ fn positions(state: &State<'_>, volume: VolumeId) -> Vec<Option<FilePosition>> {
 }
 
 impl Chunks {
-    pub fn new(directory: Arc<Directory>) -> Self {
+    pub fn new(
+        control: Arc<ControlPlane>,
+        planner: Arc<Planner>,
+        sweep_interval: Duration,
+    ) -> Self {
         let (place, basis, settled) = Default::default();
-        Self { directory, place, basis, settled }
+        Self { control, planner, sweep_interval, place, basis, settled }
     }
 
     fn next_to_look_over(&self, first: VolumeId) -> Option<VolumeId> {
-        self.directory.with_state(|state| {
+        self.planner.with_state(|state| {
             let has_chunks =
                 |id, node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.chunks > 0);
             // A Store of release 0.1.0 reports no position.
@@ -75,7 +82,7 @@ impl Chunks {
         if let Some(basis) = &mut self.basis {
             basis
                 .entry(volume)
-                .or_insert_with(|| self.directory.with_state(|state| positions(state, volume)));
+                .or_insert_with(|| self.planner.with_state(|state| positions(state, volume)));
         }
     }
 
@@ -86,7 +93,7 @@ impl Chunks {
         manifests: Vec<NeedleId>,
     ) -> Result<Vec<NeedleId>, Fault> {
         self.rest_on(volume);
-        let route = self.directory.route(volume)?;
+        let route = self.control.stores.route(volume)?;
         if route.membership.is_written_off() {
             return Ok(manifests);
         }
@@ -96,13 +103,13 @@ impl Chunks {
         }) {
             self.basis = None;
         }
-        let caches = self.directory.observed.lock().caches.clone();
+        let caches = self.control.observed.lock().caches.clone();
         let is_received = |needle| {
-            caches
-                .values()
-                .any(|it| it.is_recent() && it.said.receiving.contains(&Parent { volume, needle }))
+            caches.values().any(|it| {
+                it.is_recent() && it.message.receiving.contains(&Parent { volume, needle })
+            })
         };
-        let until = Timestamp::now().plus(self.directory.config.sweep_interval.max(PATIENCE_MIN));
+        let until = Timestamp::now().plus(self.sweep_interval.max(PATIENCE_MIN));
         let abandoned = Fate::Trashed { version: Version::ABANDONED, until };
         let fate_of = |(needle, standing)| match standing {
             Standing::Gone => Some((needle, Fate::Gone)),
@@ -114,7 +121,7 @@ impl Chunks {
         };
         let fates: Vec<(NeedleId, Fate)> =
             manifests.into_iter().zip(standings).filter_map(fate_of).collect();
-        self.directory.change(&route, fates.clone()).await?;
+        self.control.memberships.record_fates(&route, fates.clone()).await?;
         Ok(fates
             .into_iter()
             .filter(|&(_, fate)| fate == Fate::Gone)
@@ -126,14 +133,13 @@ impl Chunks {
 impl Job for Chunks {
     async fn step(&mut self) -> Result<Step, Fault> {
         let (first, after) = std::mem::take(&mut self.place);
-        let may_work =
-            self.directory.leadership.holds() && self.directory.check_trusted().await.is_ok();
+        let may_work = self.control.leadership.holds() && self.control.trust.check().await.is_ok();
         let Some(volume) = self.next_to_look_over(first).filter(|_| may_work) else {
-            return Ok(Step::Idle(self.directory.config.sweep_interval.min(INTERVAL_MAX)));
+            return Ok(Step::Idle(self.sweep_interval.min(INTERVAL_MAX)));
         };
         self.place = (VolumeId(volume.0.saturating_add(1)), NeedleId(0));
         let (route, after) =
-            (self.directory.route(volume)?, if volume == first { after } else { NeedleId(0) });
+            (self.control.stores.route(volume)?, if volume == first { after } else { NeedleId(0) });
         if after == NeedleId(0) {
             self.basis = Some(Positions::new());
             self.rest_on(volume);
@@ -156,9 +162,12 @@ impl Job for Chunks {
                 Err(fault) => (outcome, self.basis) = (Err(fault), None),
             }
         }
-        let doomed = chunks.iter().filter(|(_, parent)| gone.contains(parent));
+        let ended = chunks.iter().filter(|(_, parent)| gone.contains(parent));
         self.basis.take_if(|_| !gone.is_empty());
-        self.directory.change(&route, doomed.map(|&(id, _)| (id, Fate::Gone)).collect()).await?;
+        self.control
+            .memberships
+            .record_fates(&route, ended.map(|&(id, _)| (id, Fate::Gone)).collect())
+            .await?;
         if let Some(basis) = self.basis.take_if(|_| chunks.len() < PAGE_CHUNKS_MAX) {
             self.settled.insert(volume, basis);
         }

@@ -5,57 +5,61 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::{NodeId, VolumeId};
-use hayloft_common::jobs::{Job, Step, blocking};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
 
-use crate::cluster::Cluster;
-use crate::directory::{Directory, FAN_OUT_MAX};
+use crate::cluster::ControlPlane;
+use crate::cluster::map::Cluster;
+use crate::cluster::stores::FAN_OUT_MAX;
+use crate::jobs::planner::Planner;
 use crate::plan::{Action, Place, Plan, State};
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
 /// Each round counts as one byte of the job's pace.
 pub const ROUNDS_PER_SECOND: u64 = 5;
 
-pub struct Healing(pub Arc<Directory>);
+pub struct Healing {
+    pub control: Arc<ControlPlane>,
+    pub planner: Arc<Planner>,
+}
 
 impl Healing {
     async fn plan(&self, cluster: &Arc<Cluster>) -> Result<Plan, Fault> {
-        let (cluster, observed) = (cluster.clone(), self.0.observed.lock().snapshot());
-        let policy = self.0.policy(&cluster);
+        let (cluster, observed) = (cluster.clone(), self.control.observed.lock().snapshot());
+        let policy = self.planner.policy(&cluster);
         blocking(move || State::new(&cluster, &observed, policy).plan()).await
     }
 
     async fn create(&self, volume: VolumeId, (node, disk): Place) -> Result<(), Fault> {
-        let route = self.0.route(volume)?;
+        let route = self.control.stores.route(volume)?;
         route.on(node, (disk, route.membership.clone()), |store, at| store.create(at)).await
     }
 }
 
 impl Job for Healing {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let directory = &self.0;
-        if !directory.leadership.holds() || !directory.observed.lock().is_settled() {
+        if !self.control.leadership.holds() || !self.control.observed.lock().is_settled() {
             return Ok(Step::Idle(INTERVAL));
         }
-        let cluster = directory.topology.fresh().await?;
+        let cluster = self.control.topology.fresh().await?;
         let plan = self.plan(&cluster).await?;
         if plan.actions.is_empty() && plan.forgotten.is_empty() {
             return Ok(Step::Idle(INTERVAL));
         }
         // A heartbeat can be older than the map, and show a replica as missing or undamaged.
         let rows = plan.actions.iter().filter_map(|(id, _)| cluster.volumes.get(id));
-        let is_up = |node: &NodeId| directory.observed.lock().store(*node).is_some();
+        let is_up = |node: &NodeId| self.control.observed.lock().store(*node).is_some();
         let concerned: BTreeSet<NodeId> =
             rows.flat_map(|row| row.membership.nodes()).filter(is_up).collect();
-        directory.poll(concerned).await;
+        self.control.monitor.poll(concerned).await;
         let plan = self.plan(&cluster).await?;
 
         let apply = |current: &mut Cluster| {
             plan.apply(&cluster, current);
             Ok(())
         };
-        directory.topology.edit_if(directory.leadership.lease(), apply).await?;
+        self.control.topology.edit_if(self.control.leadership.lease(), apply).await?;
         let carry_out = async |(volume, action): (VolumeId, Action)| {
             tracing::debug!(%volume, ?action, "planned");
             if let Action::Create(place) = action {

@@ -1,40 +1,78 @@
-//! The Directory's background jobs.
+//! The Directory's background jobs: carrying out the plan, and keeping the catalog and the needles
+//! in step.
+//!
+//! They use `catalog`, `cluster` and `plan`. Only the leader does more than contend for the lease, and
+//! nothing is deleted on the word of data that cannot be trusted.
 
 mod chunks;
 mod deletions;
 pub mod growth;
 mod healing;
-pub mod presiding;
-mod rebuild;
+mod leader;
+pub mod planner;
+pub mod rebuild;
 mod sweep;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::jobs::{Pace, Schedule};
+use hayloft_common::runtime::jobs::{Pace, Runner, Schedule};
 
-use crate::directory::Directory;
+use self::chunks::Chunks;
+use self::deletions::Deletions;
+use self::growth::{Growth, GrowthJob};
+use self::healing::Healing;
+use self::leader::Leader;
+use self::planner::Planner;
+use self::rebuild::Rebuild;
+use self::sweep::Sweep;
+use crate::catalog::Catalog;
+use crate::cluster::ControlPlane;
+use crate::config::Config;
 
 /// It uses the database every second, so it is the first to fail when that is away.
 pub const LEASE_JOB: &str = "lease";
 
-pub fn start(directory: &Arc<Directory>) {
-    let runner = &directory.runner;
-    let presiding = presiding::Presiding { directory: directory.clone(), owes_tick: false };
-    runner.spawn(Schedule::named(LEASE_JOB).retrying_within(presiding::INTERVAL), presiding);
-    let healing = Schedule::named("healing").limited_to(Pace::new(healing::ROUNDS_PER_SECOND));
-    runner.spawn(healing.retrying_within(healing::INTERVAL), healing::Healing(directory.clone()));
-    let growth = Schedule::named("growth")
-        .retrying_within(Duration::from_secs(2))
-        .woken_by(directory.wake_growth.clone());
-    runner.spawn(growth, growth::Growth(directory.clone()));
-    let deletions = Schedule::named("deletions").retrying_within(Duration::from_secs(5));
-    runner.spawn(deletions, deletions::Deletions::new(directory.clone()));
-    let chunks = chunks::Chunks::new(directory.clone());
-    let schedule = Schedule::named("chunks").limited_to(Pace::new(chunks::CALLS_PER_SECOND));
-    runner.spawn(schedule.retrying_within(Duration::from_secs(2)), chunks);
-    let schedule = Schedule::named("rebuild").retrying_within(Duration::from_secs(5));
-    runner.spawn(schedule, rebuild::Rebuild::new(directory.clone()));
-    let sweep = Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND));
-    runner.spawn(sweep, sweep::Sweep::new(directory.clone()));
+pub fn start(
+    runner: &Runner,
+    config: &Config,
+    control: &Arc<ControlPlane>,
+    catalog: &Arc<Catalog>,
+    planner: &Arc<Planner>,
+    growth: &Arc<Growth>,
+) {
+    let schedule = |name: &str, retry_seconds: u64| {
+        Schedule::named(name).retrying_within(Duration::from_secs(retry_seconds))
+    };
+    let Config { replication, trash_time, sweep_interval, .. } = *config;
+    runner.spawn(
+        Schedule::named(LEASE_JOB).retrying_within(leader::INTERVAL),
+        Leader {
+            control: control.clone(),
+            catalog: catalog.clone(),
+            replication,
+            owes_revision: false,
+        },
+    );
+    runner.spawn(
+        schedule("healing", 1).limited_to(Pace::new(healing::ROUNDS_PER_SECOND)),
+        Healing { control: control.clone(), planner: planner.clone() },
+    );
+    runner.spawn(
+        schedule("growth", 2).woken_by(control.monitor.news.clone()),
+        GrowthJob(growth.clone()),
+    );
+    runner.spawn(
+        schedule("deletions", 5),
+        Deletions::new(control.clone(), catalog.clone(), trash_time),
+    );
+    runner.spawn(
+        schedule("chunks", 2).limited_to(Pace::new(chunks::CALLS_PER_SECOND)),
+        Chunks::new(control.clone(), planner.clone(), sweep_interval),
+    );
+    runner.spawn(schedule("rebuild", 5), Rebuild::new(control.clone(), catalog.clone()));
+    runner.spawn(
+        Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND)),
+        Sweep::new(control.clone(), catalog.clone(), sweep_interval),
+    );
 }

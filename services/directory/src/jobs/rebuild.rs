@@ -10,20 +10,21 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt};
-use hayloft_common::directory::{BindRequest, Bound, PAGE_ROWS_MAX, Row};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Address, ClusterId, NeedleId, VolumeId};
-use hayloft_common::jobs::{Job, Step};
-use hayloft_common::key::Key;
-use hayloft_common::needle::{Head, Version};
-use hayloft_common::replicas::Route;
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Address, ClusterId, NeedleId, VolumeId};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::needle::{Head, Version};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::directory::{BindRequest, Bound, PAGE_ROWS_MAX, Row};
+use hayloft_common::protocol::replicas::Route;
+use hayloft_common::runtime::jobs::{Job, Step};
 
 use super::growth::STALE_MARGIN_VOLUMES;
 use super::sweep::remove_dangling;
-use crate::cluster::Cluster;
-use crate::directory::Directory;
-use crate::schema::{self, TRIES_MAX};
+use crate::catalog::Catalog;
+use crate::cluster::ControlPlane;
+use crate::cluster::map::Cluster;
+use crate::metadata::schema::{self, TRIES_MAX};
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const BINDS_AT_ONCE: usize = 128;
@@ -31,7 +32,8 @@ const BINDS_AT_ONCE: usize = 128;
 const UPLOAD_TIME_MAX: Duration = Duration::from_secs(60);
 
 pub struct Rebuild {
-    directory: Arc<Directory>,
+    control: Arc<ControlPlane>,
+    catalog: Arc<Catalog>,
     done: BTreeSet<VolumeId>,
     /// The volume under way, and the needle to go on after.
     place: Option<(VolumeId, NeedleId)>,
@@ -41,12 +43,20 @@ pub struct Rebuild {
     settled_before: Timestamp,
 }
 
-impl Directory {
+impl Rebuild {
+    pub fn new(control: Arc<ControlPlane>, catalog: Arc<Catalog>) -> Self {
+        let (done, place, failed) = Default::default();
+        Self { control, catalog, done, place, failed, settled_before: Timestamp::MAX }
+    }
+
     /// An empty Directory first becomes that of the Stores that are calling it.
-    pub async fn begin_rebuild(&self) -> Result<(), Fault> {
-        let strangers = self.observed.lock().strangers.clone();
-        let clusters: BTreeSet<ClusterId> =
-            strangers.values().filter(|it| it.is_recent()).map(|it| it.said.cluster).collect();
+    pub async fn begin(control: &ControlPlane) -> Result<(), Fault> {
+        let foreign_stores = control.observed.lock().foreign_stores.clone();
+        let clusters: BTreeSet<ClusterId> = foreign_stores
+            .values()
+            .filter(|it| it.is_recent())
+            .map(|it| it.message.cluster)
+            .collect();
         let begin = |cluster: &mut Cluster| {
             match (cluster.volumes.is_empty(), Vec::from_iter(&clusters).as_slice()) {
                 (true, []) => {
@@ -66,41 +76,24 @@ impl Directory {
             cluster.root.is_rebuilding = true;
             Ok(())
         };
-        self.topology.edit(begin).await?;
-        self.observed.lock().unsettle();
+        control.topology.edit(begin).await?;
+        control.observed.lock().unsettle();
         Ok(())
     }
 
-    /// Gives a key to a backup's catalog, which no one reads until it is whole.
-    pub async fn import_key(&self, key: Key, row: Row) -> Result<(), Fault> {
-        self.catalog.bind(BindRequest { key, row, expect: None }, false).await.map(drop)
-    }
-
     /// The whole of a rebuild, for a Directory that runs no jobs and has heard from every Store.
-    pub async fn finish_rebuild(
-        self: &Arc<Self>,
-        with_keys: bool,
-        progress: impl Fn(&str),
-    ) -> Result<(), Fault> {
-        let mut rebuild = Rebuild::new(self.clone());
+    pub async fn finish(mut self, with_keys: bool, progress: impl Fn(&str)) -> Result<(), Fault> {
         if !with_keys {
-            rebuild.done = self.topology.current().volumes.keys().copied().collect();
+            self.done = self.control.topology.current().volumes.keys().copied().collect();
         }
-        while let Step::Worked { doing, .. } = rebuild.work().await? {
+        while let Step::Worked { doing, .. } = self.work().await? {
             progress(&doing);
         }
         Ok(())
     }
-}
-
-impl Rebuild {
-    pub fn new(directory: Arc<Directory>) -> Self {
-        let (done, place, failed) = Default::default();
-        Self { directory, done, place, failed, settled_before: Timestamp::MAX }
-    }
 
     async fn work(&mut self) -> Result<Step, Fault> {
-        let cluster = self.directory.topology.current();
+        let cluster = self.control.topology.current();
         let left = cluster.volumes.keys().filter(|id| !self.done.contains(id));
         let next = || left.min_by_key(|&&id| id <= self.failed).map(|&id| (id, NeedleId(0)));
         let Some((volume, after)) = self.place.take().or_else(next) else {
@@ -124,17 +117,17 @@ impl Rebuild {
         volume: VolumeId,
         after: NeedleId,
     ) -> Result<Option<NeedleId>, Fault> {
-        let route = self.directory.route(volume)?;
+        let route = self.control.stores.route(volume)?;
         if route.membership.is_written_off() {
             return Ok(None);
         }
         let (found, last) = survey(&route, after).await?;
-        let owners = self.directory.catalog.owners(volume, after).await?;
+        let owners = self.catalog.owners(volume, after).await?;
         let last =
             [last, owners.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id)].into_iter().flatten().min();
         let dangling: Vec<_> =
             owners.into_iter().filter(|(id, _)| !found.contains_key(id)).collect();
-        remove_dangling(&self.directory.catalog, &route, &dangling).await?;
+        remove_dangling(&self.catalog, &route, &dangling).await?;
         let mut adoptions = Vec::new();
         for (needle, (version, head)) in found {
             match head.map(|head| {
@@ -154,9 +147,8 @@ impl Rebuild {
     }
 
     async fn adopt(&self, key: Key, row: Row) -> Result<(), Fault> {
-        let (catalog, age) = (&self.directory.catalog, |row: &Row| {
-            (row.created, row.address.volume, row.address.needle)
-        });
+        let (catalog, age) =
+            (&self.catalog, |row: &Row| (row.created, row.address.volume, row.address.needle));
         for _ in 0..TRIES_MAX {
             let held = catalog.row_even_expired(&key).await?;
             let may_stay =
@@ -164,7 +156,7 @@ impl Rebuild {
             if let Some(held) =
                 held.as_ref().filter(may_stay).filter(|held| held.address != row.address)
             {
-                let route = self.directory.route(held.address.volume)?;
+                let route = self.control.stores.route(held.address.volume)?;
                 let standings = async || {
                     route.any(vec![held.address.needle], |store, at| store.standings(at)).await
                 };
@@ -192,7 +184,7 @@ impl Rebuild {
     /// Leases start again far above every id, since Caches may hold leases that no one remembers.
     async fn conclude(&mut self) -> Result<(), Fault> {
         for &volume in &self.done {
-            self.directory.issue_ids(volume).await?;
+            self.control.leases.issue(volume).await?;
         }
         let trust = |cluster: &mut Cluster| {
             if cluster.volumes.keys().all(|id| self.done.contains(id)) {
@@ -202,7 +194,7 @@ impl Rebuild {
             }
             Ok(())
         };
-        self.directory.topology.edit_if(self.directory.leadership.lease(), trust).await
+        self.control.topology.edit_if(self.control.leadership.lease(), trust).await
     }
 }
 
@@ -241,7 +233,7 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
 
 impl Job for Rebuild {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let Directory { leadership, topology, observed, .. } = &*self.directory;
+        let ControlPlane { leadership, topology, observed, .. } = &*self.control;
         if leadership.holds()
             && topology.current().root.is_rebuilding
             && observed.lock().is_settled()

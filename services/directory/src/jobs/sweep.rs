@@ -7,15 +7,15 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::directory::PAGE_ROWS_MAX;
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::{NeedleId, VolumeId};
-use hayloft_common::jobs::{Job, Step};
-use hayloft_common::needle::{Standing, Version};
-use hayloft_common::replicas::Route;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::needle::{Standing, Version};
+use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
+use hayloft_common::protocol::replicas::Route;
+use hayloft_common::runtime::jobs::{Job, Step};
 
 use crate::catalog::{Catalog, Owner};
-use crate::directory::Directory;
+use crate::cluster::ControlPlane;
 
 /// Each row counts as one byte of the job's pace.
 pub const ROWS_PER_SECOND: u64 = 20_000;
@@ -31,7 +31,9 @@ struct Suspect {
 }
 
 pub struct Sweep {
-    directory: Arc<Directory>,
+    control: Arc<ControlPlane>,
+    catalog: Arc<Catalog>,
+    sweep_interval: Duration,
     next_pass: Instant,
     /// The pass goes on after this needle.
     place: Option<(VolumeId, NeedleId)>,
@@ -39,9 +41,13 @@ pub struct Sweep {
 }
 
 impl Sweep {
-    pub fn new(directory: Arc<Directory>) -> Self {
-        let next_pass = Instant::now() + grace(&directory);
-        Self { directory, next_pass, place: None, suspects: VecDeque::new() }
+    pub fn new(
+        control: Arc<ControlPlane>,
+        catalog: Arc<Catalog>,
+        sweep_interval: Duration,
+    ) -> Self {
+        let next_pass = Instant::now() + grace(sweep_interval);
+        Self { control, catalog, sweep_interval, next_pass, place: None, suspects: VecDeque::new() }
     }
 
     /// Compares one page of each side, and returns the needle to go on after.
@@ -50,9 +56,9 @@ impl Sweep {
         volume: VolumeId,
         after: NeedleId,
     ) -> Result<(Option<NeedleId>, usize), Fault> {
-        let (route, catalog) = (self.directory.route(volume)?, &self.directory.catalog);
+        let (route, catalog) = (self.control.stores.route(volume)?, &self.catalog);
         // Its report is what would show that this catalog is an old copy.
-        let is_heard = |node| self.directory.observed.lock().replica(node, volume).is_some();
+        let is_heard = |node| self.control.observed.lock().replica(node, volume).is_some();
         if !route.membership.in_sync().any(is_heard) {
             return Ok((None, 0));
         }
@@ -76,7 +82,7 @@ impl Sweep {
             .map(|it| it.0)
             .collect();
         needles.retain(|(id, _)| !bound.contains(id));
-        let claim_at = Instant::now() + grace(&self.directory);
+        let claim_at = Instant::now() + grace(self.sweep_interval);
         let suspect = |(needle, version)| Suspect { volume, needle, version, claim_at };
         self.suspects.extend(needles.into_iter().map(suspect));
         remove_dangling(catalog, &route, &dangling).await?;
@@ -84,7 +90,7 @@ impl Sweep {
     }
 
     fn volume_after(&self, volume: VolumeId) -> Option<(VolumeId, NeedleId)> {
-        let cluster = self.directory.topology.current();
+        let cluster = self.control.topology.current();
         let mut later = cluster.volumes.range(volume..).map(|row| row.id);
         later.find(|&id| id > volume).map(|id| (id, NeedleId(0)))
     }
@@ -112,16 +118,16 @@ pub async fn remove_dangling(
     futures_util::future::try_join_all(removals).await.map(drop)
 }
 
-fn grace(directory: &Directory) -> Duration {
-    directory.config.sweep_interval.min(GRACE_MAX)
+fn grace(sweep_interval: Duration) -> Duration {
+    sweep_interval.min(GRACE_MAX)
 }
 
 impl Job for Sweep {
     async fn step(&mut self) -> Result<Step, Fault> {
-        if !self.directory.leadership.holds() {
-            return Ok(Step::Idle(grace(&self.directory)));
+        if !self.control.leadership.holds() {
+            return Ok(Step::Idle(grace(self.sweep_interval)));
         }
-        if let Some(finding) = &self.directory.topology.fresh().await?.root.stale {
+        if let Some(finding) = &self.control.topology.fresh().await?.root.stale {
             self.suspects.clear();
             return Err(Fault::unavailable(format!("it has stopped, since {finding}")));
         }
@@ -130,17 +136,17 @@ impl Job for Sweep {
             self.suspects.pop_front_if(|suspect| suspect.claim_at <= now)
         {
             // Most suspects were only being replaced as the pass went by.
-            let route = self.directory.route(volume)?;
+            let route = self.control.stores.route(volume)?;
             let standings = route.any(vec![needle], |store, at| store.standings(at)).await?;
             if standings == [Standing::Live { version }]
-                && self.directory.catalog.claim(volume, needle, version).await?
+                && self.catalog.claim(volume, needle, version).await?
             {
                 tracing::info!(%volume, %needle, "moving a photo that no key names to the trash");
             }
             return Ok(Step::Worked { bytes: 1, doing: "sweeping unfinished uploads".to_owned() });
         }
         if self.place.is_none() && self.next_pass <= now {
-            self.next_pass = now + self.directory.config.sweep_interval;
+            self.next_pass = now + self.sweep_interval;
             self.place = self.volume_after(VolumeId(0));
         }
         let Some((volume, after)) = self.place.filter(|_| self.suspects.len() < SUSPECTS_MAX)

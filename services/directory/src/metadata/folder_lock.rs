@@ -17,7 +17,8 @@ impl FolderLock {
     pub fn take(folder: &Path) -> Result<Self, EngineError> {
         let failed = |error| EngineError::Failed(format!("{}: {error}", folder.display()));
         let in_use = || EngineError::InUse(folder.to_owned());
-        let itself = hayloft_volumes::create_folder(folder).and_then(|()| File::open(folder));
+        let itself =
+            hayloft_common::runtime::disk::create_folder(folder).and_then(|()| File::open(folder));
         let itself = itself.map_err(failed)?;
         let holds_folder = match itself.try_lock() {
             Err(TryLockError::WouldBlock) => return Err(in_use()),

@@ -1,17 +1,22 @@
 //! Where the Directory keeps its state: an ordered map of bytes with conditional, atomic commits.
+//!
+//! It uses nothing else in this crate. A commit that succeeds is durable, and every engine behaves
+//! alike.
 
 mod clean_close;
+pub mod dump;
 mod folder_lock;
 mod groups;
 mod postgres;
 mod redb;
+pub(crate) mod schema;
 #[cfg(feature = "sled")]
 mod sled;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hayloft_common::fault::{Code, Fault};
+use hayloft_common::model::fault::{Code, Fault};
 
 pub use self::redb::Redb;
 

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
-use hayloft_common::units::MIB;
-use hayloft_volumes::{Descriptors, Disk, Need, OsDisk, Reserve};
+use hayloft_common::model::units::MIB;
+use hayloft_common::runtime::disk::{Descriptors, Disk, Need, OsDisk, Reserve};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hayloft_common::units::MIB;
+use hayloft_common::model::units::MIB;
 use parking_lot::RwLock;
 
 use super::folder_lock::FolderLock;

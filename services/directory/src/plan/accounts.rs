@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use hayloft_common::ids::{DiskId, NodeId};
-use hayloft_common::membership::ReplicaState;
-use hayloft_common::store::{DiskReport, StoreReport};
-use hayloft_common::units::MIB;
+use hayloft_common::model::ids::{DiskId, NodeId};
+use hayloft_common::model::membership::ReplicaState;
+use hayloft_common::model::units::MIB;
+use hayloft_common::protocol::store::{DiskReport, StoreReport};
 
 use super::State;
-use crate::cluster::{StoreRow, VolumeRow};
+use crate::cluster::map::{StoreRow, VolumeRow};
 
 /// A short queue, so that copies go to whichever Stores are free by then.
 const INCOMING_MAX: usize = 8;

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::model::ids::{NodeId, VolumeId};
 
 use super::accounts::{Account, Accounts, live_bytes};
 use super::{Action, State};
-use crate::cluster::VolumeRow;
+use crate::cluster::map::VolumeRow;
 
 /// A Store within this share of the mean is left alone.
 const TOLERANCE: f64 = 0.04;

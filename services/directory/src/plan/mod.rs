@@ -1,7 +1,10 @@
 //! Planning: pure functions from the cluster's state to what should be done about it.
+//!
+//! It uses the types of `cluster`, and does no I/O, so it can be run on a cluster of any size.
 
 mod accounts;
 mod balance;
+mod heartbeat_reply;
 mod racks;
 mod repair;
 #[cfg(test)]
@@ -12,12 +15,13 @@ use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use hayloft_common::ids::{DiskId, NodeId, VolumeId};
-use hayloft_common::membership::{Replica, ReplicaState};
+use hayloft_common::model::ids::{DiskId, NodeId, VolumeId};
+use hayloft_common::model::membership::{Replica, ReplicaState};
 
 use self::accounts::{Accounts, live_bytes};
-use crate::cluster::{Cluster, VolumeRow};
-use crate::observed::Observed;
+pub use self::heartbeat_reply::heartbeat_reply;
+use crate::cluster::map::{Cluster, VolumeRow};
+use crate::cluster::observed::Observed;
 
 pub type Place = (NodeId, DiskId);
 
@@ -158,7 +162,7 @@ impl<'a> State<'a> {
     /// Whether this Directory is empty, beside Stores that are not.
     pub fn has_lost_its_data(&self) -> bool {
         self.cluster.volumes.is_empty()
-            && self.observed.strangers.values().any(|heard| heard.is_recent())
+            && self.observed.foreign_stores.values().any(|latest| latest.is_recent())
     }
 
     /// Whether it has all its replicas, in sync and undamaged.

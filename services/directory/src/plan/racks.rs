@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use hayloft_common::ids::{NodeId, VolumeId};
+use hayloft_common::model::ids::{NodeId, VolumeId};
 
 use super::accounts::{Accounts, live_bytes};
 use super::{Action, State};

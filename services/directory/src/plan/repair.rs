@@ -5,12 +5,12 @@
 //!   undamaged.
 //! - Nothing is done to a volume that has no replica to copy from.
 
-use hayloft_common::ids::{NodeId, VolumeId};
-use hayloft_common::membership::{Replica, ReplicaState};
+use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::model::membership::{Replica, ReplicaState};
 
 use super::accounts::{Account, Accounts, live_bytes};
 use super::{Action, Condition, State};
-use crate::cluster::VolumeRow;
+use crate::cluster::map::VolumeRow;
 
 enum Need {
     Nothing,

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use hayloft_common::directory::{MapVersion, StoreHeartbeat};
-use hayloft_common::ids::Epoch;
-use hayloft_common::membership::Membership;
-use hayloft_common::store::{DiskReport, StoreReport, VolumeReport};
-use hayloft_common::units::GIB;
-use hayloft_common::usage::Usage;
+use hayloft_common::model::ids::Epoch;
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::units::GIB;
+use hayloft_common::model::usage::Usage;
+use hayloft_common::protocol::directory::{MapVersion, StoreHeartbeat};
+use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
 
 use super::*;
-use crate::cluster::StoreRow;
+use crate::cluster::map::StoreRow;
 
 const VOLUME_BYTES: u64 = 32 * GIB;
 const POLICY: Policy = Policy { replicas: 3, min_replicas: 2, repair_after: Duration::ZERO };
@@ -55,7 +55,8 @@ impl World {
             replicas,
         };
         self.cluster.volumes.insert(id, VolumeRow::new(id, membership));
-        let (needles, highest_id) = (bytes >> 16, hayloft_common::ids::NeedleId(bytes >> 16));
+        let (needles, highest_id) =
+            (bytes >> 16, hayloft_common::model::ids::NeedleId(bytes >> 16));
         for node in nodes {
             let usage = Usage {
                 bytes,
@@ -88,7 +89,7 @@ impl World {
                 is_unverified: false,
             }
         };
-        let (run, sequence, set_aside, tick, jobs) = Default::default();
+        let (run, sequence, set_aside, revision, jobs) = Default::default();
         let disks =
             vec![DiskReport { total_bytes: *total_bytes, free_bytes, has_room: true, ..blank }];
         StoreReport {
@@ -98,7 +99,7 @@ impl World {
             disks,
             volumes: files.iter().map(file).collect(),
             set_aside,
-            tick,
+            revision,
             jobs,
             clock: None,
         }

@@ -3,12 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{NodeId, VolumeId};
-use hayloft_common::store::DiskReport;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::protocol::store::DiskReport;
 
 use super::{Condition, Place, State};
-use crate::cluster::{StoreRow, VolumeRow};
+use crate::cluster::map::{StoreRow, VolumeRow};
 
 /// The next volume is made when the last is this full, so that no upload waits for it.
 const GROW_AT_PERCENT: u64 = 75;
@@ -97,7 +97,7 @@ impl State<'_> {
         let mut candidates: Vec<_> =
             self.writable_disks().filter(|(_, disk)| takes_uploads(disk)).collect();
         let is_reliable =
-            |(store, _): &(&StoreRow, &DiskReport)| !self.observed.is_shunned(store.id);
+            |(store, _): &(&StoreRow, &DiskReport)| !self.observed.is_avoided(store.id);
         if count_stores(candidates.iter().copied().filter(is_reliable))
             >= self.policy.min_replicas.into()
         {

@@ -4,16 +4,17 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::VolumeId;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_common::units::MIB;
-use hayloft_common::usage::Usage;
-use hayloft_volumes::{Compaction, Disk, Error, Need, REWRITE_STEP_BYTES};
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::units::MIB;
+use hayloft_common::model::usage::Usage;
+use hayloft_common::runtime::disk::{Disk, Need};
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
+use hayloft_volumes::{Compaction, Error, REWRITE_STEP_BYTES};
 
-use crate::disk::HostDisk;
-use crate::hosted::Hosted;
-use crate::store::Store;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::host::Host;
+use crate::hosting::hosted::Hosted;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_secs(600);
@@ -26,7 +27,8 @@ const FREE_AGAIN_AFTER_BYTES: u64 = MIB;
 const REWRITE_AT_PERCENT: u64 = 2;
 
 pub struct Compactor {
-    store: Arc<Store>,
+    compact_at_percent: u64,
+    host: Arc<Host>,
     disk: Arc<HostDisk>,
     under_way: Option<(Arc<Hosted>, Compaction)>,
     /// So that one volume that keeps failing holds up no other.
@@ -40,15 +42,24 @@ pub struct Compactor {
 }
 
 impl Compactor {
-    pub fn new(store: Arc<Store>, disk: Arc<HostDisk>) -> Self {
+    pub fn new(host: Arc<Host>, disk: Arc<HostDisk>, compact_at_percent: u64) -> Self {
         let (under_way, failed, freed_at, rewriting, rewritten_at) = Default::default();
-        Self { store, disk, under_way, failed, freed_at, rewriting, rewritten_at }
+        Self {
+            compact_at_percent,
+            host,
+            disk,
+            under_way,
+            failed,
+            freed_at,
+            rewriting,
+            rewritten_at,
+        }
     }
 
     fn is_due(&self, hosted: &Hosted, usage: Usage) -> bool {
         let floor_bytes = GARBAGE_BYTES_MIN.min(hosted.volume.membership().capacity_bytes / 8);
         usage.garbage_bytes >= floor_bytes
-            && usage.garbage_bytes * 100 >= usage.bytes * self.store.config.compact_at_percent
+            && usage.garbage_bytes * 100 >= usage.bytes * self.compact_at_percent
     }
 
     async fn choose(&mut self) -> Result<Step, Fault> {
@@ -57,13 +68,13 @@ impl Compactor {
             blocking(move || (disk.reserve.spare_bytes(), disk.has_room())).await?;
         let fits = |usage: Usage| usage.bytes - usage.garbage_bytes + MARGIN_BYTES <= spare_bytes;
         if let Some(id) = self.disk.to_compact.take() {
-            let hosted = self.store.volumes.get(id)?;
+            let hosted = self.host.volumes.get(id)?;
             let fits = fits(hosted.volume.usage());
             return if fits { self.begin(hosted).await } else { self.free_gaps(hosted).await };
         }
 
         self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
-        let mut volumes = self.store.volumes.on(&self.disk);
+        let mut volumes = self.host.volumes.on(&self.disk);
         volumes.retain(|it| {
             it.volume.check_running().is_ok() && !self.failed.contains_key(&it.volume.id())
         });

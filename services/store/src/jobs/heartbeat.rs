@@ -1,47 +1,83 @@
 //! Tells a Directory how this Store is doing, and carries out its answer.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use hayloft_common::auth::Gate;
-use hayloft_common::directory::{
-    DirectoryApi, HEARTBEAT_INTERVAL, MapVersion, Orders, Roster, StoreChanges, StoreHeartbeat,
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::VolumeId;
+use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::directory::{
+    DirectoryApi, HEARTBEAT_INTERVAL, HeartbeatReply, MapVersion, Roster, StoreChanges,
+    StoreHeartbeat,
 };
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::VolumeId;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_common::peers::Connector;
-use hayloft_common::store::{StoreReport, VolumeReport};
+use hayloft_common::protocol::peers::Connector;
+use hayloft_common::protocol::store::{StoreReport, VolumeReport};
+use hayloft_common::runtime::jobs::{Job, Pace, Step, blocking};
 use hayloft_volumes::remove_set_aside;
+use tokio::sync::Semaphore;
 
-use crate::clock::Reading;
-use crate::freshness::Freshness;
-use crate::store::Store;
+use crate::config::Config;
+use crate::hosting::clock::Reading;
+use crate::hosting::freshness::Freshness;
+use crate::hosting::host::Host;
+use crate::hosting::report::Reports;
+use crate::replication::peer_table::PeerTable;
 
-pub struct Heartbeat {
-    pub store: Arc<Store>,
-    pub directory: Arc<dyn DirectoryApi>,
-    pub connector: Connector,
-    pub gate: Gate,
-    pub reporter: Reporter,
+/// Bytes a second for each kind of background work, which the Directory can change.
+pub struct Paces {
+    pub compact: Pace,
+    pub scrub: Pace,
+    pub copy: Pace,
 }
 
-impl Job for Heartbeat {
+/// This Store as a member of its cluster: what heartbeats tell, and what their replies set.
+pub struct Member {
+    pub config: Config,
+    pub host: Arc<Host>,
+    pub peers: Arc<PeerTable>,
+    pub paces: Paces,
+    /// Set once a Directory has accepted this run of the Store.
+    pub accepted: Arc<OnceLock<()>>,
+    reports: Arc<Reports>,
+    /// Held while a reply is carried out. Those that come meanwhile are dropped, and come again.
+    applying: Arc<Semaphore>,
+}
+
+impl Member {
+    pub fn new(config: Config, host: Arc<Host>, reports: Arc<Reports>) -> Self {
+        let paces = Paces {
+            compact: Pace::new(config.compact_bytes_per_second),
+            scrub: Pace::new(config.scrub_bytes_per_second),
+            copy: Pace::new(config.copy_bytes_per_second),
+        };
+        let ((peers, accepted), applying) = (Default::default(), Arc::new(Semaphore::new(1)));
+        Self { config, host, peers, paces, accepted, reports, applying }
+    }
+}
+
+pub struct HeartbeatJob(pub Heartbeat, pub Arc<dyn DirectoryApi>);
+
+impl Job for HeartbeatJob {
     async fn step(&mut self) -> Result<Step, Fault> {
-        self.reporter.beat(&self.store, &*self.directory, &self.connector, &self.gate).await?;
-        Ok(Step::Idle(HEARTBEAT_INTERVAL))
+        self.0.beat(&*self.1).await.map(|()| Step::Idle(HEARTBEAT_INTERVAL))
     }
 }
 
 /// What one Directory has been told, so that the next heartbeat need list only what has changed.
-#[derive(Default)]
-pub struct Reporter {
+pub struct Heartbeat {
+    member: Arc<Member>,
+    connector: Connector,
+    gate: Gate,
     told: Option<(StoreReport, MapVersion)>,
     /// The replicas that it has as in sync, at their own epoch.
     current: BTreeSet<VolumeId>,
 }
 
-impl Reporter {
+impl Heartbeat {
+    pub fn new(member: Arc<Member>, connector: Connector, gate: Gate) -> Self {
+        Self { member, connector, gate, told: None, current: BTreeSet::new() }
+    }
+
     /// `None` if only a whole report will do.
     fn changes(&self, heartbeat: &StoreHeartbeat) -> Option<StoreChanges> {
         let ((told, map_version), report) = (self.told.as_ref()?, &heartbeat.report);
@@ -59,100 +95,99 @@ impl Reporter {
         &mut self,
         directory: &dyn DirectoryApi,
         heartbeat: StoreHeartbeat,
-    ) -> Result<Orders, Fault> {
+    ) -> Result<HeartbeatReply, Fault> {
         let (changes, report) = (self.changes(&heartbeat), heartbeat.report.clone());
         self.told = None;
         let answer = match changes {
             Some(changes) => directory.store_changes(changes).await?,
             None => None,
         };
-        let orders = match answer {
-            Some(orders) => orders,
+        let reply = match answer {
+            Some(reply) => reply,
             None => {
                 self.current.clear();
                 directory.store_heartbeat(heartbeat).await?
             }
         };
-        orders.not_current.iter().for_each(|id| _ = self.current.remove(id));
-        self.current.extend(&orders.current);
-        self.told = orders.map_version.map(|version| (report, version));
-        Ok(orders)
+        reply.not_current.iter().for_each(|id| _ = self.current.remove(id));
+        self.current.extend(&reply.current);
+        self.told = reply.map_version.map(|version| (report, version));
+        Ok(reply)
     }
 
-    pub async fn beat(
-        &mut self,
-        store: &Arc<Store>,
-        directory: &dyn DirectoryApi,
-        connector: &Connector,
-        gate: &Gate,
-    ) -> Result<(), Fault> {
-        let cluster = match store.cluster.get() {
-            Some(&cluster) => cluster,
+    pub async fn beat(&mut self, directory: &dyn DirectoryApi) -> Result<(), Fault> {
+        let member = self.member.clone();
+        let Member { config, host, peers, .. } = &*member;
+        let cluster = match host.cluster() {
+            Some(cluster) => cluster,
             None => {
                 let cluster = directory.cluster(()).await?;
-                store.join(cluster).await?;
+                host.join(cluster).await?;
                 cluster
             }
         };
-        let (url, rack) = (store.config.url.clone(), store.config.rack.clone());
-        let (asked, roster_version) = (Reading::now(), store.peers.lock().0);
-        let asked_at = store.memo.clock.lock().advance(asked);
+        let (url, rack) = (config.url.clone(), config.rack.clone());
+        let (asked, roster_version) = (Reading::now(), peers.version());
+        let asked_at = host.saved.clock.lock().advance(asked);
         let heartbeat = StoreHeartbeat {
             cluster,
             url,
             rack,
-            report: store.full_report().await,
+            report: member.reports.next().await,
             roster_version,
         };
-        let mut orders = self.send(directory, heartbeat).await?;
-        if let Some(Roster { version, stores, tokens }) = orders.roster.take() {
-            let mut peers = store.peers.lock();
-            *peers = (version, connector.connect_all(&peers.1, &stores));
-            gate.set_tokens(tokens);
-            store.memo.note_peers(stores);
+        let mut reply = self.send(directory, heartbeat).await?;
+        if let Some(Roster { version, stores, tokens }) = reply.roster.take() {
+            peers.update(version, &self.connector, &stores);
+            self.gate.set_tokens(tokens);
+            host.saved.note_peers(stores);
         }
-        adopt_settings(store, &orders, asked);
-        for hosted in self.current.iter().filter_map(|&id| store.volumes.get(id).ok()) {
+        adopt_settings(&member, &reply, asked);
+        for hosted in self.current.iter().filter_map(|&id| host.volumes.get(id).ok()) {
             if !hosted.has_peers() {
                 *hosted.freshness.lock() = Freshness::Verified;
             } else if hosted.next_comparison.lock().is_none() {
                 // A file that was rolled back looks current, until it has been compared with its peers.
                 continue;
             }
-            *hosted.known_current.lock() = asked_at.min(orders.now);
+            *hosted.known_current.lock() = asked_at.min(reply.now);
         }
         // A slow disk must not hold up the next heartbeat.
-        if let Ok(turn) = store.obeying.clone().try_acquire_owned() {
-            let store = store.clone();
+        if let Ok(turn) = member.applying.clone().try_acquire_owned() {
+            let host = host.clone();
             tokio::spawn(async move {
-                obey(store, orders).await;
+                apply(host, reply).await;
                 drop(turn);
             });
         }
-        store.accepted.get_or_init(|| ());
+        member.accepted.get_or_init(|| ());
         Ok(())
     }
 }
 
-fn adopt_settings(Store { paces, config, memo, .. }: &Store, orders: &Orders, asked: Reading) {
-    paces.compact.set(orders.limits.compact.unwrap_or(config.compact_bytes_per_second));
-    paces.scrub.set(orders.limits.scrub.unwrap_or(config.scrub_bytes_per_second));
-    paces.copy.set(orders.limits.copy.unwrap_or(config.copy_bytes_per_second));
-    memo.note_tick(orders.tick);
-    let mut clock = memo.clock.lock();
-    clock.compare(asked, orders.now);
-    if orders.is_clock_confirmed {
+fn adopt_settings(
+    Member { paces, config, host, .. }: &Member,
+    reply: &HeartbeatReply,
+    asked: Reading,
+) {
+    paces.compact.set(reply.limits.compact.unwrap_or(config.compact_bytes_per_second));
+    paces.scrub.set(reply.limits.scrub.unwrap_or(config.scrub_bytes_per_second));
+    paces.copy.set(reply.limits.copy.unwrap_or(config.copy_bytes_per_second));
+    host.saved.note_revision(reply.revision);
+    let mut clock = host.saved.clock.lock();
+    clock.compare(asked, reply.now);
+    if reply.is_clock_confirmed {
         clock.trust(asked);
     }
 }
 
 /// An order that fails shows in the next report, and is given again.
-async fn obey(
-    store: Arc<Store>,
-    Orders { memberships, removed, needless, written_off, .. }: Orders,
+async fn apply(
+    host: Arc<Host>,
+    HeartbeatReply { memberships, removed, needless, written_off, .. }: HeartbeatReply,
 ) {
     for (id, membership) in memberships {
-        if let Ok(hosted) = store.volumes.get(id)
+        if let Ok(hosted) = host.volumes.get(id)
             && hosted.disk.failure().is_none()
             && let Err(fault) = hosted.assign(membership).await
         {
@@ -163,7 +198,7 @@ async fn obey(
         return;
     }
     let clear_out = move || {
-        for disk in store.disks.iter().filter(|disk| disk.failure().is_none()) {
+        for disk in host.disks.iter().filter(|disk| disk.failure().is_none()) {
             for id in &needless {
                 if remove_set_aside(&*disk.folder.volumes, *id).is_ok() {
                     disk.set_aside.lock().remove(id);
@@ -171,7 +206,7 @@ async fn obey(
             }
         }
         for (id, epoch) in removed {
-            if let Err(error) = store.volumes.remove(id, epoch, written_off.contains(&id)) {
+            if let Err(error) = host.volumes.remove(id, epoch, written_off.contains(&id)) {
                 tracing::warn!(volume = %id, "cannot set a removed replica aside: {error}");
             }
         }

@@ -6,13 +6,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::random_u64;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_volumes::{Disk, Extent};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::random_u64;
+use hayloft_common::runtime::disk::Disk;
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
+use hayloft_volumes::Extent;
 
-use crate::disk::HostDisk;
-use crate::store::Store;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::host::Host;
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -22,7 +23,7 @@ const TRIES_MAX: usize = 3;
 const FILE_NAME: &str = "probe";
 
 pub struct Probe {
-    pub store: Arc<Store>,
+    pub host: Arc<Host>,
     pub disk: Arc<HostDisk>,
     /// Counts from the last round that wrote.
     pub round: u64,
@@ -37,13 +38,13 @@ impl Job for Probe {
         if writes {
             self.round = 0;
         }
-        let (store, disk) = (self.store.clone(), self.disk.clone());
+        let (host, disk) = (self.host.clone(), self.disk.clone());
         let mut probing = std::pin::pin!(blocking(move || {
             let probe = || {
                 // The kernel answers these from memory.
                 disk.folder.volumes.check_writable()?;
                 disk.folder.volumes.space()?;
-                if is_awake { probe(&store, &disk, writes) } else { Ok(()) }
+                if is_awake { probe(&host, &disk, writes) } else { Ok(()) }
             };
             (1..TRIES_MAX).fold(probe(), |outcome, _| outcome.or_else(|_| probe()))
         }));
@@ -60,8 +61,8 @@ impl Job for Probe {
     }
 }
 
-fn probe(store: &Store, disk: &HostDisk, writes: bool) -> io::Result<()> {
-    let volumes = store.volumes.on(disk);
+fn probe(host: &Host, disk: &HostDisk, writes: bool) -> io::Result<()> {
+    let volumes = host.volumes.on(disk);
     if let Some(at) = random_u64().checked_rem(volumes.len() as u64) {
         volumes[at as usize].volume.probe(random_u64())?;
     }

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::fault::Fault;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_common::units::Timestamp;
-use hayloft_volumes::{Error, Need};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::disk::Need;
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
+use hayloft_volumes::Error;
 
-use crate::clock::Reading;
-use crate::disk::HostDisk;
-use crate::hosted::{Hosted, fault};
-use crate::store::Store;
+use crate::hosting::clock::Reading;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::faults::fault;
+use crate::hosting::host::Host;
+use crate::hosting::hosted::Hosted;
 
 const INTERVAL_MIN: Duration = Duration::from_secs(1);
 const INTERVAL_MAX: Duration = Duration::from_secs(30);
@@ -21,14 +23,14 @@ const REST_FACTOR: u32 = 50;
 const RESTORE_MARGIN: Duration = Duration::from_secs(60);
 
 pub struct Reclaim {
-    pub store: Arc<Store>,
+    pub host: Arc<Host>,
     pub disk: Arc<HostDisk>,
 }
 
 impl Job for Reclaim {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let (volumes, began) = (self.store.volumes.on(&self.disk), Instant::now());
-        let now = self.store.memo.clock.lock().certain(Reading::now());
+        let (volumes, began) = (self.host.volumes.on(&self.disk), Instant::now());
+        let now = self.host.saved.clock.lock().certain(Reading::now());
         let round = move || {
             let reclaim = |hosted: &Arc<Hosted>| {
                 reclaim(hosted, now).map_err(|error| fault(hosted.volume.id(), &error))
@@ -66,5 +68,5 @@ fn reclaim(
             (1, _) => (now, now),
             (_, agreed) => (agreed, agreed.minus(RESTORE_MARGIN)),
         };
-    Ok(volume.bury_due(now, trash_now, make_room)? > 0)
+    Ok(volume.purge_due(now, trash_now, make_room)? > 0)
 }

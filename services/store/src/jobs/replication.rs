@@ -5,18 +5,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::directory::{DirectoryApi, Replicas};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{Epoch, VolumeId};
-use hayloft_common::jobs::{Job, Step};
-use hayloft_common::membership::ReplicaState;
-use hayloft_common::units::ByteSize;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Epoch, VolumeId};
+use hayloft_common::model::membership::ReplicaState;
+use hayloft_common::model::units::ByteSize;
+use hayloft_common::protocol::directory::{DirectoryApi, Replicas};
+use hayloft_common::runtime::jobs::{Job, Step};
 
-use crate::disk::HostDisk;
-use crate::freshness::Freshness;
-use crate::hosted::Hosted;
-use crate::pull::Pull;
-use crate::store::Store;
+use super::heartbeat::Member;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::freshness::Freshness;
+use crate::hosting::host::Host;
+use crate::hosting::hosted::Hosted;
+use crate::replication::peer_table::PeerTable;
+use crate::replication::pull::Pull;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_DELAY_MIN: Duration = Duration::from_secs(1);
@@ -26,7 +28,7 @@ const TURN_TIME: Duration = Duration::from_secs(2);
 
 /// Each disk has one job of each, so that a long copy holds up no repair.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Duty {
+pub enum Mode {
     /// New and returning replicas.
     CatchUp,
     /// Replicas in sync: their damage, and their comparison with their peers.
@@ -34,10 +36,12 @@ pub enum Duty {
 }
 
 pub struct Replication {
-    store: Arc<Store>,
+    peers: Arc<PeerTable>,
+    compare_interval: Duration,
+    host: Arc<Host>,
     disk: Arc<HostDisk>,
     directory: Arc<dyn DirectoryApi>,
-    duty: Duty,
+    mode: Mode,
     pull: Option<Pull>,
     /// Replicas whose last pull left something to do: when to try again, and the delay to that.
     resting: HashMap<VolumeId, (Instant, Duration)>,
@@ -48,13 +52,24 @@ pub struct Replication {
 
 impl Replication {
     pub fn new(
-        store: Arc<Store>,
+        member: &Member,
         disk: Arc<HostDisk>,
         directory: Arc<dyn DirectoryApi>,
-        duty: Duty,
+        mode: Mode,
     ) -> Self {
         let (pull, resting, turns) = Default::default();
-        Self { store, disk, directory, duty, pull, resting, turns, turn_began: Instant::now() }
+        Self {
+            host: member.host.clone(),
+            peers: member.peers.clone(),
+            compare_interval: member.config.compare_interval,
+            disk,
+            directory,
+            mode,
+            pull,
+            resting,
+            turns,
+            turn_began: Instant::now(),
+        }
     }
 
     fn is_due(&self, hosted: &Hosted) -> bool {
@@ -62,22 +77,22 @@ impl Replication {
         let is_rested =
             self.resting.get(&hosted.volume.id()).is_none_or(|&(until, _)| until <= now);
         let is_compared = |(epoch, next)| epoch == membership.epoch && now < next;
-        let has_work = match membership.state_of(self.store.node()) {
-            Some(ReplicaState::InSync) if self.duty == Duty::Repair => {
+        let has_work = match membership.state_of(self.host.node()) {
+            Some(ReplicaState::InSync) if self.mode == Mode::Repair => {
                 membership.in_sync().count() > 1
                     && (!hosted.volume.usage().is_whole()
                         || !hosted.next_comparison.lock().is_some_and(is_compared))
             }
-            Some(ReplicaState::Behind | ReplicaState::Joining) => self.duty == Duty::CatchUp,
+            Some(ReplicaState::Behind | ReplicaState::Joining) => self.mode == Mode::CatchUp,
             _ => false,
         };
         let knows_peers =
-            || membership.in_sync().all(|node| self.store.peers.lock().1.contains_key(&node));
+            || membership.in_sync().all(|node| self.peers.current().contains_key(&node));
         has_work && is_rested && knows_peers() && hosted.volume.check_running().is_ok()
     }
 
     fn due(&self) -> impl Iterator<Item = Arc<Hosted>> {
-        self.store.volumes.on(&self.disk).into_iter().filter(|hosted| self.is_due(hosted))
+        self.host.volumes.on(&self.disk).into_iter().filter(|hosted| self.is_due(hosted))
     }
 
     fn has_had_turn(&self, hosted: &Hosted) -> bool {
@@ -86,7 +101,7 @@ impl Replication {
 
     /// A pull can stop anywhere, and the next does only what is left.
     fn should_make_way(&mut self) -> bool {
-        let is_over = self.duty == Duty::CatchUp && self.turn_began.elapsed() >= TURN_TIME;
+        let is_over = self.mode == Mode::CatchUp && self.turn_began.elapsed() >= TURN_TIME;
         if is_over {
             self.turn_began = Instant::now();
         }
@@ -99,10 +114,10 @@ impl Replication {
             let usage = hosted.volume.usage();
             (usage.is_whole(), self.has_had_turn(hosted), Reverse(usage.bytes))
         };
-        let (hosted, peers) = (self.due().min_by_key(urgency)?, self.store.peers.lock().1.clone());
+        let (hosted, peers) = (self.due().min_by_key(urgency)?, self.peers.current());
         self.turns.insert(hosted.volume.id(), hosted.volume.epoch());
         self.turn_began = Instant::now();
-        Pull::new(hosted, self.store.node(), peers).filter(|_| self.disk.failure().is_none())
+        Pull::new(hosted, self.host.node(), peers).filter(|_| self.disk.failure().is_none())
     }
 
     async fn conclude(&self, pull: &mut Pull) -> Result<(), Fault> {
@@ -112,11 +127,11 @@ impl Replication {
             *pull.hosted.freshness.lock() = Freshness::Verified;
         }
         if pull.state == ReplicaState::InSync {
-            let next = Instant::now() + self.store.config.compare_interval;
+            let next = Instant::now() + self.compare_interval;
             *pull.hosted.next_comparison.lock() = Some((epoch, next));
             return Ok(());
         }
-        let me = self.store.node();
+        let me = self.host.node();
         let membership =
             self.directory.advance(Replicas { volume, epoch, nodes: vec![me] }).await?;
         match membership.state_of(me) {
@@ -146,17 +161,17 @@ impl Job for Replication {
             return Ok(Step::Idle(INTERVAL));
         };
         let (volume, usage) = (pull.route.volume, pull.hosted.volume.usage());
-        let doing = match self.duty {
-            Duty::CatchUp => format!("copying volume {volume}, {} so far", ByteSize(usage.bytes)),
-            Duty::Repair if usage.is_whole() => format!("comparing volume {volume} with its peers"),
-            Duty::Repair => format!("repairing volume {volume}"),
+        let doing = match self.mode {
+            Mode::CatchUp => format!("copying volume {volume}, {} so far", ByteSize(usage.bytes)),
+            Mode::Repair if usage.is_whole() => format!("comparing volume {volume} with its peers"),
+            Mode::Repair => format!("repairing volume {volume}"),
         };
         if let Some(bytes) = pull.step().await {
             self.pull = Some(pull);
             return Ok(Step::Worked { bytes, doing });
         }
         let outcome = self.conclude(&mut pull).await;
-        let is_unrepaired = self.duty == Duty::Repair && !pull.hosted.volume.usage().is_whole();
+        let is_unrepaired = self.mode == Mode::Repair && !pull.hosted.volume.usage().is_whole();
         if outcome.is_err() || is_unrepaired {
             self.rest(volume);
         } else {

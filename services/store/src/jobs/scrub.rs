@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::fault::Fault;
-use hayloft_common::ids::VolumeId;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_common::units::Timestamp;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
 use hayloft_volumes::ScrubCursor;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::HostDisk;
-use crate::store::Store;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::host::Host;
 
 /// Only a Store that has run its jobs has this file.
 pub const BOOKMARK_NAME: &str = "scrub.json";
@@ -29,7 +29,8 @@ struct Bookmark {
 }
 
 pub struct Scrubber {
-    store: Arc<Store>,
+    interval: Duration,
+    host: Arc<Host>,
     disk: Arc<HostDisk>,
     bookmark: Option<Bookmark>,
     saved: Instant,
@@ -37,19 +38,19 @@ pub struct Scrubber {
 }
 
 impl Scrubber {
-    pub fn new(store: Arc<Store>, disk: Arc<HostDisk>) -> Self {
-        Self { store, disk, bookmark: None, saved: Instant::now(), requested: None }
+    pub fn new(host: Arc<Host>, disk: Arc<HostDisk>, interval: Duration) -> Self {
+        Self { interval, host, disk, bookmark: None, saved: Instant::now(), requested: None }
     }
 
     async fn scrub(&self, (id, cursor): Place) -> Result<(Option<Place>, Step), Fault> {
-        let hosted = self.store.volumes.get(id)?;
+        let hosted = self.host.volumes.get(id)?;
         let (next, progress) = hosted.run(move |hosted| hosted.volume.scrub(cursor)).await?;
         let doing = format!("scrubbing volume {id}, {}% done", progress.percent);
         Ok((next.map(|next| (id, next)), Step::Worked { bytes: progress.step_bytes, doing }))
     }
 
     fn first_after(&self, after: Option<VolumeId>) -> Option<Place> {
-        let mut ids = self.store.volumes.on(&self.disk).into_iter().map(|it| it.volume.id());
+        let mut ids = self.host.volumes.on(&self.disk).into_iter().map(|it| it.volume.id());
         ids.find(|&id| Some(id) > after).map(|id| (id, ScrubCursor::default()))
     }
 
@@ -87,7 +88,7 @@ impl Job for Scrubber {
         let Bookmark { pass_began, place } = self.bookmark().await?;
         let Some(place) = place else {
             let now = Timestamp::now();
-            let wait = pass_began.plus(self.store.config.scrub_interval).since(now);
+            let wait = pass_began.plus(self.interval).since(now);
             if wait.is_zero() {
                 self.keep(Bookmark { pass_began: now, place: self.first_after(None) }).await?;
             }

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::fault::Fault;
-use hayloft_common::jobs::{Job, Step, blocking};
-use hayloft_common::units::MIB;
-use hayloft_volumes::{Error, Need};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::units::MIB;
+use hayloft_common::runtime::disk::Need;
+use hayloft_common::runtime::jobs::{Job, Step, blocking};
+use hayloft_volumes::Error;
 
-use crate::disk::HostDisk;
-use crate::hosted::{Hosted, fault};
-use crate::shelf::log_recovery;
-use crate::store::Store;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::faults::fault;
+use crate::hosting::host::Host;
+use crate::hosting::hosted::Hosted;
+use crate::hosting::registry::log_recovery;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const SEAL_AFTER: Duration = Duration::from_millis(500);
@@ -23,15 +25,15 @@ const OPEN_INTERVAL: Duration = Duration::from_secs(60);
 const TORN_TAIL_BYTES_MAX: u64 = 80 * MIB;
 
 pub struct Upkeep {
-    store: Arc<Store>,
+    host: Arc<Host>,
     disk: Arc<HostDisk>,
     reopened: Instant,
     opened: Instant,
 }
 
 impl Upkeep {
-    pub fn new(store: Arc<Store>, disk: Arc<HostDisk>) -> Self {
-        Self { store, disk, reopened: Instant::now(), opened: Instant::now() }
+    pub fn new(host: Arc<Host>, disk: Arc<HostDisk>) -> Self {
+        Self { host, disk, reopened: Instant::now(), opened: Instant::now() }
     }
 }
 
@@ -47,16 +49,16 @@ impl Job for Upkeep {
     async fn step(&mut self) -> Result<Step, Fault> {
         let may_reopen = is_due(&mut self.reopened, REOPEN_INTERVAL);
         let may_open = is_due(&mut self.opened, OPEN_INTERVAL);
-        let (store, disk) = (self.store.clone(), self.disk.clone());
+        let (host, disk) = (self.host.clone(), self.disk.clone());
         blocking(move || {
             let mut outcome = Ok(Step::Idle(INTERVAL));
-            for hosted in store.volumes.on(&disk) {
+            for hosted in host.volumes.on(&disk) {
                 if let Err(error) = tend(&hosted, may_reopen) {
                     outcome = Err(fault(hosted.volume.id(), &error));
                 }
             }
             if may_open {
-                store.open_volumes(&disk)?;
+                host.open_volumes(&disk)?;
             }
             outcome
         })

@@ -3,20 +3,22 @@
 //! It copies no needle and has no pace, so a long copy never holds it up.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::NodeId;
-use hayloft_common::jobs::{Job, Step};
-use hayloft_common::replicas::Route;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::NodeId;
+use hayloft_common::protocol::replicas::Route;
+use hayloft_common::runtime::jobs::{Job, Step};
 
-use crate::disk::HostDisk;
-use crate::freshness::Freshness;
-use crate::hosted::Hosted;
-use crate::store::Store;
-use crate::transfer::pull_fates;
+use super::heartbeat::Member;
+use crate::hosting::disk::HostDisk;
+use crate::hosting::freshness::Freshness;
+use crate::hosting::host::Host;
+use crate::hosting::hosted::Hosted;
+use crate::replication::peer_table::PeerTable;
+use crate::replication::transfer::pull_fates;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
@@ -24,15 +26,23 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 const PEER_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Verification {
-    store: Arc<Store>,
+    peers: Arc<PeerTable>,
+    is_accepted: Arc<OnceLock<()>>,
+    host: Arc<Host>,
     disk: Arc<HostDisk>,
     /// Since when a Directory has been able to take an old copy out of service.
     accepted: Option<Instant>,
 }
 
 impl Verification {
-    pub fn new(store: Arc<Store>, disk: Arc<HostDisk>) -> Self {
-        Self { store, disk, accepted: None }
+    pub fn new(member: &Member, disk: Arc<HostDisk>) -> Self {
+        Self {
+            host: member.host.clone(),
+            peers: member.peers.clone(),
+            is_accepted: member.accepted.clone(),
+            disk,
+            accepted: None,
+        }
     }
 
     /// What the peers showed, if any could be asked. Those in `silent` are not tried again.
@@ -41,7 +51,7 @@ impl Verification {
         hosted: &Arc<Hosted>,
         silent: &mut BTreeSet<NodeId>,
     ) -> Option<Freshness> {
-        let (me, peers) = (self.store.node(), self.store.peers.lock().1.clone());
+        let (me, peers) = (self.host.node(), self.peers.current());
         let mut route = Route::new(hosted.volume.id(), hosted.volume.membership(), peers);
         let others = |route: &Route, silent: &BTreeSet<NodeId>| -> Vec<NodeId> {
             route
@@ -86,13 +96,13 @@ impl Job for Verification {
         let is_waiting =
             |it: &Arc<Hosted>| matches!(it.freshness(), Freshness::Unverified | Freshness::Assumed);
         let waiting = self
-            .store
+            .host
             .volumes
             .on(&self.disk)
             .into_iter()
             .filter(|it| is_waiting(it) && it.has_peers());
         let accepted =
-            self.store.accepted.get().map(|()| *self.accepted.get_or_insert_with(Instant::now));
+            self.is_accepted.get().map(|()| *self.accepted.get_or_insert_with(Instant::now));
         let may_assume = accepted.is_some_and(|since| since.elapsed() >= PEER_PATIENCE);
         let (mut silent, mut rest) = (BTreeSet::new(), INTERVAL);
         for hosted in waiting {

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, bail};
 use futures_util::future::try_join_all;
-use hayloft_common::directory::{DirectoryApi, ListRequest, PAGE_ROWS_MAX, Row};
-use hayloft_common::ids::{Address, NeedleId, VolumeId};
-use hayloft_common::key::Key;
-use hayloft_common::manifest::INLINE_BYTES_MAX;
-use hayloft_common::needle::Version;
+use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::manifest::INLINE_BYTES_MAX;
+use hayloft_common::model::needle::Version;
+use hayloft_common::protocol::directory::{DirectoryApi, ListRequest, PAGE_ROWS_MAX, Row};
 use hayloft_directory::Directory;
 use hayloft_store::Mirror;
 use indicatif::ProgressBar;
@@ -136,7 +136,7 @@ impl<'a> KeyCopier<'a> {
 
     /// An outage must not cost the backup the only photo that it has for a key.
     async fn keep_earlier(&mut self, key: &Key) -> Option<Row> {
-        let row = self.earlier?.hint(key.clone()).await.ok()??;
+        let row = self.earlier?.api().hint(key.clone()).await.ok()??;
         let chunks = self.mirror.chunks_of(row.address).await;
         chunks
             .iter()

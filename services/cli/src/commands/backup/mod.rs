@@ -17,9 +17,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use hayloft_common::ids::{ClusterId, VolumeId};
-use hayloft_common::rpc::{Dialer, parse_base_url};
-use hayloft_common::units::{ByteSize, Timestamp};
+use hayloft_common::model::ids::{ClusterId, VolumeId};
+use hayloft_common::model::units::{ByteSize, Timestamp};
+use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::Directory;
 use hayloft_directory::metadata::Redb;
 use hayloft_store::Mirror;
@@ -31,7 +31,7 @@ use self::source::Source;
 use super::cluster::Access;
 use super::offline::Offline;
 use crate::output::spinner;
-use crate::roles::flags::Database;
+use crate::shared_flags::Database;
 
 const NOTE_NAME: &str = "backup.json";
 const DRAFT_FOLDER: &str = "directory.tmp";
@@ -68,7 +68,7 @@ impl Backup {
     }
 
     fn check_folder(&self, source: ClusterId) -> Result<()> {
-        hayloft_volumes::create_folder(&self.folder)?;
+        hayloft_common::runtime::disk::create_folder(&self.folder)?;
         let Ok(note) = fs::read(self.folder.join(NOTE_NAME)) else {
             let mut names = fs::read_dir(&self.folder)?.flatten();
             ensure!(
@@ -106,7 +106,7 @@ impl Backup {
 
     fn adopt_catalog(&self) -> Result<()> {
         let (draft, place) = (self.folder.join(DRAFT_FOLDER), self.folder.join(Database::FOLDER));
-        hayloft_volumes::create_folder(&place)?;
+        hayloft_common::runtime::disk::create_folder(&place)?;
         fs::rename(draft.join(Redb::FILE_NAME), place.join(Redb::FILE_NAME))?;
         fs::File::open(place)?.sync_all()?;
         Ok(fs::remove_dir_all(draft)?)

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use hayloft_common::auth::TokenRecord;
-use hayloft_common::directory::{BulletinRequest, DirectoryApi};
-use hayloft_common::fault::{Code, Fault};
-use hayloft_common::ids::{ClusterId, VolumeId};
-use hayloft_common::peers::Connector;
-use hayloft_common::replicas::Route;
-use hayloft_common::rpc::Dialer;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{ClusterId, VolumeId};
+use hayloft_common::protocol::auth::TokenRecord;
+use hayloft_common::protocol::directory::{self, DirectoryApi, MapRequest};
+use hayloft_common::protocol::peers::Connector;
+use hayloft_common::protocol::replicas::Route;
+use hayloft_common::protocol::rpc::Dialer;
 
 const TRIES_MAX: usize = 20;
 /// Once one volume has been waited for, the Stores have had their time to return.
@@ -30,25 +30,25 @@ pub struct Source {
 impl Source {
     pub fn new(dialer: Dialer, url: String) -> Self {
         let (directory, (routes, tokens, unreadable)) =
-            (dialer.remote("Directory", vec![url]), Default::default());
+            (directory::connect(&dialer, vec![url]), Default::default());
         Self { directory, connector: Connector::new(dialer, None), routes, tokens, unreadable }
     }
 
     pub async fn refresh(&mut self) -> Result<ClusterId> {
-        let bulletin = self
+        let update = self
             .directory
-            .bulletin(BulletinRequest { cluster: None, map_version: Default::default() })
+            .map_update(MapRequest { cluster: None, map_version: Default::default() })
             .await?;
         ensure!(
-            !bulletin.is_stale,
+            !update.is_stale,
             "the Directory's data is out of date or empty, so keys would be missing; see `hayloft status`"
         );
-        let roster = bulletin.changes.roster.context("the Directory named no Store")?;
+        let roster = update.changes.roster.context("the Directory named no Store")?;
         let peers = self.connector.connect_all(&Default::default(), &roster.stores);
         let route = |(id, membership)| (id, Route::new(id, membership, peers.clone()));
         (self.routes, self.tokens) =
-            (bulletin.changes.volumes.into_iter().map(route).collect(), roster.tokens);
-        Ok(bulletin.cluster)
+            (update.changes.volumes.into_iter().map(route).collect(), roster.tokens);
+        Ok(update.cluster)
     }
 
     pub async fn volumes(&mut self) -> Result<Vec<VolumeId>> {

@@ -13,7 +13,7 @@ use deadpool::Runtime;
 use deadpool::managed::{Object, PoolError};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use hayloft_common::ids::random_u64;
+use hayloft_common::model::ids::random_u64;
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
-use hayloft_common::fault::with_causes;
-use hayloft_common::ids::random_u64;
+use hayloft_common::model::fault::with_causes;
+use hayloft_common::model::ids::random_u64;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_postgres::config::{LoadBalanceHosts, SslMode, TargetSessionAttrs};

@@ -12,8 +12,8 @@
 use std::ops::Range;
 
 use futures_util::TryFutureExt;
-use hayloft_common::fault::with_causes;
-use hayloft_common::ids::random_u64;
+use hayloft_common::model::fault::with_causes;
+use hayloft_common::model::ids::random_u64;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error, SimpleQueryMessage};

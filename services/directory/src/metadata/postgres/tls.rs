@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use hayloft_common::tls::{
+use hayloft_common::runtime::tls::{
     Authorities, Check, Verifier, read_certificates, read_certified_key, read_pem,
 };
 use rustls::crypto::aws_lc_rs;

@@ -1,0 +1,284 @@
+//! The JSON of the public and admin APIs. Fields are added, and never renamed or removed.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::model::ids::{Cookie, NodeId, TokenId, VolumeId};
+use crate::model::key::Key;
+use crate::runtime::jobs::JobStatus;
+pub use crate::runtime::metrics::Traffic;
+pub use crate::runtime::web::Problem;
+
+/// The reply to an upload or a restore, and an entry of a listing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Photo {
+    pub key: Option<Key>,
+    /// The key's cookie, or the address's if there is no key.
+    pub cookie: Cookie,
+    pub url: String,
+    pub address: String,
+    /// The absolute URL to give a browser.
+    pub link: String,
+    pub volume: VolumeId,
+    pub size: u64,
+    pub content_type: String,
+    pub etag: String,
+    /// The path of each stored size, by name.
+    pub sizes: std::collections::BTreeMap<String, String>,
+    pub created: String,
+    pub expires: Option<String>,
+}
+
+/// An entry of the trash.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct TrashedPhoto {
+    #[serde(flatten)]
+    pub photo: Photo,
+    /// The path to `POST` to.
+    pub restore: String,
+    pub restorable_until: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "{T}Page")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Page<T> {
+    pub photos: Vec<T>,
+    /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
+    pub next: Option<String>,
+    /// Volumes that could not be asked, so that this page of the trash lacks their photos.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unreachable_volumes: Vec<VolumeId>,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "lowercase")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub enum Health {
+    Ok,
+    Degraded,
+    Critical,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Status {
+    pub health: Health,
+    pub problems: Vec<String>,
+    pub stores: usize,
+    pub stores_up: usize,
+    pub volumes: usize,
+    pub writable_volumes: usize,
+    pub needles: u64,
+    pub bytes: u64,
+    pub garbage_bytes: u64,
+    pub free_bytes: u64,
+    pub jobs: Vec<NodeJob>,
+    pub is_rebuilding: bool,
+    /// Whether the Directory that answered is the one that plans.
+    pub is_planning: bool,
+    /// How many copies of each volume the cluster keeps. Zero from a server that does not say.
+    #[serde(default)]
+    pub replicas: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct NodeJob {
+    /// Missing for the Directory's own jobs.
+    pub node: Option<NodeId>,
+    #[serde(flatten)]
+    pub job: JobStatus,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Volumes {
+    pub volumes: Vec<VolumeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct VolumeInfo {
+    pub id: VolumeId,
+    pub state: VolumeState,
+    pub bytes: u64,
+    pub garbage_bytes: u64,
+    pub capacity_bytes: u64,
+    pub needles: u64,
+    pub replicas: Vec<ReplicaInfo>,
+    /// Stores that are making a copy beyond those that the volume needs, as in a move.
+    pub incoming: Vec<NodeId>,
+    pub epoch: u32,
+    /// How many of its replicas are in sync and can be read now.
+    #[serde(default)]
+    pub readable_replicas: Option<usize>,
+    /// An operator has given it up for lost. Its state is then `read-only`.
+    #[serde(default)]
+    pub written_off: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub enum VolumeState {
+    Writable,
+    Full,
+    ReadOnly,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct ReplicaInfo {
+    pub node: NodeId,
+    pub in_sync: bool,
+    pub damaged_needles: u64,
+}
+
+/// A page of the keys whose photos lie on one volume, wholly or in part.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct VolumeKeys {
+    pub keys: Vec<Key>,
+    /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
+    pub next: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Nodes {
+    pub nodes: Vec<NodeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct NodeInfo {
+    pub id: NodeId,
+    pub role: Role,
+    pub url: String,
+    pub rack: String,
+    pub up: bool,
+    pub read_only: bool,
+    pub draining: bool,
+    /// How many volumes it has a replica of.
+    pub volumes: usize,
+    /// Of its disks, as last heard.
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub traffic: Option<Traffic>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub enum Role {
+    Store,
+    Cache,
+}
+
+/// A URL that works for a while with no token and no cookie.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct SignedUrl {
+    pub url: String,
+    /// The absolute URL to give a browser.
+    pub link: String,
+    pub expires: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub enum TokenRole {
+    /// Reads `/metrics`.
+    Metrics,
+    /// Uploads, lists, deletes, restores and signs.
+    Write,
+    /// Does all that, and uses the admin API.
+    Admin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct TokenRequest {
+    pub role: TokenRole,
+    #[serde(default)]
+    pub name: String,
+    /// Only keys that start with this. For the role `write`.
+    pub prefix: Option<String>,
+    /// Requests a second, at each process.
+    pub rate: Option<u32>,
+    /// Such as `30d`.
+    pub lifetime: Option<String>,
+}
+
+impl TokenRequest {
+    /// With no name and no limits.
+    pub fn new(role: TokenRole) -> Self {
+        Self { role, name: String::new(), prefix: None, rate: None, lifetime: None }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct TokenInfo {
+    pub id: TokenId,
+    pub name: String,
+    pub role: TokenRole,
+    pub prefix: Option<String>,
+    pub rate: Option<u32>,
+    pub created: String,
+    pub expires: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct NewToken {
+    /// It is shown only this once.
+    pub token: String,
+    #[serde(flatten)]
+    pub info: TokenInfo,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Tokens {
+    pub tokens: Vec<TokenInfo>,
+}
+
+/// Bytes a second on each disk. Where one is null, each Store goes by its own flag.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Limits {
+    pub compact: Option<u64>,
+    pub scrub: Option<u64>,
+    pub copy: Option<u64>,
+}
+
+/// Types that JSON has as plain text or a number.
+macro_rules! described_as {
+    ($plain:ty: $($name:ty),*) => {$(
+        impl JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                <$plain>::json_schema(generator)
+            }
+        }
+    )*};
+}
+
+described_as!(String: Cookie, Key, NodeId, TokenId);
+described_as!(u32: VolumeId);

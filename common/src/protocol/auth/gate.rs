@@ -1,0 +1,221 @@
+//! The check that guards every route but reads and health.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::token::id_of;
+use super::{Secret, TokenRecord};
+use crate::model::fault::{Code, Fault};
+use crate::model::ids::TokenId;
+use crate::model::key::Key;
+use crate::model::needle::has_passed;
+use crate::model::units::Timestamp;
+use crate::protocol::api::TokenRole;
+
+const SESSION_PREFIX: &str = "hls_";
+const SESSION_TIME: Duration = Duration::from_secs(12 * 3600);
+/// A token's rate lets this long's worth of requests come at once.
+const BURST_TIME: Duration = Duration::from_secs(1);
+
+/// Who may call an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Anyone,
+    Metrics,
+    Write,
+    Admin,
+    /// Only the secret itself, as the services use it.
+    Cluster,
+}
+
+/// What a request's token allows beyond its role.
+#[derive(Clone, Debug, Default)]
+pub struct Grant {
+    pub prefix: Option<String>,
+    token: Option<TokenId>,
+    /// Nothing that it makes lasts longer than it does.
+    until: Option<Timestamp>,
+}
+
+impl Grant {
+    /// Takes the key of the photo concerned, if it has one.
+    pub fn permit(&self, key: Option<&Key>) -> Result<(), Fault> {
+        match &self.prefix {
+            Some(prefix) if !key.is_some_and(|key| key.as_str().starts_with(prefix)) => {
+                Err(self.out_of_bounds())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The prefix to list, for one that was asked for.
+    pub fn narrow(&self, asked: &str) -> Result<String, Fault> {
+        match self.prefix.as_deref().unwrap_or_default() {
+            own if asked.starts_with(own) => Ok(asked.to_owned()),
+            own if own.starts_with(asked) => Ok(own.to_owned()),
+            _ => Err(self.out_of_bounds()),
+        }
+    }
+
+    fn out_of_bounds(&self) -> Fault {
+        Fault::new(
+            Code::Forbidden,
+            format!(
+                "this token is only for keys that start with {:?}",
+                self.prefix.as_deref().unwrap_or_default()
+            ),
+        )
+    }
+}
+
+struct Held {
+    record: TokenRecord,
+    /// When the requests that it has made would have ended, at its rate.
+    busy_until: Mutex<Instant>,
+}
+
+impl Held {
+    fn take_turn(&self) -> Result<(), Fault> {
+        let Some(rate) = self.record.rate else { return Ok(()) };
+        let (mut busy_until, now) = (self.busy_until.lock(), Instant::now());
+        let next = busy_until.max(now) + Duration::from_secs(1) / rate.max(1);
+        if next > now + BURST_TIME {
+            return Err(Fault::new(
+                Code::RateLimited,
+                format!("this token is limited to {rate} requests a second"),
+            ));
+        }
+        *busy_until = next;
+        Ok(())
+    }
+}
+
+type LookAgain = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+
+/// Clones share one set of tokens.
+#[derive(Clone)]
+pub struct Gate {
+    pub secret: Secret,
+    tokens: Arc<RwLock<HashMap<TokenId, Arc<Held>>>>,
+    look_again: Arc<OnceLock<LookAgain>>,
+}
+
+impl Gate {
+    pub fn new(secret: Secret) -> Self {
+        Self { secret, tokens: Arc::default(), look_again: Arc::default() }
+    }
+
+    pub fn set_tokens(&self, records: Vec<TokenRecord>) {
+        let mut tokens = self.tokens.write();
+        let fresh = |record| Arc::new(Held { record, busy_until: Instant::now().into() });
+        *tokens = records
+            .into_iter()
+            .map(|it| (it.id, tokens.get(&it.id).cloned().unwrap_or_else(|| fresh(it))))
+            .collect();
+    }
+
+    /// `look_again` is to bring the tokens up to date, so that a new one works at once.
+    pub fn on_unknown_token(
+        &self,
+        look_again: impl Fn() -> BoxFuture<'static, ()> + Send + Sync + 'static,
+    ) {
+        self.look_again.get_or_init(|| Box::new(look_again));
+    }
+
+    /// A token for a browser to keep.
+    pub fn open_session(&self, grant: &Grant) -> Result<String, Fault> {
+        Ok(self.delegate(SESSION_PREFIX, grant, SESSION_TIME, ())?.0)
+    }
+
+    /// Seals a claim, after `prefix`, that ends no later than the token that it came from.
+    pub fn delegate(
+        &self,
+        prefix: &str,
+        grant: &Grant,
+        lifetime: Duration,
+        claim: impl Serialize,
+    ) -> Result<(String, Timestamp), Fault> {
+        let until = Timestamp::now().plus(lifetime).min(grant.until.unwrap_or(Timestamp::MAX));
+        Ok((format!("{prefix}{}", self.secret.seal(prefix, &(until, grant.token, claim))?), until))
+    }
+
+    /// What [`Self::delegate`] sealed and until when, unless its token has been revoked.
+    pub async fn redeem<T: DeserializeOwned>(
+        &self,
+        prefix: &str,
+        sealed: &str,
+    ) -> Option<(Timestamp, T)> {
+        let (until, token, claim): (_, Option<TokenId>, _) = self.secret.unseal(prefix, sealed)?;
+        if let Some(id) = token {
+            self.find(id).await?;
+        }
+        Some((until, claim))
+    }
+
+    async fn find(&self, id: TokenId) -> Option<Arc<Held>> {
+        let known = || self.tokens.read().get(&id).cloned();
+        if known().is_none() {
+            self.look_again.get()?().await;
+        }
+        known()
+    }
+
+    pub async fn check(&self, headers: &HeaderMap, access: Access) -> Result<Grant, Fault> {
+        let refuse = |detail: &str| Fault::new(Code::Unauthorized, detail);
+        let presented =
+            headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let token = match presented.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
+            _ if access == Access::Anyone => return Ok(Grant::default()),
+            Some((_, token)) if self.secret.is(token.trim()) => return Ok(Grant::default()),
+            Some((_, token)) => token.trim(),
+            None => {
+                return Err(refuse("this request needs a token; send Authorization: Bearer TOKEN"));
+            }
+        };
+        let invalid =
+            || refuse("the token is not valid, or has been revoked; see `hayloft token list`");
+        let (until, held) = match token.strip_prefix(SESSION_PREFIX) {
+            Some(sealed) => match self.secret.unseal(SESSION_PREFIX, sealed).ok_or_else(invalid)? {
+                (until, Some(id)) => (Some(until), Some(self.find(id).await.ok_or_else(invalid)?)),
+                (until, None) => (Some(until), None),
+            },
+            None => {
+                let held = self.find(id_of(token).ok_or_else(invalid)?).await;
+                (None, Some(held.filter(|held| held.record.is(token)).ok_or_else(invalid)?))
+            }
+        };
+        let record = held.as_ref().map(|held| &held.record);
+        let until = until.or(record.and_then(|record| record.expires));
+        if has_passed(until) {
+            return Err(refuse("the token has expired"));
+        }
+        match (record.map_or(TokenRole::Admin, |record| record.role), access) {
+            (_, Access::Cluster) => {
+                return Err(refuse("this request needs the cluster's secret, not a token"));
+            }
+            (TokenRole::Admin, _)
+            | (TokenRole::Write, Access::Write)
+            | (TokenRole::Metrics, Access::Metrics) => {}
+            _ => {
+                return Err(Fault::new(
+                    Code::Forbidden,
+                    format!("this request needs a token with the role {access:?}").to_lowercase(),
+                ));
+            }
+        }
+        held.as_ref().map_or(Ok(()), |held| held.take_turn())?;
+        Ok(Grant {
+            prefix: record.and_then(|record| record.prefix.clone()),
+            token: record.map(|record| record.id),
+            until,
+        })
+    }
+}

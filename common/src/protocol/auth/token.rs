@@ -1,0 +1,60 @@
+//! A token is `hl_ID_RANDOM`. Only a hash of it is kept.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
+
+use super::Secret;
+use crate::model::ids::{TokenId, random_u64};
+use crate::model::units::Timestamp;
+use crate::protocol::api::{TokenInfo, TokenRole};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TokenRecord {
+    pub id: TokenId,
+    /// It is as long and as random as a key, so a slow hash would add nothing.
+    hash: String,
+    pub name: String,
+    pub role: TokenRole,
+    pub prefix: Option<String>,
+    /// Requests a second, at each process.
+    pub rate: Option<u32>,
+    pub created: Timestamp,
+    pub expires: Option<Timestamp>,
+}
+
+fn hash(token: &str) -> String {
+    BASE64_STANDARD.encode(digest(&SHA256, token.as_bytes()))
+}
+
+pub(super) fn id_of(token: &str) -> Option<TokenId> {
+    token.strip_prefix("hl_")?.split_once('_')?.0.parse().ok()
+}
+
+impl TokenRecord {
+    /// With no limits yet. Also returns the token itself.
+    pub fn new(name: String, role: TokenRole) -> (Self, String) {
+        let id = TokenId(random_u64());
+        let token = format!("hl_{id}_{}", Secret::random().expose());
+        let (hash, created) = (hash(&token), Timestamp::now());
+        (Self { id, hash, name, role, prefix: None, rate: None, created, expires: None }, token)
+    }
+
+    pub(super) fn is(&self, token: &str) -> bool {
+        hash(token).as_bytes().ct_eq(self.hash.as_bytes()).into()
+    }
+
+    pub fn describe(&self) -> TokenInfo {
+        let Self { id, name, role, prefix, rate, created, expires, .. } = self.clone();
+        TokenInfo {
+            id,
+            name,
+            role,
+            prefix,
+            rate,
+            created: created.to_string(),
+            expires: expires.map(|it| it.to_string()),
+        }
+    }
+}

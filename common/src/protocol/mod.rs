@@ -1,0 +1,16 @@
+//! What the services say to each other and to clients, who may say it, and how a volume's replicas
+//! are reached.
+//!
+//! It uses `model` and `runtime`. A message may gain fields, and a node of the release before must
+//! still understand it: `encoding` has the rules.
+
+pub mod access_log;
+pub mod api;
+pub mod auth;
+pub mod directory;
+pub mod encoding;
+pub mod peers;
+pub mod replicas;
+pub mod routes;
+pub mod rpc;
+pub mod store;

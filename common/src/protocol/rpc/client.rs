@@ -1,0 +1,195 @@
+//! The calling side: connections, the choice of encoding, and failing over between servers.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::wire::{decode, encode, path_of};
+use crate::model::fault::{Code, Fault, with_causes};
+use crate::protocol::auth::Secret;
+use crate::protocol::encoding::Encoding;
+use crate::runtime::request_id::{CURRENT, REQUEST_ID};
+use crate::runtime::tls::Trust;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Shorter than a server's patience, so that no call is sent on a connection as it closes.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A server that took only the positional encoding may have been upgraded after this long.
+const FALLBACK_TIME: Duration = Duration::from_secs(5);
+
+/// An HTTP client that follows no redirect, so that a token goes only where it was sent.
+pub fn http_client(
+    trust: &Trust,
+    configure: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
+) -> Result<reqwest::Client, Fault> {
+    let builder = || {
+        let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
+        let builder = configure(builder.http1_only().pool_idle_timeout(IDLE_TIMEOUT));
+        match trust.client_config() {
+            Some(config) => builder.tls_backend_preconfigured(config),
+            None => builder,
+        }
+    };
+    // A machine with no root certificates can still speak plain HTTP.
+    builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(|error| {
+        Fault::new(Code::Internal, format!("cannot make an HTTP client: {}", with_causes(&error)))
+    })
+}
+
+/// Checks a service's base URL and drops its trailing slash.
+pub fn parse_base_url(text: &str) -> Result<String, Fault> {
+    match reqwest::Url::parse(text.trim()) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") && url.query().is_none() => {
+            Ok(url.as_str().trim_end_matches('/').to_owned())
+        }
+        _ => Err(Fault::bad_request("a service's URL looks like http://127.0.0.1:8090")),
+    }
+}
+
+/// The connection pool and the secret that this process calls other services with.
+#[derive(Clone)]
+pub struct Dialer {
+    client: reqwest::Client,
+    secret: Secret,
+}
+
+impl Dialer {
+    pub fn new(secret: Secret, trust: &Trust) -> Result<Self, Fault> {
+        let client =
+            http_client(trust, |builder| builder.no_proxy().connect_timeout(CONNECT_TIMEOUT))?;
+        Ok(Self { client, secret })
+    }
+
+    /// With the id of the request being served, and no token.
+    pub fn request(&self, method: http::Method, url: String) -> reqwest::RequestBuilder {
+        let id = CURRENT.try_with(|id| id.to_header());
+        id.into_iter()
+            .fold(self.client.request(method, url), |request, id| request.header(REQUEST_ID, id))
+    }
+
+    /// A service that any of `urls` can answer for.
+    pub fn remote(&self, role: &'static str, urls: Vec<String>) -> Remote {
+        Remote {
+            dialer: self.clone(),
+            role,
+            servers: urls
+                .into_iter()
+                .map(|url| Server { url, fell_back: Mutex::default() })
+                .collect(),
+            preferred: AtomicUsize::new(0),
+        }
+    }
+}
+
+pub struct Remote {
+    dialer: Dialer,
+    role: &'static str,
+    servers: Vec<Server>,
+    preferred: AtomicUsize,
+}
+
+struct Server {
+    url: String,
+    /// When it last turned out to take only the positional encoding.
+    fell_back: Mutex<Option<Instant>>,
+}
+
+enum Outcome {
+    Answered(http::StatusCode, bytes::Bytes, Encoding),
+    Silent(reqwest::Error),
+}
+
+impl Remote {
+    /// Goes through the URLs until one can answer, and starts with that one the next time.
+    pub(crate) async fn call<Reply: DeserializeOwned>(
+        &self,
+        path: &str,
+        request: &impl Serialize,
+        deadline: Duration,
+        may_repeat: bool,
+    ) -> Result<Reply, Fault> {
+        let mut fault = Fault::unavailable("no URL is known for the service");
+        let first = self.preferred.load(Ordering::Relaxed);
+        for turn in first..first + self.servers.len() {
+            let server @ Server { url, .. } = &self.servers[turn % self.servers.len()];
+            let never_sent;
+            (fault, never_sent) = match self.negotiate(server, path, request, deadline).await? {
+                Outcome::Answered(status, reply, encoding) if status.is_success() => {
+                    return decode(encoding, &reply);
+                }
+                Outcome::Answered(status, reply, _) => (self.refusal(url, status, &reply), false),
+                Outcome::Silent(error) => {
+                    let never_sent = error.is_connect();
+                    let cause = with_causes(&error.without_url());
+                    (self.unavailable(url, &format!("does not answer: {cause}")), never_sent)
+                }
+            };
+            if fault.code != Code::Unavailable {
+                break;
+            }
+            self.preferred.store((turn + 1) % self.servers.len(), Ordering::Relaxed);
+            if !may_repeat && !never_sent {
+                break;
+            }
+        }
+        Err(fault)
+    }
+
+    /// Makes the call in the best encoding that the server takes.
+    async fn negotiate(
+        &self,
+        server: &Server,
+        call: &str,
+        request: &impl Serialize,
+        deadline: Duration,
+    ) -> Result<Outcome, Fault> {
+        let post = async |encoding: Encoding| {
+            let url = format!("{}{}", server.url, path_of(encoding, call));
+            let post = self.dialer.request(http::Method::POST, url).timeout(deadline);
+            let post =
+                post.bearer_auth(self.dialer.secret.expose()).body(encode(encoding, request)?);
+            let exchange = async {
+                let response = post.send().await?;
+                Ok(Outcome::Answered(response.status(), response.bytes().await?, encoding))
+            };
+            Ok::<_, Fault>(exchange.await.unwrap_or_else(Outcome::Silent))
+        };
+        let lacks_route = |outcome: &Outcome| {
+            matches!(outcome, Outcome::Answered(http::StatusCode::NOT_FOUND, ..))
+        };
+        if server.fell_back.lock().is_some_and(|at| at.elapsed() < FALLBACK_TIME) {
+            return post(Encoding::Positional).await;
+        }
+        let named = post(Encoding::Named).await?;
+        if !lacks_route(&named) {
+            return Ok(named);
+        }
+        let positional = post(Encoding::Positional).await?;
+        // One that lacks both routes lacks only this call.
+        if !lacks_route(&positional) {
+            *server.fell_back.lock() = Some(Instant::now());
+        }
+        Ok(positional)
+    }
+
+    /// Services never answer each other with 401 or 404 about a photo, so passing one on would lie.
+    fn refusal(&self, url: &str, status: http::StatusCode, reply: &[u8]) -> Fault {
+        match serde_json::from_slice::<Fault>(reply) {
+            Ok(fault) if fault.code == Code::Unauthorized => {
+                self.unavailable(url, "has another secret; give every node the same one")
+            }
+            Ok(fault) if fault.code != Code::NotFound => fault,
+            _ => self.unavailable(
+                url,
+                &format!("answered {status}; check the URL, and upgrade it if it is older"),
+            ),
+        }
+    }
+
+    fn unavailable(&self, url: &str, what: &str) -> Fault {
+        Fault::unavailable(format!("the {} at {url} {what}", self.role))
+    }
+}

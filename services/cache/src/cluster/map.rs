@@ -1,0 +1,166 @@
+//! This Cache's copy of the volume map. Reads go on from it while the Directory is down.
+//!
+//! Invariant: a volume's epoch here never falls, whoever the news of it comes from.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{ClusterId, VolumeId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::directory::{
+    DirectoryApi, LinkPolicy, MapRequest, MapUpdate, MapVersion, Roster,
+};
+use hayloft_common::protocol::peers::{Connector, Peers};
+use hayloft_common::protocol::replicas::Route;
+use parking_lot::RwLock;
+use rpds::RedBlackTreeMapSync;
+
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub routes: RedBlackTreeMapSync<VolumeId, Arc<Route>>,
+    pub targets: Vec<VolumeId>,
+    pub trash_time: Duration,
+    pub links: LinkPolicy,
+    /// When the latest update was asked for.
+    pub as_of: Option<Instant>,
+    peers: Peers,
+    version: MapVersion,
+    cluster: Option<ClusterId>,
+    is_stale: bool,
+}
+
+impl Snapshot {
+    /// What an old copy of the Directory's database lacks may exist all the same.
+    pub fn check_trusted(&self) -> Result<(), Fault> {
+        let stale = || {
+            Fault::unavailable("the Directory's data cannot be trusted now; see `hayloft status`")
+        };
+        (!self.is_stale).then_some(()).ok_or_else(stale)
+    }
+
+    fn learn(&mut self, volume: VolumeId, membership: Membership) {
+        if self.routes.get(&volume).is_none_or(|known| known.membership.epoch < membership.epoch) {
+            let route = Route::new(volume, membership, self.peers.clone());
+            self.routes.insert_mut(volume, route.into());
+        }
+    }
+}
+
+pub struct VolumeMap {
+    directory: Arc<dyn DirectoryApi>,
+    connector: Connector,
+    gate: Gate,
+    current: RwLock<Arc<Snapshot>>,
+    /// When the latest refresh began if it succeeded, and when it ended if it failed.
+    refreshed: tokio::sync::Mutex<Option<(Instant, Result<(), Fault>)>>,
+}
+
+impl VolumeMap {
+    pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector, gate: Gate) -> Self {
+        let (current, refreshed) = Default::default();
+        Self { directory, connector, gate, current, refreshed }
+    }
+
+    pub fn current(&self) -> Arc<Snapshot> {
+        self.current.read().clone()
+    }
+
+    pub async fn check_ready(&self) -> Result<(), Fault> {
+        if self.current().routes.is_empty() {
+            self.refresh().await?;
+        }
+        if self.current().routes.is_empty() {
+            return Err(Fault::unavailable("the cluster has no volume yet; see `hayloft status`"));
+        }
+        Ok(())
+    }
+
+    fn known(&self, volume: VolumeId) -> Option<Arc<Route>> {
+        self.current.read().routes.get(&volume).cloned()
+    }
+
+    /// Fails with "not found" only on the fresh word of a Directory that can be trusted.
+    pub async fn route(&self, volume: VolumeId) -> Result<Arc<Route>, Fault> {
+        let route = match self.known(volume) {
+            Some(route) => route,
+            None => {
+                Box::pin(self.refresh()).await?;
+                let unknown =
+                    || self.current().check_trusted().err().unwrap_or_else(Fault::no_such_photo);
+                self.known(volume).ok_or_else(unknown)?
+            }
+        };
+        if route.membership.is_written_off() {
+            return Err(Fault::new(
+                Code::Lost,
+                format!("this photo was lost with volume {volume}, which has been written off"),
+            ));
+        }
+        Ok(route)
+    }
+
+    /// Takes a membership that a replica or the Directory has passed on, if it is newer.
+    pub fn learn(&self, volume: VolumeId, membership: Membership) {
+        if self.known(volume).is_some_and(|known| known.membership.epoch < membership.epoch) {
+            Arc::make_mut(&mut self.current.write()).learn(volume, membership);
+        }
+    }
+
+    /// Gets a map no older than this call. Callers that wait together share one request.
+    pub async fn refresh(&self) -> Result<(), Fault> {
+        let asked = Instant::now();
+        let mut refreshed = self.refreshed.lock().await;
+        if let Some((_, outcome)) = refreshed.as_ref().filter(|(at, _)| *at > asked) {
+            return outcome.clone();
+        }
+        let (began, known) = (Instant::now(), self.current());
+        // A Directory with no volumes may be about to be rebuilt as another cluster's.
+        let cluster = known.cluster.filter(|_| !known.routes.is_empty());
+        let map_version = cluster.map_or_else(MapVersion::default, |_| known.version);
+        let request = MapRequest { cluster, map_version };
+        let outcome =
+            self.directory.map_update(request).await.map(|update| self.adopt(update, began));
+        if outcome.as_ref().is_err_and(|fault| fault.code == Code::WrongCluster) {
+            Arc::make_mut(&mut self.current.write()).is_stale = true;
+        }
+        // To a client this is a passing fault, and no conflict of its own making.
+        let outcome = outcome.map_err(|fault| Fault::unavailable(fault.detail));
+        *refreshed = Some((if outcome.is_ok() { began } else { Instant::now() }, outcome.clone()));
+        outcome
+    }
+
+    fn adopt(&self, update: MapUpdate, as_of: Instant) {
+        let MapUpdate { cluster, changes, targets, stores_down, is_stale, trash_time, links } =
+            update;
+        let mut current = self.current.write();
+        let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
+        if let Some(Roster { stores, tokens, .. }) = changes.roster {
+            self.gate.set_tokens(tokens);
+            peers = self.connector.connect_all(&peers, &stores);
+            let reconnect = |(&id, route): (&VolumeId, &Arc<Route>)| {
+                (id, Arc::new(Route::new(id, route.membership.clone(), peers.clone())))
+            };
+            routes = routes.iter().map(reconnect).collect();
+        }
+        stores_down.iter().filter_map(|node| peers.get(node)).for_each(|peer| peer.suspect());
+        let (version, cluster, as_of) = (changes.version, Some(cluster), Some(as_of));
+        let mut snapshot = Snapshot {
+            routes,
+            targets,
+            trash_time,
+            links,
+            as_of,
+            peers,
+            version,
+            cluster,
+            is_stale,
+        };
+        changes
+            .volumes
+            .into_iter()
+            .for_each(|(volume, membership)| snapshot.learn(volume, membership));
+        *current = Arc::new(snapshot);
+    }
+}

@@ -1,0 +1,33 @@
+//! A Cache's settings.
+
+use std::time::Duration;
+
+use crate::images::Sizes;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Where clients reach this Cache.
+    pub url: String,
+    /// Whether links use the `Host` of each request, because `url` names no one address.
+    pub links_follow_host: bool,
+    pub memory_bytes: u64,
+    pub admission: Admission,
+    pub upload_bytes_max: u64,
+    /// For the bodies of all uploads under way.
+    pub upload_memory_bytes: u64,
+    pub stall_timeout: Duration,
+    pub sizes: Sizes,
+    /// How long others may keep what is read by address.
+    pub max_age: Duration,
+    /// The sites whose scripts may call the API, or `*`.
+    pub cors_origins: Vec<String>,
+}
+
+/// What the memory cache keeps, besides fresh uploads and rendered sizes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Whatever is read.
+    All,
+    /// Only what a browser, and not a CDN, reads from a volume that takes uploads.
+    Haystack,
+}

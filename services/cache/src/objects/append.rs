@@ -1,0 +1,129 @@
+//! Turning what has arrived into needles, and storing them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{Address, Alternate, Cookie, NeedleId};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::{Checksum, Head, Needle, Part, Upload, Version};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::directory::Row;
+
+use super::Stored;
+use super::needles::Needles;
+use super::receive::Payload;
+use crate::cluster::placement::Placement;
+
+/// A photo that has arrived whole.
+pub struct Content {
+    pub payload: Payload,
+    pub metadata: Metadata,
+    pub time_to_live: Option<Duration>,
+    pub sizes: Vec<StoredSize>,
+}
+
+pub struct StoredSize {
+    pub name: String,
+    pub content_type: String,
+    pub data: Bytes,
+}
+
+impl Content {
+    /// With no address yet. A key is recorded in the needle, and not bound. `replaced` is its photo.
+    pub fn to_upload(&self, key: Option<(Key, Cookie)>, replaced: Option<&Row>) -> Upload {
+        let (keyed, (data, blob_bytes)) = (key.is_some(), self.payload.needle_data());
+        let stored_sizes = self.sizes.iter().map(|size| size.name.clone()).collect();
+        let metadata = Metadata { key, blob_bytes, stored_sizes, ..self.metadata.clone() }.encode();
+        let sizes = self.sizes.iter().map(|StoredSize { name, content_type, data }| {
+            let metadata = size_metadata(&self.metadata, name, content_type).encode();
+            Part { alternate: Alternate::named(name), metadata, data: data.clone() }
+        });
+        let parts = [Part { alternate: Alternate::ORIGINAL, metadata, data }]
+            .into_iter()
+            .chain(sizes)
+            .collect();
+        let now = Timestamp::now();
+        // After the clock has stepped back, a key's new photo must still not look the older.
+        let created = match replaced.map(|row| row.created).filter(|&created| created > now) {
+            Some(created) => Timestamp(created.0.next_multiple_of(1000)),
+            None => now,
+        };
+        let expires = self.time_to_live.map(|time| now.plus(time));
+        Upload { id: NeedleId(0), cookie: Cookie(0), created, expires, keyed, parts }
+    }
+}
+
+/// A size has the application's headers, and nothing that describes the original's bytes.
+pub fn size_metadata(original: &Metadata, name: &str, content_type: &str) -> Metadata {
+    let headers =
+        original.headers.iter().filter(|(name, _)| name.starts_with("x-meta-")).cloned().collect();
+    Metadata {
+        content_type: content_type.into(),
+        size_name: Some(name.into()),
+        headers,
+        ..Metadata::default()
+    }
+}
+
+pub struct Appender {
+    pub(super) placement: Arc<Placement>,
+    pub(super) needles: Arc<Needles>,
+}
+
+impl Appender {
+    /// Ends a needle whose address no one was given.
+    pub fn abandon(&self, address: Address) {
+        self.placement.abandon(address);
+    }
+
+    /// Returns once every replica has it on disk.
+    pub async fn append(
+        &self,
+        content: &Content,
+        key: Option<(Key, Cookie)>,
+        replaced: Option<&Row>,
+    ) -> Result<Stored, Fault> {
+        let upload = content.to_upload(key, replaced);
+        let Payload::Chunked(blob) = &content.payload else {
+            return Ok(self.append_all(vec![upload]).await?.remove(0));
+        };
+        let address = blob.take_address()?;
+        let upload = Upload { id: address.needle, cookie: address.cookie, ..upload };
+        let head = head_of(&upload, self.placement.complete(address, upload.clone()).await?);
+        Ok(Stored::of(address, &head, Version::COMPLETED))
+    }
+
+    /// In one commit. What was just uploaded is soon read, so it goes into memory too.
+    pub async fn append_all(&self, mut uploads: Vec<Upload>) -> Result<Vec<Stored>, Fault> {
+        let placed = self.placement.place(&mut uploads).await?;
+        let stored = placed.into_iter().zip(uploads).map(|((address, checksum), upload)| {
+            let head = head_of(&upload, checksum);
+            let stored = Stored::of(address, &head, Version::default());
+            if self.needles.memory.is_on() {
+                // A copy, since the body may share a far larger buffer.
+                let data = Bytes::copy_from_slice(&upload.parts[0].data);
+                self.needles
+                    .memory
+                    .insert((address, Alternate::ORIGINAL), Needle { head, offset: 0, data });
+            }
+            stored
+        });
+        Ok(stored.collect())
+    }
+}
+
+fn head_of(upload: &Upload, checksum: Checksum) -> Head {
+    let (&Upload { cookie, created, expires, .. }, Part { metadata, data, .. }) =
+        (upload, &upload.parts[0]);
+    Head {
+        cookie,
+        created,
+        expires,
+        data_bytes: data.len() as u64,
+        checksum,
+        metadata: metadata.clone(),
+    }
+}

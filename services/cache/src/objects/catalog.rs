@@ -1,0 +1,100 @@
+//! The Directory's catalog of keys, with a memory of the rows that were read lately.
+
+use std::sync::Arc;
+
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::Address;
+use hayloft_common::model::key::Key;
+use hayloft_common::model::needle::Version;
+use hayloft_common::model::units::MIB;
+use hayloft_common::protocol::directory::{
+    BindRequest, Bound, DirectoryApi, ListRequest, Listing, ReleaseRequest, Row, UnbindRequest,
+};
+
+use crate::memory::Memory;
+
+/// Rows are small, and they keep reads by key going while the Directory is down.
+const MEMORY_BYTES_MIN: u64 = 16 * MIB;
+/// Of the writers that race for one key, at least one wins each round.
+pub const RACES_MAX: usize = 128;
+
+pub fn too_many_writers() -> Fault {
+    Fault::new(Code::Overloaded, "too many others are writing this key; try again shortly")
+}
+
+pub struct Catalog {
+    directory: Arc<dyn DirectoryApi>,
+    rows: Memory<Key, Row>,
+}
+
+impl Catalog {
+    /// Takes the size of the memory cache for photos.
+    pub fn new(directory: Arc<dyn DirectoryApi>, memory_bytes: u64) -> Self {
+        Self { directory, rows: Memory::new((memory_bytes / 16).max(MEMORY_BYTES_MIN)) }
+    }
+
+    /// As a trusted catalog has it now.
+    pub async fn row(&self, key: &Key) -> Result<Option<Row>, Fault> {
+        self.directory.row(key.clone()).await
+    }
+
+    /// Where to look first. The row may be a few seconds old.
+    pub async fn hint(&self, key: &Key) -> Result<Option<Row>, Fault> {
+        let load = || self.directory.hint(key.clone());
+        let holds = async |known: Row| Ok(load().await.map_or(true, |row| row == Some(known)));
+        self.rows.get(key, load, holds).await
+    }
+
+    pub fn forget(&self, key: &Key) {
+        self.rows.forget(key);
+    }
+
+    pub async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
+        self.directory.list(request).await
+    }
+
+    /// Removes a key if it names that address, and says whether it did.
+    pub async fn release(
+        &self,
+        key: &Key,
+        address: Address,
+        is_purge: bool,
+    ) -> Result<bool, Fault> {
+        let released =
+            self.directory.release(ReleaseRequest { key: key.clone(), address, is_purge }).await;
+        self.rows.forget(key);
+        released
+    }
+
+    pub async fn unbind(
+        &self,
+        key: &Key,
+        address: Address,
+        deleted_at: Version,
+    ) -> Result<(), Fault> {
+        let unbound =
+            self.directory.unbind(UnbindRequest { key: key.clone(), address, deleted_at }).await;
+        self.rows.forget(key);
+        unbound
+    }
+
+    /// After a first try with no clear answer, only "done" can be believed: that try may have
+    /// gone through, and been replaced since.
+    pub async fn bind(
+        &self,
+        key: &Key,
+        row: &Row,
+        expect: Option<Address>,
+    ) -> Result<Bound, Fault> {
+        let bind =
+            || self.directory.bind(BindRequest { key: key.clone(), row: row.clone(), expect });
+        let bound = match bind().await {
+            Err(fault) if fault.code == Code::Unavailable => {
+                bind().await.ok().filter(|it| *it == Bound::Done).ok_or(fault)
+            }
+            outcome => outcome,
+        };
+        self.rows.forget(key);
+        bound
+    }
+}

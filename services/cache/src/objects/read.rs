@@ -1,0 +1,177 @@
+//! Reading by address and by key: from memory, from a replica, or by rendering.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Address, Alternate, Cookie};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::metadata::{self, Metadata, tag};
+use hayloft_common::model::needle::{Checksum, Head, Needle, Standing};
+use hayloft_common::protocol::directory::Row;
+
+use super::append::size_metadata;
+
+use super::blob::BlobReader;
+use super::catalog::Catalog;
+use super::needles::{Needles, Request};
+use super::resize::Resizer;
+use crate::images::{RECIPE_VERSION, Rendition, Size};
+
+/// How many replacements in a row a read by key will follow.
+const REPLACEMENTS_MAX: usize = 16;
+
+pub struct Found {
+    pub address: Address,
+    pub alternate: Alternate,
+    /// It may hold only the bytes that were asked for.
+    pub needle: Needle,
+}
+
+/// Some bytes of a photo.
+pub enum Data {
+    Whole(Bytes),
+    Stream(BoxStream<'static, Result<Bytes, Fault>>),
+}
+
+pub struct Reader {
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) needles: Arc<Needles>,
+    pub(super) blobs: BlobReader,
+    pub(super) resizer: Arc<Resizer>,
+}
+
+impl Reader {
+    pub async fn read(
+        &self,
+        address: Address,
+        request: Request<'_>,
+    ) -> Result<Option<Found>, Fault> {
+        let (alternate, needle) = match request.size {
+            None => (
+                Alternate::ORIGINAL,
+                self.needles.read(address, Alternate::ORIGINAL, request).await?,
+            ),
+            Some(name) => {
+                (Alternate::named(name), Box::pin(self.read_size(address, name, request)).await?)
+            }
+        };
+        let is_public = |needle: &Needle| {
+            !needle.head.is_expired() && metadata::parent(&needle.head.metadata).is_none()
+        };
+        Ok(needle.filter(is_public).map(|needle| Found { address, alternate, needle }))
+    }
+
+    /// A size that was stored is served even if it is no longer configured, as its address promised.
+    async fn read_size(
+        &self,
+        address: Address,
+        name: &str,
+        request: Request<'_>,
+    ) -> Result<Option<Needle>, Fault> {
+        let alternate = Alternate::named(name);
+        let is_it = |needle: &Needle| {
+            metadata::field(&needle.head.metadata, tag::SIZE_NAME) == Some(name.as_bytes())
+        };
+        let Some(size) = self.resizer.sizes.get(name) else {
+            return Ok(self.needles.fetch(address, alternate, request.range).await?.filter(is_it));
+        };
+        if let Some(needle) = self.needles.read(address, alternate, request).await? {
+            if is_it(&needle) {
+                return Ok(Some(needle));
+            }
+            self.needles.memory.forget(&(address, alternate));
+        }
+        let render = || self.render_on_request(address, size);
+        Ok(self
+            .needles
+            .memory
+            .get(&(address, alternate), render, |_| self.needles.is_live(address))
+            .await?
+            .filter(is_it))
+    }
+
+    async fn render_on_request(
+        &self,
+        address: Address,
+        size: &Size,
+    ) -> Result<Option<Needle>, Fault> {
+        let Some(Needle { head, data, .. }) =
+            self.needles.fetch(address, Alternate::ORIGINAL, None).await?
+        else {
+            return Ok(None);
+        };
+        let original = Metadata::decode(&head.metadata);
+        let rendered =
+            self.resizer.render(data, original.blob_bytes, std::slice::from_ref(size)).await?;
+        Ok(rendered.into_iter().next().map(|Rendition { data, content_type }| {
+            let recipe = Some(format!("r{RECIPE_VERSION}-{}", size.pixels));
+            let metadata =
+                Metadata { recipe, ..size_metadata(&original, &size.name, content_type) }.encode();
+            let (data_bytes, checksum) = (data.len() as u64, Checksum(crc32fast::hash(&data)));
+            Needle { head: Head { data_bytes, checksum, metadata, ..head }, offset: 0, data }
+        }))
+    }
+
+    /// Those bytes of a photo, fetching what the first read did not.
+    pub async fn data(&self, found: Found, range: Range<u64>) -> Result<Data, Fault> {
+        let Found { address, alternate, needle } = found;
+        let is_manifest = metadata::blob_bytes(&needle.head.metadata).is_some();
+        let needed = if is_manifest { 0..needle.head.data_bytes } else { range.clone() };
+        let data = match needle.slice(needed.clone()) {
+            Some(data) => data,
+            None => {
+                let whole =
+                    Box::pin(self.needles.read(address, alternate, Request::default())).await?;
+                whole.and_then(|needle| needle.slice(needed)).ok_or_else(Fault::no_such_photo)?
+            }
+        };
+        Ok(if is_manifest {
+            Data::Stream(Box::pin(self.blobs.stream(data, range)).await?)
+        } else {
+            Data::Whole(data)
+        })
+    }
+
+    pub async fn read_by_key(
+        &self,
+        key: &Key,
+        cookie: Cookie,
+        request: Request<'_>,
+    ) -> Result<Option<(Row, Found)>, Fault> {
+        let Some(mut row) = self.catalog.hint(key).await? else { return Ok(None) };
+        for _ in 0..REPLACEMENTS_MAX {
+            let found =
+                if row.cookie == cookie { self.read(row.address, request).await } else { Ok(None) };
+            match found {
+                Ok(Some(found)) => return Ok(Some((row, found))),
+                Err(fault) if fault.code != Code::Lost => return Err(fault),
+                _ => {}
+            }
+            // That row may be old, so only a trusted catalog can say that there is no photo.
+            let latest = Box::pin(self.catalog.row(key)).await?;
+            if latest.as_ref() != Some(&row) {
+                self.catalog.forget(key);
+            } else if row.cookie == cookie {
+                return Box::pin(self.check_not_lost(row.address)).await.map(|()| None);
+            }
+            match latest.filter(|latest| latest.cookie == cookie) {
+                Some(latest) => row = latest,
+                None => return Ok(None),
+            }
+        }
+        Err(Fault::new(Code::Overloaded, "the photo keeps being replaced; try again shortly"))
+    }
+
+    /// The catalog names only needles that were stored, so one that is absent is not a 404.
+    async fn check_not_lost(&self, address: Address) -> Result<(), Fault> {
+        let Address { volume, needle, .. } = address;
+        if self.needles.standing(address).await? != Standing::Absent {
+            return Ok(());
+        }
+        let detail = format!("volume {volume} has lost needle {needle}; restore it from a backup");
+        Err(Fault::new(Code::Damaged, detail))
+    }
+}

@@ -1,0 +1,141 @@
+//! Listing the trash, and restoring from it.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Address, Cookie, NeedleId, VolumeId};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::needle::{Fate, Standing, Version, has_passed};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::directory::Bound;
+use hayloft_common::protocol::store::{TrashPage, Trashed};
+
+use super::Stored;
+use super::catalog::Catalog;
+use super::delete::Deleter;
+use super::needles::Needles;
+use crate::cluster::volumes::Volumes;
+
+/// These bound the time that one page takes, however empty the trash is.
+const CALLS_PER_PAGE_MAX: usize = 256;
+const PAGE_TIME_MAX: Duration = Duration::from_secs(10);
+
+/// A listing goes on after this needle.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TrashCursor(VolumeId, NeedleId);
+
+impl fmt::Display for TrashCursor {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}-{}", self.0, self.1)
+    }
+}
+
+impl FromStr for TrashCursor {
+    type Err = Fault;
+
+    fn from_str(text: &str) -> Result<Self, Fault> {
+        let parse =
+            |(volume, needle): (&str, &str)| Some(Self(volume.parse().ok()?, needle.parse().ok()?));
+        let malformed = || Fault::bad_request("pass the `next` of the page before");
+        text.split_once('-').and_then(parse).ok_or_else(malformed)
+    }
+}
+
+#[derive(Default)]
+pub struct TrashListing {
+    /// Each with the time until which it can be restored.
+    pub photos: Vec<(Stored, Timestamp)>,
+    pub unreachable: Vec<VolumeId>,
+    pub next: Option<TrashCursor>,
+}
+
+pub struct Trash {
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) needles: Arc<Needles>,
+    pub(super) deleter: Arc<Deleter>,
+    pub(super) volumes: Arc<Volumes>,
+}
+
+impl Trash {
+    pub async fn list(&self, mut after: TrashCursor, limit: usize) -> Result<TrashListing, Fault> {
+        self.volumes.map.refresh().await?;
+        let (map, began) = (self.volumes.map.current(), Instant::now());
+        map.check_trusted()?;
+        let mut listing = TrashListing::default();
+        for _ in 0..CALLS_PER_PAGE_MAX {
+            let mut kept =
+                map.routes.range(after.0..).filter(|(_, route)| !route.membership.is_written_off());
+            let Some((&volume, _)) = kept.next() else { return Ok(listing) };
+            let needle = if volume == after.0 { after.1 } else { NeedleId(0) };
+            let (near, wanted) =
+                (Address { volume, needle, cookie: Cookie(0) }, limit - listing.photos.len());
+            let page = self
+                .volumes
+                .ask(near, (needle, wanted), |store, at| store.trash(at), |_| false)
+                .await;
+            let TrashPage { needles, next } = page.unwrap_or_else(|_| {
+                listing.unreachable.push(volume);
+                TrashPage { needles: Vec::new(), next: None }
+            });
+            listing.photos.extend(needles.into_iter().map(|Trashed { id, until, head }| {
+                let address = Address { volume, needle: id, cookie: head.cookie };
+                (Stored::of(address, &head, Version::default()), until)
+            }));
+            after = match (next, volume.0.checked_add(1)) {
+                (Some(needle), _) => TrashCursor(volume, needle),
+                (None, Some(next)) => TrashCursor(VolumeId(next), NeedleId(0)),
+                (None, None) => return Ok(listing),
+            };
+            if listing.photos.len() >= limit || began.elapsed() > PAGE_TIME_MAX {
+                break;
+            }
+        }
+        Ok(TrashListing { next: Some(after), ..listing })
+    }
+
+    /// Safe to repeat: a restore that stopped halfway is finished.
+    pub async fn restore(&self, address: Address) -> Result<Stored, Fault> {
+        let (standing, head) = self.needles.inspect(address).await?;
+        let epoch = self.volumes.map.route(address.volume).await?.membership.epoch;
+        let (version, until) = match standing {
+            Standing::Trashed { version, until } if !has_passed(Some(until)) => {
+                (version.next(epoch), Some(until))
+            }
+            Standing::Live { version } if version > Version::COMPLETED => (version, None),
+            _ => return Err(Fault::no_such_photo()),
+        };
+        let stored = Stored::of(address, &head, version);
+        if let Some(key) = &stored.key {
+            self.check_free(key, address).await?;
+        }
+        if !self.needles.change(address, Fate::Restored { version }).await?.is_live() {
+            return Err(Fault::no_such_photo());
+        }
+        let Some(key) = &stored.key else { return Ok(stored) };
+        let fault = match self.catalog.bind(key, &stored.row, None).await? {
+            Bound::Done => return Ok(stored),
+            Bound::Unexpected => key_taken(),
+            Bound::Claimed => Fault::unavailable("the restore took too long; try again shortly"),
+        };
+        let back = match until {
+            Some(until) => Fate::Trashed { version: version.next(epoch), until },
+            None => self.needles.deletion(address, version).await?,
+        };
+        self.needles.change(address, back).await?;
+        Err(fault)
+    }
+
+    async fn check_free(&self, key: &Key, address: Address) -> Result<(), Fault> {
+        let other = self.catalog.row(key).await?.filter(|row| row.address != address);
+        let is_free =
+            other.is_none() || self.deleter.unbind_if_deleted(key, other.as_ref()).await?;
+        is_free.then_some(()).ok_or_else(key_taken)
+    }
+}
+
+fn key_taken() -> Fault {
+    Fault::new(Code::KeyTaken, "the photo's key names another photo now; delete that one first")
+}

@@ -1,0 +1,178 @@
+//! What is wrong with the cluster, and what is being done about it, in plain words.
+
+use hayloft_common::model::membership::{Replica, ReplicaState};
+use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp, format_duration};
+use hayloft_common::protocol::api::Health;
+use hayloft_common::protocol::store::ClockJump;
+use hayloft_common::runtime::jobs::JobStatus;
+
+use crate::cluster::map::{StoreRow, VolumeRow};
+use crate::jobs::LEASE_JOB;
+use crate::plan::{Condition, State};
+
+pub type Problem = (Health, String);
+
+pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    if let Some(error) =
+        own_jobs.iter().find(|job| job.name == LEASE_JOB).and_then(|job| job.error.as_ref())
+    {
+        problems.push((
+            Health::Critical,
+            format!("keys cannot be changed and nothing is healed while {error}"),
+        ));
+    }
+    if state.cluster.root.is_rebuilding {
+        problems.push((
+            Health::Critical,
+            "the catalog is being rebuilt, and keys cannot be listed or changed until that is done"
+                .to_owned(),
+        ));
+    } else if state.has_lost_its_data() {
+        let text = "this Directory is empty, and Stores that hold volumes are calling it; restore \
+            its data, or run `hayloft directory rebuild`";
+        problems.push((Health::Critical, text.to_owned()));
+    } else if let Some(finding) = &state.cluster.root.stale {
+        let text = format!(
+            "the Directory's data is older than the Stores' ({finding}), so keys may be missing \
+             and cannot be changed; run `hayloft directory rebuild`"
+        );
+        problems.push((Health::Critical, text));
+    }
+    if state.targets().is_empty() && state.next_volume().is_none() {
+        problems.push((Health::Degraded, format!("uploads are refused: {}", state.obstacle())));
+    }
+    problems.extend(state.cluster.stores.values().flat_map(|store| store_problems(state, store)));
+    problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
+    let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
+    problems.extend(kept.flat_map(|row| volume_problems(state, row)));
+    problems
+}
+
+fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
+    let StoreRow { id, url, .. } = store;
+    let Some(report) = state.observed.store(*id) else {
+        let silence = state.observed.silence_of(*id);
+        let outlook = match state.policy.repair_after.saturating_sub(silence) {
+            _ if state.policy.replicas == 1 => "start it again".to_owned(),
+            _ if state.stranded_on(*id).is_some() => "start it again or add a Store, since some of its volumes cannot be copied to any other".to_owned(),
+            _ if state.lost().contains(id) => "its volumes are being copied elsewhere".to_owned(),
+            wait => format!("its volumes will be copied elsewhere in {}", format_duration(wait)),
+        };
+        let text = format!(
+            "Store {id} at {url} is down, and silent for {}; {outlook}",
+            format_duration(silence)
+        );
+        return vec![(Health::Degraded, text)];
+    };
+    let disks = report.disks.iter().filter_map(|disk| {
+        let trouble = match &disk.failure {
+            Some(failure) => format!("has failed, and takes no uploads; replace it ({failure})"),
+            None if !disk.has_room => "is full, and takes only reads and deletes".to_owned(),
+            None => return None,
+        };
+        Some((Health::Degraded, format!("the disk of {} on Store {id} {trouble}", disk.path)))
+    });
+    let stranded = store.draining.then(|| state.stranded_on(*id)).flatten();
+    let stuck = stranded.map(|volume| {
+        format!("Store {id} cannot be drained, since there is nowhere to copy volume {volume} to")
+    });
+    disks.chain(stuck.map(|text| (Health::Degraded, text))).collect()
+}
+
+fn clock_problems<'a>(state: &'a State<'_>) -> impl Iterator<Item = String> + 'a {
+    let skew = |node: String, theirs: Timestamp, ours: Timestamp| {
+        let (by, way) = (
+            theirs.since(ours).max(ours.since(theirs)),
+            if theirs > ours { "ahead of" } else { "behind" },
+        );
+        (by > CLOCK_TOLERANCE).then(|| {
+            let by = format_duration(by);
+            format!("the clock of {node} is {by} {way} the Directory's; expiry and the trash go by the slower")
+        })
+    };
+    let stores = state.observed.stores.iter().filter(|(_, latest)| latest.is_up).filter_map(move |(id, latest)| {
+        let clock = latest.message.clock?;
+        let Some(ClockJump { ahead, held_for, is_downtime: false }) = clock.jump else {
+            return skew(format!("Store {id}"), clock.now, latest.received);
+        };
+        Some(format!(
+            "the clock of Store {id} has jumped {} ahead, so expiry and the emptying of the trash are held for {}; \
+             set it right or, if it is right, run `hayloft node trust-clock {id}`",
+            format_duration(ahead),
+            format_duration(held_for)
+        ))
+    });
+    let caches = state.observed.caches.values().filter(|latest| latest.is_up);
+    stores.chain(caches.filter_map(move |latest| {
+        skew(format!("the Cache at {}", latest.message.url), latest.message.now?, latest.received)
+    }))
+}
+
+fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
+    let (id, membership, wanted) = (row.id, &row.membership, state.policy.replicas);
+    let sources = state.sources(row).count();
+    let is_undamaged =
+        |node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.is_whole());
+    let has_whole_copy = state.sources(row).any(is_undamaged);
+    let takes_deletes = sources >= membership.min_replicas.into();
+    let health = if has_whole_copy && takes_deletes { Health::Degraded } else { Health::Critical };
+
+    let mut texts = Vec::new();
+    if sources < wanted {
+        let mut reasons: Vec<String> =
+            membership.replicas.iter().filter_map(|it| absence(state, row, it)).collect();
+        if sources > 0 && membership.replicas.len() < wanted {
+            reasons.push("the rest are made as soon as a Store has room for them".to_owned());
+        }
+        if sources == 0 {
+            reasons.push(format!("if it is lost for good, see `hayloft volume write-off {id}`"));
+        }
+        let headline = match sources {
+            0 => "cannot be read".to_owned(),
+            _ if takes_deletes => format!("has {sources} of {wanted} replicas"),
+            _ => format!("has {sources} of {wanted} replicas, too few for uploads and deletes"),
+        };
+        texts.push(format!("volume {id} {headline}: {}", reasons.join("; ")));
+    }
+    let cure = if has_whole_copy {
+        "it is being repaired from another replica"
+    } else {
+        "see `hayloft fsck`"
+    };
+    for node in state.sources(row) {
+        let Some(file) = state.observed.last_seen(node, id) else { continue };
+        let (damaged, hidden) = (file.usage.damaged_needles, file.usage.unidentified_damage);
+        let troubles = [
+            file.is_unverified.then(|| "is being compared with its peers".to_owned()),
+            file.failure.as_ref().map(|failure| format!("has stopped: {failure}")),
+            (damaged > 0).then(|| format!("has {damaged} damaged needle(s); {cure}")),
+            (hidden > 0).then(|| {
+                format!("has damage in {hidden} place(s) that hides which photos it hit; {cure}")
+            }),
+        ];
+        texts.extend(
+            troubles
+                .into_iter()
+                .flatten()
+                .map(|trouble| format!("volume {id} on Store {node} {trouble}")),
+        );
+    }
+    texts.into_iter().map(|text| (health, text)).collect()
+}
+
+/// Why a replica does not count, if it does not.
+fn absence(state: &State<'_>, row: &VolumeRow, replica: &Replica) -> Option<String> {
+    let file = state.observed.replica(replica.node, row.id);
+    let failure = file.and_then(|(file, disk)| file.failure.as_ref().or(disk.failure.as_ref()));
+    let why = match (state.condition(row.id, replica), failure) {
+        (Condition::Sound, _) if replica.state == ReplicaState::InSync => return None,
+        (Condition::Sound, _) => "is catching up".to_owned(),
+        (Condition::Missing, _) => "has no file of it".to_owned(),
+        (Condition::Outdated, _) => "has an old copy of it".to_owned(),
+        (_, Some(failure)) => format!("cannot use its file ({failure})"),
+        _ if file.is_some() => "has no room to catch up".to_owned(),
+        _ => "is down".to_owned(),
+    };
+    Some(format!("Store {} {why}", replica.node))
+}

@@ -1,0 +1,61 @@
+//! What every handler is given.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::extract::{FromRequestParts, Path, State};
+use axum::http::request::Parts;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::rpc::Dialer;
+use hayloft_common::runtime::jobs::Runner;
+use hayloft_common::runtime::metrics::Page;
+use parking_lot::Mutex;
+
+use super::status;
+use crate::catalog::Catalog;
+use crate::cluster::ControlPlane;
+use crate::jobs::planner::Planner;
+
+const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
+
+pub type Shared = State<Arc<Admin>>;
+
+pub struct Admin {
+    pub control: Arc<ControlPlane>,
+    pub catalog: Arc<Catalog>,
+    pub planner: Arc<Planner>,
+    pub runner: Runner,
+    pub gate: Gate,
+    pub dialer: Dialer,
+    /// The one-time code that logs in to the dashboard, until it is used.
+    pub login: Mutex<Option<(String, Instant)>>,
+}
+
+impl Admin {
+    pub fn measure(&self, page: &mut Page) {
+        let (jobs, is_planning) = (self.runner.statuses(), self.control.leadership.holds());
+        page.failing_jobs("directory_failing_jobs", &jobs);
+        self.planner.with_state(|state| {
+            status::measure(state, &status::status(state, jobs, is_planning), page)
+        });
+    }
+
+    /// With the database away, the last map still serves to show what is wrong.
+    pub async fn look_around(&self) {
+        let _ = tokio::time::timeout(DATABASE_PATIENCE, self.control.topology.fresh()).await;
+        self.control.monitor.poll_those_up().await;
+    }
+}
+
+/// The `{id}` of a path.
+pub struct Id<T>(pub T);
+
+impl<T: std::str::FromStr<Err = Fault>, S: Send + Sync> FromRequestParts<S> for Id<T> {
+    type Rejection = Fault;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Fault> {
+        let text = Path::<String>::from_request_parts(parts, state).await;
+        text.map_err(|rejection| Fault::bad_request(rejection.body_text()))?.parse().map(Self)
+    }
+}

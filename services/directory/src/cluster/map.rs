@@ -1,0 +1,174 @@
+//! The map of the cluster: its Stores, its logical volumes and its tokens.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{ClusterId, NodeId, Revision, TokenId, VolumeId, random_u64};
+use hayloft_common::protocol::api::Limits;
+use hayloft_common::protocol::auth::TokenRecord;
+use hayloft_common::protocol::directory::{MapChanges, MapVersion, Roster};
+
+use hayloft_common::model::units::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub use crate::cluster::volume_table::VolumeRow;
+use crate::cluster::volume_table::VolumeTable;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Root {
+    pub cluster: ClusterId,
+    pub version: MapVersion,
+    /// The version that last changed a Store or a token.
+    pub roster_changed: MapVersion,
+    #[serde(rename = "tick")]
+    pub revision: Revision,
+    /// No volume id up to this one is issued again.
+    pub last_volume: VolumeId,
+    /// What showed that the Stores have been further than this database, if anything has.
+    pub stale: Option<String>,
+    pub is_rebuilding: bool,
+    pub limits: Limits,
+    /// Missing until it is first recorded.
+    #[serde(default)]
+    pub replication: Option<Replication>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoreRow {
+    pub id: NodeId,
+    pub url: String,
+    pub rack: String,
+    pub read_only: bool,
+    pub draining: bool,
+}
+
+impl StoreRow {
+    pub fn new(id: NodeId) -> Self {
+        Self { id, url: String::new(), rack: String::new(), read_only: false, draining: false }
+    }
+}
+
+/// How many copies the cluster keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replication {
+    pub replicas: u8,
+    /// A majority, unless one was given.
+    pub min_replicas: Option<u8>,
+}
+
+/// Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    pub root: Root,
+    pub stores: Arc<BTreeMap<NodeId, StoreRow>>,
+    pub volumes: VolumeTable,
+    pub tokens: Arc<BTreeMap<TokenId, TokenRecord>>,
+}
+
+impl Cluster {
+    pub fn empty() -> Self {
+        let root = Root {
+            cluster: ClusterId(random_u64()),
+            version: MapVersion(1),
+            roster_changed: MapVersion(1),
+            revision: Revision(0),
+            last_volume: VolumeId(0),
+            stale: None,
+            is_rebuilding: false,
+            limits: Limits::default(),
+            replication: None,
+        };
+        let (stores, volumes, tokens) = Default::default();
+        Self { root, stores, volumes, tokens }
+    }
+
+    pub fn stores_mut(&mut self) -> &mut BTreeMap<NodeId, StoreRow> {
+        Arc::make_mut(&mut self.stores)
+    }
+
+    pub fn tokens_mut(&mut self) -> &mut BTreeMap<TokenId, TokenRecord> {
+        Arc::make_mut(&mut self.tokens)
+    }
+
+    pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
+        self.volumes.get(&id).ok_or_else(|| no_such_volume(id))
+    }
+
+    pub fn volume_mut(&mut self, id: VolumeId) -> Result<&mut VolumeRow, Fault> {
+        self.volumes.get_mut(&id).ok_or_else(|| no_such_volume(id))
+    }
+
+    pub fn store(&self, id: NodeId) -> Result<&StoreRow, Fault> {
+        self.stores.get(&id).ok_or_else(|| no_such_store(id))
+    }
+
+    pub fn store_mut(&mut self, id: NodeId) -> Result<&mut StoreRow, Fault> {
+        self.stores_mut().get_mut(&id).ok_or_else(|| no_such_store(id))
+    }
+
+    /// Unless `known` is a version that has it as it is.
+    pub fn roster_since(&self, known: MapVersion) -> Option<Roster> {
+        (!(self.root.roster_changed..=self.root.version).contains(&known)).then(|| Roster {
+            version: self.root.version,
+            stores: self.stores.values().map(|store| (store.id, store.url.clone())).collect(),
+            tokens: self.tokens.values().cloned().collect(),
+        })
+    }
+
+    pub fn changes_since(&self, known: MapVersion) -> MapChanges {
+        let version = self.root.version;
+        let changed =
+            self.volumes.changed_after(if known > version { MapVersion(0) } else { known });
+        let volumes = changed.map(|row| (row.id, row.membership.clone())).collect();
+        MapChanges { version, roster: self.roster_since(known), volumes }
+    }
+
+    /// Completes an edit of `before`: memberships follow the marks, and what has changed gets a
+    /// new epoch and version. Says whether anything has.
+    pub fn settle(&mut self, before: &Self) -> bool {
+        // By the clock where that is later, so that a restored database repeats no version.
+        let version = MapVersion((before.root.version.0 + 1).max(Timestamp::now().0));
+        let mut has_changed = self.root != before.root;
+        if self.stores != before.stores || self.tokens != before.tokens {
+            (self.root.roster_changed, has_changed) = (version, true);
+        }
+        let is_marked =
+            |cluster: &Self, node| cluster.stores.get(&node).is_some_and(|store| store.read_only);
+        let mut touched = self.volumes.take_touched();
+        if self.stores != before.stores
+            && self.stores.keys().any(|&node| is_marked(self, node) != is_marked(before, node))
+        {
+            touched.extend(self.volumes.keys());
+        }
+        for id in touched {
+            let (mut volume, old) = (self.volumes[&id].clone(), before.volumes.get(&id));
+            let is_read_only =
+                volume.read_only || volume.membership.nodes().any(|node| is_marked(self, node));
+            let membership = &mut volume.membership;
+            let is_adopted = old.is_none_or(|old| old.membership.epoch != membership.epoch);
+            let is_remarked =
+                std::mem::replace(&mut membership.read_only, is_read_only) != is_read_only;
+            if is_remarked || !is_adopted && old.is_some_and(|old| old.membership != *membership) {
+                membership.epoch = membership.epoch.next();
+            }
+            if old != Some(&volume) {
+                (volume.changed, has_changed) = (version, true);
+                self.volumes.record(volume, old.map(|old| old.changed));
+            }
+        }
+        if has_changed {
+            self.root.version = version;
+            self.root.revision = self.root.revision.max(Revision(before.root.revision.0 + 1));
+        }
+        has_changed
+    }
+}
+
+fn no_such_volume(volume: VolumeId) -> Fault {
+    Fault::new(Code::NotFound, format!("there is no volume {volume}; see `hayloft volume list`"))
+}
+
+fn no_such_store(node: NodeId) -> Fault {
+    Fault::new(Code::NotFound, format!("there is no Store {node}; see `hayloft node list`"))
+}

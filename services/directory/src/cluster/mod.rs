@@ -1,0 +1,74 @@
+//! The cluster: its map, what its nodes have reported, leases, and which Directory leads.
+//!
+//! It uses only `metadata`. Every change to the map is one conditional commit, and any change to a
+//! volume's membership raises its epoch.
+
+pub mod leadership;
+pub mod leases;
+pub mod map;
+pub mod memberships;
+pub mod monitor;
+pub mod observed;
+pub mod replication;
+pub mod stores;
+pub mod topology;
+pub mod trust;
+mod volume_table;
+
+use std::sync::Arc;
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::peers::Connector;
+use parking_lot::Mutex;
+
+use self::leadership::Leadership;
+use self::leases::Leases;
+use self::memberships::Memberships;
+use self::monitor::Monitor;
+use self::observed::Observed;
+use self::stores::Stores;
+use self::topology::Topology;
+use self::trust::Trust;
+use crate::metadata::Engine;
+
+/// Each part of the cluster's state, with the others that it uses.
+pub struct ControlPlane {
+    pub topology: Arc<Topology>,
+    pub observed: Arc<Mutex<Observed>>,
+    pub leadership: Leadership,
+    pub leases: Arc<Leases>,
+    pub stores: Arc<Stores>,
+    pub monitor: Arc<Monitor>,
+    pub memberships: Memberships,
+    pub trust: Trust,
+}
+
+impl ControlPlane {
+    pub async fn open(
+        engine: Arc<dyn Engine>,
+        connector: Connector,
+        gate: Gate,
+    ) -> Result<Self, Fault> {
+        let topology = Arc::new(Topology::open(engine.clone()).await?);
+        let observed = Arc::new(Mutex::new(Observed::new()));
+        let leases = Arc::new(Leases::new(engine.clone(), topology.clone(), observed.clone()));
+        let stores = Arc::new(Stores::new(topology.clone(), connector, gate));
+        let monitor = Arc::new(Monitor::new(
+            topology.clone(),
+            observed.clone(),
+            stores.clone(),
+            leases.clone(),
+        ));
+        Ok(Self {
+            leadership: Leadership::new(engine),
+            memberships: Memberships::new(topology.clone()),
+            trust: Trust::new(topology.clone(), observed.clone(), monitor.clone()),
+            topology,
+            observed,
+            leases,
+            stores,
+            monitor,
+        })
+    }
+}

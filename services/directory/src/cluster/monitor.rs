@@ -1,0 +1,200 @@
+//! Hearing from the Stores.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::model::membership::{Membership, ReplicaState};
+use hayloft_common::protocol::store::{StoreReport, VolumeReport};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::leases::Leases;
+use super::observed::Observed;
+use super::stores::Stores;
+use super::topology::Topology;
+use crate::cluster::map::{Cluster, StoreRow, VolumeRow};
+use crate::cluster::stores::FAN_OUT_MAX;
+
+const POLL_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Monitor {
+    topology: Arc<Topology>,
+    observed: Arc<Mutex<Observed>>,
+    stores: Arc<Stores>,
+    leases: Arc<Leases>,
+    /// Told when there may be a place for a new volume, as when a Store is first heard.
+    pub news: Arc<Notify>,
+}
+
+impl Monitor {
+    pub fn new(
+        topology: Arc<Topology>,
+        observed: Arc<Mutex<Observed>>,
+        stores: Arc<Stores>,
+        leases: Arc<Leases>,
+    ) -> Self {
+        Self { topology, observed, stores, leases, news: Default::default() }
+    }
+
+    pub async fn register(&self, id: NodeId, url: &str, rack: &str) -> Result<(), Fault> {
+        let known = self.topology.current().stores.get(&id).cloned();
+        if known.is_some_and(|known| (&*known.url, &*known.rack) == (url, rack)) {
+            return Ok(());
+        }
+        let record = |cluster: &mut Cluster| {
+            let store = cluster.stores_mut().entry(id).or_insert_with(|| StoreRow::new(id));
+            (store.url, store.rack) = (url.into(), rack.into());
+            Ok(())
+        };
+        self.topology.edit(record).await
+    }
+
+    /// Takes a Store's report in, after checking it against what this Directory has issued.
+    pub async fn observe(&self, report: StoreReport) -> Result<Arc<StoreReport>, Fault> {
+        let listed = report.volumes.clone();
+        self.observe_changes(report, &listed).await
+    }
+
+    /// Likewise, where only the replicas in `listed` can differ from the report before.
+    pub async fn observe_changes(
+        &self,
+        report: StoreReport,
+        listed: &[VolumeReport],
+    ) -> Result<Arc<StoreReport>, Fault> {
+        let previous =
+            self.observed.lock().stores.get(&report.node).map(|latest| latest.message.clone());
+        // Before anything is edited, since an edit moves the revision on.
+        let is_ahead = report.revision > self.topology.current().root.revision
+            && report.revision > self.topology.fresh().await?.root.revision;
+        for volume in listed {
+            let marks = |volume: &VolumeReport| (volume.usage.epoch, volume.usage.highest_id);
+            if previous.as_ref().and_then(|it| it.volume(volume.id)).map(marks)
+                != Some(marks(volume))
+            {
+                self.check_issued(report.node, volume).await?;
+            }
+        }
+        if is_ahead {
+            let record = |cluster: &mut Cluster| {
+                cluster.root.stale.get_or_insert_with(|| {
+                    format!("Store {} has heard from a later copy of it", report.node)
+                });
+                cluster.root.revision = cluster.root.revision.max(report.revision);
+                Ok(())
+            };
+            self.topology.edit(record).await?;
+        }
+        match &previous {
+            Some(previous) if previous.run != report.run => {
+                self.demote_rolled_back(previous, &report).await?
+            }
+            _ => {}
+        }
+        let report = Arc::new(report);
+        self.observed.lock().hear_store(report.clone());
+        if previous.is_none() {
+            self.news.notify_one();
+        }
+        Ok(report)
+    }
+
+    /// A Store that starts with shorter files than it had may lack deletes. It would find that out
+    /// from its peers, but they may all be away.
+    async fn demote_rolled_back(
+        &self,
+        previous: &StoreReport,
+        report: &StoreReport,
+    ) -> Result<(), Fault> {
+        let (node, rolled_back) = (report.node, |report: &StoreReport| -> Vec<VolumeId> {
+            let before = |id| previous.volume(id).and_then(|it| it.position);
+            let files = report
+                .volumes
+                .iter()
+                .filter(|it| it.position.is_some() && it.position < before(it.id));
+            files.map(|it| it.id).collect()
+        });
+        if rolled_back(report).is_empty() {
+            return Ok(());
+        }
+        // This may be a delayed report of the run before, so the Store is asked again if it can be.
+        let latest = self.stores.route_to(VolumeId(0), Membership::default()).report(node).await;
+        let volumes =
+            rolled_back(latest.as_ref().ok().filter(|it| it.node == node).unwrap_or(report));
+        let demote = |cluster: &mut Cluster| {
+            for id in &volumes {
+                let Some(VolumeRow { membership, .. }) = cluster.volumes.get_mut(id) else {
+                    continue;
+                };
+                if membership.in_sync().any(|other| other != node) {
+                    membership.set_state(node, ReplicaState::Behind);
+                }
+            }
+            Ok(())
+        };
+        tracing::warn!("Store {node} has come back with old copies of {} volume(s)", volumes.len());
+        self.topology.edit(demote).await
+    }
+
+    /// A Store that has been further than this database shows that the database is an old copy.
+    /// The map then takes the replica's word, so that its photos can be read.
+    async fn check_issued(&self, node: NodeId, report: &VolumeReport) -> Result<(), Fault> {
+        let VolumeReport { id, usage, .. } = *report;
+        let is_issued = self.leases.was_issued(id, usage.highest_id).await?;
+        let evidence = |cluster: &Cluster| match cluster.volumes.get(&id) {
+            Some(row) if row.membership.is_written_off() => None,
+            Some(row) if usage.epoch > row.membership.epoch => Some("is at an epoch"),
+            None if id > cluster.root.last_volume => Some("has an id"),
+            _ => (!is_issued).then_some("holds needle ids"),
+        };
+        if evidence(&self.topology.current()).is_none()
+            || evidence(&*self.topology.fresh().await?).is_none()
+        {
+            return Ok(());
+        }
+        let route = self.stores.route_to(id, Membership::default());
+        let theirs = match report.is_open {
+            true => Some(route.on(node, (), |store, at| store.membership(at)).await?),
+            false => None,
+        };
+        let record = |cluster: &mut Cluster| {
+            if let Some(what) = evidence(cluster) {
+                let finding = format!("volume {id} {what} that this Directory never issued");
+                cluster.root.stale.get_or_insert(finding);
+            }
+            cluster.root.last_volume = cluster.root.last_volume.max(id);
+            let known = cluster.volumes.get(&id).map(|row| row.membership.epoch);
+            if let Some(theirs) = theirs.clone().filter(|theirs| Some(theirs.epoch) > known) {
+                cluster.volumes.insert(id, VolumeRow::new(id, theirs));
+            }
+            Ok(())
+        };
+        self.topology.edit(record).await
+    }
+
+    /// Asks these Stores for a report now, where their last heartbeat may be too old to act on.
+    pub async fn poll(&self, nodes: BTreeSet<NodeId>) {
+        let peers = self.stores.peers();
+        let poll = async |node: NodeId| {
+            let Some(peer) = peers.get(&node) else { return };
+            match tokio::time::timeout(POLL_PATIENCE, peer.api.report(())).await {
+                Ok(Ok(report)) if report.node == node => drop(self.observe(report).await),
+                _ => self.observed.lock().miss_store(node),
+            }
+        };
+        futures_util::stream::iter(nodes).for_each_concurrent(FAN_OUT_MAX, poll).await;
+    }
+
+    /// Figures for an operator should be those of now, not of the last heartbeat.
+    pub async fn poll_those_up(&self) {
+        let is_up = |node: &NodeId| {
+            self.observed.lock().stores.get(node).is_none_or(|it| it.is_up && it.is_recent())
+        };
+        let up = self.topology.current().stores.keys().copied().filter(is_up).collect();
+        self.poll(up).await;
+    }
+}

@@ -1,0 +1,183 @@
+//! What the nodes have lately said of themselves. None of it is kept across a restart.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp};
+use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL, StoreHeartbeat};
+use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
+
+const DOWN_AFTER: Duration = Duration::from_secs(4);
+const AVOIDED_FOR: Duration = Duration::from_secs(30);
+/// A Cache has no state and takes a new id at each start, so one that has left is soon forgotten.
+const CACHE_FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub struct Received<T> {
+    pub message: T,
+    at: Instant,
+    /// False once a call to the node has failed, or a snapshot finds it silent.
+    pub is_up: bool,
+    /// By this Directory's wall clock.
+    pub received: Timestamp,
+}
+
+impl<T> Received<T> {
+    fn now(message: T) -> Self {
+        Self { message, at: Instant::now(), is_up: true, received: Timestamp::now() }
+    }
+
+    pub fn is_recent(&self) -> bool {
+        self.at.elapsed() < DOWN_AFTER
+    }
+
+    fn age(&mut self) {
+        self.is_up &= self.is_recent();
+    }
+}
+
+#[derive(Clone)]
+pub struct Observed {
+    pub stores: BTreeMap<NodeId, Received<Arc<StoreReport>>>,
+    pub caches: BTreeMap<NodeId, Received<Arc<CacheHeartbeat>>>,
+    /// Stores of another cluster that hold volumes, as all do after a Directory has lost its data.
+    pub foreign_stores: BTreeMap<NodeId, Received<Arc<StoreHeartbeat>>>,
+    /// Stores that failed to make a volume, and when.
+    avoided: BTreeMap<NodeId, Instant>,
+    began: Instant,
+    /// When a Store was last heard for the first time.
+    last_arrival: Instant,
+}
+
+impl Observed {
+    pub fn new() -> Self {
+        let (stores, caches, foreign_stores, avoided) = Default::default();
+        Self {
+            stores,
+            caches,
+            foreign_stores,
+            avoided,
+            began: Instant::now(),
+            last_arrival: Instant::now(),
+        }
+    }
+
+    /// A copy in which who is up is settled as of now, and cannot change halfway through a plan.
+    pub fn snapshot(&self) -> Self {
+        let mut snapshot = self.clone();
+        snapshot.stores.values_mut().for_each(Received::age);
+        snapshot.caches.values_mut().for_each(Received::age);
+        snapshot
+    }
+
+    pub fn hear_store(&mut self, report: Arc<StoreReport>) {
+        match self.stores.get(&report.node).map(|known| &known.message) {
+            Some(known) if known.run == report.run && known.sequence > report.sequence => return,
+            Some(_) => {}
+            None => self.last_arrival = Instant::now(),
+        }
+        self.stores.insert(report.node, Received::now(report));
+    }
+
+    /// The whole of a report that lists only what has changed since the one numbered `base`.
+    pub fn merged(&self, changes: StoreReport, base: u64) -> Option<StoreReport> {
+        let known = &self.stores.get(&changes.node)?.message;
+        if (known.run, known.sequence) != (changes.run, base) {
+            return None;
+        } else if changes.volumes.is_empty() {
+            return Some(StoreReport { volumes: known.volumes.clone(), ..changes });
+        }
+        let mut volumes = known.volumes.to_vec();
+        for volume in changes.volumes.iter().cloned() {
+            match volumes.binary_search_by_key(&volume.id, |it| it.id) {
+                Ok(at) => volumes[at] = volume,
+                Err(at) => volumes.insert(at, volume),
+            }
+        }
+        Some(StoreReport { volumes: volumes.into(), ..changes })
+    }
+
+    /// The time by the slowest clock that gives photos their deadlines.
+    pub fn slowest_time(&self) -> Timestamp {
+        let caches = self.caches.values().filter(|latest| latest.is_recent());
+        let times = caches.filter_map(|latest| Some(latest.message.now?.plus(latest.at.elapsed())));
+        times.fold(Timestamp::now(), Timestamp::min)
+    }
+
+    /// Whether another Store, whose clock has not jumped, has the same time as this one.
+    pub fn confirms_clock(&self, report: &StoreReport) -> bool {
+        let Some(clock) = report.clock.filter(|clock| clock.jump.is_some()) else { return false };
+        self.stores
+            .values()
+            .filter(|latest| latest.is_up && latest.message.node != report.node)
+            .any(|latest| {
+                let steady = latest.message.clock.filter(|theirs| theirs.jump.is_none());
+                steady.is_some_and(|theirs| {
+                    theirs.now.since(clock.now).max(clock.now.since(theirs.now)) <= CLOCK_TOLERANCE
+                })
+            })
+    }
+
+    pub fn miss_store(&mut self, node: NodeId) {
+        if let Some(latest) = self.stores.get_mut(&node) {
+            latest.is_up = false;
+        }
+    }
+
+    pub fn hear_foreign_store(&mut self, store: StoreHeartbeat) {
+        self.foreign_stores.retain(|_, latest| latest.is_recent());
+        if !store.report.volumes.is_empty() {
+            self.foreign_stores.insert(store.report.node, Received::now(store.into()));
+        }
+    }
+
+    pub fn avoid(&mut self, node: NodeId) {
+        self.avoided.insert(node, Instant::now());
+    }
+
+    pub fn is_avoided(&self, node: NodeId) -> bool {
+        self.avoided.get(&node).is_some_and(|since| since.elapsed() < AVOIDED_FOR)
+    }
+
+    pub fn hear_cache(&mut self, cache: CacheHeartbeat) {
+        self.caches.retain(|_, latest| {
+            latest.at.elapsed() < CACHE_FORGOTTEN_AFTER
+                && (latest.is_recent() || latest.message.url != cache.url)
+        });
+        self.caches.insert(cache.node, Received::now(cache.into()));
+    }
+
+    /// Gives every Store time to report again.
+    pub fn unsettle(&mut self) {
+        self.last_arrival = Instant::now();
+    }
+
+    /// Whether the Stores that were started together have had time to report.
+    pub fn is_settled(&self) -> bool {
+        self.last_arrival.elapsed() >= 2 * HEARTBEAT_INTERVAL
+    }
+
+    /// For how long a Store has been silent, as far as this Directory can know.
+    pub fn silence_of(&self, node: NodeId) -> Duration {
+        self.stores.get(&node).map_or(self.began, |latest| latest.at).elapsed()
+    }
+
+    /// The latest report of a Store that is up.
+    pub fn store(&self, node: NodeId) -> Option<&StoreReport> {
+        self.stores.get(&node).filter(|latest| latest.is_up).map(|latest| &*latest.message)
+    }
+
+    /// The latest word on a replica, even from a Store that has since gone down.
+    pub fn last_seen(&self, node: NodeId, volume: VolumeId) -> Option<&VolumeReport> {
+        self.stores.get(&node)?.message.volume(volume)
+    }
+
+    /// A replica on a Store that is up, and its disk.
+    pub fn replica(&self, node: NodeId, volume: VolumeId) -> Option<(&VolumeReport, &DiskReport)> {
+        let store = self.store(node)?;
+        let replica = store.volume(volume)?;
+        Some((replica, store.disks.iter().find(|disk| disk.id == replica.disk)?))
+    }
+}

@@ -1,0 +1,219 @@
+//! Keeps the map of the cluster in the metadata engine, and a copy of it in memory.
+//!
+//! Invariants:
+//! - Every change is one commit, on the condition that the map's version has not moved.
+//! - Any change to a volume's membership raises its epoch.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::VolumeId;
+use hayloft_common::protocol::auth::TokenRecord;
+use hayloft_common::protocol::directory::MapVersion;
+use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::cluster::map::{Cluster, Root, StoreRow, VolumeRow};
+use crate::metadata::schema::{self, TRIES_MAX, decode_json, encode_json};
+use crate::metadata::{Batch, Cell, Engine, Outcome};
+
+pub struct Topology {
+    engine: Arc<dyn Engine>,
+    current: RwLock<Arc<Cluster>>,
+    /// The root as it is stored, which is what a commit's condition must quote.
+    stored_root: tokio::sync::Mutex<Vec<u8>>,
+    /// When the latest look at the database began.
+    confirmed: Mutex<Instant>,
+}
+
+impl Topology {
+    /// Starts a new cluster if the engine is empty.
+    pub async fn open(engine: Arc<dyn Engine>) -> Result<Self, Fault> {
+        let (empty, mut founding) = (Cluster::empty(), Batch::default());
+        founding.expect(schema::cluster(), None).put(schema::cluster(), encode_json(&empty.root));
+        engine.commit(founding).await?;
+        let (stored_root, cluster) = load(&*engine, None).await?;
+        Ok(Self {
+            engine,
+            current: RwLock::new(Arc::new(cluster)),
+            stored_root: stored_root.into(),
+            confirmed: Instant::now().into(),
+        })
+    }
+
+    /// Another Directory may have changed the map since.
+    pub fn current(&self) -> Arc<Cluster> {
+        self.current.read().clone()
+    }
+
+    /// No older than this call. Even an engine of its own may have made a commit unacknowledged.
+    pub async fn fresh(&self) -> Result<Arc<Cluster>, Fault> {
+        let began = Instant::now();
+        let root = read_root(&*self.engine).await?;
+        if decode_json::<Root>(&root)? != self.current().root {
+            let mut stored_root = self.stored_root.lock().await;
+            if *stored_root != root {
+                self.reload(&mut stored_root).await?;
+            }
+        }
+        *self.confirmed.lock() = began;
+        Ok(self.current())
+    }
+
+    /// No older than `age`, if others can change the database.
+    pub async fn recent(&self, age: Duration) -> Result<Arc<Cluster>, Fault> {
+        if self.engine.is_shared() && self.confirmed.lock().elapsed() > age {
+            return Box::pin(self.fresh()).await;
+        }
+        Ok(self.current())
+    }
+
+    /// A database that has gone back, as when an old copy is restored under a running Directory,
+    /// is marked as stale before anything is read from it.
+    async fn reload(&self, stored_root: &mut Vec<u8>) -> Result<(), Fault> {
+        let known = self.current();
+        let (mut root, mut cluster) = load(&*self.engine, Some(&known)).await?;
+        if cluster.root.cluster == known.root.cluster && cluster.root.revision < known.root.revision
+        {
+            let before = cluster.clone();
+            cluster
+                .root
+                .stale
+                .get_or_insert_with(|| "this Directory has seen a later copy of it".to_owned());
+            cluster.root.revision = known.root.revision;
+            cluster.settle(&before);
+            let mut batch = Batch::default();
+            batch.expect(schema::cluster(), Some(root));
+            root = encode_json(&cluster.root);
+            batch.put(schema::cluster(), root.clone());
+            if self.engine.commit(batch).await? != Outcome::Committed {
+                return Err(schema::contended());
+            }
+        }
+        (*stored_root, *self.current.write()) = (root, Arc::new(cluster));
+        Ok(())
+    }
+
+    /// Commits what `change` does to a copy of the map. It may be called more than once.
+    pub async fn edit<T>(
+        &self,
+        change: impl Fn(&mut Cluster) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        self.edit_if(None, change).await
+    }
+
+    /// Like [`Self::edit`], and only if `lease` holds in the same commit.
+    pub async fn edit_if<T>(
+        &self,
+        lease: Option<Cell>,
+        change: impl Fn(&mut Cluster) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let mut stored_root = self.stored_root.lock().await;
+        for _ in 0..TRIES_MAX {
+            let before = self.current();
+            let mut after = (*before).clone();
+            let value = change(&mut after)?;
+            let mut batch =
+                Batch { conditions: lease.clone().into_iter().collect(), writes: Vec::new() };
+            batch.expect(schema::cluster(), Some(stored_root.clone()));
+            let mut root = stored_root.clone();
+            if after.settle(&before) {
+                root = encode_json(&after.root);
+                write_differences(batch.put(schema::cluster(), root.clone()), &before, &after);
+            }
+            if self.engine.commit(batch).await? == Outcome::Committed {
+                (*stored_root, *self.current.write()) = (root, Arc::new(after));
+                return Ok(value);
+            }
+            self.reload(&mut stored_root).await?;
+            if self.current().root == before.root {
+                return Err(Fault::unavailable("another Directory has taken the planning over"));
+            }
+        }
+        Err(schema::contended())
+    }
+}
+
+fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
+    if after.root.roster_changed != before.root.roster_changed {
+        write_table(batch, &before.stores, &after.stores, schema::store);
+        write_table(batch, &before.tokens, &after.tokens, schema::token);
+    }
+    for volume in after.volumes.changed_after(before.root.version) {
+        if let Some(old) = before.volumes.get(&volume.id) {
+            batch.delete(schema::volume(old.changed, old.id));
+        }
+        batch.put(schema::volume(volume.changed, volume.id), encode_json(volume));
+    }
+}
+
+fn write_table<Id: Ord + Copy, Row: PartialEq + Serialize>(
+    batch: &mut Batch,
+    before: &BTreeMap<Id, Row>,
+    after: &BTreeMap<Id, Row>,
+    key: fn(Id) -> Vec<u8>,
+) {
+    for (&id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
+        batch.put(key(id), encode_json(row));
+    }
+    for &id in before.keys().filter(|id| !after.contains_key(id)) {
+        batch.delete(key(id));
+    }
+}
+
+async fn read_table<Id: Ord, Row: DeserializeOwned>(
+    engine: &dyn Engine,
+    range: Range<Vec<u8>>,
+    id_of: fn(&Row) -> Id,
+) -> Result<BTreeMap<Id, Row>, Fault> {
+    let pairs = engine.scan(range, usize::MAX).await?;
+    pairs.iter().map(|(_, value)| decode_json(value).map(|row| (id_of(&row), row))).collect()
+}
+
+async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
+    let emptied = || Fault::unavailable("the Directory's database has been emptied; restore it");
+    engine.get(schema::cluster()).await?.ok_or_else(emptied)
+}
+
+/// Reads only what has changed since `known`, if that is an earlier state of this map.
+async fn load(engine: &dyn Engine, known: Option<&Cluster>) -> Result<(Vec<u8>, Cluster), Fault> {
+    for _ in 0..TRIES_MAX {
+        let stored_root = read_root(engine).await?;
+        let root: Root = decode_json(&stored_root)?;
+        // An old copy that has been marked as stale has a later version too.
+        let earlier = known.filter(|Cluster { root: known, .. }| {
+            root.cluster == known.cluster
+                && root.version >= known.version
+                && root.stale == known.stale
+        });
+        let first = MapVersion(earlier.map_or(0, |known| known.root.version.0 + 1));
+        let range = schema::volume(first, VolumeId(0))..schema::under(vec![schema::VOLUMES]).end;
+        let changed = read_table(engine, range, |it: &VolumeRow| it.id).await?;
+        let (stores, tokens) = match earlier
+            .filter(|known| known.root.roster_changed == root.roster_changed)
+        {
+            Some(known) => (known.stores.clone(), known.tokens.clone()),
+            None => (
+                read_table(engine, schema::under(vec![schema::STORES]), |it: &StoreRow| it.id)
+                    .await?
+                    .into(),
+                read_table(engine, schema::under(vec![schema::TOKENS]), |it: &TokenRecord| it.id)
+                    .await?
+                    .into(),
+            ),
+        };
+        if read_root(engine).await? == stored_root {
+            let mut volumes = earlier.map(|known| known.volumes.clone()).unwrap_or_default();
+            for row in changed.into_values() {
+                let replaced = volumes.get(&row.id).map(|old| old.changed);
+                volumes.record(row, replaced);
+            }
+            return Ok((stored_root, Cluster { root, stores, volumes, tokens }));
+        }
+    }
+    Err(schema::contended())
+}

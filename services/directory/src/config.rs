@@ -1,0 +1,18 @@
+//! A Directory's settings.
+
+use std::time::Duration;
+
+use crate::cluster::replication::ReplicationFlags;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub replication: ReplicationFlags,
+    /// How long a Store may be away before its volumes are copied elsewhere.
+    pub repair_after: Duration,
+    /// The capacity of new volumes. Older ones keep theirs.
+    pub volume_bytes: u64,
+    pub trash_time: Duration,
+    pub sweep_interval: Duration,
+    /// A CDN's base URL, and the percentage of links that lead to it.
+    pub cdn: Option<(String, u8)>,
+}

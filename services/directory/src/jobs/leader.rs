@@ -1,0 +1,47 @@
+//! Contends for the planner's lease, and moves the revision on when keys have changed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::runtime::jobs::{Job, Step};
+
+use crate::catalog::Catalog;
+use crate::cluster::ControlPlane;
+use crate::cluster::map::Cluster;
+use crate::cluster::replication::ReplicationFlags;
+use crate::metadata::schema::PLANNER_HEARTBEAT_INTERVAL;
+
+pub const INTERVAL: Duration = PLANNER_HEARTBEAT_INTERVAL;
+
+pub struct Leader {
+    pub control: Arc<ControlPlane>,
+    pub catalog: Arc<Catalog>,
+    pub replication: ReplicationFlags,
+    pub owes_revision: bool,
+}
+
+impl Job for Leader {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let ControlPlane { leadership, topology, .. } = &*self.control;
+        if leadership.lease().is_some() {
+            leadership.contend().await?;
+        }
+        // A token may have been revoked.
+        let cluster = topology.fresh().await?;
+        self.control.stores.peers();
+        self.owes_revision |= self.catalog.take_changed();
+        if self.owes_revision {
+            let revision = |cluster: &mut Cluster| {
+                cluster.root.revision.0 += 1;
+                Ok(())
+            };
+            topology.edit(revision).await?;
+            self.owes_revision = false;
+        }
+        if cluster.root.replication.is_none() && self.control.trust.check().await.is_ok() {
+            self.replication.record(topology).await?;
+        }
+        Ok(Step::Idle(INTERVAL))
+    }
+}

@@ -1,0 +1,88 @@
+//! One disk of this Store.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hayloft_common::model::ids::{DiskId, VolumeId};
+use hayloft_common::model::units::MIB;
+use hayloft_common::protocol::store::DiskReport;
+use hayloft_common::runtime::disk::{Disk, Reserve};
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_volumes::list_set_aside;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use crate::hosting::folder::Folder;
+use crate::hosting::limits::WriteLimits;
+use crate::hosting::tasks::TaskQueue;
+
+const RESERVE_BYTES_MAX: u64 = 256 * MIB;
+const READS_MAX: usize = 32;
+const MEASURING_PATIENCE: Duration = Duration::from_millis(500);
+
+pub struct HostDisk {
+    pub id: DiskId,
+    pub folder: Folder,
+    pub reserve: Reserve,
+    pub write_limits: WriteLimits,
+    /// Each disk has its own share of the blocking pool, so that a slow one starves no other.
+    pub reads: Arc<Semaphore>,
+    pub to_compact: TaskQueue,
+    pub to_scrub: TaskQueue,
+    pub set_aside: Mutex<BTreeSet<VolumeId>>,
+    latest: Mutex<DiskReport>,
+}
+
+impl HostDisk {
+    /// Blocks.
+    pub fn new(id: DiskId, folder: Folder) -> Self {
+        let disk = Self {
+            id,
+            reserve: Reserve::new(folder.root.clone(), RESERVE_BYTES_MAX),
+            write_limits: WriteLimits::default(),
+            reads: Arc::new(Semaphore::new(READS_MAX)),
+            to_compact: TaskQueue::default(),
+            to_scrub: TaskQueue::default(),
+            set_aside: Mutex::new(list_set_aside(&*folder.volumes).into_iter().flatten().collect()),
+            latest: Mutex::new(DiskReport::of(id, &folder.path, None)),
+            folder,
+        };
+        disk.measure();
+        disk
+    }
+
+    /// Whether it takes uploads. Blocks.
+    pub fn has_room(&self) -> bool {
+        self.reserve.spare_bytes() >= MIB
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        self.latest.lock().failure.clone()
+    }
+
+    pub fn set_failure(&self, failure: Option<String>) {
+        self.latest.lock().failure = failure;
+    }
+
+    fn measure(&self) {
+        let (has_room, space) = (self.has_room(), self.folder.volumes.space().unwrap_or_default());
+        let latest = &mut *self.latest.lock();
+        (latest.total_bytes, latest.free_bytes) = (space.total_bytes, space.free_bytes);
+        latest.has_room = has_room;
+    }
+
+    /// With the last figures if the disk is slow, so that it cannot make the Store look down.
+    pub async fn report(self: &Arc<Self>) -> DiskReport {
+        if self.failure().is_none() {
+            let disk = self.clone();
+            let _ =
+                tokio::time::timeout(MEASURING_PATIENCE, blocking(move || disk.measure())).await;
+        }
+        self.last_report()
+    }
+
+    pub fn last_report(&self) -> DiskReport {
+        self.latest.lock().clone()
+    }
+}

@@ -1,0 +1,169 @@
+//! This node: its identity, its disks and the volumes on them.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use futures_util::future::join_all;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::protocol::store::DiskReport;
+use hayloft_common::runtime::disk::{Descriptors, raise_descriptor_limit};
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_volumes::Owner;
+
+use super::disk::HostDisk;
+use super::folder::{Folder, Identity, OpenError};
+use super::freshness::Freshness;
+use super::registry::Registry;
+use super::saved_state::SavedState;
+
+pub struct Host {
+    pub disks: Vec<Arc<HostDisk>>,
+    /// Data folders that could not be opened at all.
+    pub unusable: Vec<DiskReport>,
+    pub volumes: Registry,
+    pub saved: SavedState,
+    node: NodeId,
+    cluster: OnceLock<ClusterId>,
+    is_offline: bool,
+}
+
+impl Host {
+    /// Locks the folders and opens every volume in them. It goes on without a folder that has
+    /// failed, if it has another. Blocks.
+    pub fn open(paths: &[PathBuf], is_offline: bool) -> Result<Arc<Self>, OpenError> {
+        // The other descriptors are for connections.
+        let descriptors = Descriptors::new((raise_descriptor_limit() / 4).min(1 << 20) as usize);
+        let mut failures = Vec::new();
+        let mut folders = Vec::new();
+        for path in paths {
+            match Folder::create(path, &descriptors) {
+                Ok(folder) => folders.push(folder),
+                Err(error @ OpenError::InUse(_)) => return Err(error),
+                Err(error) => failures.push((path.clone(), error)),
+            }
+        }
+        let node = node_of(&folders)?;
+        let cluster = folders.iter().find_map(Folder::owner).map(|owner| owner.cluster);
+
+        let mut disks: Vec<Arc<HostDisk>> = Vec::new();
+        for folder in folders {
+            // A folder that was copied whole has its original's id.
+            let known = folder.identity().map(|known| known.disk);
+            let disk = known.filter(|&id| disks.iter().all(|other| other.id != id));
+            let disk = disk.unwrap_or_else(|| DiskId(random_u64()));
+            match folder.record(Identity { node, disk, cluster }) {
+                Ok(()) => disks.push(Arc::new(HostDisk::new(disk, folder))),
+                Err(error) => failures.push((folder.path, error)),
+            }
+        }
+        if disks.is_empty() {
+            return Err(failures.pop().map_or(OpenError::NoFolder, |(_, error)| error));
+        }
+        let unusable = failures.into_iter().map(|(path, error)| {
+            tracing::error!("{error}; going on without it");
+            DiskReport::of(DiskId(random_u64()), &path, Some(error.to_string()))
+        });
+
+        let host = Self {
+            unusable: unusable.collect(),
+            is_offline,
+            saved: SavedState::load(&disks),
+            disks,
+            volumes: Registry::default(),
+            cluster: cluster.map_or_else(OnceLock::new, OnceLock::from),
+
+            node,
+        };
+        std::thread::scope(|scope| {
+            for disk in &host.disks {
+                scope.spawn(|| disk.set_failure(host.open_volumes(disk).err().map(|it| it.detail)));
+            }
+        });
+        Ok(Arc::new(host))
+    }
+
+    pub fn node(&self) -> NodeId {
+        self.node
+    }
+
+    /// Missing until a Directory has first accepted this Store.
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.cluster.get().copied()
+    }
+
+    /// Brings every index file up to date.
+    pub async fn close(self: &Arc<Self>) {
+        if !self.is_offline {
+            self.save_state().await;
+        }
+        let close_disk = async |disk: &Arc<HostDisk>| {
+            for hosted in self.volumes.on(disk) {
+                if let Err(fault) = hosted.run(|hosted| hosted.volume.close()).await {
+                    tracing::warn!("{fault}; the next start will scan its tail");
+                }
+            }
+        };
+        join_all(self.working_disks().map(close_disk)).await;
+    }
+
+    pub fn working_disks(&self) -> impl Iterator<Item = &Arc<HostDisk>> {
+        self.disks.iter().filter(|disk| disk.failure().is_none())
+    }
+
+    /// Records, for good, which cluster this Store belongs to.
+    pub async fn join(self: &Arc<Self>, cluster: ClusterId) -> Result<(), Fault> {
+        let host = self.clone();
+        let record = move || {
+            let identity =
+                |disk: DiskId| Identity { node: host.node, disk, cluster: Some(cluster) };
+            host.working_disks().try_for_each(|disk| disk.folder.record(identity(disk.id)))
+        };
+        blocking(record).await?.map_err(|error| Fault::unavailable(error.to_string()))?;
+        self.cluster.get_or_init(|| cluster);
+        Ok(())
+    }
+
+    pub async fn save_state(self: &Arc<Self>) {
+        let host = self.clone();
+        let _ = blocking(move || host.saved.save(host.working_disks())).await;
+    }
+
+    fn owner(&self) -> Option<Owner> {
+        self.cluster.get().map(|&cluster| Owner { cluster, node: self.node })
+    }
+
+    /// Opens the volumes on `disk` that are not open yet. Blocks.
+    pub fn open_volumes(&self, disk: &Arc<HostDisk>) -> Result<(), Fault> {
+        let freshness = if self.is_offline { Freshness::Verified } else { Freshness::Unverified };
+        let opened = self.volumes.open_all(disk, &self.disks, self.owner(), freshness);
+        opened.map_err(|error| Fault::unavailable(format!("its volumes cannot be listed: {error}")))
+    }
+
+    /// Blocks.
+    pub fn create_volume(
+        &self,
+        id: VolumeId,
+        disk: DiskId,
+        membership: Membership,
+    ) -> Result<(), Fault> {
+        match (self.working_disks().find(|known| known.id == disk), self.owner()) {
+            (Some(disk), Some(owner)) => self.volumes.create(id, disk, owner, membership),
+            _ => Err(Fault::unavailable("the Store does not have that disk in this cluster")),
+        }
+    }
+}
+
+/// The id that the folders agree on, or a new one if they are all new.
+fn node_of(folders: &[Folder]) -> Result<NodeId, OpenError> {
+    let mut claims = folders.iter().filter_map(|folder| {
+        let node = folder.owner().map(|owner| owner.node).or(folder.identity().map(|it| it.node));
+        Some((node?, &folder.path))
+    });
+    let Some((node, path)) = claims.next() else { return Ok(NodeId(random_u64())) };
+    match claims.find(|&(other, _)| other != node) {
+        Some((_, other)) => Err(OpenError::DifferentStores(path.clone(), other.clone())),
+        None => Ok(node),
+    }
+}

@@ -1,0 +1,126 @@
+//! An open volume, and the way to its blocking work.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Epoch, NeedleId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::needle::{Checksum, Fate, Standing};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::runtime::disk::Need;
+use hayloft_common::runtime::jobs::blocking;
+use hayloft_volumes::{Error, Volume, Write, Written};
+use parking_lot::Mutex;
+
+use crate::hosting::disk::HostDisk;
+use crate::hosting::faults::fault;
+use crate::hosting::freshness::{Freshness, catching_up};
+use crate::hosting::limits::wait_for;
+use crate::hosting::queue::Queue;
+
+pub struct Hosted {
+    pub volume: Arc<Volume>,
+    pub disk: Arc<HostDisk>,
+    queue: Arc<Queue>,
+    /// When the Directory last agreed that this replica had missed no write, by the slower clock.
+    pub known_current: Mutex<Timestamp>,
+    /// When it is next compared with its peers, unless its epoch moves past this one first.
+    pub next_comparison: Mutex<Option<(Epoch, Instant)>>,
+    pub freshness: Mutex<Freshness>,
+}
+
+impl Hosted {
+    pub fn new(volume: Volume, disk: Arc<HostDisk>, freshness: Freshness) -> Arc<Self> {
+        let (volume, (known_current, next_comparison)) = (Arc::new(volume), Default::default());
+        let queue = Queue::new(volume.clone(), disk.clone());
+        Arc::new(Self {
+            volume,
+            disk,
+            queue,
+            known_current,
+            next_comparison,
+            freshness: freshness.into(),
+        })
+    }
+
+    pub fn freshness(&self) -> Freshness {
+        *self.freshness.lock()
+    }
+
+    /// Whether, by its own membership, another replica has every write too.
+    pub fn has_peers(&self) -> bool {
+        self.volume.membership().in_sync().count() > 1
+    }
+
+    /// Runs blocking work on the volume.
+    pub async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let hosted = self.clone();
+        blocking(move || work(&hosted)).await?.map_err(|error| fault(self.volume.id(), &error))
+    }
+
+    /// Like [`Self::run`], for work that requests ask for, of which there can be any amount.
+    pub async fn run_read<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Volume) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let turn = wait_for(&self.disk.reads, 1).await?;
+        self.run(move |hosted| {
+            let _turn = turn;
+            work(&hosted.volume)
+        })
+        .await
+    }
+
+    pub async fn assign(self: &Arc<Self>, membership: Membership) -> Result<(), Fault> {
+        self.run(|hosted| {
+            hosted.disk.reserve.make_room(0, Need::Reclaim);
+            hosted.volume.assign(membership)
+        })
+        .await
+    }
+
+    pub async fn store(self: &Arc<Self>, write: Write) -> Result<Vec<Checksum>, Fault> {
+        match self.queue.submit(write).await? {
+            Written::Appended(checksums) => Ok(checksums),
+            Written::Changed(_) => Err(mismatched_reply()),
+        }
+    }
+
+    /// A replica that is known to lack needles must call none of them absent.
+    pub fn check_not_lacking(&self, id: NeedleId) -> Result<(), Fault> {
+        if self.freshness() == Freshness::Incomplete && self.volume.standing(id) == Standing::Absent
+        {
+            return Err(catching_up(self.volume.id()));
+        }
+        Ok(())
+    }
+
+    /// An id that is not found may have been under damage, and must not be called absent.
+    pub fn known_standing(&self, id: NeedleId) -> Result<Standing, Fault> {
+        match self.volume.standing(id) {
+            Standing::Absent if self.volume.usage().unidentified_damage > 0 => {
+                Err(fault(self.volume.id(), &Error::MaybeLost(id)))
+            }
+            standing => Ok(standing),
+        }
+    }
+
+    pub async fn change(
+        &self,
+        epoch: Epoch,
+        fates: Vec<(NeedleId, Fate)>,
+    ) -> Result<Vec<Standing>, Fault> {
+        match self.queue.submit(Write::Change(epoch, fates)).await? {
+            Written::Changed(standings) => Ok(standings),
+            Written::Appended(_) => Err(mismatched_reply()),
+        }
+    }
+}
+
+fn mismatched_reply() -> Fault {
+    Fault::new(Code::Internal, "a commit answered for another kind of write")
+}

@@ -1,0 +1,196 @@
+//! The volumes that this Store holds: opening, making, finding and removing them.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::{Epoch, VolumeId};
+use hayloft_common::model::membership::Membership;
+use hayloft_common::model::units::MIB;
+use hayloft_common::model::usage::Usage;
+use hayloft_common::protocol::store::VolumeReport;
+use hayloft_common::runtime::disk::Need;
+use hayloft_volumes::set_aside_for_good;
+use hayloft_volumes::{Error, Owner, Recovery, Volume, list_volumes, set_aside};
+use parking_lot::{Mutex, RwLock};
+
+use crate::hosting::disk::HostDisk;
+use crate::hosting::faults::fault;
+use crate::hosting::freshness::Freshness;
+use crate::hosting::hosted::Hosted;
+
+#[derive(Clone)]
+enum Slot {
+    Open(Arc<Hosted>),
+    /// One bad volume stops no other. It is tried again from time to time.
+    Failed(Arc<HostDisk>, Error),
+}
+
+#[derive(Default)]
+pub struct Registry {
+    slots: RwLock<BTreeMap<VolumeId, Slot>>,
+    /// Held while a volume has a file and no slot, or a slot and no file.
+    changing: Mutex<()>,
+}
+
+impl Registry {
+    /// Opens the volumes on `disk` that are not open yet. Blocks.
+    pub fn open_all(
+        &self,
+        disk: &Arc<HostDisk>,
+        disks: &[Arc<HostDisk>],
+        owner: Option<Owner>,
+        freshness: Freshness,
+    ) -> io::Result<()> {
+        let ids = {
+            let _none_in_the_making = self.changing.lock();
+            list_volumes(&*disk.folder.volumes)?
+        };
+        let others = disks.iter().filter(|other| other.id != disk.id && other.failure().is_none());
+        let others: Vec<_> = others
+            .map(|other| (other, list_volumes(&*other.folder.volumes).unwrap_or_default()))
+            .collect();
+        for id in ids {
+            let known = self.slots.read().get(&id).cloned();
+            if let Some(Slot::Open(hosted)) = &known {
+                // Left on a disk that had failed when its replica was made again on another.
+                if hosted.disk.id != disk.id && hosted.volume.membership().replicas.len() > 1 {
+                    set_aside(&*disk.folder.volumes, id)?;
+                    disk.set_aside.lock().insert(id);
+                }
+                continue;
+            }
+            disk.reserve.make_room(MIB, Need::Routine);
+            // Taking either of two files could revive deleted photos and hide others.
+            let opened = match others.iter().find(|(_, ids)| ids.binary_search(&id).is_ok()) {
+                Some((other, _)) => Err(Error::Duplicate(other.folder.path.display().to_string())),
+                None => owner
+                    .ok_or(Error::NotAVolume)
+                    .and_then(|owner| Volume::open(disk.folder.volumes.clone(), id, owner)),
+            };
+            let slot = match opened {
+                Ok((volume, recovery)) => {
+                    log_recovery(id, &recovery);
+                    Slot::Open(Hosted::new(volume, disk.clone(), freshness))
+                }
+                Err(error) => {
+                    if known.is_none() {
+                        tracing::error!(
+                            "cannot open volume {id} in {:?}: {error}",
+                            disk.folder.path
+                        );
+                    }
+                    Slot::Failed(disk.clone(), error)
+                }
+            };
+            let mut slots = self.slots.write();
+            let was_removed = known.is_some() && !slots.contains_key(&id);
+            if !was_removed && !matches!(slots.get(&id), Some(Slot::Open(_))) {
+                slots.insert(id, slot);
+            }
+        }
+        Ok(())
+    }
+
+    /// Blocks.
+    pub fn create(
+        &self,
+        id: VolumeId,
+        disk: &Arc<HostDisk>,
+        owner: Owner,
+        membership: Membership,
+    ) -> Result<(), Fault> {
+        let _one_at_a_time = self.changing.lock();
+        if self.slots.read().contains_key(&id) {
+            return Err(Fault::new(Code::IdTaken, format!("the Store has a volume {id} already")));
+        }
+        let volume = Volume::create(disk.folder.volumes.clone(), id, owner, membership)
+            .map_err(|error| fault(id, &error))?;
+        self.slots
+            .write()
+            .insert(id, Slot::Open(Hosted::new(volume, disk.clone(), Freshness::Verified)));
+        Ok(())
+    }
+
+    /// Sets a replica aside, unless it has become a member again since `epoch`. Blocks.
+    pub fn remove(&self, id: VolumeId, epoch: Epoch, is_written_off: bool) -> io::Result<()> {
+        let _one_at_a_time = self.changing.lock();
+        let slot = self.slots.read().get(&id).cloned();
+        let (disk, hosted) = match slot {
+            Some(Slot::Open(hosted)) if hosted.volume.epoch() < epoch => {
+                (hosted.disk.clone(), Some(hosted))
+            }
+            Some(Slot::Failed(disk, _)) => (disk, None),
+            _ => return Ok(()),
+        };
+        self.slots.write().remove(&id);
+        // A failed disk may never answer. If it comes back, so does this order.
+        if disk.failure().is_some() {
+            return Ok(());
+        }
+        hosted.inspect(|hosted| hosted.volume.retire());
+        if is_written_off {
+            tracing::warn!(volume = %id, "setting aside a file of a volume that was written off; see `hayloft export --set-aside`");
+            return set_aside_for_good(&*disk.folder.volumes, id);
+        }
+        tracing::info!(volume = %id, "setting aside a replica that was removed from its volume");
+        set_aside(&*disk.folder.volumes, id)?;
+        disk.set_aside.lock().insert(id);
+        Ok(())
+    }
+
+    pub fn get(&self, id: VolumeId) -> Result<Arc<Hosted>, Fault> {
+        match self.slots.read().get(&id) {
+            Some(Slot::Open(hosted)) => Ok(hosted.clone()),
+            Some(Slot::Failed(_, error)) => {
+                Err(Fault::unavailable(format!("volume {id} cannot be opened: {error}")))
+            }
+            None => Err(Fault::unavailable(format!("a Store lacks its replica of volume {id}"))),
+        }
+    }
+
+    /// The open ones, in order of id.
+    pub fn on(&self, disk: &HostDisk) -> Vec<Arc<Hosted>> {
+        let on_disk = |slot: &Slot| match slot {
+            Slot::Open(hosted) if hosted.disk.id == disk.id => Some(hosted.clone()),
+            _ => None,
+        };
+        self.slots.read().values().filter_map(on_disk).collect()
+    }
+
+    pub fn report(&self) -> Vec<VolumeReport> {
+        let report_on = |(&id, slot): (&VolumeId, &Slot)| {
+            let (disk, usage, failure) = match slot {
+                Slot::Open(hosted) => {
+                    (&hosted.disk, hosted.volume.usage(), hosted.volume.check_running().err())
+                }
+                Slot::Failed(disk, error) => (disk, Usage::default(), Some(error.clone())),
+            };
+            let open = if let Slot::Open(hosted) = slot { Some(hosted) } else { None };
+            let is_unverified = |hosted: &Arc<Hosted>| {
+                hosted.freshness() != Freshness::Verified && hosted.has_peers()
+            };
+            VolumeReport {
+                id,
+                disk: disk.id,
+                usage,
+                is_open: open.is_some(),
+                failure: failure.map(|it| it.to_string()),
+                position: open.map(|hosted| hosted.volume.position()),
+                is_unverified: open.is_some_and(is_unverified),
+            }
+        };
+        self.slots.read().iter().map(report_on).collect()
+    }
+}
+
+pub fn log_recovery(volume: VolumeId, recovery: &Recovery) {
+    if let Some(name) = &recovery.torn_tail {
+        tracing::warn!(%volume, "cut off a write that was never finished, and saved it as {name}");
+    }
+    if recovery.superblocks_rewritten > 0 {
+        tracing::warn!(%volume, "repaired a damaged superblock");
+    }
+    tracing::debug!(%volume, recovery.used_index_file, recovery.scanned_bytes, "opened");
+}
