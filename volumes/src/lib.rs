@@ -38,7 +38,7 @@ pub use names::{
 pub use recovery::{Recovery, owner_of};
 pub use volume::commit::{Write, Written};
 pub use volume::compaction::{Compaction, Progress};
-pub use volume::read::Attempt;
+pub use volume::read::{Attempt, PlannedRead};
 
 pub use volume::Volume;
 pub use volume::rewrite::REWRITE_STEP_BYTES;

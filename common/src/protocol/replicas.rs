@@ -110,7 +110,7 @@ impl Route {
     ) -> Result<Reply, Fault> {
         match self.on(node, what.clone(), call).await {
             Err(fault) if fault.code == Code::UnknownEpoch => {
-                self.assign(node).await?;
+                Box::pin(self.assign(node)).await?;
                 self.on(node, what, call).await
             }
             outcome => outcome,
@@ -224,6 +224,20 @@ impl Route {
         if !self.membership.can_spare(&[]) {
             return Err(self.too_few());
         }
+        if let [only] = self.membership.replicas[..] {
+            let outcome = self.write_on(only.node, what, call).await;
+            return outcome
+                .map(|reply| vec![reply])
+                .map_err(|fault| Failure { fault, nodes: vec![only.node] });
+        }
+        Box::pin(self.all_of_several(what, call)).await
+    }
+
+    async fn all_of_several<What: Clone, Reply>(
+        &self,
+        what: What,
+        call: Call<What, Reply>,
+    ) -> Result<Vec<Reply>, Failure> {
         let mut pending: Vec<NodeId> = self.membership.writers().collect();
         let calls = pending.iter().map(|&node| (node, what.clone()));
         let mut calls: FuturesUnordered<_> = calls

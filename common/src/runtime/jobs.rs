@@ -1,6 +1,7 @@
 //! Background work. Every job does one bounded step and reports; the runner owns pacing, errors
 //! and shutdown, and can list the jobs for the operator.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -175,13 +176,41 @@ pub async fn blocking<T: Send + 'static>(
 }
 
 /// Runs `work` to its end even if the caller goes away, as a client that disconnects does.
-pub async fn to_completion<T: Send + 'static>(
-    work: impl Future<Output = Result<T, Fault>> + Send + 'static,
-) -> Result<T, Fault> {
-    let id = CURRENT.try_get().unwrap_or(RequestId::Own(0));
-    tokio::spawn(CURRENT.scope(id, work)).await.map_err(task_failed)?
+pub async fn to_completion<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    let mut unfinished = Unfinished(Some(Box::pin(work)));
+    let outcome = unfinished.0.as_mut().expect("it is taken only below").await;
+    unfinished.0 = None;
+    outcome
+}
+
+/// Work that gets a task of its own only if its caller is dropped, which is rare.
+struct Unfinished<Work: Future<Output: Send + 'static> + Send + 'static>(Option<Pin<Box<Work>>>);
+
+impl<Work: Future<Output: Send + 'static> + Send + 'static> Drop for Unfinished<Work> {
+    fn drop(&mut self) {
+        if let Some(work) = self.0.take().filter(|_| !std::thread::panicking())
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(CURRENT.scope(CURRENT.try_get().unwrap_or(RequestId::Own(0)), work));
+        }
+    }
 }
 
 fn task_failed(error: tokio::task::JoinError) -> Fault {
     Fault::new(Code::Internal, format!("a task failed: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn work_goes_on_when_its_caller_is_dropped() {
+        let ((go, wait), (done, finished)) =
+            (tokio::sync::oneshot::channel(), tokio::sync::oneshot::channel());
+        let caller = to_completion(async move { done.send(wait.await) });
+        assert!(futures_util::FutureExt::now_or_never(caller).is_none());
+        go.send(7).unwrap();
+        assert_eq!(finished.await, Ok(Ok(7)));
+    }
 }

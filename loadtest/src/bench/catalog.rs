@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt};
+use hayloft_common::protocol::api::Photo;
 use reqwest::Method;
 
 use super::race::{Entrant, race};
@@ -19,7 +20,8 @@ fn key(number: usize, count: usize) -> String {
     format!("{:08x}-{number:08x}", (number << 31) / count)
 }
 
-async fn fill(server: &Server, count: usize) -> Result<()> {
+/// Returns the URL and the address of some of the keys.
+async fn fill(server: &Server, count: usize) -> Result<Vec<(String, String)>> {
     let batch = async |first: usize| {
         let (mut form, part) = (String::new(), "--b\r\nContent-Disposition: form-data; name=");
         for number in first..count.min(first + KEYS_PER_BATCH) {
@@ -30,16 +32,17 @@ async fn fill(server: &Server, count: usize) -> Result<()> {
             )?;
         }
         let post = hayloft::request(Method::POST, server.url() + "/batch");
-        hayloft::send(
-            post.header("content-type", "multipart/form-data; boundary=b").body(form + "--b--\r\n"),
-        )
-        .await
-        .map(drop)
+        let post =
+            post.header("content-type", "multipart/form-data; boundary=b").body(form + "--b--\r\n");
+        let photos: Vec<Photo> = serde_json::from_slice(&hayloft::send(post).await?)?;
+        // Only a sample is kept, spread over the whole catalog.
+        let sample = photos.into_iter().step_by(count.div_ceil(SAMPLED_KEYS));
+        anyhow::Ok(sample.map(|photo| (photo.url, photo.address)).collect::<Vec<_>>())
     };
     futures_util::stream::iter((0..count).step_by(KEYS_PER_BATCH))
         .map(batch)
         .buffered(2)
-        .try_collect()
+        .try_concat()
         .await
 }
 
@@ -78,6 +81,30 @@ pub async fn measure(compare: &Compare) -> Result<()> {
             "  {name:40}{:8.0} MiB of memory at the peak",
             memory_bytes(server.id(), "VmHWM")? / f64::from(1 << 20)
         );
+    }
+    Ok(())
+}
+
+/// The sample is too large for any key to be read again while its row is still remembered.
+pub async fn keys(compare: &Compare) -> Result<()> {
+    let (folder, count, mut builds) = (compare.folder()?, compare.scaled(1_000_000), Vec::new());
+    for (name, build) in compare.builds() {
+        let (server, _) =
+            hayloft::serve(&build, &folder.path().join(name), &["--cache-size=0"]).await?;
+        let (urls, addresses): (Vec<_>, Vec<_>) = fill(&server, count).await?.into_iter().unzip();
+        builds.push((
+            name,
+            server,
+            Load::reads(folder.path(), &urls)?,
+            Load::reads(folder.path(), &addresses)?,
+        ));
+    }
+    for (name, server, by_key, by_address) in &builds {
+        let entrants = vec![
+            Entrant::new("by key", || by_key.run(&[server], compare.seconds)),
+            Entrant::yardstick("by address", || by_address.run(&[server], compare.seconds)),
+        ];
+        race(compare, &format!("GET of a random one of {count} keys in {name}"), entrants)?;
     }
     Ok(())
 }

@@ -45,11 +45,13 @@ enum Row {
     Index,
     /// Rendering, a large blob and stalled clients
     Origin,
+    /// Reads by key against reads by address, among a million keys
+    Keys,
     /// Ten million keys against one million
     Catalog,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Compare {
     /// What to measure [default: all]
     rows: Vec<Row>,
@@ -64,6 +66,9 @@ pub struct Compare {
     /// The hayloft binary. By default, the one beside this program
     #[arg(long, value_name = "FILE")]
     hayloft: Option<PathBuf>,
+    /// Another hayloft binary, such as an earlier release, to measure as well
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// SeaweedFS's Rust volume server, to measure as well
     #[arg(long, value_name = "FILE")]
     seaweedfs: Option<PathBuf>,
@@ -86,6 +91,7 @@ impl Compare {
                 Row::Policies => background::hit_rates(&self).await,
                 Row::Index => index::measure(&self).await,
                 Row::Origin => origin::measure(&self).await,
+                Row::Keys => catalog::keys(&self).await,
                 Row::Catalog => catalog::measure(&self).await,
             }?;
         }
@@ -101,6 +107,15 @@ impl Compare {
             self.hayloft.clone().unwrap_or(std::env::current_exe()?.with_file_name("hayloft"));
         ensure!(binary.is_file(), "there is no {}; run `cargo build --release`", binary.display());
         Ok(binary)
+    }
+
+    /// Each Hayloft to measure: its name, and these settings with its binary.
+    fn builds(&self) -> Vec<(&'static str, Self)> {
+        let baseline = self
+            .baseline
+            .clone()
+            .map(|binary| ("Baseline", Self { hayloft: Some(binary), ..self.clone() }));
+        [("Hayloft", self.clone())].into_iter().chain(baseline).collect()
     }
 
     fn folder(&self) -> Result<TempDir> {

@@ -23,19 +23,32 @@ pub async fn warm(compare: &Compare) -> Result<()> {
 async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
     let (folder, seconds) = (compare.folder()?, compare.seconds);
     let folder = folder.path();
-    let (plain, _) = hayloft::serve(compare, &folder.join("plain"), &["--cache-size=0"]).await?;
-    let (cached, _) =
-        hayloft::serve(compare, &folder.join("cached"), &["--cache-size=2GiB"]).await?;
-    let photos = hayloft::fill(&plain, count, bytes).await?;
-    let addresses = Load::reads(folder, &hayloft::addresses(&photos))?;
-    let in_memory =
-        Load::reads(folder, &hayloft::addresses(&hayloft::fill(&cached, count, bytes).await?))?;
+    let mut builds = Vec::new();
+    for (name, build) in compare.builds() {
+        for (kind, flag) in
+            [("no memory cache", "--cache-size=0"), ("from the memory cache", "--cache-size=2GiB")]
+        {
+            let (server, _) =
+                hayloft::serve(&build, &folder.join(builds.len().to_string()), &[flag]).await?;
+            let photos = hayloft::fill(&server, count, bytes).await?;
+            let addresses = hayloft::addresses(&photos);
+            // An upload may have passed the page cache by.
+            for address in &addresses {
+                hayloft::send(hayloft::request(Method::GET, server.url() + address)).await?;
+            }
+            builds.push((
+                format!("{name}, {kind}"),
+                server,
+                Load::reads(folder, &addresses)?,
+                photos,
+            ));
+        }
+    }
     let files = Load::reads(folder, &nginx::fill(folder, count, bytes)?)?;
-
-    let mut entrants = vec![
-        Entrant::new("Hayloft, no memory cache", || addresses.run(&[&plain], seconds)),
-        Entrant::new("Hayloft, from the memory cache", || in_memory.run(&[&cached], seconds)),
-    ];
+    let mut entrants: Vec<_> = builds
+        .iter()
+        .map(|(name, server, load, _)| Entrant::new(name, move || load.run(&[server], seconds)))
+        .collect();
     for (name, directives) in nginx::WAYS_TO_SEND {
         let (server, files) = (nginx::start(folder, directives).await?, &files);
         entrants.push(Entrant::yardstick(name, move || files.run(&[&server], seconds)));
@@ -54,6 +67,7 @@ async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
         return Ok(());
     }
 
+    let (_, plain, _, photos) = &builds[0];
     let recent = &photos[..RECENT_KEYS.min(count)];
     let urls: Vec<String> = recent.iter().map(|photo| photo.url.clone()).collect();
     let read = async |at: usize| {
@@ -63,8 +77,8 @@ async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
     let (keys, addresses) =
         (Load::reads(folder, &urls)?, Load::reads(folder, &hayloft::addresses(recent))?);
     let entrants = vec![
-        Entrant::new("by key", || keys.run(&[&plain], seconds)),
-        Entrant::yardstick("by address", || addresses.run(&[&plain], seconds)),
+        Entrant::new("by key", || keys.run(&[plain], seconds)),
+        Entrant::yardstick("by address", || addresses.run(&[plain], seconds)),
     ];
     race(compare, &format!("Warm GET of {} recently read objects of 4 KiB", recent.len()), entrants)
 }

@@ -8,7 +8,7 @@ use super::wrk::Load;
 use super::{Compare, fio, hayloft, nginx, seaweedfs};
 
 pub async fn measure(compare: &Compare) -> Result<()> {
-    for bytes in [4 << 10, 64 << 10, 1 << 20] {
+    for bytes in [4 << 10, 64 << 10, 1 << 20, 4 << 20] {
         measure_at(compare, bytes).await?;
     }
     Ok(())
@@ -17,15 +17,28 @@ pub async fn measure(compare: &Compare) -> Result<()> {
 async fn measure_at(compare: &Compare, bytes: usize) -> Result<()> {
     let (folder, seconds) = (compare.folder()?, compare.seconds);
     let folder = folder.path();
-    let (server, _) = hayloft::serve(compare, &folder.join("data"), &[]).await?;
+    let mut builds = Vec::new();
+    for (name, build) in compare.builds() {
+        builds.push((name, hayloft::serve(&build, &folder.join(name), &[]).await?.0));
+    }
     let load = |request: &str| Load::writes(folder, request, bytes);
     let (post, put, dav) =
         (load("POST /blobs")?, load("PUT /photos/NAME")?, load("PUT /FOLDER/NAME")?);
-    let mut entrants = vec![Entrant::new("Hayloft, POST", || post.run(&[&server], seconds))];
+    let mut entrants = Vec::new();
+    for (request, load) in [("POST", &post), ("PUT by key", &put)]
+        .into_iter()
+        .take(if bytes < 1 << 20 { 2 } else { 1 })
+    {
+        for (name, server) in &builds {
+            entrants.push(Entrant::new(format!("{name}, {request}"), move || {
+                load.run(&[server], seconds)
+            }));
+        }
+    }
     if bytes < 1 << 20 {
         std::fs::create_dir(folder.join("www"))?;
         let nginx = nginx::start(folder, nginx::WEBDAV).await?;
-        entrants.push(Entrant::new("Hayloft, PUT by key", || put.run(&[&server], seconds)));
+
         entrants.push(Entrant::yardstick("nginx WebDAV, never synced", move || {
             dav.run(&[&nginx], seconds)
         }));

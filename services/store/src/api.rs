@@ -28,7 +28,6 @@ const EXPORT_BYTES_MAX: u64 = 4 * MIB;
 /// Read on the event loop, so it is kept short.
 const BATCH_BYTES_MAX: u64 = MIB;
 
-const INLINE_TRIES_MAX: usize = 8;
 /// A replica is usually verified within moments of its start, so a read waits for that.
 const VERIFICATION_PATIENCE: Duration = Duration::from_secs(2);
 const VERIFICATION_POLL: Duration = Duration::from_millis(20);
@@ -112,13 +111,11 @@ impl StoreApi for Api {
         let hosted = self.to_serve(&request).await?;
         let Wanted { address: Address { needle, cookie, .. }, alternate, range } = request.what;
         hosted.check_not_lacking(needle)?;
-        // A miss starts the disk's read, which is often done once the other requests have had a turn.
-        for _ in (0..INLINE_TRIES_MAX).take_while(|_| range.is_none()) {
-            match hosted.volume.read_cached(needle, alternate, cookie) {
-                Attempt::Done(needle) => return Ok(needle),
-                Attempt::Missed => tokio::task::yield_now().await,
-                Attempt::WouldBlock => break,
-            }
+        if range.is_none()
+            && let Attempt::Done(needle) =
+                hosted.disk.reader.read(&hosted.volume, request.what.address, alternate).await
+        {
+            return Ok(needle);
         }
         let read = move |volume: &Volume| match range {
             Some(range) => volume.read_range(needle, alternate, cookie, range),

@@ -1,4 +1,4 @@
-//! Group commit: any number of writes, one vectored call, one sync, and only then the index.
+//! Group commit: any number of writes, one write, one sync, and only then the index.
 //!
 //! Invariants:
 //! - A batch counts whole or not at all. Once it is durable, readers see its needles all at once,
@@ -200,7 +200,8 @@ impl Volume {
         let start = self.view.read().index.end;
         for write in writes.iter().filter(|write| !write.records.is_empty()) {
             self.preallocate(writer, &*file, write.extent());
-            let written = file.write(write.extent().offset, &write.pieces()).map_err(Error::from);
+            let written =
+                file.write_direct(write.extent().offset, &write.pieces()).map_err(Error::from);
             if let Err(error) = written.and_then(|()| self.sync(&*file)) {
                 self.cut_back(writer, &*file, start);
                 return Err(error);

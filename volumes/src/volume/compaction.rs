@@ -76,7 +76,7 @@ struct Draft {
 impl Draft {
     fn flush(&mut self) -> Result<()> {
         let extent = self.appender.extent();
-        self.file.write(extent.offset, &self.appender.pieces())?;
+        self.file.write_direct(extent.offset, &self.appender.pieces())?;
         self.file.sync()?;
         self.appender.records.iter().for_each(|record| self.index.apply(record));
         self.appender = Appender::in_draft(self.superblock.salt, extent.end());

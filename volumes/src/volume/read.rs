@@ -15,7 +15,7 @@ use crate::index::Entry;
 use crate::view::View;
 use crate::volume::Volume;
 use crate::walker::{Unreadable, is_bad_sector};
-use hayloft_common::runtime::disk::File;
+use hayloft_common::runtime::disk::{File, Opened};
 
 /// Copying and checking more than this would hold up an event loop.
 const CACHED_READ_BYTES_MAX: u64 = 2 * MIB;
@@ -36,6 +36,23 @@ struct Place {
     entry: Entry,
 }
 
+/// A read whose I/O the caller does, without blocking a thread.
+pub struct PlannedRead {
+    place: Place,
+    pub descriptor: Arc<Opened>,
+}
+
+impl PlannedRead {
+    pub fn extent(&self) -> Extent {
+        self.place.entry.extent
+    }
+
+    /// Takes the bytes of [`Self::extent`], and checks them.
+    pub fn finish(self, record: Bytes, cookie: Cookie) -> Attempt {
+        self.place.needle(record, cookie).map_or(Attempt::WouldBlock, Attempt::Done)
+    }
+}
+
 /// The bytes at a place are not the needle that the index says.
 struct Mismatch;
 
@@ -52,7 +69,8 @@ impl Place {
         is_it.then_some(header).ok_or(Mismatch)
     }
 
-    fn needle(&self, record: Vec<u8>, cookie: Cookie) -> Result<Option<Needle>, Mismatch> {
+    fn needle(&self, record: impl Into<Bytes>, cookie: Cookie) -> Result<Option<Needle>, Mismatch> {
+        let record = record.into();
         let header = self.header(&record)?;
         if header.cookie != cookie || has_passed(header.expires) {
             return Ok(None);
@@ -95,8 +113,8 @@ impl Place {
     }
 }
 
-fn whole(header: &Header, record: Vec<u8>) -> Result<Needle, Mismatch> {
-    let record = Bytes::from(record);
+fn whole(header: &Header, record: impl Into<Bytes>) -> Result<Needle, Mismatch> {
+    let record = record.into();
     let (head, data) = header.head(&record).zip(header.data(&record)).ok_or(Mismatch)?;
     Ok(Needle { head, offset: 0, data })
 }
@@ -125,6 +143,15 @@ impl Volume {
             };
         };
         place.needle(record, cookie).map_or(Attempt::WouldBlock, Attempt::Done)
+    }
+
+    /// `None` unless the needle is live, and small enough to check on an event loop.
+    pub fn plan_read(&self, id: NeedleId, alternate: Alternate) -> Option<PlannedRead> {
+        let place = self
+            .locate_live(id, alternate)
+            .ok()?
+            .filter(|place| place.entry.extent.bytes <= CACHED_READ_BYTES_MAX)?;
+        Some(PlannedRead { descriptor: place.file.descriptor_to_read()?, place })
     }
 
     /// `None` for a missing, deleted or expired needle, and for a wrong cookie. Blocks.

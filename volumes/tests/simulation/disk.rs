@@ -270,6 +270,22 @@ impl File for FakeFile {
         if is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 
+    /// The whole blocks go to the disk side by side, so a failure leaves any of them, not only the first.
+    fn write_direct(&self, offset: u64, pieces: &[Bytes]) -> Result<()> {
+        let bytes = Bytes::from(pieces.concat());
+        if !count_down(&mut self.disk.0.lock().writes_until_full) {
+            return self.change(Change::Write(offset as usize, bytes));
+        }
+        let (start, end) = (offset as usize, offset as usize + bytes.len());
+        for block in (start / 4096 * 4096..end).step_by(4096) {
+            let (from, to) = (block.max(start), (block + 4096).min(end));
+            if self.disk.0.lock().random.bool() {
+                self.change(Change::Write(from, bytes.slice(from - start..to - start)))?;
+            }
+        }
+        Err(ErrorKind::StorageFull.into())
+    }
+
     fn sync(&self) -> Result<()> {
         let state = &mut *self.disk.0.lock();
         let outcome = state.begin_sync(Location::caller());

@@ -7,7 +7,9 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
-/// A budget of open files, which any number of disks can share.
+use super::opened::Opened;
+
+/// A budget of open files, which any number of disks can share. Each takes up to two descriptors.
 pub struct Descriptors {
     open_max: usize,
     clock: Mutex<VecDeque<Weak<Slot>>>,
@@ -16,21 +18,21 @@ pub struct Descriptors {
 /// One file's descriptor, while it has one.
 #[derive(Default)]
 pub(super) struct Slot {
-    file: RwLock<Option<Arc<File>>>,
+    file: RwLock<Option<Arc<Opened>>>,
     used: AtomicBool,
     /// Set from a write until its sync: a descriptor opened later may never hear of a lost write.
     pub pinned: AtomicBool,
 }
 
 impl Slot {
-    pub fn get(&self) -> Option<Arc<File>> {
+    pub fn get(&self) -> Option<Arc<Opened>> {
         if !self.used.load(Ordering::Relaxed) {
             self.used.store(true, Ordering::Relaxed);
         }
         self.file.read().clone()
     }
 
-    fn take_unless_pinned(&self) -> Option<Arc<File>> {
+    fn take_unless_pinned(&self) -> Option<Arc<Opened>> {
         let mut file = self.file.write();
         if self.pinned.load(Ordering::SeqCst) { None } else { file.take() }
     }
@@ -42,8 +44,8 @@ impl Descriptors {
     }
 
     /// Puts `file` in `slot`, and closes others to stay within the budget.
-    pub(super) fn admit(&self, slot: &Arc<Slot>, file: File) -> Arc<File> {
-        let file = Arc::new(file);
+    pub(super) fn admit(&self, slot: &Arc<Slot>, file: File) -> Arc<Opened> {
+        let file = Arc::new(Opened::new(file));
         let mut closing = Vec::new();
         let mut clock = self.clock.lock();
         for _ in 0..2 * clock.len() {

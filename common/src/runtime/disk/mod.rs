@@ -2,7 +2,9 @@
 //! put a faulty disk behind them. Everything here blocks.
 
 mod descriptors;
+mod direct;
 mod lock;
+mod opened;
 mod os;
 mod reserve;
 mod sys;
@@ -14,6 +16,7 @@ use bytes::Bytes;
 
 pub use descriptors::Descriptors;
 pub use lock::lock_folder;
+pub use opened::Opened;
 pub use os::{OsDisk, create_folder};
 pub use reserve::{Need, Reserve};
 pub use sys::{raise_descriptor_limit, sync_file_system};
@@ -59,6 +62,17 @@ pub trait File: Send + Sync {
     /// What the disk itself holds, past the page cache.
     fn read_direct(&self, extent: Extent) -> io::Result<Vec<u8>>;
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()>;
+
+    /// Like [`File::write`], and may pass the page cache by. After an error, any of its sectors may
+    /// have been written.
+    fn write_direct(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        self.write(offset, pieces)
+    }
+
+    /// For a read that the caller makes by itself, if the file is a real one and is open.
+    fn descriptor_to_read(&self) -> Option<Arc<Opened>> {
+        None
+    }
     #[track_caller]
     fn sync(&self) -> io::Result<()>;
     fn length(&self) -> io::Result<u64>;

@@ -11,7 +11,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::descriptors::{Descriptors, Slot};
-use super::{Disk, File, Space, sys};
+use super::opened::Opened;
+use super::{Disk, File, Space, direct, sys};
 use crate::model::extent::Extent;
 
 /// Makes a folder and its parents, and sees that their names survive a power cut.
@@ -40,6 +41,7 @@ pub struct OsDisk {
 struct Observed {
     pins_extents: OnceLock<bool>,
     lacks_cached_reads: AtomicBool,
+    lacks_direct_writes: AtomicBool,
     was_used: AtomicBool,
 }
 
@@ -142,7 +144,7 @@ struct OsFile {
 }
 
 impl OsFile {
-    fn open_with(&self, options: &OpenOptions) -> io::Result<Arc<fs::File>> {
+    fn open_with(&self, options: &OpenOptions) -> io::Result<Arc<Opened>> {
         let path = self.path.lock();
         if let Some(opened_meanwhile) = self.slot.get() {
             return Ok(opened_meanwhile);
@@ -152,11 +154,11 @@ impl OsFile {
         Ok(self.disk.descriptors.admit(&self.slot, file))
     }
 
-    fn descriptor(&self) -> io::Result<Arc<fs::File>> {
+    fn descriptor(&self) -> io::Result<Arc<Opened>> {
         self.slot.get().map_or_else(|| self.open_with(&self.disk.options()), Ok)
     }
 
-    fn descriptor_to_change(&self) -> io::Result<Arc<fs::File>> {
+    fn descriptor_to_change(&self) -> io::Result<Arc<Opened>> {
         self.disk.note_use();
         self.slot.pinned.store(true, Ordering::SeqCst);
         self.descriptor()
@@ -188,6 +190,27 @@ impl File for OsFile {
 
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         sys::write(&*self.descriptor_to_change()?, offset, pieces)
+    }
+
+    fn write_direct(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        let (file, is_refused) =
+            (self.descriptor_to_change()?, &self.disk.observed.lacks_direct_writes);
+        // On btrfs each part of the write would be an extent of its own.
+        let is_wanted = direct::is_worthwhile(pieces)
+            && !is_refused.load(Ordering::Relaxed)
+            && !self.disk.pins_extents();
+        let Some(direct) = is_wanted.then(|| file.direct()).flatten() else {
+            return sys::write(&file, offset, pieces);
+        };
+        if !direct::write(&file, direct, offset, pieces)? {
+            is_refused.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    fn descriptor_to_read(&self) -> Option<Arc<Opened>> {
+        self.disk.note_use();
+        self.slot.get()
     }
 
     fn sync(&self) -> io::Result<()> {

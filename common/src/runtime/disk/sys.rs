@@ -170,19 +170,23 @@ mod linux {
     }
 
     /// Opens the same file again through `/proc`, since its name may have gone to another.
-    pub fn read_direct(file: &File, extent: Extent) -> io::Result<Vec<u8>> {
+    pub fn open_direct(file: &File) -> Option<File> {
+        let access = rustix::fs::fcntl_getfl(file).ok()? & OFlags::RWMODE;
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
-        let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-        let Ok(direct) = rustix::fs::open(path, flags, Mode::empty()) else {
-            return portable::read_direct(file, extent);
-        };
+        rustix::fs::open(path, access | OFlags::DIRECT | OFlags::CLOEXEC, Mode::empty())
+            .ok()
+            .map(File::from)
+    }
+
+    pub fn read_direct(file: &File, extent: Extent) -> io::Result<Vec<u8>> {
+        let Some(direct) = open_direct(file) else { return portable::read_direct(file, extent) };
         let block = BLOCK_BYTES as usize;
         let lead = (extent.offset % BLOCK_BYTES) as usize;
         let wanted = lead + extent.bytes as usize;
         let mut buffer = vec![0; wanted.next_multiple_of(block) + block];
         let start = buffer.as_ptr().addr().next_multiple_of(block) - buffer.as_ptr().addr();
         let aligned = &mut buffer[start..start + wanted.next_multiple_of(block)];
-        let filled = match fill(&direct.into(), extent.offset - lead as u64, aligned, block) {
+        let filled = match fill(&direct, extent.offset - lead as u64, aligned, block) {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
                 return portable::read_direct(file, extent);
             }
@@ -260,6 +264,10 @@ mod portable {
     }
 
     pub fn disable_read_ahead(_: &File) {}
+
+    pub fn open_direct(_: &File) -> Option<File> {
+        None
+    }
 
     pub fn read_cached(_: &File, _: Extent) -> Result<Option<Vec<u8>>, Unsupported> {
         Err(Unsupported)

@@ -9,4 +9,4 @@ mod socket;
 pub use exchange::Redact;
 pub use problem::Problem;
 pub use query::Query;
-pub use server::{Handler, Settings, serve};
+pub use server::{Handler, Server, Settings, serve};

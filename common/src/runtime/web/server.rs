@@ -10,6 +10,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request, Version};
 use hyper::body::Body as _;
@@ -62,6 +63,28 @@ impl Handler for Router {
     async fn handle(mut self, request: Request<Incoming>) -> Response {
         let Ok(response) = tower_service::Service::call(&mut self, request).await;
         response
+    }
+}
+
+/// A handler with its accept loop. Each implementation calls [`serve`], which is then compiled once,
+/// in the handler's own crate.
+pub trait Server {
+    fn serve(
+        self,
+        listener: TcpListener,
+        settings: Settings,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()>;
+}
+
+impl Server for Router {
+    fn serve(
+        self,
+        listener: TcpListener,
+        settings: Settings,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()> {
+        serve(listener, self, settings, stop).boxed()
     }
 }
 

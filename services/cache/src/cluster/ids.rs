@@ -72,6 +72,10 @@ impl IdPool {
         if let Some(taken) = self.stock.lock().take(count) {
             return Ok(taken);
         }
+        Box::pin(self.lease_and_take(count)).await
+    }
+
+    async fn lease_and_take(&self, count: u64) -> Result<(VolumeId, NeedleId), Fault> {
         let asked = Instant::now();
         let mut failure = self.leasing.lock().await;
         if let Some(taken) = self.stock.lock().take(count) {

@@ -87,7 +87,7 @@ impl Volumes {
                     }
                     fault
                 }
-                Err(failure) => self.learn_from(&route, failure).await,
+                Err(failure) => Box::pin(self.learn_from(&route, failure)).await,
             };
             if !self.has_moved_past(&route) {
                 return Err(fault);

@@ -9,6 +9,7 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
+use futures_util::future::poll_immediate;
 use hayloft_common::model::fault::{Code, Fault, with_causes};
 use hayloft_common::model::units::{ByteSize, MIB};
 use http::HeaderMap;
@@ -65,7 +66,12 @@ impl Incoming {
         let stalled =
             |_| Fault::new(Code::BodyTimeout, "the body stopped arriving, so nothing was stored");
         let frame = poll_fn(|context| Pin::new(&mut self.body).poll_frame(context));
-        let frame = tokio::time::timeout(self.stall_timeout, frame).await.map_err(stalled)?;
+        // Most frames are there already, and need no timer.
+        let mut frame = std::pin::pin!(frame);
+        let frame = match poll_immediate(&mut frame).await {
+            Some(frame) => frame,
+            None => tokio::time::timeout(self.stall_timeout, frame).await.map_err(stalled)?,
+        };
         frame.transpose().map_err(|error| {
             let detail = format!(
                 "the body was cut short, so nothing was stored: {}",

@@ -23,14 +23,18 @@ mod write;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::Request;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
+use futures_util::future::BoxFuture;
 use hayloft_common::protocol::routes::Routes;
 use hayloft_common::runtime::metrics::Page;
-use hayloft_common::runtime::web::Handler;
+use hayloft_common::runtime::web::{self, Handler, Server, Settings};
 use hayloft_common::runtime::workers;
 use http::Method;
 use hyper::body::Incoming;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 pub use self::api::Api;
 use self::api::{BY_ADDRESS, BY_KEY, SHARED};
@@ -42,7 +46,7 @@ struct Parts {
     cors: Cors,
 }
 
-/// Reads go straight to their handler, since the router costs a tenth of a small one.
+/// Reads and plain uploads go straight to their handlers, since the router costs a tenth of a small one.
 #[derive(Clone)]
 pub struct Front(Arc<Parts>);
 
@@ -55,6 +59,10 @@ impl Handler for Front {
         let mut response = if is_photo && matches!(*request.method(), Method::GET | Method::HEAD) {
             workers::let_others_receive().await;
             read::photo(api, &request.into_parts().0).await
+        } else if write::is_plain_upload(&request) {
+            Box::pin(write::plain_upload(api.clone(), request.map(Body::new)))
+                .await
+                .unwrap_or_else(IntoResponse::into_response)
         } else if let Some(answer) = allowed_origin.as_ref().and_then(|_| cors::preflight(&request))
         {
             answer
@@ -63,6 +71,17 @@ impl Handler for Front {
         };
         cors.mark(response.headers_mut(), allowed_origin);
         response
+    }
+}
+
+impl Server for Front {
+    fn serve(
+        self,
+        listener: TcpListener,
+        settings: Settings,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()> {
+        Box::pin(web::serve(listener, self, settings, stop))
     }
 }
 

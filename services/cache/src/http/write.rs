@@ -8,11 +8,12 @@ use axum::response::Response;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::Cookie;
 use hayloft_common::model::key::Key;
+use hayloft_common::protocol::auth::Access;
 use hayloft_common::runtime::jobs::to_completion;
 use hayloft_common::runtime::web::Query;
-use http::StatusCode;
 use http::header::EXPECT;
 use http::request::Parts;
+use http::{Method, StatusCode};
 
 use super::reply::Links;
 use super::request::{address_after, conditions, grant, key_after};
@@ -43,6 +44,31 @@ impl Put {
             async move { api.objects.keys.put(&key, cookie, &conditions, &content, None).await };
         let (stored, has_replaced) = to_completion(put).await?;
         Ok(links.reply(if has_replaced { StatusCode::OK } else { StatusCode::CREATED }, stored))
+    }
+}
+
+/// Whether it is an upload whose query needs no checking against the table of routes.
+pub fn is_plain_upload<B>(request: &Request<B>) -> bool {
+    let (path, query) = (request.uri().path(), request.uri().query());
+    match *request.method() {
+        Method::POST => path == "/blobs" && query.is_none(),
+        Method::PUT => {
+            path.starts_with(BY_KEY)
+                && query.is_none_or(|it| it.starts_with("cookie=") && !it.contains('&'))
+        }
+        _ => false,
+    }
+}
+
+pub async fn plain_upload(api: Arc<Api>, mut request: Request) -> Result<Response, Fault> {
+    let grant = api.gate.check(request.headers(), Access::Write).await?;
+    if grant.prefix.is_some() {
+        request.extensions_mut().insert(grant);
+    }
+    if request.method() == Method::POST {
+        post_blob(State(api), request).await
+    } else {
+        put_by_key(State(api), request).await
     }
 }
 

@@ -92,7 +92,8 @@ impl Appender {
         };
         let address = blob.take_address()?;
         let upload = Upload { id: address.needle, cookie: address.cookie, ..upload };
-        let head = head_of(&upload, self.placement.complete(address, upload.clone()).await?);
+        let head =
+            head_of(&upload, Box::pin(self.placement.complete(address, upload.clone())).await?);
         Ok(Stored::of(address, &head, Version::COMPLETED))
     }
 
@@ -103,8 +104,7 @@ impl Appender {
             let head = head_of(&upload, checksum);
             let stored = Stored::of(address, &head, Version::default());
             if self.needles.memory.is_on() {
-                // A copy, since the body may share a far larger buffer.
-                let data = Bytes::copy_from_slice(&upload.parts[0].data);
+                let data = upload.parts[0].data.clone();
                 self.needles
                     .memory
                     .insert((address, Alternate::ORIGINAL), Needle { head, offset: 0, data });

@@ -53,7 +53,7 @@ impl KeyWriter {
         let verdict = judge(held.clone());
         // A delete by address that stopped halfway leaves a row, which must decide nothing.
         let is_decisive = verdict.is_err() || conditions.if_match.is_some();
-        if is_decisive && self.deleter.unbind_if_deleted(key, held.as_ref()).await? {
+        if is_decisive && Box::pin(self.deleter.unbind_if_deleted(key, held.as_ref())).await? {
             return judge(self.catalog.row(key).await?);
         }
         verdict

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::{Code, Fault};
@@ -44,6 +44,9 @@ impl Budget {
     }
 
     pub async fn take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Fault> {
+        if let Ok(room) = self.free.clone().try_acquire_many_owned(bytes as u32) {
+            return Ok(room);
+        }
         let room = self.free.clone().acquire_many_owned(bytes as u32);
         let busy =
             || Fault::new(Code::Overloaded, "too many uploads are under way; try again shortly");
@@ -59,6 +62,7 @@ pub enum Payload {
 /// Counts against the memory for uploads for as long as it lives.
 #[derive(Default)]
 pub struct Buffer {
+    /// An allocation of its own and of this length, which the memory cache can share.
     pub data: Bytes,
     _room: Option<OwnedSemaphorePermit>,
 }
@@ -138,8 +142,7 @@ impl Cutter {
 
     /// Room is taken as the bytes arrive, so that a client that stalls holds only what it has sent.
     async fn cut(&mut self, bytes_max: u64, expected_bytes: u64) -> Result<Buffer, Fault> {
-        let (mut pieces, mut bytes, mut room) =
-            (Pieces::default(), 0, None::<OwnedSemaphorePermit>);
+        let (mut data, mut bytes, mut room) = (Vec::new(), 0, None::<OwnedSemaphorePermit>);
         while bytes < bytes_max as usize && self.has_more().await? {
             let piece =
                 self.left_over.split_to(self.left_over.len().min(bytes_max as usize - bytes));
@@ -149,32 +152,12 @@ impl Cutter {
                 None => room = Some(more),
             }
             bytes += piece.len();
-            pieces.push(piece, expected_bytes.min(bytes_max) as usize);
+            data.reserve((expected_bytes.min(bytes_max) as usize).saturating_sub(data.len()));
+            // Letting go of the piece at once lets the connection read into the same, warm memory again.
+            data.extend_from_slice(&piece);
         }
-        Ok(Buffer { data: pieces.into_bytes(), _room: room })
-    }
-}
-
-/// A body that arrives in one piece is not copied.
-#[derive(Default)]
-struct Pieces {
-    first: Bytes,
-    joined: BytesMut,
-}
-
-impl Pieces {
-    fn push(&mut self, piece: Bytes, expected_bytes: usize) {
-        if self.first.is_empty() && self.joined.is_empty() {
-            self.first = piece;
-        } else {
-            self.joined.reserve(expected_bytes.saturating_sub(self.joined.len()));
-            self.joined.extend_from_slice(&std::mem::take(&mut self.first));
-            self.joined.extend_from_slice(&piece);
-        }
-    }
-
-    fn into_bytes(self) -> Bytes {
-        if self.joined.is_empty() { self.first } else { self.joined.freeze() }
+        data.shrink_to_fit();
+        Ok(Buffer { data: data.into(), _room: room })
     }
 }
 

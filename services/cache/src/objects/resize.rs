@@ -47,7 +47,7 @@ impl Resizer {
             return Ok(());
         }
         let (data, blob_bytes) = content.payload.needle_data();
-        let renditions = match self.render(data, blob_bytes, &sizes).await {
+        let renditions = match Box::pin(self.render(data, blob_bytes, &sizes)).await {
             Err(fault) if fault.code == Code::CannotRender => return Ok(()),
             renditions => renditions?,
         };

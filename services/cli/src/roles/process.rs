@@ -13,7 +13,7 @@ use hayloft_common::protocol::rpc::Dialer;
 use hayloft_common::runtime::disk::raise_descriptor_limit;
 use hayloft_common::runtime::jobs::{Runner, Schedule};
 use hayloft_common::runtime::tls::Identity;
-use hayloft_common::runtime::web::{self, Handler, Settings};
+use hayloft_common::runtime::web::{Server, Settings};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -179,9 +179,9 @@ impl Listener {
         format!("http{}://{address}", if self.settings.tls.is_some() { "s" } else { "" })
     }
 
-    pub async fn serve(self, handler: impl Handler, stop: &CancellationToken) {
+    pub async fn serve(self, server: impl Server, stop: &CancellationToken) {
         // On a worker, so that each connection's task starts on the thread that accepted it.
-        let _ = tokio::spawn(web::serve(self.socket, handler, self.settings, stop.clone())).await;
+        let _ = tokio::spawn(server.serve(self.socket, self.settings, stop.clone())).await;
     }
 }
 

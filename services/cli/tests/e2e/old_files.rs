@@ -15,6 +15,11 @@ fn roll_back() -> (Cluster, Vec<String>, String) {
     let front = cluster.front();
     let purged: Vec<String> = (0..12).map(|_| front.upload(b"x")).collect();
     let (kept, snapshot) = (front.upload(b"kept"), cluster.scratch.path().join("snapshot"));
+    eventually("it has saved where its peers are", || {
+        let saved =
+            std::fs::read_to_string(cluster.stores[0].data.join("peers.json")).unwrap_or_default();
+        saved.matches("http://").count() == 3
+    });
     cluster.stores[0].process.stop();
     copy_folder(&cluster.stores[0].data, &snapshot);
     cluster.resume();

@@ -89,6 +89,7 @@ fn the_comparison_reports_every_row() {
         "policies",
         "index",
         "origin",
+        "keys",
         "catalog",
     ];
     let output = loadtest(&["compare", "--rounds=1", "--seconds=1", "--scale=0.02"])
@@ -99,7 +100,7 @@ fn the_comparison_reports_every_row() {
     assert!(output.status.success(), "{output:?}");
     assert_eq!(
         (text.matches("µs of CPU").count(), text.matches("% hits").count()),
-        (39, 2),
+        (43, 2),
         "{text}"
     );
 }

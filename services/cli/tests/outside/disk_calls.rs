@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{Layout, Site, eventually, until};
+use crate::harness::{Layout, Site, eventually, noise, until};
 
 /// The calls that the Store makes during `work`.
 fn trace(site: &mut Site, options: &[&str], work: impl FnOnce(&Site)) -> String {
@@ -50,4 +50,65 @@ fn reading_without_waiting_is_tried_once_where_it_is_not_supported() {
         (0..20).for_each(|_| site.front.assert_serves(&address, b"x"));
     });
     assert_eq!(calls.matches("preadv2(").count(), 1, "{calls}");
+}
+
+/// Reads photos that the page cache lacks, many at once, and returns the calls that took.
+fn read_cold(options: &[&str]) -> String {
+    let mut site = Site::start(Layout::Serve, &["--cache-size=0"]);
+    let photos: Vec<_> = (0..320).map(|seed| noise(seed, 5000 + 300 * seed as usize)).collect();
+    let addresses: Vec<_> = photos.iter().map(|photo| site.front.upload(photo)).collect();
+    trace(&mut site, options, |site| {
+        let file = fs::File::open(site.volume_file(1)).unwrap();
+        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        std::thread::scope(|scope| {
+            for (addresses, photos) in addresses.chunks(20).zip(photos.chunks(20)) {
+                scope.spawn(move || {
+                    addresses
+                        .iter()
+                        .zip(photos)
+                        .for_each(|(it, photo)| site.front.assert_serves(it, photo))
+                });
+            }
+        });
+    })
+}
+
+#[test]
+fn cold_reads_use_io_uring_where_it_is_allowed_and_threads_where_it_is_not() {
+    // Every read then misses, whatever the file system keeps in memory.
+    let options = [
+        "-e",
+        "trace=io_uring_setup,io_uring_enter,preadv2,pread64",
+        "-e",
+        "inject=preadv2:error=EAGAIN",
+    ];
+    let calls = read_cold(&options);
+    let is_forbidden =
+        calls.lines().any(|call| call.contains("io_uring_setup") && call.contains("= -1"));
+    assert_eq!(calls.contains("io_uring_enter("), !is_forbidden);
+    assert_eq!(calls.matches("pread64(").count() >= 320, is_forbidden);
+
+    let calls = read_cold(&[&options[..], &["-e", "inject=io_uring_setup:error=EPERM"]].concat());
+    assert_eq!(
+        (calls.matches("io_uring_setup(").count(), calls.contains("io_uring_enter(")),
+        (1, false)
+    );
+    assert!(calls.matches("pread64(").count() >= 320);
+}
+
+#[test]
+fn direct_writes_are_tried_once_where_they_are_refused() {
+    let mut site = Site::start(Layout::Separate, &["--cache-size=0"]);
+    site.front.upload(b"x");
+    let volume = site.volume_file(1).display().to_string();
+    let calls = trace(
+        &mut site,
+        &["-P", &volume, "-e", "trace=pwrite64", "-e", "inject=pwrite64:error=EINVAL"],
+        |site| {
+            for photo in (0..3).map(|seed| noise(seed, 1 << 20)) {
+                site.front.assert_serves(&site.front.upload(&photo), &photo);
+            }
+        },
+    );
+    assert_eq!(calls.matches("pwrite64(").count(), 1, "{calls}");
 }

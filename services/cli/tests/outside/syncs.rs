@@ -43,7 +43,7 @@ fn every_answer_follows_syncs_that_uploads_share() {
         "-f",
         "-y",
         "-s",
-        "2000",
+        "20000",
         "-e",
         "trace=fdatasync,pwritev,pwritev2,pwrite64,write,writev",
     ]);
@@ -86,13 +86,16 @@ fn every_answer_follows_syncs_that_uploads_share() {
     let uploads = WRITERS * UPLOADS_EACH;
     for key in (0..uploads).map(key) {
         let needle_synced = find(["fdatasync(", ".hay>"], find([".hay>", &key], 0).returned);
-        let row_synced = find(["fdatasync(", ".redb>"], needle_synced.returned);
+        let row_synced = find(
+            ["fdatasync(", ".journal-"],
+            find([".journal-", &key], needle_synced.returned).returned,
+        );
         assert!(
             row_synced.returned < find(["HTTP/1.1 201", &key], 0).began,
             "{key} was answered early"
         );
     }
-    for file in [".hay>", ".redb>"] {
+    for file in [".hay>", ".journal-"] {
         let syncs = calls
             .iter()
             .filter(|call| call.text.starts_with("fdatasync(") && call.text.contains(file))

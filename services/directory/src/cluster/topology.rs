@@ -37,12 +37,20 @@ impl Topology {
         founding.expect(schema::cluster(), None).put(schema::cluster(), encode_json(&empty.root));
         engine.commit(founding).await?;
         let (stored_root, cluster) = load(&*engine, None).await?;
-        Ok(Self {
+        let topology = Self {
             engine,
             current: RwLock::new(Arc::new(cluster)),
             stored_root: stored_root.into(),
             confirmed: Instant::now().into(),
-        })
+        };
+        if topology.engine.has_lost_commits() {
+            let mark = |cluster: &mut Cluster| {
+                cluster.root.stale.get_or_insert_with(|| "its journal has a gap".to_owned());
+                Ok(())
+            };
+            topology.edit(mark).await?;
+        }
+        Ok(topology)
     }
 
     /// Another Directory may have changed the map since.

@@ -31,6 +31,13 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
             while let Ok(turn) = turns.clone().acquire_owned().await
                 && waiting.recv_many(&mut group, group_max).await > 0
             {
+                // The requests that are ready then join this group.
+                tokio::task::yield_now().await;
+                while group.len() < group_max
+                    && let Ok(next) = waiting.try_recv()
+                {
+                    group.push(next);
+                }
                 // A commit that its caller has given up on is better never than late.
                 group.retain(|(_, reply)| !reply.is_closed());
                 let (asks, replies): (Vec<Ask>, Vec<_>) = group.drain(..).unzip();

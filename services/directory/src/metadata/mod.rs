@@ -3,7 +3,6 @@
 //! It uses nothing else in this crate. A commit that succeeds is durable, and every engine behaves
 //! alike.
 
-mod clean_close;
 pub mod dump;
 mod folder_lock;
 mod groups;
@@ -59,6 +58,11 @@ pub trait Engine: Send + Sync {
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError>;
     /// Whether other Directories may be using it too.
     fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Whether it found, when it was opened, that commits which it had made are missing.
+    fn has_lost_commits(&self) -> bool {
         false
     }
 

@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 
 use crate::hosting::folder::Folder;
 use crate::hosting::limits::WriteLimits;
+use crate::hosting::reader::Reader;
 use crate::hosting::tasks::TaskQueue;
 
 const RESERVE_BYTES_MAX: u64 = 256 * MIB;
@@ -28,6 +29,7 @@ pub struct HostDisk {
     pub write_limits: WriteLimits,
     /// Each disk has its own share of the blocking pool, so that a slow one starves no other.
     pub reads: Arc<Semaphore>,
+    pub reader: Reader,
     pub to_compact: TaskQueue,
     pub to_scrub: TaskQueue,
     pub set_aside: Mutex<BTreeSet<VolumeId>>,
@@ -42,6 +44,7 @@ impl HostDisk {
             reserve: Reserve::new(folder.root.clone(), RESERVE_BYTES_MAX),
             write_limits: WriteLimits::default(),
             reads: Arc::new(Semaphore::new(READS_MAX)),
+            reader: Reader::default(),
             to_compact: TaskQueue::default(),
             to_scrub: TaskQueue::default(),
             set_aside: Mutex::new(list_set_aside(&*folder.volumes).into_iter().flatten().collect()),

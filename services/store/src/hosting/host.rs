@@ -34,7 +34,7 @@ impl Host {
     /// failed, if it has another. Blocks.
     pub fn open(paths: &[PathBuf], is_offline: bool) -> Result<Arc<Self>, OpenError> {
         // The other descriptors are for connections.
-        let descriptors = Descriptors::new((raise_descriptor_limit() / 4).min(1 << 20) as usize);
+        let descriptors = Descriptors::new((raise_descriptor_limit() / 8).min(1 << 20) as usize);
         let mut failures = Vec::new();
         let mut folders = Vec::new();
         for path in paths {

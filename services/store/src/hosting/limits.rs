@@ -25,6 +25,9 @@ impl Default for WriteLimits {
 }
 
 pub async fn wait_for(limit: &Arc<Semaphore>, permits: u32) -> Result<OwnedSemaphorePermit, Fault> {
+    if let Ok(free) = limit.clone().try_acquire_many_owned(permits) {
+        return Ok(free);
+    }
     let acquired = tokio::time::timeout(PATIENCE, limit.clone().acquire_many_owned(permits)).await;
     let busy = || Fault::new(Code::Overloaded, "the disk has too much to do; try again shortly");
     acquired.ok().and_then(Result::ok).ok_or_else(busy)

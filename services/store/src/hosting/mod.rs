@@ -1,7 +1,7 @@
 //! This node's disks, its open volumes and their write queues.
 //!
 //! It uses only the storage engine, and calls no other node. File work never runs on the event loop,
-//! apart from reads that the page cache can answer at once.
+//! apart from reads that need no wait.
 
 pub mod clock;
 pub mod disk;
@@ -12,7 +12,9 @@ pub mod host;
 pub mod hosted;
 mod limits;
 mod queue;
+mod reader;
 pub mod registry;
 pub mod report;
+mod ring;
 pub mod saved_state;
 mod tasks;

@@ -8,7 +8,7 @@ use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::manifest::INLINE_BYTES_MAX;
 use hayloft_common::model::needle::Version;
-use hayloft_common::protocol::directory::{DirectoryApi, ListRequest, PAGE_ROWS_MAX, Row};
+use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX, Row};
 use hayloft_directory::Directory;
 use hayloft_store::Mirror;
 use indicatif::ProgressBar;

@@ -1,10 +1,9 @@
-//! The embedded engine, and the default.
+//! redb's file: opening it, checking it, and opening it again after an error.
 
 use std::io;
-use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
@@ -14,97 +13,48 @@ use hayloft_common::runtime::disk::{Descriptors, Disk, Need, OsDisk, Reserve};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::folder_lock::FolderLock;
-use super::groups::Groups;
-use super::{Batch, Engine, EngineError, Outcome, Pair, clean_close, off_loop};
+use super::clean_close;
+use super::journal::{Changes, Position};
+use crate::metadata::EngineError;
+use crate::metadata::folder_lock::FolderLock;
 
+pub const FILE_NAME: &str = "metadata.redb";
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("metadata");
+/// How far into the journal the file reaches.
+const POSITION: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("journal");
 const CACHE_BYTES: usize = 128 * MIB as usize;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
 const BYTES_PER_WRITE: u64 = 16 * 1024;
-const GROUP_MAX: usize = 512;
-const READERS_MAX: usize = 8;
-const GETS_PER_READER_MAX: usize = 32;
 
-type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
-
-pub struct Redb {
-    file: Arc<DatabaseFile>,
-    commits: Groups,
-    gets: Groups<Vec<u8>, Option<Vec<u8>>>,
-    scans: Groups<(Range<Vec<u8>>, usize), Vec<Pair>>,
-}
+pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 /// Every method blocks.
-struct DatabaseFile {
+pub struct DatabaseFile {
     folder: PathBuf,
     /// After an I/O error redb refuses all work, so it is dropped and then opened again.
     database: RwLock<Option<Database>>,
     is_closed: AtomicBool,
     /// When every page was last checked. It is forgotten at any sign of damage.
     checked: Mutex<Option<SystemTime>>,
-    reserve: Reserve,
+    pub reserve: Reserve,
     /// On the folder, since redb's own lock lapses while the database is opened again.
     lock: FolderLock,
 }
 
-impl Redb {
-    pub const FILE_NAME: &str = "metadata.redb";
-
-    pub async fn open(folder: &Path) -> Result<Self, EngineError> {
-        let folder = folder.to_owned();
-        let file = Arc::new(off_loop(move || DatabaseFile::open(folder)).await?);
-        let writer = file.clone();
-        let commits = Groups::start(1, GROUP_MAX, move |batches| {
-            let file = writer.clone();
-            off_loop(move || file.commit(&batches))
-        });
-        let gets = readers(file.clone(), GETS_PER_READER_MAX, |table, key: &Vec<u8>| {
-            Ok(table.get(key.as_slice())?.map(|held| held.value().to_vec()))
-        });
-        let scans = readers(file.clone(), 1, |table, (range, limit): &(Range<Vec<u8>>, usize)| {
-            let rows = table.range(range.start.as_slice()..range.end.as_slice())?.take(*limit);
-            rows.map(|row| {
-                Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec()))?)
-            })
-            .collect()
-        });
-        Ok(Self { file, commits, gets, scans })
-    }
-}
-
-fn readers<Ask: Send + 'static, Answer: Send + 'static>(
-    file: Arc<DatabaseFile>,
-    group_max: usize,
-    read: fn(&Table, &Ask) -> Result<Answer, redb::Error>,
-) -> Groups<Ask, Answer> {
-    Groups::start(READERS_MAX, group_max, move |asks| {
-        let file = file.clone();
-        let attempt = move || {
-            file.with(|database| {
-                let table = database.begin_read()?.open_table(TABLE)?;
-                asks.iter().map(|ask| read(&table, ask)).collect()
-            })
-        };
-        // A write's failure fails the reads beside it, and those are safe to repeat.
-        off_loop(move || attempt().or_else(|_| attempt()))
-    })
-}
-
 impl DatabaseFile {
-    fn open(folder: PathBuf) -> Result<Self, EngineError> {
+    pub fn open(folder: PathBuf) -> Result<Self, EngineError> {
         let failed =
             |error: io::Error| EngineError::Failed(format!("{}: {error}", folder.display()));
         let lock = FolderLock::take(&folder)?;
         let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)));
-        let path = folder.join(Redb::FILE_NAME);
+        let path = folder.join(FILE_NAME);
         let checked = clean_close::take(&path);
         disk.sync_folder().map_err(failed)?;
         if let Err(reason) = checked
             && path.exists()
         {
-            tracing::info!("checking all of {}, since {reason}", Redb::FILE_NAME);
+            tracing::info!("checking all of {}, since {reason}", FILE_NAME);
         }
         let file = Self {
             folder: folder.clone(),
@@ -123,7 +73,7 @@ impl DatabaseFile {
 
     fn connect(&self) -> Result<Database, redb::Error> {
         self.reserve.make_room(MIB, Need::Reclaim);
-        let path = self.folder.join(Redb::FILE_NAME);
+        let path = self.folder.join(FILE_NAME);
         // The catalog holds cookies, so it is for its owner alone.
         std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
         // redb checks no page when it reads it.
@@ -179,49 +129,61 @@ impl DatabaseFile {
         outcome.map_err(engine_error)
     }
 
-    fn commit(&self, batches: &[Batch]) -> Result<Vec<Outcome>, EngineError> {
+    /// From one moment. A write's failure fails the reads beside it, so a read is tried twice.
+    pub fn read<T>(
+        &self,
+        read: impl Fn(&Table) -> Result<T, redb::Error>,
+    ) -> Result<T, EngineError> {
+        let attempt = || self.with(|database| read(&database.begin_read()?.open_table(TABLE)?));
+        attempt().or_else(|_| attempt())
+    }
+
+    /// Missing in a file that has had no journal.
+    pub fn position(&self) -> Result<Option<Position>, EngineError> {
+        self.with(|database| match database.begin_read()?.open_table(POSITION) {
+            Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
+            table => Ok(table?
+                .get(())?
+                .map(|it| it.value())
+                .map(|(salt, sequence)| Position { salt, sequence })),
+        })
+    }
+
+    /// Durably, and all at once.
+    pub fn write(&self, changes: &Changes, position: Position) -> Result<(), EngineError> {
         if self.reserve.spare_bytes() == 0 {
-            let writes: usize = batches.iter().map(|batch| batch.writes.len()).sum();
-            self.reserve.make_room((writes as u64 * BYTES_PER_WRITE).min(4 * MIB), Need::Reclaim);
+            self.reserve.make_room(
+                ((changes.len() + 1) as u64 * BYTES_PER_WRITE).min(4 * MIB),
+                Need::Reclaim,
+            );
         }
         self.with(|database| {
             let transaction = database.begin_write()?;
             let mut table = transaction.open_table(TABLE)?;
-            let outcomes = batches.iter().map(|batch| apply(&mut table, batch));
-            let outcomes: Vec<Outcome> = outcomes.collect::<Result<_, _>>()?;
-            drop(table);
-            if outcomes.contains(&Outcome::Committed) {
-                transaction.commit()?;
+            for (key, value) in changes {
+                match value {
+                    Some(value) => table.insert(key.as_slice(), value.as_slice())?,
+                    None => table.remove(key.as_slice())?,
+                };
             }
-            Ok(outcomes)
+            drop(table);
+            transaction.open_table(POSITION)?.insert((), (position.salt, position.sequence))?;
+            Ok(transaction.commit()?)
         })
     }
 
-    fn close(&self) {
+    /// Later calls fail.
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::SeqCst);
         let mut slot = self.database.write();
         let checked = *self.checked.lock();
         if let Some(checked) = slot.take().map(drop).and(checked)
-            && let Err(error) = clean_close::record(&self.folder.join(Redb::FILE_NAME), checked)
+            && let Err(error) = clean_close::record(&self.folder.join(FILE_NAME), checked)
         {
-            tracing::warn!(%error, "the next start will check all of {}", Redb::FILE_NAME);
+            tracing::warn!(%error, "the next start will check all of {}", FILE_NAME);
         }
         self.lock.release();
     }
-}
-
-fn apply(table: &mut redb::Table<'_, &[u8], &[u8]>, batch: &Batch) -> Result<Outcome, redb::Error> {
-    for (key, expected) in &batch.conditions {
-        if table.get(key.as_slice())?.as_ref().map(|held| held.value()) != expected.as_deref() {
-            return Ok(Outcome::Conflict);
-        }
-    }
-    for (key, value) in &batch.writes {
-        match value {
-            Some(value) => table.insert(key.as_slice(), value.as_slice())?,
-            None => table.remove(key.as_slice())?,
-        };
-    }
-    Ok(Outcome::Committed)
 }
 
 fn engine_error(error: redb::Error) -> EngineError {
@@ -231,33 +193,8 @@ fn engine_error(error: redb::Error) -> EngineError {
         }
         redb::Error::Corrupted(what) => EngineError::Failed(format!(
             "{} is damaged ({what}); move it away, and run `hayloft directory rebuild`",
-            Redb::FILE_NAME
+            FILE_NAME
         )),
         error => EngineError::Failed(error.to_string()),
-    }
-}
-
-#[async_trait::async_trait]
-impl Engine for Redb {
-    async fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>, EngineError> {
-        self.gets.submit(key).await
-    }
-
-    async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError> {
-        if range.is_empty() {
-            return Ok(Vec::new());
-        }
-        self.scans.submit((range, limit)).await
-    }
-
-    async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError> {
-        self.commits.submit(batch).await
-    }
-
-    async fn close(&self) {
-        let file = self.file.clone();
-        file.is_closed.store(true, Ordering::SeqCst);
-        // The lock ends with the process in any case.
-        let _ = tokio::task::spawn_blocking(move || file.close()).await;
     }
 }
