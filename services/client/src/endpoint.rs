@@ -133,7 +133,7 @@ fn is_loopback(url: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    use tokio::net::TcpListener;
+    use tokio::net::TcpSocket;
 
     use super::*;
 
@@ -143,7 +143,11 @@ mod tests {
 
     /// The server takes several times the limit over each body, and hangs after `steps_max` steps.
     async fn exchange(steps_max: usize) -> Result<Bytes, Error> {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        // Left to grow, the socket's buffer can take more than the server reads within the limit.
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(256 << 10).unwrap();
+        socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let listener = socket.listen(1).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(async move {
             let (mut stream, mut piece) = (listener.accept().await?.0, vec![0; STEP_BYTES]);

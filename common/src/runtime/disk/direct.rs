@@ -110,9 +110,14 @@ mod tests {
         let direct = sys::open_direct(&file).unwrap_or_else(|| file.try_clone().unwrap());
         let mut expected = Vec::new();
         for round in 0..40 {
-            let sizes = [0, 1, 4095, 4096, 70_000, if round == 9 { 5 << 20 } else { 8 }];
-            let piece = |_| {
-                let mut bytes = vec![0; sizes[random.usize(..sizes.len())]];
+            let sizes = [0, 1, 8, 4095, 4096, 70_000];
+            let piece = |at| {
+                let length = if (round, at) == (9, 3) {
+                    5 << 20
+                } else {
+                    sizes[random.usize(..sizes.len())]
+                };
+                let mut bytes = vec![0; length];
                 random.fill(&mut bytes);
                 Bytes::from(bytes)
             };

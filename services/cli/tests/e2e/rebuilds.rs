@@ -129,16 +129,15 @@ fn a_volume_that_is_out_of_reach_holds_up_no_other() {
 fn an_upload_that_is_losing_a_race_is_not_given_the_key() {
     let mut site = Site::start(Layout::Serve, &[]);
     site.front.upload(b"x");
-    let catalog = site.catalog_file();
-    let swap_catalog = |site: &mut Site, other: Vec<u8>| {
+    let swap_catalog = |site: &mut Site, other| {
         site.kill();
-        let current = fs::read(&catalog).unwrap();
-        fs::write(&catalog, other).unwrap();
+        let current = site.copy_catalog();
+        site.put_back_catalog(&other);
         site.resume();
         current
     };
     // As in the race, two live needles carry the key, and the catalog names the older.
-    let (url, without_the_key) = ("/photos/a?cookie=1", fs::read(&catalog).unwrap());
+    let (url, without_the_key) = ("/photos/a?cookie=1", site.copy_catalog());
     let winner = site.front.put(url, b"winner").expect(201).field("address");
     let with_the_winner = swap_catalog(&mut site, without_the_key);
     let loser = site.front.put(url, b"loser").expect(201).field("address");

@@ -8,11 +8,10 @@ crate::in_both_layouts!(the_sweep_mends_both_sides, an_old_catalog_stops_the_swe
 
 /// Does `writes`, and then takes the catalog back to before them.
 fn behind_the_catalog(site: &mut Site, writes: impl FnOnce(&mut Site)) {
-    let (catalog, last) = (site.catalog_file(), site.processes.len() - 1);
-    let before = fs::read(&catalog).unwrap();
+    let (before, last) = (site.copy_catalog(), site.processes.len() - 1);
     writes(site);
     site.kill();
-    fs::write(&catalog, before).unwrap();
+    site.put_back_catalog(&before);
     site.processes[last].arguments.push("--sweep-interval=1s".into());
     site.resume();
 }
@@ -65,10 +64,7 @@ fn an_old_catalog_stops_the_sweep(layout: Layout) {
 fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
     let mut site = Site::start(Layout::Serve, &["--sweep-interval=1s"]);
     site.front.upload(b"x");
-    let catalog = site.catalog_file();
-    site.store().signal(rustix::process::Signal::STOP);
-    let backup = fs::read(&catalog).unwrap();
-    site.store().signal(rustix::process::Signal::CONT);
+    let backup = site.copy_catalog();
     let address = site.front.put("/photos/newer", b"newer").field("address");
     let revision =
         || fs::read_to_string(site.data.join("tick.json")).map_or(0, |it| it.parse().unwrap());
@@ -78,7 +74,7 @@ fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
         revision() > then + 3
     });
     site.kill();
-    fs::write(&catalog, backup).unwrap();
+    site.put_back_catalog(&backup);
     site.resume();
     assert!(site.wait_for_health("critical").contains("a later copy"));
     site.front.assert_serves(&address, b"newer");

@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::process::Output;
 
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Api, Process, SECRET, eventually, fresh_address, hayloft};
+use super::{Api, Process, SECRET, copy_folder, eventually, fresh_address, hayloft};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
@@ -108,6 +109,20 @@ impl Site {
 
     pub fn catalog_file(&self) -> PathBuf {
         self.data.join("directory/metadata.redb")
+    }
+
+    /// The Directory's folder as of one moment, which is its database and that database's journal.
+    pub fn copy_catalog(&self) -> TempDir {
+        let (copy, directory) =
+            (tempfile::tempdir().unwrap(), self.processes.last().filter(|it| it.is_running()));
+        directory.inspect(|it| it.signal(Signal::STOP));
+        copy_folder(&self.data.join("directory"), copy.path());
+        directory.inspect(|it| it.signal(Signal::CONT));
+        copy
+    }
+
+    pub fn put_back_catalog(&self, copy: &TempDir) {
+        copy_folder(copy.path(), &self.data.join("directory"));
     }
 
     pub fn wait_for_health(&self, health: &str) -> String {
