@@ -1,20 +1,20 @@
 #!/usr/bin/env bash
-# Fuzzes the parsers of volume files with libFuzzer. Usage: ops/fuzz.sh [SECONDS [TARGET...]]
+# Fuzzes the parsers of volume files and S3 requests with libFuzzer. Usage: ops/fuzz.sh [SECONDS [TARGET...]]
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 seconds=${1:-300}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(record superblock index)
+((${#targets[@]})) || targets=(record superblock index s3)
 work=$PWD/target/fuzz
 host=$(rustc --print host-tuple)
 
 ops/install-packages.sh g++
-HAYLOFT_FUZZ_CORPUS=$work/corpus cargo test --locked --package hayloft-volumes --lib fuzzing
+HAYLOFT_FUZZ_CORPUS=$work/corpus cargo test --locked --package hayloft-volumes --package hayloft-cache --lib fuzzing
 coverage=(level=4 inline-8bit-counters pc-table trace-compares)
 RUSTFLAGS="--cfg fuzzing -Cpasses=sancov-module ${coverage[*]/#/-Cllvm-args=-sanitizer-coverage-}" \
     cargo build --locked --release --features libfuzzer --target "$host" --target-dir "$work" \
-    --manifest-path volumes/fuzz/Cargo.toml
+    --manifest-path fuzz/Cargo.toml
 
 for target in "${targets[@]}"; do
     "$work/$host/release/$target" -max_total_time="$seconds" -max_len=2048 -timeout=10 \

@@ -8,9 +8,10 @@ ops/install-packages.sh chromium chromium-driver curl faketime fio libvips-tools
 
 shellcheck ops/*.sh .ci/run
 ops/lint-dashboard.sh
+ops/install-s3-clients.sh
 cargo fmt --all --check
 cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-fuzz=(--manifest-path volumes/fuzz/Cargo.toml)
+fuzz=(--manifest-path fuzz/Cargo.toml)
 cargo fmt "${fuzz[@]}" --check
 RUSTFLAGS="--cfg fuzzing" cargo clippy --locked "${fuzz[@]}" --target-dir target/fuzz -- -D warnings
 cargo build --locked --workspace --all-features

@@ -11,6 +11,7 @@ mod service {
 
     pub mod directory {
         pub use crate::model::ids::Revision as Tick;
+        pub use crate::protocol::directories::Directories;
         pub use crate::protocol::directory::{
             HeartbeatReply as Orders, MapRequest as BulletinRequest, MapUpdate as Bulletin, *,
         };

@@ -1,4 +1,4 @@
-//! What the fuzz targets in `volumes/fuzz` run. Each puts valid checksums on its input first,
+//! What the fuzz targets in `fuzz` run. Each puts valid checksums on its input first,
 //! since a fuzzer would otherwise never get past them.
 
 use bytes::Bytes;

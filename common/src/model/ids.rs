@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::model::fault::{Code, Fault};
+use crate::model::units::Timestamp;
 
 /// 64 bits from the operating system's generator.
 pub fn random_u64() -> u64 {
@@ -107,6 +108,31 @@ hex_id! {
     /// The part of a token that is no secret.
     #[derive(Debug)]
     TokenId, "{:016x}", Code::BadRequest, "a token id"
+}
+
+hex_id! {
+    /// A bucket's namespace in the catalog. A later bucket of the same name has another.
+    #[derive(Debug)]
+    BucketId, "{:016x}", Code::BadRequest, "a bucket id"
+}
+
+hex_id! {
+    /// Orders the versions of one key, and its multipart uploads.
+    #[derive(Debug, Default)]
+    Sequence, "{:016x}", Code::BadRequest, "a version or upload id"
+}
+
+impl BucketId {
+    /// The native keys.
+    pub const PHOTOS: Self = Self(0);
+}
+
+impl Sequence {
+    /// By the clock if that is later than `newest`. Its random part tells racing writers apart.
+    pub fn after(newest: Option<Self>) -> Self {
+        let floor = newest.map_or(0, |newest| newest.0.saturating_add(1));
+        Self(floor.max(Timestamp::now().0 << 16).saturating_add(random_u64() >> 50))
+    }
 }
 
 impl Cookie {

@@ -10,7 +10,7 @@ use crate::model::units::MIB;
 pub const INLINE_BYTES_MAX: u64 = 8 * MIB;
 const ENCODED_BYTES: usize = 28;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Chunk {
     pub address: Address,
     pub checksum: Checksum,

@@ -22,6 +22,10 @@ pub mod tag {
     pub const PARENT: u8 = 8;
     /// Only ever in memory, on a size that was rendered on request.
     pub const RECIPE: u8 = 9;
+    /// What an S3 needle is. Release 0.1.0 takes such a needle for one with no key.
+    pub const LABEL: u8 = 10;
+    /// The ETag and checksum of a native photo that was stored through S3.
+    pub const DIGESTS: u8 = 11;
 }
 
 /// The manifest that a chunk belongs to.
@@ -46,6 +50,10 @@ pub struct Metadata {
     pub blob_bytes: Option<u64>,
     pub parent: Option<Parent>,
     pub recipe: Option<String>,
+    /// An encoded `Label`.
+    pub label: Option<Bytes>,
+    /// An encoded `Digests`.
+    pub digests: Option<Bytes>,
 }
 
 impl Metadata {
@@ -73,6 +81,8 @@ impl Metadata {
             field(tag::PARENT, &[&volume.0.to_le_bytes(), &needle.0.to_le_bytes()]);
         }
         self.recipe.iter().for_each(|recipe| field(tag::RECIPE, &[recipe.as_bytes()]));
+        self.label.iter().for_each(|label| field(tag::LABEL, &[label]));
+        self.digests.iter().for_each(|digests| field(tag::DIGESTS, &[digests]));
         encoded.into()
     }
 
@@ -99,6 +109,8 @@ impl Metadata {
             blob_bytes: blob_bytes(encoded),
             parent: parent(encoded),
             recipe: field(encoded, tag::RECIPE).map(text),
+            label: field(encoded, tag::LABEL).map(Bytes::copy_from_slice),
+            digests: field(encoded, tag::DIGESTS).map(Bytes::copy_from_slice),
         }
     }
 }
@@ -148,6 +160,8 @@ mod tests {
             blob_bytes: Some(5 << 30),
             parent: Some(Parent { volume: VolumeId(1), needle: NeedleId(2) }),
             recipe: Some("r".into()),
+            label: Some("l".into()),
+            digests: Some("d".into()),
         };
         let later = [&[200, 2, 0, 9, 9], &metadata.encode()[..]].concat();
         assert_eq!(Metadata::decode(&later), metadata);

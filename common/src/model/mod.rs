@@ -13,5 +13,6 @@ pub mod manifest;
 pub mod membership;
 pub mod metadata;
 pub mod needle;
+pub mod s3;
 pub mod units;
 pub mod usage;

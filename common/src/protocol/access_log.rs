@@ -16,3 +16,8 @@ pub fn redacted(path: &str) -> String {
     });
     segments.collect::<Vec<_>>().join("/")
 }
+
+/// An S3 path holds a bucket and a key. Signatures are in the query, which is never logged.
+pub fn whole(path: &str) -> String {
+    path.to_owned()
+}

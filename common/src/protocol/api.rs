@@ -28,6 +28,51 @@ pub struct Photo {
     pub sizes: std::collections::BTreeMap<String, String>,
     pub created: String,
     pub expires: Option<String>,
+    /// Present for an object of an S3 bucket other than `photos`, which has no `key`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object: Option<ObjectName>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct ObjectName {
+    /// Missing if the bucket has been deleted.
+    pub bucket: Option<String>,
+    pub key: String,
+    pub version: String,
+}
+
+impl std::fmt::Display for ObjectName {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "s3://{}/{}", self.bucket.as_deref().unwrap_or_default(), self.key)
+    }
+}
+
+/// A version of an object that is not a delete marker.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct ListedObject {
+    #[serde(flatten)]
+    pub name: ObjectName,
+    pub is_current: bool,
+    pub address: String,
+    pub size: u64,
+    pub created: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct ObjectPage {
+    pub objects: Vec<ListedObject>,
+    /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
+    pub next: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct BucketNames {
+    /// Without `photos`.
+    pub buckets: Vec<String>,
 }
 
 /// An entry of the trash.
@@ -144,6 +189,9 @@ pub struct ReplicaInfo {
 #[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct VolumeKeys {
     pub keys: Vec<Key>,
+    /// Those of S3 buckets, which come after the keys.
+    #[serde(default)]
+    pub objects: Vec<ObjectName>,
     /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
     pub next: Option<String>,
 }
@@ -249,6 +297,88 @@ pub struct NewToken {
 #[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Tokens {
     pub tokens: Vec<TokenInfo>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct S3KeyRequest {
+    /// It is made if it is new.
+    pub user: String,
+    /// Made at random if left out.
+    pub access_key: Option<String>,
+    /// Likewise.
+    pub secret_key: Option<String>,
+    /// The only bucket that the key reaches.
+    pub bucket: Option<String>,
+    #[serde(default)]
+    pub read_only: bool,
+}
+
+impl S3KeyRequest {
+    /// With random halves and no limits.
+    pub fn new(user: impl Into<String>) -> Self {
+        Self { user: user.into(), ..Self::default() }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct S3KeyInfo {
+    pub user: String,
+    pub access_key: String,
+    pub bucket: Option<String>,
+    pub read_only: bool,
+    /// After a rebuild, it does not work until it is confirmed.
+    pub suspended: bool,
+    pub created: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct NewS3Key {
+    /// It is shown only this once.
+    pub secret_key: String,
+    #[serde(flatten)]
+    pub info: S3KeyInfo,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct S3Keys {
+    pub keys: Vec<S3KeyInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct BucketInfo {
+    pub name: String,
+    pub owner: String,
+    pub created: String,
+    /// Every version counts, and no delete marker.
+    pub objects: u64,
+    pub bytes: u64,
+    pub quota_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Buckets {
+    pub buckets: Vec<BucketInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Quota {
+    /// Null for no limit.
+    pub bytes: Option<u64>,
+}
+
+impl Quota {
+    pub fn new(bytes: Option<u64>) -> Self {
+        Self { bytes }
+    }
 }
 
 /// Bytes a second on each disk. Where one is null, each Store goes by its own flag.

@@ -1,7 +1,6 @@
 //! What the Directory does for the other services.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,12 +9,16 @@ use crate::model::added;
 use crate::model::fault::Fault;
 use crate::model::ids::{Address, ClusterId, Cookie, Epoch, NodeId, Revision, VolumeId};
 use crate::model::key::Key;
+use crate::model::manifest::INLINE_BYTES_MAX;
 use crate::model::membership::Membership;
 use crate::model::metadata::{Metadata, Parent};
 use crate::model::needle::{Checksum, ETag, Head, Version, has_passed};
+use crate::model::s3::{Digests, ObjectInfo, ObjectRow};
 use crate::model::units::Timestamp;
 use crate::protocol::api::{Limits, Traffic};
 use crate::protocol::auth::TokenRecord;
+
+use crate::protocol::labels;
 use crate::protocol::rpc::service;
 use crate::protocol::store::StoreReport;
 
@@ -55,15 +58,6 @@ service! {
         /// Removes a key if it still names the deleted needle.
         fn unbind(UnbindRequest) -> (), within 8;
     }
-}
-
-/// The Directories of a cluster, which share one database.
-#[derive(Clone)]
-pub struct Directories {
-    /// Fails over from one to the next.
-    pub any: Arc<dyn DirectoryApi>,
-    /// Heartbeats go to each, so that each can take over at once.
-    pub each: Vec<Arc<dyn DirectoryApi>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -127,6 +121,8 @@ pub struct CacheHeartbeat {
     /// By its wall clock.
     #[serde(default, with = "added")]
     pub now: Option<Timestamp>,
+    #[serde(default, with = "added")]
+    pub knows_buckets: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -137,6 +133,9 @@ pub struct MapRequest {
     pub cluster: Option<ClusterId>,
     /// The version of the map that the Cache has.
     pub map_version: MapVersion,
+    /// False from release 0.1.0, which is refused once there are buckets.
+    #[serde(default, with = "added")]
+    pub knows_buckets: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -150,6 +149,9 @@ pub struct MapUpdate {
     pub is_stale: bool,
     pub trash_time: Duration,
     pub links: LinkPolicy,
+    /// False from release 0.1.0.
+    #[serde(default, with = "added")]
+    pub knows_buckets: bool,
 }
 
 /// What has changed since the version that the Cache has.
@@ -212,6 +214,9 @@ pub struct Row {
     pub sizes: Vec<String>,
     pub created: Timestamp,
     pub expires: Option<Timestamp>,
+    /// Present if it was stored through S3.
+    #[serde(default, with = "added")]
+    pub digests: Option<Digests>,
 }
 
 impl Row {
@@ -233,8 +238,22 @@ impl Row {
                 sizes,
                 created,
                 expires,
+                digests: labels::digests(&head.metadata),
             },
         )
+    }
+
+    /// As an object of the bucket `photos`. Hayloft's own ETag has hyphens, so it is not taken for an MD5.
+    pub fn into_object(self) -> ObjectRow {
+        let own =
+            || Digests { etag: self.etag().trim_matches('"').to_owned(), ..Digests::default() };
+        let info = ObjectInfo {
+            digests: self.digests.clone().unwrap_or_else(own),
+            ..ObjectInfo::default()
+        };
+        let is_chunked = self.data_bytes > INLINE_BYTES_MAX || info.digests.parts > 0;
+        let Self { address, version: bound_at, data_bytes: bytes, created, cookie, .. } = self;
+        ObjectRow { address, bound_at, bytes, created, is_chunked, cookie: Some(cookie), info }
     }
 
     pub fn is_expired(&self) -> bool {

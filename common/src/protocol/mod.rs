@@ -7,10 +7,14 @@
 pub mod access_log;
 pub mod api;
 pub mod auth;
+pub mod buckets;
+pub mod directories;
 pub mod directory;
 pub mod encoding;
+pub mod labels;
 pub mod peers;
 pub mod replicas;
 pub mod routes;
 pub mod rpc;
+pub mod s3_signer;
 pub mod store;

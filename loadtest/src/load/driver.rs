@@ -5,10 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hayloft_common::model::fault::with_causes;
+use hayloft_common::model::key::RESERVED;
+use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::api::Photo;
 use hayloft_common::protocol::auth::Secret;
 use hayloft_common::protocol::rpc::{http_client, parse_base_url};
+use hayloft_common::protocol::s3_signer::S3Signer;
 use hayloft_common::runtime::tls::Trust;
+use percent_encoding::utf8_percent_encode;
 use reqwest::header::{CONTENT_TYPE, VIA};
 use reqwest::{Method, RequestBuilder, StatusCode};
 
@@ -29,10 +33,29 @@ pub struct Target {
     /// Trust only these authorities, in a PEM file, for an https URL
     #[arg(long, value_name = "FILE", env = "HAYLOFT_TLS_CA")]
     tls_ca: Option<PathBuf>,
+    /// Speak S3 to --url, in this bucket, with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
+    #[arg(long, value_name = "NAME")]
+    s3_bucket: Option<String>,
+    /// The region to sign for
+    #[arg(long, value_name = "NAME", default_value = "us-east-1")]
+    s3_region: String,
 }
 
 impl Target {
+    fn signer(&self) -> Result<S3Signer> {
+        let variable =
+            |name| std::env::var(name).with_context(|| format!("--s3-bucket needs {name}"));
+        Ok(S3Signer {
+            access_key: variable("AWS_ACCESS_KEY_ID")?,
+            secret_key: variable("AWS_SECRET_ACCESS_KEY")?,
+            region: self.s3_region.clone(),
+        })
+    }
+
     pub fn token(&self) -> Result<String> {
+        if self.s3_bucket.is_some() {
+            return Ok(String::new());
+        }
         let given = ["HAYLOFT_TOKEN", "HAYLOFT_SECRET"]
             .into_iter()
             .find_map(|name| std::env::var(name).ok());
@@ -56,6 +79,8 @@ pub struct Driver {
     token: String,
     /// Uploads go under keys that start with this, or else by address.
     key_prefix: Option<String>,
+    /// The bucket, where the target speaks S3.
+    s3: Option<(String, S3Signer)>,
     pub photos: Photos,
 }
 
@@ -63,22 +88,78 @@ impl Driver {
     pub fn new(target: &Target, token: String, key_prefix: Option<String>) -> Result<Self> {
         let trust = target.tls_ca.as_deref().map(Trust::from_file).transpose()?.unwrap_or_default();
         let client = http_client(&trust, |builder| builder.no_proxy().timeout(PATIENCE))?;
-        Ok(Self { client, url: target.url.clone(), token, key_prefix, photos: Photos::default() })
+        let s3 = target
+            .s3_bucket
+            .clone()
+            .map(|bucket| target.signer().map(|signer| (bucket, signer)))
+            .transpose()?;
+        Ok(Self {
+            s3,
+            client,
+            url: target.url.clone(),
+            token,
+            key_prefix,
+            photos: Photos::default(),
+        })
     }
 
     /// Returns the bytes of photos that it moved.
     pub async fn perform(&self, operation: Operation) -> Result<usize, Trouble> {
         match operation {
-            Operation::Write { first, count, bytes, sizes } => {
-                self.write(first, count, bytes, sizes).await
-            }
+            Operation::Write { first, count, bytes, sizes } => match &self.s3 {
+                Some((bucket, _)) => self.write_objects(bucket, first, count, bytes).await,
+                None => self.write(first, count, bytes, sizes).await,
+            },
             Operation::Read { photo, size, via_cdn } => self.read(photo, size, via_cdn).await,
             Operation::Delete { photo } => self.delete(photo).await,
         }
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        self.client.request(method, format!("{}{path}", self.url))
+        let host = self.url.split('/').nth(2).unwrap_or_default();
+        let signed = self.s3.iter().flat_map(|(_, signer)| {
+            signer.sign(method.as_str(), host, path, &[], Timestamp::now())
+        });
+        signed.fold(
+            self.client.request(method.clone(), format!("{}{path}", self.url)),
+            |request, (name, value)| request.header(name, value),
+        )
+    }
+
+    /// S3 has no batches and no stored sizes, so each photo is one PUT of its original.
+    async fn write_objects(
+        &self,
+        bucket: &str,
+        first: PhotoId,
+        count: u64,
+        bytes: usize,
+    ) -> Result<usize, Trouble> {
+        let mut outcome = Ok(count as usize * bytes);
+        for id in (first.0..first.0 + count).map(PhotoId) {
+            let key = format!("{}{}", self.key_prefix.as_deref().unwrap_or_default(), id.0);
+            let url = format!(
+                "/{bucket}/{}",
+                utf8_percent_encode(&key, RESERVED).to_string().replace("%2F", "/")
+            );
+            let sent =
+                send(self.request(Method::PUT, &url).body(Content::of(id, 0, bytes).to_vec()))
+                    .await;
+            let stored = sent.and_then(|(status, reply)| {
+                if status == StatusCode::OK { Ok(()) } else { Err(refusal(status, &reply)) }
+            });
+            self.photos.settle(
+                id,
+                stored.is_ok().then_some(Acknowledged {
+                    id,
+                    url,
+                    bytes,
+                    sizes: 1,
+                    life: Life::Stored,
+                }),
+            );
+            outcome = stored.and(outcome);
+        }
+        outcome
     }
 
     async fn acknowledged(&self, id: PhotoId) -> Result<Acknowledged, Trouble> {
@@ -164,7 +245,10 @@ impl Driver {
     async fn delete(&self, id: PhotoId) -> Result<usize, Trouble> {
         let photo = self.acknowledged(id).await?;
         self.photos.settle(id, Some(Acknowledged { life: Life::MaybeDeleted, ..photo.clone() }));
-        match send(self.request(Method::DELETE, &photo.url).bearer_auth(&self.token)).await? {
+        let request = self.request(Method::DELETE, &photo.url);
+        match send(if self.s3.is_some() { request } else { request.bearer_auth(&self.token) })
+            .await?
+        {
             (StatusCode::NO_CONTENT, _) => {
                 self.photos.settle(id, Some(Acknowledged { life: Life::Deleted, ..photo }))
             }
@@ -187,7 +271,12 @@ async fn send(request: RequestBuilder) -> Result<(StatusCode, bytes::Bytes), Tro
 fn refusal(status: StatusCode, reply: &[u8]) -> Trouble {
     let detail = serde_json::from_slice::<hayloft_common::model::fault::Fault>(reply)
         .map(|fault| fault.detail);
-    Trouble::Failed(format!("{status}: {}", detail.unwrap_or_default()))
+    Trouble::Failed(format!(
+        "{status}: {}",
+        detail.unwrap_or_else(|_| String::from_utf8_lossy(&reply[..reply.len().min(300)])
+            .escape_debug()
+            .to_string())
+    ))
 }
 
 fn form(

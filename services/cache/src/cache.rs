@@ -7,9 +7,8 @@ use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{NodeId, random_u64};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::auth::Gate;
-use hayloft_common::protocol::directory::{
-    CacheHeartbeat, Directories, DirectoryApi, HEARTBEAT_INTERVAL,
-};
+use hayloft_common::protocol::directories::Directories;
+use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::runtime::jobs::{Runner, Schedule};
 use hayloft_common::runtime::metrics::{Page, Requests};
@@ -19,9 +18,10 @@ use crate::cluster::jobs::{Heartbeat, Refresh, Restock};
 use crate::cluster::map::VolumeMap;
 use crate::cluster::placement::Placement;
 use crate::cluster::volumes::Volumes;
-use crate::config::Config;
+use crate::config::{Config, S3Config};
 use crate::http::{Api, Front};
 use crate::objects::Objects;
+use crate::s3::S3Front;
 
 pub struct Cache {
     config: Config,
@@ -30,7 +30,7 @@ pub struct Cache {
     ids: Arc<IdPool>,
     gate: Gate,
     requests: Arc<Requests>,
-    directories: Vec<Arc<dyn DirectoryApi>>,
+    directories: Directories,
     runner: Runner,
 }
 
@@ -43,12 +43,12 @@ impl Cache {
         gate: Gate,
         requests: Arc<Requests>,
     ) -> Arc<Self> {
-        let Directories { any: directory, each: directories } = directories;
+        let directory = &directories.any;
         let map = Arc::new(VolumeMap::new(directory.clone(), connector, gate.clone()));
         let ids = Arc::new(IdPool::new(directory.clone()));
         let volumes = Arc::new(Volumes::new(map.clone(), directory.clone()));
         let placement = Arc::new(Placement::new(volumes.clone(), ids.clone()));
-        let objects = Arc::new(Objects::new(&config, directory, volumes, placement));
+        let objects = Arc::new(Objects::new(&config, &directories, volumes, placement));
         Arc::new(Self {
             config,
             objects,
@@ -74,7 +74,7 @@ impl Cache {
             })
         });
         let node = NodeId(random_u64());
-        for directory in self.directories.iter().cloned() {
+        for directory in self.directories.each.iter().cloned() {
             let cache = self.clone();
             let report = move || cache.heartbeat(node);
             self.runner.spawn(schedule("heartbeat"), Heartbeat { directory, report });
@@ -93,6 +93,7 @@ impl Cache {
             receiving: receiver.receiving(),
             traffic: self.requests.summary(needles.hits.get(), needles.misses.get()),
             now: Some(Timestamp::now()),
+            knows_buckets: true,
         }
     }
 
@@ -103,6 +104,11 @@ impl Cache {
     ) -> (Front, Router) {
         let Self { config, objects, gate, map, .. } = &**self;
         Front::new(Api::new(config.clone(), objects.clone(), gate.clone(), map.clone()), measure)
+    }
+
+    /// The S3 API, as a handler for its listener.
+    pub fn s3(&self, config: S3Config) -> S3Front {
+        S3Front::new(config, self.config.clone(), self.objects.clone())
     }
 
     pub fn measure(&self, page: &mut Page) {

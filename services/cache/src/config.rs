@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use hayloft_common::protocol::buckets::AccessKey;
+use ipnet::IpNet;
+
 use crate::images::Sizes;
 
 #[derive(Clone, Debug)]
@@ -21,6 +24,20 @@ pub struct Config {
     pub max_age: Duration,
     /// The sites whose scripts may call the API, or `*`.
     pub cors_origins: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct S3Config {
+    /// Hosts of the form `bucket.domain` name a bucket.
+    pub domain: Option<String>,
+    pub region: String,
+    /// A key for `root` that no catalog holds, so it works after a rebuild too.
+    pub root_key: Option<AccessKey>,
+    /// Those whose `X-Forwarded-For` and `X-Forwarded-Proto` are believed.
+    pub trusted_proxies: Vec<IpNet>,
+    pub has_tls: bool,
+    /// With the Directory in this process, each request looks its key up afresh.
+    pub is_directory_local: bool,
 }
 
 /// What the memory cache keeps, besides fresh uploads and rendered sizes.

@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{backup, cluster, export, fsck, import, photos, settings};
+use crate::commands::{backup, cluster, export, fsck, import, photos, s3, settings};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -62,6 +62,9 @@ enum Command {
     /// Make, list and revoke tokens
     #[command(subcommand)]
     Token(settings::Token),
+    /// Manage S3 keys and buckets
+    #[command(subcommand)]
+    S3(s3::S3),
     /// Show or change the bandwidth of background work
     Limits(settings::Limits),
     /// Upload a folder of files
@@ -104,6 +107,7 @@ fn run() -> Result<ExitCode> {
             Command::Volume(command) => command.run().await,
             Command::Node(command) => command.run().await,
             Command::Token(command) => command.run().await,
+            Command::S3(command) => command.run().await,
             Command::Limits(command) => command.run().await,
             Command::Import(command) => command.run().await,
             Command::Export(command) => command.run().await,

@@ -2,12 +2,13 @@
 
 use hayloft_common::model::ids::{NodeId, TokenId, VolumeId};
 use hayloft_common::protocol::api::{
-    Limits, NewToken, Nodes, Status, TokenRequest, Tokens, VolumeKeys, Volumes,
+    Buckets, Limits, NewS3Key, NewToken, Nodes, Quota, S3KeyRequest, S3Keys, Status, TokenRequest,
+    Tokens, VolumeKeys, Volumes,
 };
 use hayloft_common::runtime::tls::Trust;
 use reqwest::Method;
 
-use crate::endpoint::{Endpoint, Error};
+use crate::endpoint::{Endpoint, Error, segment};
 
 #[derive(Clone)]
 pub struct Admin(Endpoint);
@@ -95,6 +96,34 @@ impl Admin {
 
     pub async fn revoke_token(&self, id: TokenId) -> Result<(), Error> {
         self.order(Method::DELETE, format!("/admin/tokens/{id}")).await
+    }
+
+    pub async fn s3_keys(&self) -> Result<S3Keys, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/s3/keys")).await
+    }
+
+    pub async fn create_s3_key(&self, request: &S3KeyRequest) -> Result<NewS3Key, Error> {
+        self.0.json(self.0.request(Method::POST, "/admin/s3/keys").json(request)).await
+    }
+
+    pub async fn revoke_s3_key(&self, access_key: &str) -> Result<(), Error> {
+        self.order(Method::DELETE, format!("/admin/s3/keys/{}", segment(access_key))).await
+    }
+
+    /// Lets a key work again after a rebuild has suspended it.
+    pub async fn confirm_s3_key(&self, access_key: &str) -> Result<(), Error> {
+        self.order(Method::POST, format!("/admin/s3/keys/{}/confirm", segment(access_key))).await
+    }
+
+    pub async fn buckets(&self) -> Result<Buckets, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/s3/buckets")).await
+    }
+
+    /// `None` is no limit.
+    pub async fn set_quota(&self, bucket: &str, bytes: Option<u64>) -> Result<(), Error> {
+        let request =
+            self.0.request(Method::PUT, &format!("/admin/s3/buckets/{}/quota", segment(bucket)));
+        self.0.send(request.json(&Quota::new(bytes))).await.map(drop)
     }
 
     pub async fn limits(&self) -> Result<Limits, Error> {

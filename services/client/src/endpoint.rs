@@ -122,6 +122,11 @@ impl Endpoint {
     }
 }
 
+/// Text as one segment of a path.
+pub(crate) fn segment(text: &str) -> impl std::fmt::Display {
+    percent_encoding::utf8_percent_encode(text, hayloft_common::model::key::RESERVED)
+}
+
 /// A proxy could not reach it, and would see the token.
 fn is_loopback(url: &str) -> bool {
     let url = reqwest::Url::parse(url).ok();

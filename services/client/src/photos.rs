@@ -6,7 +6,9 @@ use bytes::Bytes;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Cookie};
 use hayloft_common::model::key::{Key, RESERVED};
-use hayloft_common::protocol::api::{Page, Photo, SignedUrl, TrashedPhoto};
+use hayloft_common::protocol::api::{
+    BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashedPhoto,
+};
 use hayloft_common::runtime::tls::Trust;
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 use reqwest::header::{
@@ -14,7 +16,7 @@ use reqwest::header::{
 };
 use reqwest::{Body, Method, RequestBuilder};
 
-use crate::endpoint::{Endpoint, Error};
+use crate::endpoint::{Endpoint, Error, segment};
 use crate::form::Form;
 
 /// Cheap to clone, and clones share their connections.
@@ -242,6 +244,21 @@ impl Client {
 
     pub async fn list_trash(&self, after: Option<&str>) -> Result<Page<TrashedPhoto>, Error> {
         self.0.json(self.0.request(Method::GET, "/trash").query(&[("after", after)])).await
+    }
+
+    /// The S3 buckets. This and [`Self::list_bucket`] need an admin's token.
+    pub async fn bucket_names(&self) -> Result<BucketNames, Error> {
+        self.0.json(self.0.request(Method::GET, "/buckets")).await
+    }
+
+    /// One page of the versions in a bucket. `after` is the `next` of the page before.
+    pub async fn list_bucket(
+        &self,
+        bucket: &str,
+        after: Option<&str>,
+    ) -> Result<ObjectPage, Error> {
+        let request = self.0.request(Method::GET, &format!("/buckets/{}", segment(bucket)));
+        self.0.json(request.query(&[("after", after)])).await
     }
 
     pub async fn restore(&self, address: Address) -> Result<Photo, Error> {

@@ -31,7 +31,7 @@ pub struct Api {
 
 impl Api {
     /// The catalog, for an answer to rest on.
-    async fn trusted_catalog(&self) -> Result<&Catalog, Fault> {
+    pub async fn trusted_catalog(&self) -> Result<&Catalog, Fault> {
         // A new cluster is only waiting for its first volume.
         if self.control.topology.current().volumes.is_empty() {
             Box::pin(self.growth.fresh_targets(&[])).await?;
@@ -109,7 +109,11 @@ impl DirectoryApi for Api {
 
     async fn map_update(&self, request: MapRequest) -> Result<MapUpdate, Fault> {
         request.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
-        self.control.topology.fresh().await?;
+        if self.control.topology.fresh().await?.root.has_buckets && !request.knows_buckets {
+            return Err(Fault::unavailable(
+                "this cluster has S3 buckets, which release 0.1.0 would lose or leave out; upgrade this program",
+            ));
+        }
         let is_trusted = self.control.trust.check().await.is_ok();
         Ok(self.planner.with_state(|state| {
             let caches =
@@ -117,6 +121,7 @@ impl DirectoryApi for Api {
             let caches = caches.map(|latest| latest.message.url.clone()).collect();
             let down = state.observed.stores.iter().filter(|(_, latest)| !latest.is_up);
             MapUpdate {
+                knows_buckets: true,
                 cluster: state.cluster.root.cluster,
                 changes: state.cluster.changes_since(request.map_version),
                 targets: state.targets(),

@@ -2,11 +2,16 @@
 
 use std::sync::Arc;
 
+use crate::catalog::buckets::decision;
 use axum::Router;
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::key::Key;
+use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::protocol::auth::{Gate, TokenRecord};
+use hayloft_common::protocol::buckets::{AccessKey, BucketsApi, SaveBucket};
+use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::{BindRequest, DirectoryApi, Row};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::routes::Routes;
@@ -15,6 +20,7 @@ use hayloft_common::runtime::metrics::Page;
 
 use crate::admin::{self, Admin};
 use crate::api::Api;
+use crate::buckets_api::Buckets;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::cluster::map::Cluster;
@@ -64,12 +70,27 @@ impl Directory {
             gate,
             dialer,
             login: Default::default(),
+            usage: Default::default(),
         });
         Ok(Arc::new(Self { config, engine, api, admin, runner }))
     }
 
     pub fn api(&self) -> Arc<dyn DirectoryApi> {
         self.api.clone()
+    }
+
+    pub fn buckets_api(&self) -> Arc<dyn BucketsApi> {
+        Arc::new(Buckets(self.api.clone()))
+    }
+
+    /// For the other services of this process.
+    pub fn as_only_one(&self) -> Directories {
+        Directories {
+            any: self.api(),
+            each: vec![self.api()],
+            buckets: self.buckets_api(),
+            each_for_buckets: vec![self.buckets_api()],
+        }
     }
 
     /// `front` is the public API, if that is in this process. The dashboard reaches photos by it.
@@ -101,6 +122,14 @@ impl Directory {
             })
         });
         jobs::start(&self.runner, &self.config, control, catalog, planner, growth);
+        jobs::start_for_buckets(
+            &self.runner,
+            &self.config,
+            control,
+            catalog,
+            growth,
+            &self.admin.usage,
+        );
     }
 
     pub fn measure(&self, page: &mut Page) {
@@ -139,6 +168,46 @@ impl Directory {
     /// Gives a key to a backup's catalog, which no one reads until it is whole.
     pub async fn import_key(&self, key: Key, row: Row) -> Result<(), Fault> {
         self.api.catalog.bind(BindRequest { key, row, expect: None }, false).await.map(drop)
+    }
+
+    pub async fn import_bucket(&self, bucket: Bucket) -> Result<(), Fault> {
+        self.api.control.topology.edit(Cluster::admit_buckets).await?;
+        decision(self.api.catalog.buckets.registry.save(SaveBucket { bucket, is_new: true }).await)?
+            .map(drop)
+            .map_err(|it| Fault::unavailable(format!("a bucket cannot be copied: {it:?}")))
+    }
+
+    pub async fn import_object(
+        &self,
+        bucket: BucketId,
+        key: &ObjectKey,
+        row: ObjectRow,
+    ) -> Result<(), Fault> {
+        self.api.catalog.buckets.versions.adopt(bucket, key, row).await
+    }
+
+    pub async fn imported_object(
+        &self,
+        bucket: BucketId,
+        key: &ObjectKey,
+        version: VersionId,
+    ) -> Result<Option<ObjectRow>, Fault> {
+        Ok(self
+            .api
+            .catalog
+            .buckets
+            .versions
+            .find(bucket, key, Some(version))
+            .await?
+            .map(|it| it.row))
+    }
+
+    pub async fn import_access_keys(&self, keys: Vec<AccessKey>) -> Result<(), Fault> {
+        let add = |cluster: &mut Cluster| {
+            keys.iter().for_each(|key| cluster.add_access_key(key.clone()));
+            Ok(())
+        };
+        self.api.control.topology.edit(add).await
     }
 
     /// Takes on the tokens of another Directory.

@@ -9,6 +9,7 @@
 
 mod admin;
 mod api;
+mod buckets_api;
 mod catalog;
 mod cluster;
 mod compat;

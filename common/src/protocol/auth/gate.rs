@@ -40,6 +40,8 @@ pub enum Access {
 #[derive(Clone, Debug, Default)]
 pub struct Grant {
     pub prefix: Option<String>,
+    /// Only an admin reaches the objects of S3 buckets.
+    pub is_admin: bool,
     token: Option<TokenId>,
     /// Nothing that it makes lasts longer than it does.
     until: Option<Timestamp>,
@@ -174,7 +176,9 @@ impl Gate {
             headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let token = match presented.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
             _ if access == Access::Anyone => return Ok(Grant::default()),
-            Some((_, token)) if self.secret.is(token.trim()) => return Ok(Grant::default()),
+            Some((_, token)) if self.secret.is(token.trim()) => {
+                return Ok(Grant { is_admin: true, ..Grant::default() });
+            }
             Some((_, token)) => token.trim(),
             None => {
                 return Err(refuse("this request needs a token; send Authorization: Bearer TOKEN"));
@@ -213,6 +217,7 @@ impl Gate {
         }
         held.as_ref().map_or(Ok(()), |held| held.take_turn())?;
         Ok(Grant {
+            is_admin: record.is_none_or(|record| record.role == TokenRole::Admin),
             prefix: record.and_then(|record| record.prefix.clone()),
             token: record.map(|record| record.id),
             until,

@@ -1,6 +1,7 @@
 //! The accept loop, and each connection's protocol and limits.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -57,6 +58,11 @@ pub struct Settings {
 /// Answers requests. A [`Router`] is one; the Cache puts its reads in front of one.
 pub trait Handler: Clone + Send + Sync + 'static {
     fn handle(self, request: Request<Incoming>) -> impl Future<Output = Response> + Send + 'static;
+
+    /// The handler for one connection.
+    fn connected(&self, _peer: IpAddr) -> Self {
+        self.clone()
+    }
 }
 
 impl Handler for Router {
@@ -113,8 +119,8 @@ pub async fn serve(
     let [slots, refusals] =
         [settings.connections_max, REFUSALS_MAX].map(|count| Arc::new(Semaphore::new(count)));
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let stream = match accepted {
-            Ok((stream, _)) => stream,
+        let (stream, peer) = match accepted {
+            Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
                 tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
@@ -127,7 +133,7 @@ pub async fn serve(
             in_flight: connections.token(),
         };
         if let Ok(slot) = slots.clone().try_acquire_owned() {
-            let handler = handler.clone();
+            let handler = handler.connected(peer.ip().to_canonical());
             tokio::spawn(async move { (connection.serve(stream, handler).await, slot) });
         } else if let Ok(slot) = refusals.clone().try_acquire_owned() {
             tokio::spawn(async move {

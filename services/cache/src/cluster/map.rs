@@ -23,6 +23,8 @@ pub struct Snapshot {
     pub targets: Vec<VolumeId>,
     pub trash_time: Duration,
     pub links: LinkPolicy,
+    /// Whether the Directory does.
+    pub knows_buckets: bool,
     /// When the latest update was asked for.
     pub as_of: Option<Instant>,
     peers: Peers,
@@ -119,7 +121,7 @@ impl VolumeMap {
         // A Directory with no volumes may be about to be rebuilt as another cluster's.
         let cluster = known.cluster.filter(|_| !known.routes.is_empty());
         let map_version = cluster.map_or_else(MapVersion::default, |_| known.version);
-        let request = MapRequest { cluster, map_version };
+        let request = MapRequest { cluster, map_version, knows_buckets: true };
         let outcome =
             self.directory.map_update(request).await.map(|update| self.adopt(update, began));
         if outcome.as_ref().is_err_and(|fault| fault.code == Code::WrongCluster) {
@@ -132,8 +134,16 @@ impl VolumeMap {
     }
 
     fn adopt(&self, update: MapUpdate, as_of: Instant) {
-        let MapUpdate { cluster, changes, targets, stores_down, is_stale, trash_time, links } =
-            update;
+        let MapUpdate {
+            cluster,
+            changes,
+            targets,
+            stores_down,
+            is_stale,
+            trash_time,
+            links,
+            knows_buckets,
+        } = update;
         let mut current = self.current.write();
         let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
         if let Some(Roster { stores, tokens, .. }) = changes.roster {
@@ -151,6 +161,7 @@ impl VolumeMap {
             targets,
             trash_time,
             links,
+            knows_buckets,
             as_of,
             peers,
             version,

@@ -29,13 +29,22 @@ impl Placement {
         Self { volumes, ids, clean_ups: Arc::new(Semaphore::new(CLEAN_UPS_MAX)) }
     }
 
-    /// Stores a manifest at an address that was reserved for it.
+    /// Stores a manifest at an address that was reserved for it. It can be repeated.
     pub async fn complete(&self, address: Address, upload: Upload) -> Result<Checksum, Fault> {
         let completed =
             self.volumes.write(address.volume, upload, |store, at| store.complete(at), is_refusal);
-        let checksums =
-            completed.await.map_err(as_passing).inspect_err(|_| self.abandon(address))?.concat();
-        Ok(checksums.first().copied().unwrap_or_default())
+        Ok(completed.await?.concat().first().copied().unwrap_or_default())
+    }
+
+    pub async fn complete_or_abandon(
+        &self,
+        address: Address,
+        upload: Upload,
+    ) -> Result<Checksum, Fault> {
+        self.complete(address, upload)
+            .await
+            .map_err(as_passing)
+            .inspect_err(|_| self.abandon(address))
     }
 
     /// Gives the uploads addresses, and new ones until some volume takes them.

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use hayloft_common::model::fault::Fault;
+use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::Address;
 use hayloft_common::model::needle::Version;
 use hayloft_common::protocol::auth::{Gate, Grant};
+use hayloft_common::protocol::labels;
 use http::HeaderValue;
 
 use super::describe::public_caching;
@@ -31,12 +32,19 @@ impl Api {
         Self { objects, gate, map, lasting: public_caching(config.max_age, true), config }
     }
 
-    /// A token that is limited to a prefix reaches by address only the photos of its own keys.
+    /// A token that is limited to a prefix reaches by address only the photos of its own keys, and only an
+    /// admin's reaches the objects of buckets.
     pub async fn permit(&self, grant: &Grant, address: Address) -> Result<(), Fault> {
-        if grant.prefix.is_none() {
+        if grant.is_admin && grant.prefix.is_none() {
             return Ok(());
         }
         let (_, head) = self.objects.needles.inspect(address).await?;
+        if labels::is_labelled(&head.metadata) {
+            return Err(Fault::new(
+                Code::Forbidden,
+                "this is an object of an S3 bucket, so it needs an admin's token",
+            ));
+        }
         grant.permit(Stored::of(address, &head, Version::default()).key.as_ref())
     }
 }

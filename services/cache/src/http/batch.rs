@@ -19,8 +19,6 @@ use hayloft_common::runtime::web::Query;
 use http::StatusCode;
 
 use super::Api;
-use super::body::{Field, Form, Incoming};
-use super::disposition::Disposition;
 use super::reply::{Links, NO_STORE};
 use super::request::grant;
 use super::upload::{
@@ -28,6 +26,8 @@ use super::upload::{
 };
 use crate::images::Size;
 use crate::objects::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, StoredSize};
+use crate::web::body::{Field, Form, Incoming};
+use crate::web::disposition::Disposition;
 
 const BATCH_BYTES_MAX: u64 = 64 * MIB;
 const PHOTOS_MAX: usize = 1000;

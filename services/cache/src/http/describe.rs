@@ -13,9 +13,9 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::disposition::with_file_name;
-use super::reply::header_value;
-use crate::objects::Found;
+use crate::objects::{CACHING_HEADERS, Found};
+use crate::web::disposition::with_file_name;
+use crate::web::headers::header_value;
 
 const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
 
@@ -68,6 +68,7 @@ pub fn add_content(headers: &mut HeaderMap, found: &Found) {
                 Some((CONTENT_DISPOSITION, header_value(value)))
             }
             tag::HEADER => metadata::split_header(field)
+                .filter(|(name, _)| !CACHING_HEADERS.iter().any(|it| it.as_bytes() == *name))
                 .and_then(|(name, value)| HeaderName::from_bytes(name).ok().zip(value_of(value))),
             _ => None,
         };

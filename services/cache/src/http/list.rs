@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use hayloft_common::model::fault::Fault;
-use hayloft_common::protocol::api::{Page, TrashedPhoto};
+use hayloft_common::protocol::api::{Page, Photo, TrashedPhoto};
 use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX};
 use hayloft_common::runtime::web::Query;
 use http::request::Parts;
@@ -42,12 +42,14 @@ pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response,
     let TrashListing { photos: mut found, unreachable, next } =
         api.objects.trash.list(after, limit(query)?).await?;
     let grant = grant(&head);
-    found.retain(|(stored, _)| grant.permit(stored.key.as_ref()).is_ok());
+    found.retain(|(stored, _, object)| {
+        grant.permit(stored.key.as_ref()).is_ok() && (grant.is_admin || object.is_none())
+    });
     let links = Links::of(&api, &head);
-    let photos = found.into_iter().map(|(stored, until)| TrashedPhoto {
+    let photos = found.into_iter().map(|(stored, until, object)| TrashedPhoto {
         restore: format!("/trash/{}", stored.row.address.segments()),
         restorable_until: until.to_string(),
-        photo: links.describe(stored),
+        photo: Photo { object, ..links.describe(stored) },
     });
     let page = Page {
         photos: photos.collect(),

@@ -5,13 +5,10 @@
 
 mod api;
 mod batch;
-mod body;
+mod buckets;
 mod cors;
 mod describe;
-mod digests;
-mod disposition;
 mod list;
-mod ranges;
 mod read;
 mod reply;
 mod request;

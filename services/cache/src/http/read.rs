@@ -16,12 +16,13 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
-use super::ranges::{self, Selection};
-use super::reply::header_value;
-use super::request::{conditions, key_after, parse_address};
+use super::request::{key_after, parse_address};
 use super::{Api, BY_ADDRESS, BY_KEY, SHARED, describe, signed};
 use crate::config::Admission;
 use crate::objects::{Data, Found, Request, Validators, Verdict};
+use crate::web::headers::conditions;
+use crate::web::headers::header_value;
+use crate::web::ranges::{self, Selection};
 
 const RENDERED_MAX_AGE: Duration = Duration::from_secs(24 * 3600);
 

@@ -5,24 +5,20 @@ use std::sync::Arc;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use hayloft_common::protocol::api::Photo;
+use http::StatusCode;
 use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
 use http::request::Parts;
 use http::uri::Authority;
-use http::{HeaderValue, StatusCode};
 
 use super::Api;
 use crate::cluster::links::base_of;
 use crate::cluster::map::Snapshot;
 use crate::config::Config;
 use crate::objects::Stored;
+use crate::web::headers::header_value;
 
 /// Replies carry cookies, so no cache may keep them.
 pub const NO_STORE: [(http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
-
-/// For text that is visible ASCII by construction.
-pub fn header_value(text: String) -> HeaderValue {
-    text.try_into().unwrap_or(HeaderValue::from_static(""))
-}
 
 /// Makes the links in the reply to one request.
 pub struct Links {
@@ -64,6 +60,7 @@ impl Links {
             content_type: row.content_type,
             created: row.created.to_string(),
             expires: row.expires.map(|expires| expires.to_string()),
+            object: None,
         }
     }
 

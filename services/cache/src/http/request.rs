@@ -1,17 +1,11 @@
-//! What several handlers read from a request: its key or address, and its conditions.
-
-use std::time::UNIX_EPOCH;
+//! What several handlers read from a request: its key or address, and its token.
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::Address;
 use hayloft_common::model::key::Key;
-use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::auth::Grant;
-use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
+use http::Uri;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Uri};
-
-use crate::objects::{Conditions, Tags};
 
 pub fn key_after(prefix: &str, uri: &Uri) -> Result<Key, Fault> {
     Key::from_path(uri.path().strip_prefix(prefix).unwrap_or_default())
@@ -62,39 +56,6 @@ pub fn address_after(prefix: &str, uri: &Uri) -> Result<Address, Fault> {
 /// What the request's token allows.
 pub fn grant(head: &Parts) -> Grant {
     head.extensions.get().cloned().unwrap_or_default()
-}
-
-/// A malformed date is ignored, as RFC 9110 asks.
-pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
-    let time = httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()?;
-    Some(Timestamp(0).plus(time.duration_since(UNIX_EPOCH).ok()?))
-}
-
-pub fn conditions(headers: &HeaderMap) -> Conditions {
-    if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
-        return Conditions::default();
-    }
-    Conditions {
-        if_match: tags(headers, IF_MATCH),
-        if_unmodified_since: date(headers, IF_UNMODIFIED_SINCE),
-        if_none_match: tags(headers, IF_NONE_MATCH),
-        if_modified_since: date(headers, IF_MODIFIED_SINCE),
-    }
-}
-
-/// Hayloft's own tags hold no comma, so splitting a foreign one at its comma can match nothing.
-fn tags(headers: &HeaderMap, name: HeaderName) -> Option<Tags> {
-    let mut listed = Vec::new();
-    for value in headers.get_all(name) {
-        listed.extend(
-            String::from_utf8_lossy(value.as_bytes()).split(',').map(|tag| tag.trim().to_owned()),
-        );
-    }
-    match listed.as_slice() {
-        [] => None,
-        [only] if only == "*" => Some(Tags::Any),
-        _ => Some(Tags::Listed(listed)),
-    }
 }
 
 #[cfg(test)]

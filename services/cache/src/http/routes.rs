@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use hayloft_common::protocol::api::{Page, Photo, SignedUrl, TrashedPhoto};
-use hayloft_common::protocol::auth::Access::{Anyone, Write};
+use hayloft_common::protocol::api::{
+    BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashedPhoto,
+};
+use hayloft_common::protocol::auth::Access::{Admin, Anyone, Write};
 use hayloft_common::protocol::routes::{Operation, Parameter, Shape};
 
-use super::{Api, batch, list, read, signed, write};
+use super::{Api, batch, buckets, list, read, signed, write};
 
 const HEX: &str = "^[0-9a-fA-F]{1,16}$";
 const TIME: &str = "^[1-9][0-9]{0,5}[smhd]$";
@@ -135,6 +137,20 @@ pub fn operations() -> Vec<Route> {
             .with(&[Parameter::query("prefix", "Only keys that start with this")])
             .with(PAGING)
             .giving(200, "A page", Shape::json::<Page<Photo>>()),
+        Route::new("GET /buckets", Admin, "List the S3 buckets", buckets::names).giving(
+            200,
+            "Their names",
+            Shape::json::<BucketNames>(),
+        ),
+        Route::new(
+            "GET /buckets/{name}",
+            Admin,
+            "List every version in a bucket",
+            buckets::versions,
+        )
+        .with(&[Parameter::path("name", "A bucket")])
+        .with(&PAGING[..1])
+        .giving(200, "A page", Shape::json::<ObjectPage>()),
         Route::new("GET /trash", Write, "List what can be restored", list::trash)
             .with(PAGING)
             .giving(200, "A page", Shape::json::<Page<TrashedPhoto>>()),

@@ -13,10 +13,10 @@ use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
 
 use super::Api;
-use super::body::{Field, Form, Incoming, too_large};
-use super::disposition::{Disposition, with_file_name};
 use crate::images::Size;
 use crate::objects::{Content, Payload};
+use crate::web::body::{Field, Form, Incoming, too_large};
+use crate::web::disposition::{Disposition, with_file_name};
 
 const FORM_ALLOWANCE_BYTES: u64 = 64 * KIB;
 const TEXT_BYTES_MAX: usize = 1024;

@@ -16,10 +16,11 @@ use http::request::Parts;
 use http::{Method, StatusCode};
 
 use super::reply::Links;
-use super::request::{address_after, conditions, grant, key_after};
+use super::request::{address_after, grant, key_after};
 use super::upload::{self, Options};
 use super::{Api, BY_ADDRESS, BY_KEY};
 use crate::objects::{Conditions, INLINE_BYTES_MAX};
+use crate::web::headers::conditions;
 
 type Shared = State<Arc<Api>>;
 
@@ -109,7 +110,7 @@ pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<Status
     let (address, purge, conditions) =
         (address_after(BY_ADDRESS, &head.uri)?, purge(&head)?, conditions(&head.headers));
     api.permit(&grant(&head), address).await?;
-    to_completion(async move { api.objects.deleter.by_address(address, &conditions, purge).await })
+    to_completion(async move { api.objects.delete_by_address(address, &conditions, purge).await })
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }

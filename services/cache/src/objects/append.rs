@@ -17,6 +17,9 @@ use super::needles::Needles;
 use super::receive::Payload;
 use crate::cluster::placement::Placement;
 
+/// Only S3 stores these, and only S3 sends them back.
+pub const CACHING_HEADERS: [&str; 2] = ["cache-control", "expires"];
+
 /// A photo that has arrived whole.
 pub struct Content {
     pub payload: Payload,
@@ -58,8 +61,8 @@ impl Content {
 
 /// A size has the application's headers, and nothing that describes the original's bytes.
 pub fn size_metadata(original: &Metadata, name: &str, content_type: &str) -> Metadata {
-    let headers =
-        original.headers.iter().filter(|(name, _)| name.starts_with("x-meta-")).cloned().collect();
+    let is_kept = |name: &str| name.starts_with("x-meta-") || CACHING_HEADERS.contains(&name);
+    let headers = original.headers.iter().filter(|(name, _)| is_kept(name)).cloned().collect();
     Metadata {
         content_type: content_type.into(),
         size_name: Some(name.into()),
@@ -86,36 +89,55 @@ impl Appender {
         key: Option<(Key, Cookie)>,
         replaced: Option<&Row>,
     ) -> Result<Stored, Fault> {
-        let upload = content.to_upload(key, replaced);
-        let Payload::Chunked(blob) = &content.payload else {
-            return Ok(self.append_all(vec![upload]).await?.remove(0));
+        let (address, head, version) =
+            self.store(content.to_upload(key, replaced), Some(&content.payload)).await?;
+        Ok(Stored::of(address, &head, version))
+    }
+
+    /// `payload` is what the upload was made from.
+    pub async fn store(
+        &self,
+        upload: Upload,
+        payload: Option<&Payload>,
+    ) -> Result<(Address, Head, Version), Fault> {
+        let Some(Payload::Chunked(blob)) = payload else {
+            let mut uploads = [upload];
+            let (address, checksum) = self.placement.place(&mut uploads).await?[0];
+            return Ok((
+                address,
+                self.remember(address, &uploads[0], checksum),
+                Version::default(),
+            ));
         };
         let address = blob.take_address()?;
         let upload = Upload { id: address.needle, cookie: address.cookie, ..upload };
-        let head =
-            head_of(&upload, Box::pin(self.placement.complete(address, upload.clone())).await?);
-        Ok(Stored::of(address, &head, Version::COMPLETED))
+        let checksum =
+            Box::pin(self.placement.complete_or_abandon(address, upload.clone())).await?;
+        Ok((address, head_of(&upload, checksum), Version::COMPLETED))
     }
 
-    /// In one commit. What was just uploaded is soon read, so it goes into memory too.
+    /// What was just uploaded is soon read, so it goes into memory too.
+    fn remember(&self, address: Address, upload: &Upload, checksum: Checksum) -> Head {
+        let head = head_of(upload, checksum);
+        if self.needles.memory.is_on() {
+            let needle =
+                Needle { head: head.clone(), offset: 0, data: upload.parts[0].data.clone() };
+            self.needles.memory.insert((address, Alternate::ORIGINAL), needle);
+        }
+        head
+    }
+
+    /// In one commit.
     pub async fn append_all(&self, mut uploads: Vec<Upload>) -> Result<Vec<Stored>, Fault> {
         let placed = self.placement.place(&mut uploads).await?;
         let stored = placed.into_iter().zip(uploads).map(|((address, checksum), upload)| {
-            let head = head_of(&upload, checksum);
-            let stored = Stored::of(address, &head, Version::default());
-            if self.needles.memory.is_on() {
-                let data = upload.parts[0].data.clone();
-                self.needles
-                    .memory
-                    .insert((address, Alternate::ORIGINAL), Needle { head, offset: 0, data });
-            }
-            stored
+            Stored::of(address, &self.remember(address, &upload, checksum), Version::default())
         });
         Ok(stored.collect())
     }
 }
 
-fn head_of(upload: &Upload, checksum: Checksum) -> Head {
+pub fn head_of(upload: &Upload, checksum: Checksum) -> Head {
     let (&Upload { cookie, created, expires, .. }, Part { metadata, data, .. }) =
         (upload, &upload.parts[0]);
     Head {

@@ -22,6 +22,10 @@ pub fn too_many_writers() -> Fault {
     Fault::new(Code::Overloaded, "too many others are writing this key; try again shortly")
 }
 
+pub fn key_taken() -> Fault {
+    Fault::new(Code::KeyTaken, "the photo's key names another photo now; delete that one first")
+}
+
 pub struct Catalog {
     directory: Arc<dyn DirectoryApi>,
     rows: Memory<Key, Row>,

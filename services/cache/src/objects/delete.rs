@@ -9,7 +9,7 @@ use std::sync::Arc;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Cookie};
 use hayloft_common::model::key::Key;
-use hayloft_common::model::needle::{Fate, Standing, Version};
+use hayloft_common::model::needle::{Fate, Head, Standing, Version};
 use hayloft_common::protocol::directory::Row;
 
 use super::catalog::{Catalog, RACES_MAX, too_many_writers};
@@ -52,7 +52,7 @@ impl Deleter {
     }
 
     /// `None` if its volume has been written off.
-    async fn standing_unless_lost(&self, address: Address) -> Result<Option<Standing>, Fault> {
+    pub async fn standing_unless_lost(&self, address: Address) -> Result<Option<Standing>, Fault> {
         match self.needles.standing(address).await {
             Err(fault) if fault.code == Code::Lost => Ok(None),
             outcome => outcome.map(Some),
@@ -63,10 +63,10 @@ impl Deleter {
     pub async fn by_address(
         &self,
         address: Address,
+        (standing, head): (Standing, Head),
         conditions: &Conditions,
         purge: bool,
     ) -> Result<(), Fault> {
-        let (standing, head) = self.needles.inspect(address).await?;
         let Stored { key, row } = Stored::of(address, &head, Version::default());
         conditions.require(Some(&row))?;
         if let Some(key) =
@@ -95,16 +95,28 @@ impl Deleter {
         &self,
         key: Option<&Key>,
         row: &Row,
-        mut standing: Standing,
+        standing: Standing,
         purge: bool,
     ) -> Result<(), Fault> {
-        let address = row.address;
+        let deleted_at = self.tombstone(row.address, row.version, standing, purge).await?;
+        let Some(key) = key else { return Ok(()) };
+        self.catalog.unbind(key, row.address, deleted_at).await
+    }
+
+    /// Returns the version of the deletion.
+    pub async fn tombstone(
+        &self,
+        address: Address,
+        bound_at: Version,
+        mut standing: Standing,
+        purge: bool,
+    ) -> Result<Version, Fault> {
         let mut fate = Fate::Gone;
         for _ in 0..RESTORES_MAX {
             fate = match standing {
                 _ if purge => Fate::Gone,
                 Standing::Gone => Fate::Gone,
-                Standing::Absent => self.needles.deletion(address, row.version).await?,
+                Standing::Absent => self.needles.deletion(address, bound_at).await?,
                 Standing::Live { version } => self.needles.deletion(address, version).await?,
                 Standing::Trashed { version, until } => Fate::Trashed { version, until },
             };
@@ -116,7 +128,6 @@ impl Deleter {
         if standing.is_live() {
             return Err(Fault::new(Code::Overloaded, "the photo keeps being restored; try again"));
         }
-        let Some(key) = key else { return Ok(()) };
-        self.catalog.unbind(key, address, fate.version()).await
+        Ok(fate.version())
     }
 }

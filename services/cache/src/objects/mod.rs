@@ -5,6 +5,7 @@
 
 mod append;
 mod blob;
+pub mod buckets;
 mod catalog;
 mod conditions;
 mod delete;
@@ -18,10 +19,14 @@ mod trash;
 
 use std::sync::Arc;
 
-pub use append::{Content, StoredSize};
+pub use append::{CACHING_HEADERS, Content, StoredSize};
+pub use catalog::RACES_MAX;
 pub use conditions::{Conditions, Tags, Validators, Verdict};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::Address;
 pub use hayloft_common::model::manifest::INLINE_BYTES_MAX;
-use hayloft_common::protocol::directory::DirectoryApi;
+use hayloft_common::protocol::directories::Directories;
+use hayloft_common::protocol::labels;
 pub use needles::Request;
 pub use put::Entry;
 pub use read::{Data, Found};
@@ -31,6 +36,7 @@ pub use trash::{TrashCursor, TrashListing};
 
 use self::append::Appender;
 use self::blob::BlobReader;
+use self::buckets::{ByAddress, Registry, Uploads, Versions};
 use self::catalog::Catalog;
 use self::delete::Deleter;
 use self::needles::Needles;
@@ -50,9 +56,13 @@ pub struct Objects {
     pub receiver: Arc<Receiver>,
     pub resizer: Arc<Resizer>,
     pub appender: Arc<Appender>,
-    pub keys: KeyWriter,
-    pub reader: Reader,
+    pub keys: Arc<KeyWriter>,
+    pub reader: Arc<Reader>,
     pub deleter: Arc<Deleter>,
+    pub buckets: Registry,
+    pub versions: Arc<Versions>,
+    pub uploads: Uploads,
+    in_buckets: Arc<ByAddress>,
     pub trash: Trash,
     pub catalog: Arc<Catalog>,
     pub needles: Arc<Needles>,
@@ -61,11 +71,11 @@ pub struct Objects {
 impl Objects {
     pub fn new(
         config: &Config,
-        directory: Arc<dyn DirectoryApi>,
+        directories: &Directories,
         volumes: Arc<Volumes>,
         placement: Arc<Placement>,
     ) -> Self {
-        let catalog = Arc::new(Catalog::new(directory, config.memory_bytes));
+        let catalog = Arc::new(Catalog::new(directories.any.clone(), config.memory_bytes));
         let needles = Arc::new(Needles::new(config, volumes.clone()));
         let budget = Arc::new(Budget::new(config.upload_memory_bytes));
         let blobs = BlobReader(needles.clone());
@@ -78,21 +88,35 @@ impl Objects {
         let appender =
             Arc::new(Appender { placement: placement.clone(), needles: needles.clone() });
         let deleter = Arc::new(Deleter { catalog: catalog.clone(), needles: needles.clone() });
+        let receiver = Arc::new(Receiver::new(budget.clone(), placement));
+        let keys = Arc::new(KeyWriter {
+            catalog: catalog.clone(),
+            needles: needles.clone(),
+            appender: appender.clone(),
+            deleter: deleter.clone(),
+        });
+        let reader = Arc::new(Reader {
+            catalog: catalog.clone(),
+            needles: needles.clone(),
+            blobs,
+            resizer: resizer.clone(),
+        });
+        let versions = Arc::new(Versions {
+            catalog: directories.buckets.clone(),
+            keys: keys.clone(),
+            reader: reader.clone(),
+        });
+        let in_buckets = Arc::new(ByAddress(versions.clone()));
         Self {
-            receiver: Arc::new(Receiver::new(budget.clone(), placement)),
-            keys: KeyWriter {
-                catalog: catalog.clone(),
-                needles: needles.clone(),
-                appender: appender.clone(),
-                deleter: deleter.clone(),
-            },
-            reader: Reader {
-                catalog: catalog.clone(),
-                needles: needles.clone(),
-                blobs,
-                resizer: resizer.clone(),
-            },
+            buckets: Registry { directories: directories.clone(), appender: appender.clone() },
+            uploads: Uploads { versions: versions.clone(), receiver: receiver.clone() },
+            receiver,
+            keys,
+            reader,
+            versions,
+            in_buckets: in_buckets.clone(),
             trash: Trash {
+                in_buckets,
                 catalog: catalog.clone(),
                 needles: needles.clone(),
                 deleter: deleter.clone(),
@@ -105,5 +129,19 @@ impl Objects {
             catalog,
             needles,
         }
+    }
+
+    pub async fn delete_by_address(
+        &self,
+        address: Address,
+        conditions: &Conditions,
+        purge: bool,
+    ) -> Result<(), Fault> {
+        let (standing, head) = self.needles.inspect(address).await?;
+        if labels::is_labelled(&head.metadata) {
+            conditions.require(Some(&Stored::of(address, &head, Default::default()).row))?;
+            return self.in_buckets.delete(address, standing, &head, purge).await;
+        }
+        self.deleter.by_address(address, (standing, head), conditions, purge).await
     }
 }

@@ -144,6 +144,19 @@ impl Needles {
             .deletion(version, self.volumes.map.current().trash_time))
     }
 
+    /// Puts a needle that has been replaced in the trash. The Directory's queue does it if this fails.
+    pub async fn retire(&self, address: Address, version: Version) {
+        let _ = async { self.change(address, self.deletion(address, version).await?).await }.await;
+    }
+
+    /// Ends it for good, unless it has been lost with its volume.
+    pub async fn purge(&self, address: Address) -> Result<(), Fault> {
+        match self.change(address, Fate::Gone).await {
+            Err(fault) if fault.code != Code::Lost => Err(fault),
+            _ => Ok(()),
+        }
+    }
+
     /// Records a fate on every replica, and returns the needle's standing afterwards.
     pub async fn change(&self, address: Address, fate: Fate) -> Result<Standing, Fault> {
         let fates = vec![(address.needle, fate)];

@@ -115,12 +115,8 @@ impl KeyWriter {
                 return Ok(None);
             }
         }
-        if let Some(Row { address, version, .. }) = held {
-            // The Directory's queue does it if this fails.
-            let _ = async {
-                self.needles.change(address, self.needles.deletion(address, version).await?).await
-            }
-            .await;
+        if let Some(held) = &held {
+            self.needles.retire(held.address, held.version).await;
         }
         Ok(Some((stored, held.is_some())))
     }

@@ -166,7 +166,7 @@ impl Reader {
     }
 
     /// The catalog names only needles that were stored, so one that is absent is not a 404.
-    async fn check_not_lost(&self, address: Address) -> Result<(), Fault> {
+    pub async fn check_not_lost(&self, address: Address) -> Result<(), Fault> {
         let Address { volume, needle, .. } = address;
         if self.needles.standing(address).await? != Standing::Absent {
             return Ok(());

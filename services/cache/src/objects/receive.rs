@@ -220,15 +220,45 @@ impl Receiver {
         let parent = blob.parent();
         self.receiving.lock().insert(parent);
 
+        self.store_chunks(Some(first), cutter, parent, &mut blob.chunks).await?;
+        Ok(Payload::Chunked(blob))
+    }
+
+    /// One part of a multipart upload. If it breaks off, only its own chunks are given up.
+    pub async fn receive_part(
+        self: &Arc<Self>,
+        stream: Arriving,
+        manifest: Address,
+    ) -> Result<Vec<Chunk>, Fault> {
+        let (parent, mut chunks) =
+            (Parent { volume: manifest.volume, needle: manifest.needle }, Vec::new());
+        let outcome =
+            self.store_chunks(None, Cutter::new(&self.budget, stream), parent, &mut chunks).await;
+        outcome.inspect_err(|_| {
+            chunks.iter().for_each(|chunk| self.placement.abandon(chunk.address))
+        })?;
+        Ok(chunks)
+    }
+
+    async fn store_chunks(
+        self: &Arc<Self>,
+        first: Option<Buffer>,
+        cutter: Cutter,
+        parent: Parent,
+        stored: &mut Vec<Chunk>,
+    ) -> Result<(), Fault> {
         let rest = futures_util::stream::try_unfold(cutter, |mut cutter| async move {
             let buffer = cutter.cut(CHUNK_BYTES, CHUNK_BYTES).await?;
             Ok((!buffer.data.is_empty()).then_some((buffer, cutter)))
         });
-        let buffers = futures_util::stream::iter([Ok(first)]).chain(rest);
+        let buffers = futures_util::stream::iter(first.map(Ok)).chain(rest);
         let stores =
             buffers.map_ok(|buffer| to_completion(self.clone().store_chunk(buffer, parent)));
-        blob.chunks = stores.try_buffered(CHUNKS_IN_FLIGHT_MAX).try_collect().await?;
-        Ok(Payload::Chunked(blob))
+        let mut stores = std::pin::pin!(stores.try_buffered(CHUNKS_IN_FLIGHT_MAX));
+        while let Some(chunk) = stores.try_next().await? {
+            stored.push(chunk);
+        }
+        Ok(())
     }
 
     async fn store_chunk(self: Arc<Self>, buffer: Buffer, parent: Parent) -> Result<Chunk, Fault> {

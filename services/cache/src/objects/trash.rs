@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, Cookie, NeedleId, VolumeId};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Fate, Standing, Version, has_passed};
@@ -14,10 +14,13 @@ use hayloft_common::protocol::directory::Bound;
 use hayloft_common::protocol::store::{TrashPage, Trashed};
 
 use super::Stored;
-use super::catalog::Catalog;
+use super::buckets::ByAddress;
+use super::catalog::{Catalog, key_taken};
 use super::delete::Deleter;
 use super::needles::Needles;
 use crate::cluster::volumes::Volumes;
+use hayloft_common::protocol::api::ObjectName;
+use hayloft_common::protocol::labels;
 
 /// These bound the time that one page takes, however empty the trash is.
 const CALLS_PER_PAGE_MAX: usize = 256;
@@ -46,8 +49,8 @@ impl FromStr for TrashCursor {
 
 #[derive(Default)]
 pub struct TrashListing {
-    /// Each with the time until which it can be restored.
-    pub photos: Vec<(Stored, Timestamp)>,
+    /// Each with the time until which it can be restored, and its name if it is in a bucket.
+    pub photos: Vec<(Stored, Timestamp, Option<ObjectName>)>,
     pub unreachable: Vec<VolumeId>,
     pub next: Option<TrashCursor>,
 }
@@ -57,6 +60,7 @@ pub struct Trash {
     pub(super) needles: Arc<Needles>,
     pub(super) deleter: Arc<Deleter>,
     pub(super) volumes: Arc<Volumes>,
+    pub(super) in_buckets: Arc<ByAddress>,
 }
 
 impl Trash {
@@ -64,7 +68,7 @@ impl Trash {
         self.volumes.map.refresh().await?;
         let (map, began) = (self.volumes.map.current(), Instant::now());
         map.check_trusted()?;
-        let mut listing = TrashListing::default();
+        let (mut listing, mut bucket_names) = (TrashListing::default(), None);
         for _ in 0..CALLS_PER_PAGE_MAX {
             let mut kept =
                 map.routes.range(after.0..).filter(|(_, route)| !route.membership.is_written_off());
@@ -80,10 +84,17 @@ impl Trash {
                 listing.unreachable.push(volume);
                 TrashPage { needles: Vec::new(), next: None }
             });
-            listing.photos.extend(needles.into_iter().map(|Trashed { id, until, head }| {
-                let address = Address { volume, needle: id, cookie: head.cookie };
-                (Stored::of(address, &head, Version::default()), until)
-            }));
+            for Trashed { id, until, head } in needles {
+                let object = self.in_buckets.name(&head, &mut bucket_names).await?;
+                if object.is_some() || !labels::is_labelled(&head.metadata) {
+                    let address = Address { volume, needle: id, cookie: head.cookie };
+                    listing.photos.push((
+                        Stored::of(address, &head, Version::default()),
+                        until,
+                        object,
+                    ));
+                }
+            }
             after = match (next, volume.0.checked_add(1)) {
                 (Some(needle), _) => TrashCursor(volume, needle),
                 (None, Some(next)) => TrashCursor(VolumeId(next), NeedleId(0)),
@@ -111,11 +122,16 @@ impl Trash {
         if let Some(key) = &stored.key {
             self.check_free(key, address).await?;
         }
+        let object = self.in_buckets.to_restore(address, &head, version).await?;
         if !self.needles.change(address, Fate::Restored { version }).await?.is_live() {
             return Err(Fault::no_such_photo());
         }
-        let Some(key) = &stored.key else { return Ok(stored) };
-        let fault = match self.catalog.bind(key, &stored.row, None).await? {
+        let bound = match (object, &stored.key) {
+            (Some(object), _) => self.in_buckets.restore(object).await?,
+            (None, Some(key)) => self.catalog.bind(key, &stored.row, None).await?,
+            (None, None) => Bound::Done,
+        };
+        let fault = match bound {
             Bound::Done => return Ok(stored),
             Bound::Unexpected => key_taken(),
             Bound::Claimed => Fault::unavailable("the restore took too long; try again shortly"),
@@ -134,8 +150,4 @@ impl Trash {
             other.is_none() || self.deleter.unbind_if_deleted(key, other.as_ref()).await?;
         is_free.then_some(()).ok_or_else(key_taken)
     }
-}
-
-fn key_taken() -> Fault {
-    Fault::new(Code::KeyTaken, "the photo's key names another photo now; delete that one first")
 }

@@ -165,6 +165,10 @@ impl Import {
             .and(path.strip_prefix(root)?.to_str())
             .context("its name is not UTF-8")?;
         let known = exported.get(name);
+        ensure!(
+            known.is_none_or(|it| it.object.is_none()),
+            "it is an object of an S3 bucket; put it back with an S3 client"
+        );
         let key = known.map_or(Some(name), |known| known.key.as_ref().map(Key::as_str));
         let key = key.map(|key| format!("{}{key}", self.prefix).parse()).transpose()?;
         let (file, modified, server) =

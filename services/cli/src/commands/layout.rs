@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use hayloft_client::{Address, Cookie, Key};
+use hayloft_client::{Address, Cookie, Key, ObjectName};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -28,6 +28,11 @@ pub struct Exported {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub size_files: Vec<SizeFile>,
     pub expires: Option<String>,
+    /// Present for an object of an S3 bucket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object: Option<ObjectName>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_old_version: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -58,24 +63,48 @@ pub struct Layout {
 fn is_plain(segment: &str) -> bool {
     (1..=SEGMENT_BYTES_MAX).contains(&segment.len())
         && !segment.ends_with(['.', ' '])
+        && !segment.contains(char::is_control)
         && !segment.contains(|letter| matches!(letter, '\\' | ':' | '\u{300}'..='\u{36f}'))
 }
 
 impl Layout {
-    /// `photos/KEY` where the key makes a safe path that is free, and else a name from its address.
-    pub fn place(&mut self, key: Option<&Key>, address: Address) -> String {
-        let by_address = format!("{}-{}", address.volume, address.needle);
-        let Some(key) = key.map(Key::as_str) else { return format!("blobs/{by_address}") };
-        let folded = key.to_lowercase();
+    pub fn place_entry(&mut self, entry: &Exported, address: Address) -> String {
+        let Some(ObjectName { bucket, key, version, .. }) = &entry.object else {
+            return self.place(entry.key.as_ref(), address);
+        };
+        let bucket = bucket.as_deref().unwrap_or_default();
+        self.place_in(
+            &if entry.is_old_version {
+                format!("versions/{bucket}/{version}")
+            } else {
+                format!("buckets/{bucket}")
+            },
+            key,
+            address,
+        )
+    }
+
+    fn place(&mut self, key: Option<&Key>, address: Address) -> String {
+        key.map_or_else(
+            || format!("blobs/{}-{}", address.volume, address.needle),
+            |key| self.place_in("photos", key.as_str(), address),
+        )
+    }
+
+    /// `FOLDER/KEY` where that is a safe path and is free, and else a name from its address.
+    fn place_in(&mut self, folder: &str, key: &str, address: Address) -> String {
+        let (by_address, path) =
+            (format!("{}-{}", address.volume, address.needle), format!("{folder}/{key}"));
+        let folded = path.to_lowercase();
         let (file, folders) = (
             xxh3_128(folded.as_bytes()),
             folded.match_indices('/').map(|(at, _)| xxh3_128(&folded.as_bytes()[..at])),
         );
         let is_free = !self.taken.contains_key(&file)
             && folders.clone().all(|it| self.taken.get(&it) != Some(&true));
-        if is_free && key.split('/').all(is_plain) {
+        if is_free && path.split('/').all(is_plain) {
             self.taken.extend(folders.map(|folder| (folder, false)).chain([(file, true)]));
-            return format!("photos/{key}");
+            return path;
         }
         let hint =
             key.replace(|letter: char| !letter.is_ascii_alphanumeric() && letter != '.', "_");

@@ -13,6 +13,7 @@ mod layout;
 mod offline;
 pub mod photos;
 mod read_only;
+pub mod s3;
 pub mod settings;
 mod transfer;
 mod write_off;

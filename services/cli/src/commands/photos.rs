@@ -225,7 +225,7 @@ impl List {
         if !self.trash {
             let row = |photo: &Photo| {
                 [
-                    key_of(photo).to_owned(),
+                    key_of(photo),
                     ByteSize(photo.size).to_string(),
                     photo.content_type.clone(),
                     photo.created.clone(),
@@ -236,7 +236,7 @@ impl List {
         }
         let row = |TrashedPhoto { photo, restorable_until, .. }: &TrashedPhoto| {
             [
-                key_of(photo).to_owned(),
+                key_of(photo),
                 ByteSize(photo.size).to_string(),
                 photo.address.clone(),
                 restorable_until.clone(),
@@ -285,13 +285,16 @@ async fn trash_page(client: &Client, after: Option<&str>) -> Result<Page<Trashed
     Ok(page)
 }
 
-fn key_of(photo: &Photo) -> &str {
-    photo.key.as_ref().map_or("", Key::as_str)
+/// An S3 key may hold control characters, which must not reach a terminal.
+fn key_of(photo: &Photo) -> String {
+    let object =
+        photo.object.as_ref().map(|it| it.to_string().replace(char::is_control, "\u{fffd}"));
+    photo.key.as_ref().map(Key::to_string).or(object).unwrap_or_default()
 }
 
 #[derive(clap::Args)]
 pub struct Restore {
-    /// An address from `ls --trash`, or a key, for the photo last deleted from it
+    /// An address from `ls --trash`, or a key or s3://BUCKET/KEY, for the photo last deleted from it
     photo: Name,
     #[command(flatten)]
     front: Front,
@@ -315,7 +318,7 @@ async fn last_deleted(client: &Client, key: &Key) -> Result<Address> {
     loop {
         let page = trash_page(client, after.as_deref()).await?;
         found.extend(
-            page.photos.into_iter().filter(|trashed| trashed.photo.key.as_ref() == Some(key)),
+            page.photos.into_iter().filter(|trashed| key_of(&trashed.photo) == key.as_str()),
         );
         after = page.next;
         if after.is_none() {

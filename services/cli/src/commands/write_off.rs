@@ -18,11 +18,16 @@ pub struct WriteOff {
 }
 
 impl WriteOff {
-    async fn keys(&self, admin: &Admin) -> Result<Vec<Key>> {
+    async fn keys(&self, admin: &Admin) -> Result<Vec<String>> {
         let (mut keys, mut after) = (Vec::new(), None);
         loop {
             let page = admin.volume_keys(self.id, after.as_deref()).await?;
-            keys.extend(page.keys);
+            keys.extend(
+                page.keys
+                    .iter()
+                    .map(Key::to_string)
+                    .chain(page.objects.iter().map(ToString::to_string)),
+            );
             after = page.next;
             if after.is_none() {
                 return Ok(keys);
@@ -30,7 +35,7 @@ impl WriteOff {
         }
     }
 
-    fn ask(&self, keys: &[Key]) -> Result<()> {
+    fn ask(&self, keys: &[String]) -> Result<()> {
         keys.iter().for_each(|key| eprintln!("{key}"));
         eprintln!(
             "These {} key(s), and any photos with no key on volume {}, will be lost for good.",

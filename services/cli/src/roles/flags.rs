@@ -8,7 +8,9 @@ use clap::builder::RangedI64ValueParser;
 use hayloft_cache::{Admission, Size, Sizes};
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::units::{ByteSize, GIB, MIB, parse_duration};
-use hayloft_common::protocol::directory::{self, Directories};
+use hayloft_common::protocol::buckets;
+use hayloft_common::protocol::directories::Directories;
+use hayloft_common::protocol::directory::{self};
 use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::ReplicationFlags;
 
@@ -212,7 +214,10 @@ pub struct DirectoryUrls {
 impl DirectoryUrls {
     pub fn connect(&self, dialer: &Dialer) -> Directories {
         let remote = |urls: &[String]| directory::connect(dialer, urls.to_vec());
+        let for_buckets = |urls: &[String]| buckets::connect(dialer, urls.to_vec());
         Directories {
+            buckets: for_buckets(&self.directory),
+            each_for_buckets: self.directory.chunks(1).map(for_buckets).collect(),
             any: remote(&self.directory),
             each: self.directory.chunks(1).map(remote).collect(),
         }

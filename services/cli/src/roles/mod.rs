@@ -5,6 +5,7 @@
 mod certificates;
 mod flags;
 mod process;
+mod s3;
 mod separate;
 mod serve;
 

@@ -23,7 +23,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, DirectoryUrls, StoreFlags, replica_count};
 use super::process::{ProcessFlags, announce};
+use super::s3::{S3Flags, S3Listener};
 use crate::commands::directory::Maintenance;
+use hayloft_common::protocol::buckets;
 
 const DATABASE_RETRY_DELAY: Duration = Duration::from_secs(1);
 
@@ -111,8 +113,13 @@ pub fn directory_routes(
     admin: Routes,
     measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
 ) -> Router {
-    let (routes, directory) =
-        (admin.with_internal(directory::routes(directory.api(), gate)), directory.clone());
+    let (routes, directory) = (
+        admin.with_internal(
+            directory::routes(directory.api(), gate)
+                .merge(buckets::routes(directory.buckets_api(), gate)),
+        ),
+        directory.clone(),
+    );
     routes.finish(gate, measure, move || {
         let directory = directory.clone();
         async move { directory.check_ready().await }
@@ -174,6 +181,8 @@ pub struct CacheRole {
     #[command(flatten)]
     cache: CacheFlags,
     #[command(flatten)]
+    s3: S3Flags,
+    #[command(flatten)]
     process: ProcessFlags,
 }
 
@@ -183,19 +192,27 @@ impl CacheRole {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let listener = self.process.listen(&self.cache.listen, "--listen").await?;
         let dialer = self.process.dialer(&gate.secret)?;
-        let directory = self.directories.connect(&dialer);
+        let (directory, s3) =
+            (self.directories.connect(&dialer), self.s3.listen(&self.process, None).await?);
         let (config, requests) =
             (self.cache.config(&listener)?, listener.settings.requests.clone());
         let cache =
             Cache::new(config, directory, Connector::new(dialer, None), gate, requests.clone());
         cache.start();
         announce(&format!("The Cache is listening on {}", listener.url()));
-        let measured = cache.clone();
+        s3.iter().for_each(|s3| announce(&format!("S3 is at {}", s3.listener.url())));
+        let (measured, s3_requests) =
+            (cache.clone(), s3.as_ref().map(|it| it.listener.settings.requests.clone()));
         let (front, _) = cache.front(move |page| {
-            page.requests(&[("public", &requests)]);
+            page.requests(
+                &[("public", &*requests)]
+                    .into_iter()
+                    .chain(s3_requests.as_deref().map(|it| ("s3", it)))
+                    .collect::<Vec<_>>(),
+            );
             measured.measure(page);
         });
-        listener.serve(front, &stop).await;
+        tokio::join!(listener.serve(front, &stop), S3Listener::serve(s3, &cache, &stop));
         cache.close().await;
         Ok(())
     }

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use anyhow::Result;
 use hayloft_cache::Cache;
 use hayloft_common::model::fault::Code;
-use hayloft_common::protocol::directory::Directories;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::rpc::parse_base_url;
 use hayloft_common::protocol::store;
@@ -16,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, StoreFlags, replica_count};
 use super::process::{Listener, ProcessFlags, announce};
+use super::s3::{S3Flags, S3Listener};
 use super::separate::{directory_routes, open_directory};
 use crate::output::shell_word;
 use crate::secret;
@@ -41,6 +41,8 @@ pub struct Serve {
     replicas: Option<u8>,
     #[command(flatten)]
     cache: CacheFlags,
+    #[command(flatten)]
+    s3: S3Flags,
     #[command(flatten)]
     directory: DirectoryFlags,
     #[command(flatten)]
@@ -69,6 +71,7 @@ impl Serve {
         let url = self.admin_advertise.clone().unwrap_or_else(|| admin.url());
         let store_config = self.store.config(vec![self.data.clone()], url);
         let store = blocking(|| Store::open(store_config)).await??;
+        let s3 = self.s3.listen(&self.process, Some(&self.data)).await?;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&self.data), Ok)?;
         let gate = self
             .process
@@ -82,7 +85,7 @@ impl Serve {
             return Ok(());
         };
         check_reachable(directory.replicas())?;
-        let directories = Directories { any: directory.api(), each: vec![directory.api()] };
+        let directories = directory.as_only_one();
         let requests = [&front, &admin].map(|listener| listener.settings.requests.clone());
         let cache = Cache::new(
             self.cache.config(&front)?,
@@ -104,16 +107,19 @@ impl Serve {
         // The Directory comes first, so that it is the one to vouch for new tokens.
         directory.start();
         cache.start();
-        announce(&self.greeting(
-            &front,
-            &admin,
-            given_secret.is_some(),
-            &directory.login_fragment(),
-        ));
+        let greeting =
+            self.greeting(&front, &admin, given_secret.is_some(), &directory.login_fragment());
+        announce(
+            &s3.iter().fold(greeting, |greeting, s3| format!("{greeting}\n{}", s3.greeting())),
+        );
+        let s3_requests = s3.as_ref().map(|it| it.listener.settings.requests.clone());
 
         let services = (directory.clone(), store.clone(), cache.clone());
         let measure = move |page: &mut Page| {
-            page.requests(&[("public", &requests[0]), ("admin", &requests[1])]);
+            let listeners = [("public", &*requests[0]), ("admin", &requests[1])].into_iter();
+            page.requests(
+                &listeners.chain(s3_requests.as_deref().map(|it| ("s3", it))).collect::<Vec<_>>(),
+            );
             services.0.measure(page);
             services.1.measure(page);
             services.2.measure(page);
@@ -125,7 +131,7 @@ impl Serve {
         let admin_routes = directory_routes(&directory, &gate, admin_routes, measure);
         let admin_stop = CancellationToken::new();
         let serve_front = async {
-            front.serve(handler, &stop).await;
+            tokio::join!(front.serve(handler, &stop), S3Listener::serve(s3, &cache, &stop));
             admin_stop.cancel();
         };
         tokio::join!(serve_front, admin.serve(admin_routes, &admin_stop));

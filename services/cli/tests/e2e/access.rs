@@ -26,6 +26,7 @@ fn internal_paths() -> Vec<String> {
     let sources = [
         include_str!("../../../../common/src/protocol/store.rs"),
         include_str!("../../../../common/src/protocol/directory.rs"),
+        include_str!("../../../../common/src/protocol/buckets.rs"),
     ];
     let paths_in = |source: &'static str| {
         let prefix = source.split(" at \"").nth(1).unwrap().split('"').next().unwrap();

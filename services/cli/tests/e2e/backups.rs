@@ -21,7 +21,7 @@ fn a_cluster_is_backed_up_under_load_destroyed_and_restored() {
     let (album, token) = (Album::fill(&front), cluster.run(&["token", "create"]));
     let fields = ["/url", "/address", "/sizes/thumb"];
     let before = album.read(&front, &fields, &["etag"]);
-    let mut ledgers = [0, 1, 2].map(Ledger::new);
+    let mut ledgers = [Ledger::new(0), Ledger::new(1), Ledger::for_s3(2, &front)];
     under_load(&mut ledgers, std::slice::from_ref(&front), || {
         eventually("keys are being written", || front.list("/photos", "key").len() > 40);
         assert!(back_up("busy") > 9 << 20 && back_up("later") > 9 << 20);

@@ -9,6 +9,7 @@ use fastrand::Rng;
 use super::{Api, Reply, noise, volume_of};
 
 const KEYS: usize = 40;
+const BUCKET: &str = "/ledger";
 
 /// The seed of a photo's bytes, or none for a photo that is not there.
 type Content = Option<u64>;
@@ -44,6 +45,21 @@ pub struct Ledger {
 
 fn photo(seed: u64) -> Vec<u8> {
     noise(seed, 16 + (seed % 60_000) as usize)
+}
+
+fn call(api: &Api, method: &str, path: &str, body: &[u8]) -> reqwest::Result<Reply> {
+    match method {
+        _ if path.starts_with(BUCKET) => api.s3().try_send(method, path, &[], body),
+        "GET" => api.try_send(api.request(method, path)),
+        _ => api.try_call(method, path, body),
+    }
+}
+
+fn address_in(reply: &Reply) -> String {
+    reply
+        .headers
+        .get("x-hayloft-address")
+        .map_or_else(|| reply.field("address"), |it| it.to_str().unwrap().into())
 }
 
 impl Name {
@@ -91,6 +107,17 @@ impl Ledger {
         }
     }
 
+    /// One that speaks S3, in a bucket that it makes.
+    pub fn for_s3(seed: u64, api: &Api) -> Self {
+        api.s3().put(BUCKET, "");
+        Self {
+            names: (0..KEYS)
+                .map(|key| Name::new(format!("{BUCKET}/{seed}/{key}"), None, None))
+                .collect(),
+            ..Self::new(seed)
+        }
+    }
+
     /// Uploads, replaces or deletes one photo, and says whether that was acknowledged.
     pub fn write(&mut self, api: &Api) -> bool {
         let seed = self.random.u64(..);
@@ -121,8 +148,8 @@ impl Ledger {
     fn change(&mut self, api: &Api, at: usize, content: Content) -> bool {
         let path = &self.names[at].path;
         let reply = self.answer(match content {
-            Some(seed) => api.try_call("PUT", path, &photo(seed)),
-            None => api.try_call("DELETE", path, b""),
+            Some(seed) => call(api, "PUT", path, &photo(seed)),
+            None => call(api, "DELETE", path, b""),
         });
         let name = &mut self.names[at];
         match &reply {
@@ -133,7 +160,7 @@ impl Ledger {
             Some(reply) => {
                 name.possible.clear();
                 if content.is_some() {
-                    name.volume = Some(volume_of(&reply.field("address")));
+                    name.volume = Some(volume_of(&address_in(reply)));
                 }
             }
             None => name.unanswered.extend(content.map(Some)),
@@ -145,9 +172,13 @@ impl Ledger {
     /// A clear answer, as opposed to a 5xx or none.
     fn answer(&mut self, reply: reqwest::Result<Reply>) -> Option<Reply> {
         let reply = reply.ok().filter(|reply| reply.status < 500)?;
-        assert!([200, 201, 204, 404, 410].contains(&reply.status), "{}", reply.json());
+        assert!(
+            [200, 201, 204, 404, 410].contains(&reply.status),
+            "{}",
+            String::from_utf8_lossy(&reply.body)
+        );
         if reply.status < 204 {
-            self.issued.push(reply.field("address").rsplit_once('/').unwrap().0.to_owned());
+            self.issued.push(address_in(&reply).rsplit_once('/').unwrap().0.to_owned());
         }
         Some(reply)
     }
@@ -156,7 +187,7 @@ impl Ledger {
     #[track_caller]
     pub fn read(&mut self, api: &Api) -> bool {
         let name = &self.names[self.random.usize(..self.names.len())];
-        let reply = api.try_send(api.request("GET", &name.path)).ok().filter(|it| it.status < 500);
+        let reply = call(api, "GET", &name.path, b"").ok().filter(|it| it.status < 500);
         reply.inspect(|reply| name.check(reply, &self.disasters)).is_some()
     }
 
@@ -171,7 +202,9 @@ impl Ledger {
 
     #[track_caller]
     pub fn check_all(&self, api: &Api) {
-        self.names.iter().for_each(|name| name.check(&api.get(&name.path), &self.disasters));
+        self.names.iter().for_each(|name| {
+            name.check(&call(api, "GET", &name.path, b"").unwrap(), &self.disasters)
+        });
     }
 }
 

@@ -15,6 +15,8 @@ mod postgres;
 mod process;
 mod program;
 mod relay;
+mod s3;
+mod s3_clients;
 mod site;
 
 use std::time::{Duration, Instant};
@@ -29,6 +31,8 @@ pub use postgres::Postgres;
 pub use process::{Process, SECRET, fresh_address, hayloft};
 pub use program::Program;
 pub use relay::Relay;
+pub use s3::{ROOT_KEY, S3, s3_address};
+pub use s3_clients::run_s3_client;
 pub use site::{Layout, Site};
 
 /// Generous, since it is only ever used up by a test that is failing.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Api, eventually};
+use super::{Api, ROOT_KEY, eventually, s3_address};
 
 pub const SECRET: &str = "a-secret-for-tests-only";
 
@@ -66,6 +66,12 @@ impl Process {
             .args(&self.arguments)
             .args(["--listen", &self.address.to_string()])
             .env("HAYLOFT_SECRET", SECRET);
+        if ["serve", "cache"].contains(&&*self.arguments[0]) {
+            command
+                .env("HAYLOFT_S3_LISTEN", s3_address(self.address).to_string())
+                .env("HAYLOFT_S3_ACCESS_KEY", ROOT_KEY[0])
+                .env("HAYLOFT_S3_SECRET_KEY", ROOT_KEY[1]);
+        }
         self.child = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
     }
 
@@ -132,7 +138,10 @@ impl Drop for Process {
                 lines[lines.len().saturating_sub(40)..].join("\n")
             );
         } else {
-            assert!(!log.contains("panicked") && !log.contains(SECRET), "{log}");
+            assert!(
+                !log.contains("panicked") && !log.contains(SECRET) && !log.contains(ROOT_KEY[1]),
+                "{log}"
+            );
         }
     }
 }

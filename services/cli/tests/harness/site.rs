@@ -26,7 +26,7 @@ pub struct Site {
 
 fn role_of(flag: &str) -> usize {
     let starts = |names: &[&str]| names.iter().any(|name| flag[2..].starts_with(name));
-    if starts(&["cache-", "max-", "cors-", "photo-", "upload-", "header-", "stall-"]) {
+    if starts(&["cache-", "max-", "cors-", "photo-", "upload-", "header-", "stall-", "s3-"]) {
         0
     } else if starts(&["data", "scrub-", "compact-"]) {
         1

@@ -227,7 +227,15 @@ fn nothing_is_lost_revived_or_issued_twice() {
         cache_flags: &["--cache-size=2MiB"],
     });
     let fronts: Vec<Api> = cluster.caches.iter().map(|cache| cache.api()).collect();
-    let (mut ledgers, mut struck) = ([0, 1, 2, 3].map(Ledger::new), BTreeMap::<Fault, u32>::new());
+    let (mut ledgers, mut struck) = (
+        [
+            Ledger::new(0),
+            Ledger::new(1),
+            Ledger::for_s3(2, &fronts[0]),
+            Ledger::for_s3(3, &fronts[1]),
+        ],
+        BTreeMap::<Fault, u32>::new(),
+    );
     ledgers.iter_mut().for_each(|ledger| ledger.disasters = around.disasters.clone());
     under_load(&mut ledgers, &fronts, || {
         let began = Instant::now();

@@ -16,4 +16,5 @@ mod operations;
 mod postgres;
 mod postgres_faults;
 mod postgres_logins;
+mod s3_clients;
 mod syncs;

@@ -17,7 +17,12 @@ fn a_site_runs_through_pgbouncer() {
     let server = Postgres::start();
     let (url, _pooler) = server.pgbouncer("hayloft");
     let site = Site::start(Layout::Serve, &[&format!("--metadata={url}")]);
-    let mut ledgers = [0, 1, 2, 3].map(Ledger::new);
+    let mut ledgers = [
+        Ledger::new(0),
+        Ledger::new(1),
+        Ledger::for_s3(2, &site.front),
+        Ledger::for_s3(3, &site.front),
+    ];
     under_load(&mut ledgers, std::slice::from_ref(&site.front), || {
         (0..50).for_each(|key| _ = site.front.put(&format!("/photos/{key}"), b"x").expect(201));
     });

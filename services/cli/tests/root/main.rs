@@ -7,3 +7,4 @@ mod file_systems;
 mod full_disk;
 mod mount;
 mod power_cuts;
+mod s3_mount;

@@ -29,9 +29,16 @@ fn survives_power_cuts(kind: &str) {
         "--sweep-interval=1s",
     ];
     let mut site = Site::new(Layout::Serve, &flags, Some(&mount.path.join("data")));
-    let (mut ledgers, mut random) = ([0, 1, 2, 3].map(Ledger::new), fastrand::Rng::with_seed(1));
+
     let (mut mid_compaction, canary) = (0, mount.path.join("never-synced"));
     site.resume();
+    let mut ledgers = [
+        Ledger::new(0),
+        Ledger::new(1),
+        Ledger::for_s3(2, &site.front),
+        Ledger::for_s3(3, &site.front),
+    ];
+    let mut random = fastrand::Rng::with_seed(1);
     for cut in 0..CUTS {
         let (front, volumes, writes) =
             (site.front.clone(), site.data.join("volumes"), AtomicU64::new(0));

@@ -7,6 +7,7 @@ pub mod access;
 mod dashboard;
 mod handlers;
 mod problems;
+mod s3;
 mod state;
 mod status;
 pub mod write_off;
@@ -210,6 +211,10 @@ pub fn routes(admin: &Arc<Admin>, front: Option<Router>) -> Routes {
             .taking(&[Shape::json::<String>()])
             .giving(200, "The session's token", Shape::Text),
         ];
-    Routes::new(admin.clone(), &admin.gate, operations)
-        .with_internal(dashboard::routes(admin.clone(), front))
+    Routes::new(
+        admin.clone(),
+        &admin.gate,
+        operations.into_iter().chain(s3::operations()).collect(),
+    )
+    .with_internal(dashboard::routes(admin.clone(), front))
 }

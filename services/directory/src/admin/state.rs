@@ -16,6 +16,7 @@ use super::status;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::jobs::planner::Planner;
+use crate::jobs::usage::UsageByName;
 
 const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -30,12 +31,23 @@ pub struct Admin {
     pub dialer: Dialer,
     /// The one-time code that logs in to the dashboard, until it is used.
     pub login: Mutex<Option<(String, Instant)>>,
+    pub usage: UsageByName,
 }
 
 impl Admin {
     pub fn measure(&self, page: &mut Page) {
         let (jobs, is_planning) = (self.runner.statuses(), self.control.leadership.holds());
         page.failing_jobs("directory_failing_jobs", &jobs);
+        let usage = self.usage.lock().clone();
+        let objects =
+            page.gauge("bucket_objects", "Objects in each S3 bucket, old versions included");
+        usage.iter().for_each(|(name, it)| {
+            _ = objects.sample(&[("bucket", name)], it.objects.max(0) as u64)
+        });
+        let bytes = page.gauge("bucket_bytes", "Their bytes");
+        usage
+            .iter()
+            .for_each(|(name, it)| _ = bytes.sample(&[("bucket", name)], it.bytes.max(0) as u64));
         self.planner.with_state(|state| {
             status::measure(state, &status::status(state, jobs, is_planning), page)
         });

@@ -1,11 +1,14 @@
 //! Giving up a volume that is lost for good.
 
+use crate::catalog::buckets::decision;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Alternate, Epoch, VolumeId};
-use hayloft_common::model::manifest::{INLINE_BYTES_MAX, chunks};
+use hayloft_common::model::manifest::chunks;
 use hayloft_common::model::membership::Membership;
+use hayloft_common::model::s3::ObjectRow;
 use hayloft_common::protocol::api::VolumeKeys;
-use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX, Row};
+use hayloft_common::protocol::buckets::{BucketRef, PageRequest};
+use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX};
 use hayloft_common::protocol::store::Wanted;
 
 use super::state::Admin;
@@ -57,24 +60,71 @@ pub async fn keys_on(
     after: Option<String>,
 ) -> Result<VolumeKeys, Fault> {
     admin.control.topology.fresh().await?.volume(id)?;
+    if let Some(place) = after.as_deref().and_then(|it| it.strip_prefix(IN_BUCKETS)) {
+        return objects_on(admin, id, place).await;
+    }
     let page = admin
         .catalog
         .list(ListRequest { prefix: String::new(), after, limit: PAGE_ROWS_MAX })
         .await?;
     let mut keys = Vec::new();
     for (key, row) in page.rows {
-        if row.address.volume == id || has_chunk_on(admin, &row, id).await {
+        if is_on(admin, &row.into_object(), id).await {
             keys.push(key);
         }
     }
-    Ok(VolumeKeys { keys, next: page.next.map(|key| key.to_string()) })
+    let then = admin.control.topology.current().root.has_buckets.then(|| format!("{IN_BUCKETS}/"));
+    Ok(VolumeKeys {
+        keys,
+        objects: Vec::new(),
+        next: page.next.map(|key| key.to_string()).or(then),
+    })
+}
+
+/// No key starts so. It is followed by the least name of a bucket, a slash and any marker.
+const IN_BUCKETS: char = '\u{1}';
+
+async fn objects_on(admin: &Admin, id: VolumeId, place: &str) -> Result<VolumeKeys, Fault> {
+    let (buckets, (least, marker)) =
+        (&admin.catalog.buckets, place.split_once('/').unwrap_or_default());
+    let mut found = VolumeKeys { keys: Vec::new(), objects: Vec::new(), next: None };
+    let Some(identity) =
+        buckets.registry.identities().await?.into_iter().find(|it| *it.name >= *least)
+    else {
+        return Ok(found);
+    };
+    let changed = || Fault::unavailable("a bucket has just been changed; try again");
+    let bucket = buckets.registry.get(BucketRef::Id(identity.id)).await?.ok_or_else(changed)?;
+    let after =
+        (identity.name == least && !marker.is_empty()).then(|| marker.parse()).transpose()?;
+    let request = PageRequest {
+        fence: (&bucket).into(),
+        prefix: String::new(),
+        delimiter: String::new(),
+        after,
+        limit: PAGE_ROWS_MAX,
+    };
+    let page = decision(buckets.lister.versions(&request).await)?.map_err(|_| changed())?;
+    for (key, listed) in page.entries {
+        if is_on(admin, &listed.row, id).await {
+            found.objects.extend(listed.describe(&identity.name, &key).map(|it| it.name));
+        }
+    }
+    found.next = Some(format!(
+        "{IN_BUCKETS}{}{}",
+        identity.name,
+        page.next.map_or("!/".into(), |marker| format!("/{marker}"))
+    ));
+    Ok(found)
 }
 
 /// A manifest that cannot be read counts against its own volume.
-async fn has_chunk_on(admin: &Admin, row: &Row, id: VolumeId) -> bool {
-    let Some(route) = (row.data_bytes > INLINE_BYTES_MAX)
-        .then(|| admin.control.stores.route(row.address.volume).ok())
-        .flatten()
+async fn is_on(admin: &Admin, row: &ObjectRow, id: VolumeId) -> bool {
+    if row.address.volume == id {
+        return true;
+    }
+    let Some(route) =
+        row.is_chunked.then(|| admin.control.stores.route(row.address.volume).ok()).flatten()
     else {
         return false;
     };

@@ -5,57 +5,41 @@
 //! - A needle that loses its row to a replacement, or to a delete by key, is queued for deletion.
 //! - A claimed needle cannot be bound at the version claimed, or an earlier one.
 
+pub mod buckets;
+mod owners;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use hayloft_common::model::added;
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
+use hayloft_common::model::ids::{NeedleId, VolumeId};
 use hayloft_common::model::key::{Key, Namespace};
 use hayloft_common::model::needle::Version;
+use hayloft_common::protocol::buckets::{Decided, Refusal, UploadRef};
 use hayloft_common::protocol::directory::{
     BindRequest, Bound, ListRequest, Listing, PAGE_ROWS_MAX, ReleaseRequest, Row,
 };
-use serde::{Deserialize, Serialize};
 
+use self::buckets::BucketCatalog;
+use self::owners::owner_key;
+pub use self::owners::{Deletion, Owner, QueuedDeletion};
 use crate::metadata::schema::{self, OWNERS, QUEUE, TRIES_MAX, decode, encode};
 use crate::metadata::{Batch, Engine, Outcome};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Owner {
-    Key(Namespace, Key),
-    Claimed(Version),
-}
-
-/// Why a needle is to be deleted. It stays if it has moved past `version`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Deletion {
-    pub version: Version,
-    /// No key was found for it, as opposed to its key having been given another photo.
-    pub is_orphan: bool,
-    #[serde(default, with = "added")]
-    pub is_purge: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct QueuedDeletion {
-    pub volume: VolumeId,
-    pub needle: NeedleId,
-    pub deletion: Deletion,
-}
-
 pub struct Catalog {
     engine: Arc<dyn Engine>,
-    has_changed: AtomicBool,
-}
-
-fn owner_key(address: Address) -> Vec<u8> {
-    schema::by_needle(OWNERS, address.volume, address.needle)
+    has_changed: Arc<AtomicBool>,
+    pub buckets: BucketCatalog,
 }
 
 impl Catalog {
     pub fn new(engine: Arc<dyn Engine>) -> Self {
-        Self { engine, has_changed: AtomicBool::new(false) }
+        let has_changed: Arc<AtomicBool> = Arc::default();
+        Self {
+            buckets: BucketCatalog::new(engine.clone(), has_changed.clone()),
+            engine,
+            has_changed,
+        }
     }
 
     /// Whether a key has changed since this was last asked.
@@ -109,52 +93,66 @@ impl Catalog {
     }
 
     /// With `is_guess`, no user asked for this, and so what it replaces counts as an orphan.
-    pub async fn bind(
-        &self,
-        BindRequest { key, row, expect }: BindRequest,
-        is_guess: bool,
-    ) -> Result<Bound, Fault> {
-        let row_key = schema::row(key.as_str());
+    pub async fn bind(&self, request: BindRequest, is_guess: bool) -> Result<Bound, Fault> {
         for attempt in 0..TRIES_MAX {
-            let mut batch = Batch::default();
-            // A new key has no row and a fresh upload no owner, so the first try does not look.
-            let stored: Option<Row> = if attempt == 0 && expect.is_none() {
-                batch.expect(row_key.clone(), None);
-                None
-            } else {
-                self.watch(&mut batch, row_key.clone()).await?
-            };
-            if stored
-                .as_ref()
-                .is_some_and(|it| it.address == row.address && it.version >= row.version)
+            if let Some(bound) =
+                self.try_bind(Batch::default(), request.clone(), is_guess, attempt == 0).await?
             {
-                return Ok(Bound::Done);
-            }
-            let other = stored.filter(|stored| stored.address != row.address);
-            let held = other.clone().filter(|other| !other.is_expired());
-            if held.as_ref().map(|held| held.address) != expect {
-                return Ok(Bound::Unexpected);
-            }
-            if attempt == 0 {
-                batch.expect(owner_key(row.address), None);
-            } else if let Some(Owner::Claimed(version)) =
-                self.watch(&mut batch, owner_key(row.address)).await?
-                && version >= row.version
-            {
-                return Ok(Bound::Claimed);
-            }
-            let owner = Owner::Key(Namespace::default(), key.clone());
-            batch.put(row_key.clone(), encode(&row)).put(owner_key(row.address), encode(&owner));
-            if let Some(Row { address, version, .. }) = other {
-                let queued = schema::by_needle(QUEUE, address.volume, address.needle);
-                let deletion = Deletion { version, is_orphan: is_guess, is_purge: false };
-                batch.delete(owner_key(address)).put(queued, encode(&deletion));
-            }
-            if self.commit_key(batch).await? {
-                return Ok(Bound::Done);
+                return Ok(bound);
             }
         }
         Err(schema::contended())
+    }
+
+    /// Ends an upload to `photos` and binds its key, in one commit.
+    pub async fn bind_upload(&self, upload: &UploadRef, request: BindRequest) -> Decided<()> {
+        let mut batch = Batch::default();
+        let is_done = self.buckets.uploads.finish(&mut batch, upload, request.row.address).await?
+            && self.try_bind(batch, request, false, false).await? == Some(Bound::Done);
+        if is_done { Ok(()) } else { Err(Refusal::Changed.into()) }
+    }
+
+    /// Commits `batch` with it. `None` if a condition has failed.
+    async fn try_bind(
+        &self,
+        mut batch: Batch,
+        BindRequest { key, row, expect }: BindRequest,
+        is_guess: bool,
+        is_first_try: bool,
+    ) -> Result<Option<Bound>, Fault> {
+        let row_key = schema::row(key.as_str());
+        // A new key has no row and a fresh upload no owner, so the first try does not look.
+        let stored: Option<Row> = if is_first_try && expect.is_none() {
+            batch.expect(row_key.clone(), None);
+            None
+        } else {
+            self.watch(&mut batch, row_key.clone()).await?
+        };
+        if stored.as_ref().is_some_and(|it| it.address == row.address && it.version >= row.version)
+        {
+            return Ok(Some(Bound::Done));
+        }
+        let other = stored.filter(|stored| stored.address != row.address);
+        let held = other.clone().filter(|other| !other.is_expired());
+        if held.as_ref().map(|held| held.address) != expect {
+            return Ok(Some(Bound::Unexpected));
+        }
+        if is_first_try {
+            batch.expect(owner_key(row.address), None);
+        } else if let Some(Owner::Claimed(version)) =
+            self.watch(&mut batch, owner_key(row.address)).await?
+            && version >= row.version
+        {
+            return Ok(Some(Bound::Claimed));
+        }
+        let owner = Owner::Key(Namespace::default(), key.clone());
+        batch.put(row_key.clone(), encode(&row)).put(owner_key(row.address), encode(&owner));
+        if let Some(Row { address, version, .. }) = other {
+            let queued = schema::by_needle(QUEUE, address.volume, address.needle);
+            let deletion = Deletion { version, is_orphan: is_guess, is_purge: false };
+            batch.delete(owner_key(address)).put(queued, encode(&deletion));
+        }
+        Ok(self.commit_key(batch).await?.then_some(Bound::Done))
     }
 
     /// Removes a key if it names that address, and queues the address for deletion. Says whether it did.
@@ -225,7 +223,7 @@ impl Catalog {
     ) -> Result<bool, Fault> {
         let [owner, queued] = [OWNERS, QUEUE].map(|table| schema::by_needle(table, volume, needle));
         let mut batch = Batch::default();
-        if let Some(Owner::Key(..)) = self.watch(&mut batch, owner.clone()).await? {
+        if !matches!(self.watch(&mut batch, owner.clone()).await?, None | Some(Owner::Claimed(_))) {
             return Ok(false);
         }
         batch.expect(queued.clone(), None).put(owner, encode(&Owner::Claimed(version)));
@@ -269,7 +267,7 @@ impl Catalog {
 
 #[cfg(test)]
 mod tests {
-    use hayloft_common::model::ids::{Cookie, Epoch};
+    use hayloft_common::model::ids::{Address, Cookie, Epoch};
 
     use super::*;
     use crate::metadata::Redb;
@@ -288,6 +286,7 @@ mod tests {
             sizes,
             created,
             expires,
+            digests: None,
         };
         BindRequest { key: needle.to_string().parse().unwrap(), row, expect: None }
     }

@@ -10,16 +10,18 @@ use hayloft_common::protocol::auth::TokenRecord;
 use hayloft_common::protocol::directory::{MapChanges, MapVersion, Roster};
 
 use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::buckets::AccessKey;
 use serde::{Deserialize, Serialize};
 
 pub use crate::cluster::volume_table::VolumeRow;
 use crate::cluster::volume_table::VolumeTable;
+use crate::metadata::schema::{decode_json, encode_json};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {
     pub cluster: ClusterId,
     pub version: MapVersion,
-    /// The version that last changed a Store or a token.
+    /// The version that last changed a Store, a token or an S3 key.
     pub roster_changed: MapVersion,
     #[serde(rename = "tick")]
     pub revision: Revision,
@@ -32,6 +34,31 @@ pub struct Root {
     /// Missing until it is first recorded.
     #[serde(default)]
     pub replication: Option<Replication>,
+    /// Set for good before the first bucket is made. Nodes of release 0.1.0 are refused from then on.
+    #[serde(skip)]
+    pub has_buckets: bool,
+}
+
+/// A Directory of release 0.1.0 cannot read this, and so cannot start beside buckets.
+#[derive(Serialize, Deserialize)]
+struct WithBuckets {
+    with_buckets: Root,
+}
+
+impl Root {
+    pub fn encode(&self) -> Vec<u8> {
+        if self.has_buckets {
+            encode_json(&WithBuckets { with_buckets: self.clone() })
+        } else {
+            encode_json(self)
+        }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+        let wrapped =
+            decode_json(bytes).map(|it: WithBuckets| Self { has_buckets: true, ..it.with_buckets });
+        wrapped.or_else(|_| decode_json(bytes))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +91,9 @@ pub struct Cluster {
     pub stores: Arc<BTreeMap<NodeId, StoreRow>>,
     pub volumes: VolumeTable,
     pub tokens: Arc<BTreeMap<TokenId, TokenRecord>>,
+    pub access_keys: Arc<BTreeMap<String, AccessKey>>,
+    /// Each name is its own value.
+    pub users: Arc<BTreeMap<String, String>>,
 }
 
 impl Cluster {
@@ -78,9 +108,10 @@ impl Cluster {
             is_rebuilding: false,
             limits: Limits::default(),
             replication: None,
+            has_buckets: false,
         };
-        let (stores, volumes, tokens) = Default::default();
-        Self { root, stores, volumes, tokens }
+        let (stores, volumes, tokens, access_keys, users) = Default::default();
+        Self { root, stores, volumes, tokens, access_keys, users }
     }
 
     pub fn stores_mut(&mut self) -> &mut BTreeMap<NodeId, StoreRow> {
@@ -89,6 +120,22 @@ impl Cluster {
 
     pub fn tokens_mut(&mut self) -> &mut BTreeMap<TokenId, TokenRecord> {
         Arc::make_mut(&mut self.tokens)
+    }
+
+    /// An edit for [`Root::has_buckets`].
+    pub fn admit_buckets(&mut self) -> Result<(), Fault> {
+        self.root.has_buckets = true;
+        Ok(())
+    }
+
+    pub fn access_keys_mut(&mut self) -> &mut BTreeMap<String, AccessKey> {
+        Arc::make_mut(&mut self.access_keys)
+    }
+
+    /// Also makes its user, if that is new.
+    pub fn add_access_key(&mut self, key: AccessKey) {
+        Arc::make_mut(&mut self.users).insert(key.user.clone(), key.user.clone());
+        self.access_keys_mut().insert(key.id.clone(), key);
     }
 
     pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
@@ -130,7 +177,10 @@ impl Cluster {
         // By the clock where that is later, so that a restored database repeats no version.
         let version = MapVersion((before.root.version.0 + 1).max(Timestamp::now().0));
         let mut has_changed = self.root != before.root;
-        if self.stores != before.stores || self.tokens != before.tokens {
+        if self.stores != before.stores
+            || self.tokens != before.tokens
+            || self.access_keys != before.access_keys
+        {
             (self.root.roster_changed, has_changed) = (version, true);
         }
         let is_marked =

@@ -8,7 +8,7 @@ use hayloft_common::model::ids::NeedleId;
 use hayloft_common::model::membership::{Membership, ReplicaState};
 use hayloft_common::model::needle::Fate;
 use hayloft_common::protocol::directory::Replicas;
-use hayloft_common::protocol::replicas::{Failure, Route};
+use hayloft_common::protocol::replicas::{Call, Failure, Route};
 
 use super::topology::Topology;
 use crate::cluster::map::Cluster;
@@ -54,23 +54,30 @@ impl Memberships {
         self.change_at_epoch(failed, evict).await
     }
 
-    /// Records fates on every replica. Those that fail are dropped, so that the next try can succeed.
+    /// Writes to every replica. Those that are away are dropped, so that the next try can succeed.
+    pub async fn write<What: Clone, Reply>(
+        &self,
+        route: &Route,
+        what: What,
+        call: Call<What, Reply>,
+    ) -> Result<(), Fault> {
+        let Err(Failure { fault, nodes }) = route.all(what, call).await else { return Ok(()) };
+        if !matches!(fault.code, Code::StaleEpoch | Code::VolumeFull | Code::ReadOnly) {
+            let (volume, epoch) = (route.volume, route.membership.epoch);
+            self.evict(&Replicas { volume, epoch, nodes }).await?;
+        }
+        Err(fault)
+    }
+
     pub async fn record_fates(
         &self,
         route: &Route,
         fates: Vec<(NeedleId, Fate)>,
     ) -> Result<(), Fault> {
-        if !fates.is_empty()
-            && let Err(Failure { fault, nodes }) =
-                route.all(fates, |store, at| store.change(at)).await
-        {
-            if fault.code != Code::StaleEpoch {
-                let (volume, epoch) = (route.volume, route.membership.epoch);
-                self.evict(&Replicas { volume, epoch, nodes }).await?;
-            }
-            return Err(fault);
+        if fates.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        self.write(route, fates, |store, at| store.change(at)).await
     }
 
     pub async fn advance(&self, caught_up: &Replicas) -> Result<Membership, Fault> {

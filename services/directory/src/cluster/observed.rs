@@ -106,6 +106,20 @@ impl Observed {
         times.fold(Timestamp::now(), Timestamp::min)
     }
 
+    /// A time that has passed by every clock that can be trusted, the Stores' included. Locks end by it.
+    pub fn certain_time(&self) -> Timestamp {
+        let trusted = self.stores.values().filter_map(|latest| {
+            let clock = latest.message.clock?;
+            Some(
+                clock
+                    .now
+                    .minus(clock.jump.map_or(Duration::ZERO, |jump| jump.ahead))
+                    .plus(latest.at.elapsed()),
+            )
+        });
+        trusted.fold(self.slowest_time(), Timestamp::min)
+    }
+
     /// Whether another Store, whose clock has not jumped, has the same time as this one.
     pub fn confirms_clock(&self, report: &StoreReport) -> bool {
         let Some(clock) = report.clock.filter(|clock| clock.jump.is_some()) else { return false };

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::protocol::auth::TokenRecord;
+use hayloft_common::protocol::buckets::AccessKey;
 use hayloft_common::protocol::directory::MapVersion;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
@@ -19,7 +20,7 @@ use serde::de::DeserializeOwned;
 
 use crate::cluster::map::{Cluster, Root, StoreRow, VolumeRow};
 use crate::metadata::schema::{self, TRIES_MAX, decode_json, encode_json};
-use crate::metadata::{Batch, Cell, Engine, Outcome};
+use crate::metadata::{Batch, Cell, Engine, LOST_COMMITS, Outcome};
 
 pub struct Topology {
     engine: Arc<dyn Engine>,
@@ -34,7 +35,7 @@ impl Topology {
     /// Starts a new cluster if the engine is empty.
     pub async fn open(engine: Arc<dyn Engine>) -> Result<Self, Fault> {
         let (empty, mut founding) = (Cluster::empty(), Batch::default());
-        founding.expect(schema::cluster(), None).put(schema::cluster(), encode_json(&empty.root));
+        founding.expect(schema::cluster(), None).put(schema::cluster(), empty.root.encode());
         engine.commit(founding).await?;
         let (stored_root, cluster) = load(&*engine, None).await?;
         let topology = Self {
@@ -43,12 +44,15 @@ impl Topology {
             stored_root: stored_root.into(),
             confirmed: Instant::now().into(),
         };
-        if topology.engine.has_lost_commits() {
+        if topology.engine.get(LOST_COMMITS.to_vec()).await?.is_some() {
             let mark = |cluster: &mut Cluster| {
                 cluster.root.stale.get_or_insert_with(|| "its journal has a gap".to_owned());
                 Ok(())
             };
             topology.edit(mark).await?;
+            let mut noted = Batch::default();
+            noted.delete(LOST_COMMITS.to_vec());
+            topology.engine.commit(noted).await?;
         }
         Ok(topology)
     }
@@ -62,7 +66,7 @@ impl Topology {
     pub async fn fresh(&self) -> Result<Arc<Cluster>, Fault> {
         let began = Instant::now();
         let root = read_root(&*self.engine).await?;
-        if decode_json::<Root>(&root)? != self.current().root {
+        if Root::decode(&root)? != self.current().root {
             let mut stored_root = self.stored_root.lock().await;
             if *stored_root != root {
                 self.reload(&mut stored_root).await?;
@@ -96,7 +100,7 @@ impl Topology {
             cluster.settle(&before);
             let mut batch = Batch::default();
             batch.expect(schema::cluster(), Some(root));
-            root = encode_json(&cluster.root);
+            root = cluster.root.encode();
             batch.put(schema::cluster(), root.clone());
             if self.engine.commit(batch).await? != Outcome::Committed {
                 return Err(schema::contended());
@@ -130,7 +134,7 @@ impl Topology {
             batch.expect(schema::cluster(), Some(stored_root.clone()));
             let mut root = stored_root.clone();
             if after.settle(&before) {
-                root = encode_json(&after.root);
+                root = after.root.encode();
                 write_differences(batch.put(schema::cluster(), root.clone()), &before, &after);
             }
             if self.engine.commit(batch).await? == Outcome::Committed {
@@ -148,8 +152,14 @@ impl Topology {
 
 fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
     if after.root.roster_changed != before.root.roster_changed {
-        write_table(batch, &before.stores, &after.stores, schema::store);
-        write_table(batch, &before.tokens, &after.tokens, schema::token);
+        write_table(batch, &before.stores, &after.stores, |&id| schema::store(id));
+        write_table(batch, &before.tokens, &after.tokens, |&id| schema::token(id));
+        write_table(batch, &before.access_keys, &after.access_keys, |id| {
+            schema::by_name(schema::ACCESS_KEYS, id)
+        });
+        write_table(batch, &before.users, &after.users, |name| {
+            schema::by_name(schema::USERS, name)
+        });
     }
     for volume in after.volumes.changed_after(before.root.version) {
         if let Some(old) = before.volumes.get(&volume.id) {
@@ -159,16 +169,16 @@ fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
     }
 }
 
-fn write_table<Id: Ord + Copy, Row: PartialEq + Serialize>(
+fn write_table<Id: Ord, Row: PartialEq + Serialize>(
     batch: &mut Batch,
     before: &BTreeMap<Id, Row>,
     after: &BTreeMap<Id, Row>,
-    key: fn(Id) -> Vec<u8>,
+    key: fn(&Id) -> Vec<u8>,
 ) {
-    for (&id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
+    for (id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
         batch.put(key(id), encode_json(row));
     }
-    for &id in before.keys().filter(|id| !after.contains_key(id)) {
+    for id in before.keys().filter(|id| !after.contains_key(id)) {
         batch.delete(key(id));
     }
 }
@@ -191,7 +201,7 @@ async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
 async fn load(engine: &dyn Engine, known: Option<&Cluster>) -> Result<(Vec<u8>, Cluster), Fault> {
     for _ in 0..TRIES_MAX {
         let stored_root = read_root(engine).await?;
-        let root: Root = decode_json(&stored_root)?;
+        let root = Root::decode(&stored_root)?;
         // An old copy that has been marked as stale has a later version too.
         let earlier = known.filter(|Cluster { root: known, .. }| {
             root.cluster == known.cluster
@@ -201,26 +211,26 @@ async fn load(engine: &dyn Engine, known: Option<&Cluster>) -> Result<(Vec<u8>, 
         let first = MapVersion(earlier.map_or(0, |known| known.root.version.0 + 1));
         let range = schema::volume(first, VolumeId(0))..schema::under(vec![schema::VOLUMES]).end;
         let changed = read_table(engine, range, |it: &VolumeRow| it.id).await?;
-        let (stores, tokens) = match earlier
-            .filter(|known| known.root.roster_changed == root.roster_changed)
-        {
-            Some(known) => (known.stores.clone(), known.tokens.clone()),
-            None => (
-                read_table(engine, schema::under(vec![schema::STORES]), |it: &StoreRow| it.id)
+        let mut cluster = Cluster { root, ..earlier.cloned().unwrap_or_else(Cluster::empty) };
+        if earlier.is_none_or(|known| known.root.roster_changed != cluster.root.roster_changed) {
+            let table = |letter: u8| schema::under(vec![letter]);
+            cluster.stores =
+                read_table(engine, table(schema::STORES), |it: &StoreRow| it.id).await?.into();
+            cluster.tokens =
+                read_table(engine, table(schema::TOKENS), |it: &TokenRecord| it.id).await?.into();
+            cluster.access_keys =
+                read_table(engine, table(schema::ACCESS_KEYS), |it: &AccessKey| it.id.clone())
                     .await?
-                    .into(),
-                read_table(engine, schema::under(vec![schema::TOKENS]), |it: &TokenRecord| it.id)
-                    .await?
-                    .into(),
-            ),
-        };
+                    .into();
+            cluster.users = read_table(engine, table(schema::USERS), String::clone).await?.into();
+        }
         if read_root(engine).await? == stored_root {
-            let mut volumes = earlier.map(|known| known.volumes.clone()).unwrap_or_default();
+            let volumes = &mut cluster.volumes;
             for row in changed.into_values() {
                 let replaced = volumes.get(&row.id).map(|old| old.changed);
                 volumes.record(row, replaced);
             }
-            return Ok((stored_root, Cluster { root, stores, volumes, tokens }));
+            return Ok((stored_root, cluster));
         }
     }
     Err(schema::contended())

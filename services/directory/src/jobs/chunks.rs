@@ -3,6 +3,8 @@
 //! Invariant: a chunk goes only once its manifest is gone on every replica, which also bars that
 //! manifest from arriving late. An upload that no Cache is receiving has its manifest's address
 //! put in the trash, so the Stores end it by the same rules as any other, unless it arrives first.
+//! A multipart upload counts as being received for as long as the catalog has it. Once it is complete,
+//! the chunks that its manifest does not list go too.
 //!
 //! A volume is looked over again only once its file, or that of one of its manifests, has changed.
 
@@ -11,13 +13,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::ids::{Alternate, NeedleId, VolumeId};
+use hayloft_common::model::manifest;
 use hayloft_common::model::metadata::Parent;
 use hayloft_common::model::needle::{Fate, Standing, Version};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::model::usage::FilePosition;
+use hayloft_common::protocol::store::Wanted;
 use hayloft_common::runtime::jobs::{Job, Step};
 
+use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::jobs::planner::Planner;
 use crate::plan::State;
@@ -34,6 +39,7 @@ type Positions = BTreeMap<VolumeId, Vec<Option<FilePosition>>>;
 
 pub struct Chunks {
     control: Arc<ControlPlane>,
+    catalog: Arc<Catalog>,
     planner: Arc<Planner>,
     sweep_interval: Duration,
     /// The pass goes on after this needle.
@@ -53,11 +59,12 @@ fn positions(state: &State<'_>, volume: VolumeId) -> Vec<Option<FilePosition>> {
 impl Chunks {
     pub fn new(
         control: Arc<ControlPlane>,
+        catalog: Arc<Catalog>,
         planner: Arc<Planner>,
         sweep_interval: Duration,
     ) -> Self {
         let (place, basis, settled) = Default::default();
-        Self { control, planner, sweep_interval, place, basis, settled }
+        Self { control, catalog, planner, sweep_interval, place, basis, settled }
     }
 
     fn next_to_look_over(&self, first: VolumeId) -> Option<VolumeId> {
@@ -86,6 +93,56 @@ impl Chunks {
         }
     }
 
+    async fn under_way(
+        &self,
+        volume: VolumeId,
+        manifests: Vec<NeedleId>,
+    ) -> Result<BTreeSet<NeedleId>, Fault> {
+        let mut under_way = BTreeSet::new();
+        for needle in manifests {
+            under_way.extend(
+                self.catalog.buckets.uploads.is_under_way(volume, needle).await?.then_some(needle),
+            );
+        }
+        Ok(under_way)
+    }
+
+    /// Those of a volume's `chunks` that belong to a completed upload, and are not in its manifest. A Cache
+    /// that dies in the middle of a part leaves such chunks.
+    async fn strays(
+        &self,
+        volume: VolumeId,
+        chunks: &[(NeedleId, Parent)],
+    ) -> Result<BTreeSet<NeedleId>, Fault> {
+        let (mut strays, parents) =
+            (BTreeSet::new(), BTreeSet::from_iter(chunks.iter().map(|it| it.1)));
+        for of_manifests in BTreeSet::from_iter(parents.iter().map(|parent| parent.volume)) {
+            for address in self.catalog.buckets.uploads.completed_on(of_manifests).await? {
+                let (parent, route) = (
+                    Parent { volume: address.volume, needle: address.needle },
+                    self.control.stores.route(address.volume)?,
+                );
+                if !parents.contains(&parent) || route.membership.is_written_off() {
+                    continue;
+                }
+                let wanted = Wanted { address, alternate: Alternate::ORIGINAL, range: None };
+                let Some(stored) = route.any(wanted, |store, at| store.read(at)).await? else {
+                    continue;
+                };
+                let listed: BTreeSet<_> = manifest::chunks(stored.data)
+                    .map(|it| (it.address.volume, it.address.needle))
+                    .collect();
+                strays.extend(
+                    chunks
+                        .iter()
+                        .filter(|(id, of)| *of == parent && !listed.contains(&(volume, *id)))
+                        .map(|it| it.0),
+                );
+            }
+        }
+        Ok(strays)
+    }
+
     /// Returns those of the manifests, all on one volume, that are gone.
     async fn judge(
         &mut self,
@@ -95,19 +152,31 @@ impl Chunks {
         self.rest_on(volume);
         let route = self.control.stores.route(volume)?;
         if route.membership.is_written_off() {
-            return Ok(manifests);
+            let under_way = self.under_way(volume, manifests.clone()).await?;
+            self.basis.take_if(|_| !under_way.is_empty());
+            return Ok(manifests
+                .into_iter()
+                .filter(|needle| !under_way.contains(needle))
+                .collect());
         }
         let standings = route.any(manifests.clone(), |store, at| store.standings(at)).await?;
-        if standings.iter().any(|it| {
+        let is_unstored = |it: &Standing| {
             matches!(it, Standing::Absent | Standing::Trashed { version: Version::ABANDONED, .. })
-        }) {
-            self.basis = None;
-        }
+        };
+        let unstored: Vec<NeedleId> = manifests
+            .iter()
+            .zip(&standings)
+            .filter(|(_, it)| is_unstored(it))
+            .map(|(&id, _)| id)
+            .collect();
+        self.basis.take_if(|_| !unstored.is_empty());
+        let under_way = self.under_way(volume, unstored).await?;
         let caches = self.control.observed.lock().caches.clone();
         let is_received = |needle| {
-            caches.values().any(|it| {
-                it.is_recent() && it.message.receiving.contains(&Parent { volume, needle })
-            })
+            under_way.contains(&needle)
+                || caches.values().any(|it| {
+                    it.is_recent() && it.message.receiving.contains(&Parent { volume, needle })
+                })
         };
         let until = Timestamp::now().plus(self.sweep_interval.max(PATIENCE_MIN));
         let abandoned = Fate::Trashed { version: Version::ABANDONED, until };
@@ -162,7 +231,12 @@ impl Job for Chunks {
                 Err(fault) => (outcome, self.basis) = (Err(fault), None),
             }
         }
-        let ended = chunks.iter().filter(|(_, parent)| gone.contains(parent));
+        let strays = self.strays(volume, &chunks).await.unwrap_or_else(|fault| {
+            (outcome, self.basis) = (Err(fault), None);
+            BTreeSet::new()
+        });
+        let ended =
+            chunks.iter().filter(|(id, parent)| gone.contains(parent) || strays.contains(id));
         self.basis.take_if(|_| !gone.is_empty());
         self.control
             .memberships

@@ -4,14 +4,18 @@
 //! They use `catalog`, `cluster` and `plan`. Only the leader does more than contend for the lease, and
 //! nothing is deleted on the word of data that cannot be trusted.
 
+mod bucket_needles;
 mod chunks;
 mod deletions;
 pub mod growth;
 mod healing;
 mod leader;
+mod lifecycle;
+mod markers;
 pub mod planner;
 pub mod rebuild;
 mod sweep;
+pub mod usage;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,9 +27,12 @@ use self::deletions::Deletions;
 use self::growth::{Growth, GrowthJob};
 use self::healing::Healing;
 use self::leader::Leader;
+use self::lifecycle::Lifecycle;
+use self::markers::MarkerWriter;
 use self::planner::Planner;
 use self::rebuild::Rebuild;
 use self::sweep::Sweep;
+use self::usage::{Accounting, UsageByName};
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::config::Config;
@@ -68,11 +75,44 @@ pub fn start(
     );
     runner.spawn(
         schedule("chunks", 2).limited_to(Pace::new(chunks::CALLS_PER_SECOND)),
-        Chunks::new(control.clone(), planner.clone(), sweep_interval),
+        Chunks::new(control.clone(), catalog.clone(), planner.clone(), sweep_interval),
     );
     runner.spawn(schedule("rebuild", 5), Rebuild::new(control.clone(), catalog.clone()));
     runner.spawn(
         Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND)),
         Sweep::new(control.clone(), catalog.clone(), sweep_interval),
+    );
+}
+
+pub fn start_for_buckets(
+    runner: &Runner,
+    config: &Config,
+    control: &Arc<ControlPlane>,
+    catalog: &Arc<Catalog>,
+    growth: &Arc<Growth>,
+    usage: &UsageByName,
+) {
+    runner.spawn(
+        Schedule::named("usage"),
+        Accounting {
+            control: control.clone(),
+            catalog: catalog.clone(),
+            latest: usage.clone(),
+            place: None,
+        },
+    );
+    let [markers, writer] = [(); 2].map(|()| MarkerWriter::new(control.clone(), growth.clone()));
+    runner.spawn(
+        Schedule::named("bucket-needles"),
+        bucket_needles::BucketNeedles {
+            control: control.clone(),
+            catalog: catalog.clone(),
+            writer,
+            lost_volumes: 0,
+        },
+    );
+    runner.spawn(
+        Schedule::named("lifecycle").limited_to(Pace::new(lifecycle::ROWS_PER_SECOND)),
+        Lifecycle::new(control.clone(), catalog.clone(), markers, config.sweep_interval),
     );
 }

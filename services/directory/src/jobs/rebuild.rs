@@ -14,20 +14,26 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, ClusterId, NeedleId, VolumeId};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Head, Version};
+use hayloft_common::model::s3::{Label, ObjectRow, VersionId};
 use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::buckets::Listed;
 use hayloft_common::protocol::directory::{BindRequest, Bound, PAGE_ROWS_MAX, Row};
+use hayloft_common::protocol::labels;
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::runtime::jobs::{Job, Step};
 
 use super::growth::STALE_MARGIN_VOLUMES;
 use super::sweep::remove_dangling;
-use crate::catalog::Catalog;
+use crate::catalog::buckets::BucketCatalog;
+use crate::catalog::{Catalog, Owner};
 use crate::cluster::ControlPlane;
 use crate::cluster::map::Cluster;
 use crate::metadata::schema::{self, TRIES_MAX};
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 const BINDS_AT_ONCE: usize = 128;
+/// Fewer, since the versions of one key contend with each other.
+const LABELLED_AT_ONCE: usize = 32;
 /// Within this, an upload that has lost a race for its key has ended its needle.
 const UPLOAD_TIME_MAX: Duration = Duration::from_secs(60);
 
@@ -41,12 +47,22 @@ pub struct Rebuild {
     failed: VolumeId,
     /// A key whose photo is newer than this has had it from a client, and keeps it.
     settled_before: Timestamp,
+    /// False for a backup, whose catalog is copied and not rebuilt.
+    with_keys: bool,
 }
 
 impl Rebuild {
     pub fn new(control: Arc<ControlPlane>, catalog: Arc<Catalog>) -> Self {
         let (done, place, failed) = Default::default();
-        Self { control, catalog, done, place, failed, settled_before: Timestamp::MAX }
+        Self {
+            control,
+            catalog,
+            done,
+            place,
+            failed,
+            settled_before: Timestamp::MAX,
+            with_keys: true,
+        }
     }
 
     /// An empty Directory first becomes that of the Stores that are calling it.
@@ -83,6 +99,7 @@ impl Rebuild {
 
     /// The whole of a rebuild, for a Directory that runs no jobs and has heard from every Store.
     pub async fn finish(mut self, with_keys: bool, progress: impl Fn(&str)) -> Result<(), Fault> {
+        self.with_keys = with_keys;
         if !with_keys {
             self.done = self.control.topology.current().volumes.keys().copied().collect();
         }
@@ -129,7 +146,19 @@ impl Rebuild {
             owners.into_iter().filter(|(id, _)| !found.contains_key(id)).collect();
         remove_dangling(&self.catalog, &route, &dangling).await?;
         let mut adoptions = Vec::new();
+        let mut labelled = Vec::new();
         for (needle, (version, head)) in found {
+            if let Some((head, label)) =
+                head.as_ref().and_then(|head| Some((head, labels::label(&head.metadata)?)))
+            {
+                labelled.push(self.adopt_labelled(
+                    Address { volume, needle, cookie: head.cookie },
+                    head.clone(),
+                    version,
+                    label,
+                ));
+                continue;
+            }
             match head.map(|head| {
                 Row::of(Address { volume, needle, cookie: head.cookie }, &head, version)
             }) {
@@ -143,7 +172,51 @@ impl Rebuild {
             .buffer_unordered(BINDS_AT_ONCE)
             .try_collect::<()>()
             .await?;
+        futures_util::stream::iter(labelled)
+            .buffer_unordered(LABELLED_AT_ONCE)
+            .try_collect::<()>()
+            .await?;
         Ok(last)
+    }
+
+    async fn adopt_labelled(
+        &self,
+        address: Address,
+        head: Head,
+        version: Version,
+        label: Label,
+    ) -> Result<(), Fault> {
+        let BucketCatalog { registry, versions, .. } = &self.catalog.buckets;
+        let (bucket, key, info) = match label {
+            Label::Bucket(identity) => return registry.adopt(identity, address).await,
+            Label::Object { bucket, key, info } => (bucket, key, info),
+        };
+        // An old catalog may have a newer null version that has been deleted, and this one restored.
+        if !info.is_versioned
+            && let Some(Listed { row: rival, .. }) =
+                versions.find(bucket, &key, Some(VersionId::Null)).await?
+            && rival.info.sequence > info.sequence
+            && let route = self.control.stores.route(rival.address.volume)?
+            && !route.membership.is_written_off()
+        {
+            let owner = Owner::Object(bucket, key.clone(), rival.info.sequence);
+            remove_dangling(&self.catalog, &route, &[(rival.address.needle, owner)]).await?;
+        }
+        versions.adopt(bucket, &key, ObjectRow::of(address, &head, version, info)).await
+    }
+
+    /// Nothing says what an old catalog has missed, so uploads end and access is closed.
+    async fn conclude_buckets(&self) -> Result<bool, Fault> {
+        let BucketCatalog { registry, uploads, .. } = &self.catalog.buckets;
+        let mut place = Some(None);
+        while let Some(start) = place {
+            let (page, next) = uploads.page(start).await?;
+            for (bucket, key, upload) in page {
+                uploads.remove(bucket, &key, &upload, false).await?;
+            }
+            place = next.map(Some);
+        }
+        registry.conclude_rebuild().await
     }
 
     async fn adopt(&self, key: Key, row: Row) -> Result<(), Fault> {
@@ -186,8 +259,15 @@ impl Rebuild {
         for &volume in &self.done {
             self.control.leases.issue(volume).await?;
         }
+        let has_buckets = self.with_keys && self.conclude_buckets().await?;
         let trust = |cluster: &mut Cluster| {
             if cluster.volumes.keys().all(|id| self.done.contains(id)) {
+                cluster.root.has_buckets |= has_buckets;
+                cluster
+                    .access_keys_mut()
+                    .values_mut()
+                    .for_each(|key| key.is_suspended |= self.with_keys);
+
                 (cluster.root.stale, cluster.root.is_rebuilding) = (None, false);
                 cluster.root.last_volume.0 =
                     cluster.root.last_volume.0.saturating_add(STALE_MARGIN_VOLUMES);

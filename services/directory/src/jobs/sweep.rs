@@ -78,7 +78,7 @@ impl Sweep {
             owners.into_iter().partition(|(id, _)| live.contains(id));
         let bound: BTreeSet<NeedleId> = named
             .into_iter()
-            .filter(|(_, owner)| matches!(owner, Owner::Key(..)))
+            .filter(|(_, owner)| !matches!(owner, Owner::Claimed(_)))
             .map(|it| it.0)
             .collect();
         needles.retain(|(id, _)| !bound.contains(id));
@@ -108,6 +108,12 @@ pub async fn remove_dangling(
         match (owner, standing.deleted_at()) {
             (Owner::Key(_, key), Some(deleted_at)) => {
                 catalog.unbind(key, (volume, *id), deleted_at).await
+            }
+            (Owner::Object(bucket, key, sequence), Some(deleted_at)) => {
+                catalog.buckets.versions.unbind(*bucket, key, *sequence, *id, deleted_at).await
+            }
+            (&Owner::Bucket(bucket), Some(_)) => {
+                catalog.buckets.registry.forget_needle(bucket, *id).await
             }
             (&Owner::Claimed(version), Some(Version::FINAL)) => {
                 catalog.drop_claim(volume, *id, version).await

@@ -42,6 +42,9 @@ pub async fn open(url: &str) -> Result<Arc<dyn Engine>, EngineError> {
     })
 }
 
+/// An engine sets this key when it finds that it has lost commits which it had acknowledged.
+pub const LOST_COMMITS: &[u8] = b"!";
+
 pub type Pair = (Vec<u8>, Vec<u8>);
 
 #[async_trait::async_trait]
@@ -58,11 +61,6 @@ pub trait Engine: Send + Sync {
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError>;
     /// Whether other Directories may be using it too.
     fn is_shared(&self) -> bool {
-        false
-    }
-
-    /// Whether it found, when it was opened, that commits which it had made are missing.
-    fn has_lost_commits(&self) -> bool {
         false
     }
 

@@ -11,8 +11,11 @@
 //! | `k` namespace, key  | A row of the catalog                                 |
 //! | `o` volume, needle  | The key that names that needle, or a claim on it     |
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
+//! | `a` access key      | An S3 key                                            |
+//! | `m` name            | An S3 user                                           |
 //!
-//! The first four are JSON, which can gain fields. The rest are a version byte, the positional
+//! `catalog/buckets/keys.rs` lists the tables of buckets. The cluster, Stores, tokens, volumes, S3
+//! keys and users are JSON, which can gain fields. The rest are a version byte, the positional
 //! encoding, and a CRC32 of all that. A row that uses a field added since 0.1.0 has its named
 //! encoding after the positional one, where that release does not look.
 
@@ -36,6 +39,8 @@ pub const TOKENS: u8 = b't';
 pub const VOLUMES: u8 = b'v';
 pub const OWNERS: u8 = b'o';
 pub const QUEUE: u8 = b'q';
+pub const ACCESS_KEYS: u8 = b'a';
+pub const USERS: u8 = b'm';
 
 pub fn cluster() -> Vec<u8> {
     vec![b'c']
@@ -69,6 +74,10 @@ pub fn next_id(volume: VolumeId) -> Vec<u8> {
 /// Takes text, since a listing's prefix need not be a key.
 pub fn row(key: &str) -> Vec<u8> {
     [b"k", &Namespace::default().0.to_be_bytes()[..], key.as_bytes()].concat()
+}
+
+pub fn by_name(table: u8, name: &str) -> Vec<u8> {
+    [&[table], name.as_bytes()].concat()
 }
 
 pub fn by_volume(table: u8, volume: VolumeId) -> Vec<u8> {

@@ -16,7 +16,8 @@ mod verification;
 use std::sync::Arc;
 
 use hayloft_common::protocol::auth::Gate;
-use hayloft_common::protocol::directory::{Directories, HEARTBEAT_INTERVAL};
+use hayloft_common::protocol::directories::Directories;
+use hayloft_common::protocol::directory::HEARTBEAT_INTERVAL;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::runtime::jobs::{Runner, Schedule};
 

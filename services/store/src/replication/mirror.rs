@@ -106,6 +106,27 @@ impl Mirror {
         manifest.into_iter().flat_map(|it| chunks(it.data)).collect()
     }
 
+    /// The source ends the chunks of manifests that were lost with a volume, and this may be their only copy.
+    pub async fn spare_chunks_of(&self, lost: &BTreeSet<VolumeId>) -> Result<(), Fault> {
+        let volumes: Vec<VolumeId> =
+            self.deletes.lock().keys().copied().filter(|_| !lost.is_empty()).collect();
+        for volume in volumes {
+            let chunks = self
+                .host
+                .volumes
+                .get(volume)?
+                .run(|it| Ok(it.volume.chunks(NeedleId(0), usize::MAX)))
+                .await?;
+            if let Some(deletes) = self.deletes.lock().get_mut(&volume) {
+                chunks
+                    .iter()
+                    .filter(|(_, parent)| lost.contains(&parent.volume))
+                    .for_each(|(id, _)| _ = deletes.remove(id));
+            }
+        }
+        Ok(())
+    }
+
     /// Fetches the chunks that were stored since the volume was pulled.
     pub async fn take_chunks(&self, route: &Route) -> Result<(), Fault> {
         let mut after = Some(NeedleId(0));

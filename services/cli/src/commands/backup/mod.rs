@@ -2,14 +2,16 @@
 //!
 //! The cluster moves on meanwhile, so the steps come in an order that leaves nothing dangling:
 //! 1. Each volume's needles and fates, as far as they differ. Deletes are only noted.
-//! 2. Each key, with its needle and its chunks if the first step came too early for those.
+//! 2. Each key and version, with its needle and its chunks if the first step came too early for those.
 //! 3. The chunks that are new since, for blobs with no key. Those that have ended are noted too.
 //! 4. The new catalog takes the old one's place, and only then are the deletes carried out, so a
 //!    backup that is broken off leaves all of the one before.
 //!
 //! A volume that cannot be read is passed over. What the backup has of it stays.
 
+mod buckets;
 mod keys;
+mod needles;
 mod source;
 
 use std::fs;
@@ -26,7 +28,8 @@ use hayloft_store::Mirror;
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
-use self::keys::KeyCopier;
+use self::buckets::BucketCopier;
+use self::needles::NeedleCopier;
 use self::source::Source;
 use super::cluster::Access;
 use super::offline::Offline;
@@ -107,6 +110,10 @@ impl Backup {
     fn adopt_catalog(&self) -> Result<()> {
         let (draft, place) = (self.folder.join(DRAFT_FOLDER), self.folder.join(Database::FOLDER));
         hayloft_common::runtime::disk::create_folder(&place)?;
+        ensure!(
+            !Redb::has_journal(&draft),
+            "the new catalog could not be written whole, so the one before stays"
+        );
         fs::rename(draft.join(Redb::FILE_NAME), place.join(Redb::FILE_NAME))?;
         fs::File::open(place)?.sync_all()?;
         Ok(fs::remove_dir_all(draft)?)
@@ -146,18 +153,29 @@ impl Backup {
             source.on(volume, async |route| mirror.pull(route, advance).await).await?;
         }
         let earlier = self.earlier_catalog(&offline, &source).await;
-        let mut keys = KeyCopier::new(&mirror, earlier.as_deref());
-        note.keys = keys.copy_all(&mut source, &catalog, &progress).await?;
+        let mut needles = NeedleCopier::new(&mirror, &progress);
+        note.keys = keys::copy(&mut source, &mut needles, earlier.as_deref(), &catalog).await?;
+        if let Some(api) = source.buckets() {
+            note.keys += BucketCopier {
+                api,
+                source: &mut source,
+                needles: &mut needles,
+                earlier: earlier.as_deref(),
+                catalog: &catalog,
+            }
+            .copy_all()
+            .await?;
+        }
         let volumes = source.volumes().await?;
         for &volume in &volumes {
             source.on(volume, async |route| mirror.take_chunks(route).await).await?;
         }
         for &volume in &volumes {
             source
-                .on(volume, async |route| mirror.note_ended(route, &keys.whole_blobs).await)
+                .on(volume, async |route| mirror.note_ended(route, &needles.whole_blobs).await)
                 .await?;
         }
-        let lacking_keys = keys.lacking;
+        let lacking_keys = needles.lacking;
         if let Some(earlier) = earlier {
             earlier.close().await;
         }
@@ -171,6 +189,7 @@ impl Backup {
         catalog.record_as_written_off(&absent).await?;
         catalog.close().await;
         self.adopt_catalog()?;
+        mirror.spare_chunks_of(&source.written_off()).await?;
         mirror.delete().await?;
 
         let damaged = verify(&mut source, &mirror, &progress).await?;

@@ -1,6 +1,6 @@
 //! The running cluster that a backup is taken from.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::protocol::auth::TokenRecord;
+use hayloft_common::protocol::buckets::{self, BucketsApi};
 use hayloft_common::protocol::directory::{self, DirectoryApi, MapRequest};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::replicas::Route;
@@ -20,6 +21,8 @@ const RETRY_DELAY: Duration = Duration::from_millis(250);
 
 pub struct Source {
     pub directory: Arc<dyn DirectoryApi>,
+    buckets: Arc<dyn BucketsApi>,
+    knows_buckets: bool,
     connector: Connector,
     routes: BTreeMap<VolumeId, Route>,
     pub tokens: Vec<TokenRecord>,
@@ -29,26 +32,53 @@ pub struct Source {
 
 impl Source {
     pub fn new(dialer: Dialer, url: String) -> Self {
+        let buckets = buckets::connect(&dialer, vec![url.clone()]);
         let (directory, (routes, tokens, unreadable)) =
             (directory::connect(&dialer, vec![url]), Default::default());
-        Self { directory, connector: Connector::new(dialer, None), routes, tokens, unreadable }
+        Self {
+            directory,
+            buckets,
+            knows_buckets: false,
+            connector: Connector::new(dialer, None),
+            routes,
+            tokens,
+            unreadable,
+        }
     }
 
     pub async fn refresh(&mut self) -> Result<ClusterId> {
         let update = self
             .directory
-            .map_update(MapRequest { cluster: None, map_version: Default::default() })
+            .map_update(MapRequest {
+                cluster: None,
+                map_version: Default::default(),
+                knows_buckets: true,
+            })
             .await?;
         ensure!(
             !update.is_stale,
             "the Directory's data is out of date or empty, so keys would be missing; see `hayloft status`"
         );
+        self.knows_buckets = update.knows_buckets;
         let roster = update.changes.roster.context("the Directory named no Store")?;
         let peers = self.connector.connect_all(&Default::default(), &roster.stores);
         let route = |(id, membership)| (id, Route::new(id, membership, peers.clone()));
         (self.routes, self.tokens) =
             (update.changes.volumes.into_iter().map(route).collect(), roster.tokens);
         Ok(update.cluster)
+    }
+
+    /// Missing for a Directory of release 0.1.0.
+    pub fn buckets(&self) -> Option<Arc<dyn BucketsApi>> {
+        self.knows_buckets.then(|| self.buckets.clone())
+    }
+
+    pub fn written_off(&self) -> BTreeSet<VolumeId> {
+        self.routes
+            .values()
+            .filter(|it| it.membership.is_written_off())
+            .map(|it| it.volume)
+            .collect()
     }
 
     pub async fn volumes(&mut self) -> Result<Vec<VolumeId>> {

@@ -39,7 +39,7 @@ pub struct Journal {
     pub position: Position,
 }
 
-fn paths(folder: &Path) -> [PathBuf; 2] {
+pub fn paths(folder: &Path) -> [PathBuf; 2] {
     ["metadata.journal-0", "metadata.journal-1"].map(|name| folder.join(name))
 }
 

@@ -60,6 +60,11 @@ async fn checkpoint_after_changes(tree: Weak<Tree>, changed: Arc<Notify>) {
 impl Redb {
     pub const FILE_NAME: &str = file::FILE_NAME;
 
+    /// After a close, whether some commits are still only in the journal.
+    pub fn has_journal(folder: &Path) -> bool {
+        journal::paths(folder).iter().any(|path| path.exists())
+    }
+
     pub async fn open(folder: &Path) -> Result<Self, EngineError> {
         let folder = folder.to_owned();
         let (tree, changed) =
@@ -103,10 +108,6 @@ impl Engine for Redb {
         let outcome = self.commits.submit(batch).await;
         self.changed.notify_one();
         outcome
-    }
-
-    fn has_lost_commits(&self) -> bool {
-        self.tree.has_lost_commits
     }
 
     async fn close(&self) {

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::tree::Tree;
 use crate::metadata::Batch;
+use crate::metadata::LOST_COMMITS;
 
 fn put(tree: &Tree, key: u8, value: &[u8]) {
     let mut batch = Batch::default();
@@ -69,7 +70,7 @@ fn reads_match_a_model_through_checkpoints_and_crashes() {
         let value =
             tree.recent(key).unwrap_or_else(|| tree.get_checkpointed(&[key]).unwrap().remove(0));
         assert_eq!(value.as_ref(), model.get(key));
-        assert!(!tree.has_lost_commits);
+        assert_eq!(tree.get_checkpointed(&[LOST_COMMITS]).unwrap(), [None]);
     }
 }
 
@@ -81,9 +82,9 @@ fn a_torn_last_record_is_dropped_and_damage_before_it_is_reported() {
     put(&tree, 2, b"the second");
     put(&tree, 3, b"the third");
     let (torn, _copy) = after_crash(folder.path(), flip(b"the third"));
-    assert_eq!((keys(&torn), torn.has_lost_commits), (vec![1, 2], false));
+    assert_eq!(keys(&torn), [1, 2]);
     let (damaged, _copy) = after_crash(folder.path(), flip(b"the second"));
-    assert_eq!((keys(&damaged), damaged.has_lost_commits), (vec![1], true));
+    assert_eq!(keys(&damaged), [1, LOST_COMMITS[0]]);
 }
 
 #[test]

@@ -19,7 +19,7 @@ use redb::ReadableTable;
 use super::file::{DatabaseFile, Table};
 use super::journal::{self, Changes, Journal, Position};
 use crate::metadata::groups::{resolve, watched_keys};
-use crate::metadata::{Batch, EngineError, Outcome, Pair};
+use crate::metadata::{Batch, EngineError, LOST_COMMITS, Outcome, Pair};
 
 /// Commits wait for a checkpoint once the journal has this much.
 const JOURNAL_BYTES_MAX: u64 = 16 * MIB;
@@ -42,7 +42,6 @@ pub struct Tree {
     /// Held through a commit, and empty once closed. Taken after `checkpointing`.
     journal: Mutex<Option<Journal>>,
     checkpointing: Mutex<()>,
-    pub has_lost_commits: bool,
 }
 
 fn journal_error(error: io::Error) -> EngineError {
@@ -64,19 +63,15 @@ impl Tree {
     pub fn open(folder: PathBuf) -> Result<Self, EngineError> {
         let file = DatabaseFile::open(folder.clone())?;
         let replayed = file.position()?.map(|position| journal::replay(&folder, position));
-        let replayed = replayed.transpose().map_err(journal_error)?.unwrap_or_default();
+        let mut replayed = replayed.transpose().map_err(journal_error)?.unwrap_or_default();
+        replayed
+            .changes
+            .extend(replayed.has_gap.then(|| (LOST_COMMITS.to_vec(), Some(Vec::new()))));
         let position = Position { salt: random_u64(), sequence: 0 };
         file.write(&replayed.changes, position)?;
         let journal = Mutex::new(Some(Journal::open(&folder, position).map_err(journal_error)?));
         let (recent, checkpointing) = Default::default();
-        Ok(Self {
-            folder,
-            file,
-            recent,
-            journal,
-            checkpointing,
-            has_lost_commits: replayed.has_gap,
-        })
+        Ok(Self { folder, file, recent, journal, checkpointing })
     }
 
     /// The key's value or none, if it has changed since the last checkpoint.

@@ -5,6 +5,9 @@ use http::HeaderMap;
 use http::header::CONTENT_DISPOSITION;
 use percent_encoding::{percent_decode, utf8_percent_encode};
 
+/// Far more than any name that is accepted. It bounds the time that parsing takes.
+const BYTES_MAX: usize = 8 << 10;
+
 #[derive(Debug, Default)]
 pub struct Disposition {
     pub is_attachment: bool,
@@ -19,7 +22,7 @@ impl Disposition {
     /// Lenient, since a file that is taken for a text field would be dropped.
     pub fn of(headers: &HeaderMap) -> Self {
         let value = headers.get(CONTENT_DISPOSITION).map_or(&[][..], |value| value.as_bytes());
-        let (kind, mut rest) = split_before(value, b";");
+        let (kind, mut rest) = split_before(&value[..value.len().min(BYTES_MAX)], b";");
         let (mut name, mut plain, mut extended) = (None, None, None);
         while let [_, parameter @ ..] = rest {
             let attribute;

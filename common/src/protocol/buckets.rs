@@ -1,0 +1,310 @@
+//! What the Directory does for the Caches' S3 face. These calls have only the named encoding.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::api::{ListedObject, ObjectName};
+use super::auth::Secret;
+use super::directory::BindRequest;
+use super::rpc::{Batchable, Batcher, service};
+use crate::model::fault::Fault;
+use crate::model::ids::{Address, BucketId, Sequence, random_u64};
+use crate::model::s3::{
+    Bucket, Frozen, Identity, ObjectInfo, ObjectKey, ObjectRow, PartRow, UploadRow, VersionId,
+};
+use crate::model::units::Timestamp;
+
+service! {
+    /// Every call but the first fails while the catalog cannot be trusted.
+    trait BucketsApi at "buckets/", called "Directory", batching Batcher<Lookup, Decision<Option<Listed>>> {
+        /// Fails while a Cache that does not know buckets is up. Says whether there has been a bucket.
+        fn check_release(()) -> bool, within 5;
+        fn access_key(String) -> Option<AccessKey>, within 3;
+        /// For a backup.
+        fn access_keys(()) -> Vec<AccessKey>, within 10;
+        fn has_user(String) -> bool, within 3;
+        fn bucket(BucketRef) -> Option<Bucket>, within 3;
+        /// In order of name.
+        fn buckets(()) -> Vec<Identity>, within 10;
+        /// Makes a bucket, or replaces the one of that revision. Queues the needle that it replaces.
+        fn save_bucket(SaveBucket) -> Decision<Bucket>, within 8 once;
+        /// Only if it is empty. Queues its needle.
+        fn delete_bucket(Fence) -> Decision<()>, within 10 once;
+        fn object(Lookup) -> Decision<Option<Listed>>, within 3 batched(objects);
+        fn objects(Vec<Lookup>) -> Vec<Option<Decision<Option<Listed>>>>, within 3;
+        /// Current versions that are not delete markers.
+        fn list_objects(PageRequest) -> Decision<Page<Listed>>, within 30;
+        fn list_versions(PageRequest) -> Decision<Page<Listed>>, within 30;
+        /// Returns the version that it has displaced and queued for deletion, which may be its own.
+        fn put_object(PutObject) -> Decision<Option<ObjectRow>>, within 8 once;
+        /// Returns the version that it has removed and queued for deletion.
+        fn remove_object(RemoveObject) -> Decision<Option<ObjectRow>>, within 8 once;
+        /// Changes the tags, the ACL or the lock of a version.
+        fn update_object(UpdateObject) -> Decision<()>, within 8 once;
+        fn create_upload((Fence, ObjectKey, UploadRow)) -> Decision<()>, within 8 once;
+        fn upload(UploadRef) -> Decision<UploadRow>, within 3;
+        /// Those that are not done.
+        fn list_uploads(PageRequest) -> Decision<Page<UploadRow>>, within 30;
+        /// Queues the chunks of a part that it replaces.
+        fn put_part((UploadRef, PartRow)) -> Decision<()>, within 8 once;
+        /// Up to that many parts after that number.
+        fn parts((UploadRef, u16, usize)) -> Decision<Vec<PartRow>>, within 30;
+        /// Ends the taking of parts, if those that it is to be made of are still these.
+        fn freeze_upload((UploadRef, Frozen, Vec<PartRow>)) -> Decision<()>, within 30 once;
+        /// Ends an upload to `photos` and binds its key. `put_object` does both for other buckets.
+        fn bind_upload((UploadRef, BindRequest)) -> Decision<()>, within 30 once;
+        fn abort_upload(UploadRef) -> Decision<()>, within 30 once;
+    }
+}
+
+/// After a refusal nothing has changed.
+pub type Decision<T> = Result<T, Refusal>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Refusal {
+    /// The bucket is gone, or its settings are not those that the caller acted on.
+    BucketChanged,
+    BucketExists,
+    BucketNotEmpty,
+    TooManyBuckets,
+    OverQuota,
+    /// The object, or the upload's parts, are not what the caller acted on.
+    Changed,
+    /// The needle is being deleted, so no key may name it.
+    Claimed,
+    /// A restore would displace another object.
+    KeyTaken,
+    Locked,
+    NoSuchUpload,
+}
+
+/// Why an operation ended early.
+#[derive(Debug)]
+pub enum Stop {
+    Refused(Refusal),
+    Failed(Fault),
+}
+
+pub type Decided<T> = Result<T, Stop>;
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Self::Failed(fault)
+    }
+}
+
+/// A bucket, as of the settings that the caller acted on.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Fence {
+    pub bucket: BucketId,
+    pub revision: Sequence,
+}
+
+impl From<&Bucket> for Fence {
+    fn from(bucket: &Bucket) -> Self {
+        Self { bucket: bucket.id(), revision: bucket.revision }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum BucketRef {
+    Name(String),
+    Id(BucketId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SaveBucket {
+    pub bucket: Bucket,
+    pub is_new: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccessKey {
+    pub id: String,
+    /// Signatures need it in the clear.
+    pub secret: String,
+    pub user: String,
+    /// The only bucket that it reaches, if any.
+    pub bucket: Option<String>,
+    pub is_read_only: bool,
+    /// A rebuild found it in a catalog that may have missed its revocation.
+    pub is_suspended: bool,
+    pub created: Timestamp,
+}
+
+fn check_text(what: &str, text: &str, least: usize, others: &str) -> Result<(), Fault> {
+    let is_sound = (least..=128).contains(&text.len())
+        && text.chars().all(|it| it.is_ascii_alphanumeric() || others.contains(it));
+    is_sound.then_some(()).ok_or_else(|| {
+        Fault::bad_request(format!("{what} is {least} to 128 letters, digits and {others}"))
+    })
+}
+
+impl AccessKey {
+    /// With no limits. A half that is not given is made at random.
+    pub fn new(user: String, id: Option<String>, secret: Option<String>) -> Result<Self, Fault> {
+        let id = id.unwrap_or_else(|| format!("HLAK{:016X}", random_u64()));
+        let secret = secret.unwrap_or_else(|| Secret::random().expose()[..40].to_owned());
+        check_text("a user's name", &user, 1, "_.@+-")?;
+        check_text("an access key", &id, 3, "_.@+-")?;
+        check_text("a secret key", &secret, 8, r##"!"#$%&'()*+,-./:;<=>?@[\]^_`{|}~"##)?;
+        Ok(Self {
+            id,
+            secret,
+            user,
+            bucket: None,
+            is_read_only: false,
+            is_suspended: false,
+            created: Timestamp::now(),
+        })
+    }
+}
+
+impl fmt::Debug for AccessKey {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "AccessKey({})", self.id)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lookup {
+    /// It is checked only if there is no such version, so that a hit costs one read.
+    pub fence: Fence,
+    pub key: ObjectKey,
+    /// Missing for the current version.
+    pub version: Option<VersionId>,
+}
+
+impl Batchable for Lookup {
+    fn is_batchable(&self) -> bool {
+        true
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub row: ObjectRow,
+    pub is_latest: bool,
+    /// How many noncurrent versions its key has.
+    pub noncurrent: u64,
+}
+
+impl Listed {
+    /// `None` for a delete marker.
+    pub fn describe(&self, bucket: &str, key: &ObjectKey) -> Option<ListedObject> {
+        let (row, version) = (&self.row, self.row.info.version_id().to_string());
+        let name = ObjectName { bucket: Some(bucket.into()), key: key.as_str().into(), version };
+        (!row.info.is_delete_marker).then(|| ListedObject {
+            name,
+            is_current: self.is_latest,
+            address: row.address.path(),
+            size: row.bytes,
+            created: row.created.to_string(),
+        })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PageRequest {
+    pub fence: Fence,
+    pub prefix: String,
+    /// Empty for none.
+    pub delimiter: String,
+    pub after: Option<Marker>,
+    pub limit: usize,
+}
+
+/// A place in a listing: after all of a key, or after one of its versions or uploads.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marker {
+    pub key: String,
+    pub version: Option<VersionId>,
+}
+
+impl fmt::Display for Marker {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "{}:{}",
+            self.version.map(|it| it.to_string()).unwrap_or_default(),
+            self.key
+        )
+    }
+}
+
+impl std::str::FromStr for Marker {
+    type Err = Fault;
+
+    fn from_str(text: &str) -> Result<Self, Fault> {
+        let (version, key) = text
+            .split_once(':')
+            .ok_or_else(|| Fault::bad_request("pass the `next` of the page before"))?;
+        Ok(Self {
+            key: key.into(),
+            version: (!version.is_empty()).then(|| version.parse()).transpose()?,
+        })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub entries: Vec<(ObjectKey, T)>,
+    pub prefixes: Vec<String>,
+    /// A page can be short, or empty, and still have one.
+    pub next: Option<Marker>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PutObject {
+    pub fence: Fence,
+    pub key: ObjectKey,
+    pub row: ObjectRow,
+    pub terms: Terms,
+    pub upload: Option<Sequence>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Terms {
+    /// It takes its place by its sequence, so it may be below a write that raced with it.
+    Unconditional,
+    /// The current version must be the one at that address, or there must be none.
+    IfCurrent(Option<Address>),
+    /// From the trash. It displaces nothing.
+    Restore,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RemoveObject {
+    pub fence: Fence,
+    pub key: ObjectKey,
+    pub version: VersionId,
+    /// What the version must still be.
+    pub expect: Option<ObjectRow>,
+    /// Whether it must be the only version of its key, or must be a noncurrent one.
+    pub must_be_alone: Option<bool>,
+    pub bypasses_governance: bool,
+    pub is_purge: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UpdateObject {
+    pub fence: Fence,
+    pub key: ObjectKey,
+    pub before: ObjectRow,
+    pub after: ObjectInfo,
+    pub bypasses_governance: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UploadRef {
+    pub fence: Fence,
+    pub key: ObjectKey,
+    pub id: Sequence,
+}

@@ -1,0 +1,17 @@
+//! The Directories of a cluster, which share one database.
+
+use std::sync::Arc;
+
+use super::buckets::BucketsApi;
+use super::directory::DirectoryApi;
+
+#[derive(Clone)]
+pub struct Directories {
+    /// Fails over from one to the next.
+    pub any: Arc<dyn DirectoryApi>,
+    /// Heartbeats go to each, so that each can take over at once.
+    pub each: Vec<Arc<dyn DirectoryApi>>,
+    /// Likewise, for the calls on buckets.
+    pub buckets: Arc<dyn BucketsApi>,
+    pub each_for_buckets: Vec<Arc<dyn BucketsApi>>,
+}

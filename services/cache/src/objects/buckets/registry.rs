@@ -1,0 +1,75 @@
+//! Making, changing and deleting buckets. What a rebuild must bring back is stored in a needle first.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{Address, Sequence};
+use hayloft_common::model::s3::{Bucket, Label};
+use hayloft_common::protocol::buckets::{BucketsApi, Decided, SaveBucket};
+use hayloft_common::protocol::directories::Directories;
+use hayloft_common::protocol::labels;
+
+use crate::objects::append::Appender;
+
+pub struct Registry {
+    pub(in crate::objects) directories: Directories,
+    pub(in crate::objects) appender: Arc<Appender>,
+}
+
+impl Registry {
+    pub fn catalog(&self) -> &dyn BucketsApi {
+        &*self.directories.buckets
+    }
+
+    /// Before the first bucket, every Directory must answer that it and its Caches know what one is.
+    pub async fn check_release(&self) -> Result<(), Fault> {
+        if self.catalog().check_release(()).await? {
+            return Ok(());
+        }
+        let answers =
+            join_all(self.directories.each_for_buckets.iter().map(|it| it.check_release(()))).await;
+        let explain = |fault| {
+            Fault::unavailable(format!(
+                "the first bucket needs every Directory and Cache to be up and upgraded: {fault}"
+            ))
+        };
+        answers.into_iter().try_for_each(|answer| answer.map(drop).map_err(explain))
+    }
+
+    /// `before` is missing for a new bucket.
+    pub async fn save(&self, before: Option<&Bucket>, mut bucket: Bucket) -> Decided<Bucket> {
+        if before.is_none_or(Bucket::is_photos) {
+            self.check_release().await?;
+        }
+        let is_new_identity = before.is_none_or(|before| before.identity != bucket.identity);
+        if is_new_identity {
+            bucket.identity.sequence = Sequence::after(Some(bucket.identity.sequence));
+            let upload = labels::empty_needle(&Label::Bucket(bucket.identity.clone()));
+            bucket.needle = Some(self.appender.store(upload, None).await?.0);
+        }
+        let needle = bucket.needle;
+        let saved =
+            self.catalog().save_bucket(SaveBucket { bucket, is_new: before.is_none() }).await?;
+        if is_new_identity {
+            // A needle that was refused must not outrank the true one in a rebuild.
+            let ended = self
+                .end(if saved.is_ok() { before.and_then(|it| it.needle) } else { needle })
+                .await;
+            if saved.is_err() {
+                ended?;
+            }
+        }
+        Ok(saved?)
+    }
+
+    pub async fn delete(&self, bucket: &Bucket) -> Decided<()> {
+        self.catalog().delete_bucket(bucket.into()).await??;
+        Ok(self.end(bucket.needle).await?)
+    }
+
+    async fn end(&self, needle: Option<Address>) -> Result<(), Fault> {
+        let Some(needle) = needle else { return Ok(()) };
+        self.appender.needles.purge(needle).await
+    }
+}

@@ -1,0 +1,172 @@
+//! CopyObject, and the source of a copied part. A copy reads bytes and stores them anew.
+
+use std::ops::Range;
+
+use axum::response::{IntoResponse, Response};
+use futures_util::StreamExt;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::ByteRange;
+use hayloft_common::model::s3::{ObjectRow, Versioning};
+use http::HeaderMap;
+
+use super::attributes::{self, precondition_failed};
+use super::reply::{self, quoted};
+use super::{read, write};
+use crate::objects::{Data, Request as Reading};
+use crate::s3::body::checksum::{algorithm_named, checksum_type};
+use crate::s3::body::{Body, Claims, CopySource};
+use crate::s3::call::Call;
+use crate::s3::error::{Code, Result};
+use crate::s3::request::{decode, object_key, version_id};
+use crate::s3::text::modified_date;
+use crate::s3::xml::Xml;
+
+const CONDITIONS: [&str; 4] = [
+    "x-amz-copy-source-if-match",
+    "x-amz-copy-source-if-unmodified-since",
+    "x-amz-copy-source-if-none-match",
+    "x-amz-copy-source-if-modified-since",
+];
+
+fn range_of(text: &str, row: &ObjectRow) -> Result<Range<u64>> {
+    let number = |text: &str| text.parse::<u64>().ok().filter(|_| !text.starts_with('+'));
+    let ends = text
+        .strip_prefix("bytes=")
+        .and_then(|it| it.split_once('-'))
+        .and_then(|(first, last)| number(first).zip(number(last)));
+    let (first, last) = ends.filter(|(first, last)| first <= last).ok_or_else(|| {
+        Code::InvalidArgument.because("x-amz-copy-source-range must be bytes=FIRST-LAST")
+    })?;
+    if last >= row.bytes {
+        return Code::InvalidRange.fail(format!("the source has only {} bytes", row.bytes));
+    }
+    Ok(first..last + 1)
+}
+
+/// Checks that the caller may read the source, and makes its bytes the request's body. Later tries
+/// keep what the first has found.
+pub async fn open_source(
+    call: Call<'_>,
+    body: &mut Body,
+    range: Option<&str>,
+) -> Result<CopySource> {
+    if let Some(source) = &body.copy_source {
+        return Ok((**source).clone());
+    }
+    let text = call.request.header("x-amz-copy-source").unwrap_or_default();
+    let (path, version) = match text.split_once("?versionId=") {
+        Some((path, version)) => (path, Some(version_id(version)?)),
+        None => (text, None),
+    };
+    let path = decode(path)?;
+    let (bucket, key) = path
+        .strip_prefix('/')
+        .unwrap_or(&path)
+        .split_once('/')
+        .ok_or_else(|| Code::InvalidArgument.because("x-amz-copy-source must be BUCKET/KEY"))?;
+    let (known, key) = (call.service.bucket(bucket).await?, object_key(key.into())?);
+    let is_as_expected = call
+        .request
+        .header("x-amz-source-expected-bucket-owner")
+        .is_none_or(|it| it == known.bucket.identity.owner);
+    Code::AccessDenied.unless(
+        is_as_expected,
+        "the source's owner is not the one in x-amz-source-expected-bucket-owner",
+    )?;
+    let from =
+        Call { known: &known, key: Some(&key), version, upload: None, proposed: None, ..call };
+    let row = from
+        .find(from.by_version(read::GET_OBJECT))
+        .await
+        .map_err(|error| {
+            if error.code == Code::MethodNotAllowed {
+                Code::InvalidRequest.because(error.message)
+            } else {
+                error
+            }
+        })?
+        .row;
+    if !read::is_wanted(call.request, CONDITIONS, &row.info.digests.etag, row.created)? {
+        return precondition_failed("x-amz-copy-source-if-*");
+    }
+    let bytes = range.map_or(Ok(0..row.bytes), |text| range_of(text, &row))?;
+    let found = read::open(
+        from,
+        &row,
+        Reading { range: Some(ByteRange::Between(bytes.start, bytes.end)), ..Reading::default() },
+    )
+    .await?;
+    let Metadata { content_type, headers, .. } = Metadata::decode(&found.needle.head.metadata);
+    let source = CopySource {
+        metadata: Metadata { content_type, headers, ..Metadata::default() },
+        tags: from
+            .may(from.by_version(["GetObjectTagging", "GetObjectVersionTagging"]), Some(&row.info))
+            .then(|| row.info.tags.clone())
+            .or(row.info.tags.is_empty().then(Vec::new)),
+        algorithm: row.info.digests.checksum.as_ref().map(|it| it.algorithm),
+        version: (known.bucket.identity.versioning != Versioning::Off)
+            .then(|| row.info.version_id()),
+        is_the_target: known.bucket.id() == call.bucket().id()
+            && Some(&key) == call.key
+            && version.is_none(),
+    };
+    let stream = match call.objects().reader.data(found, bytes.clone()).await? {
+        Data::Whole(data) => futures_util::stream::iter([Ok(data)]).boxed(),
+        Data::Stream(stream) => stream,
+    };
+    *body = Body::plain(stream, bytes.end - bytes.start);
+    body.copy_source = Some(source.clone().into());
+    Ok(source)
+}
+
+pub fn add_source_version(headers: &mut HeaderMap, source: &CopySource) {
+    source.version.inspect(|version| reply::set(headers, "x-amz-copy-source-version-id", version));
+}
+
+pub async fn object(call: Call<'_>, body: &mut Body) -> Result<Response> {
+    let request = call.request;
+    let replaces = |header| match request.header(header) {
+        None | Some("COPY") => Ok(false),
+        Some("REPLACE") => Ok(true),
+        Some(_) => Code::InvalidArgument.fail(format!("{header} is COPY or REPLACE")),
+    };
+    let (replaces_metadata, replaces_tags) =
+        (replaces("x-amz-metadata-directive")?, replaces("x-amz-tagging-directive")?);
+    Code::InvalidArgument.unless(
+        request.header("x-amz-copy-source-range").is_none() && call.version.is_none(),
+        "a copy is of a whole object, to a new version",
+    )?;
+    let source = open_source(call, body, None).await?;
+    Code::AccessDenied.unless(
+        replaces_tags || source.tags.is_some(),
+        "copying the source's tags needs s3:GetObjectTagging",
+    )?;
+    let info = attributes::propose(call, source.tags.clone().filter(|_| !replaces_tags)).await?;
+    let changes =
+        ["x-amz-storage-class", "x-amz-website-redirect-location", "x-amz-checksum-algorithm"]
+            .iter()
+            .any(|it| request.header(it).is_some());
+    Code::InvalidRequest.unless(
+        !source.is_the_target || replaces_metadata || changes,
+        "a copy of an object onto itself must change it; send x-amz-metadata-directive: REPLACE",
+    )?;
+    let metadata =
+        if replaces_metadata { attributes::metadata(request)? } else { source.metadata.clone() };
+    let algorithm = request
+        .header("x-amz-checksum-algorithm")
+        .map(algorithm_named)
+        .transpose()?
+        .or(source.algorithm);
+    let row = write::store(call, body, Claims::computing(algorithm), metadata, info).await?;
+
+    let (mut xml, mut headers, checksum) = (
+        Xml::new("CopyObjectResult"),
+        reply::written(call, &row),
+        row.info.digests.checksum.as_ref(),
+    );
+    xml.text("ETag", quoted(&row.info.digests.etag))
+        .text("LastModified", modified_date(row.created));
+    reply::write_checksum(&mut xml, checksum).maybe("ChecksumType", checksum.map(checksum_type));
+    add_source_version(&mut headers, &source);
+    Ok((headers, xml.into_response()).into_response())
+}

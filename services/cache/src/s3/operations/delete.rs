@@ -1,0 +1,132 @@
+//! DeleteObject and DeleteObjects.
+
+use axum::response::Response;
+use futures_util::StreamExt;
+use hayloft_common::model::s3::{ObjectInfo, ObjectRow, VersionId, Versioning};
+use hayloft_common::model::units::MIB;
+use hayloft_common::protocol::buckets::Terms;
+
+use super::attributes::{names_etag, precondition_failed};
+use super::reply::{no_content, set};
+use crate::objects::RACES_MAX;
+use crate::s3::body::Body;
+use crate::s3::call::Call;
+use crate::s3::error::{Code, Error, Result};
+use crate::s3::request::{object_key, version_id};
+use crate::s3::text::{parse_http_date, parse_iso_date};
+use crate::s3::xml::{Element, Xml};
+
+const KEYS_MAX: usize = 1000;
+const AT_ONCE: usize = 64;
+
+/// The ETag, the time of writing and the size that the object must have.
+type Conditions<'a> = [Option<&'a str>; 3];
+
+fn check([etag, modified, size]: Conditions<'_>, row: &ObjectRow) -> Result<()> {
+    let seconds =
+        |text| parse_http_date(text).or_else(|| parse_iso_date(text)).map(|it| it.0 / 1000);
+    let holds = etag.is_none_or(|list| names_etag(list, &row.info.digests.etag))
+        && modified.is_none_or(|text| seconds(text) == Some(row.created.0 / 1000))
+        && size.is_none_or(|text| text.parse() == Ok(row.bytes));
+    if holds { Ok(()) } else { precondition_failed("the delete") }
+}
+
+/// Returns the delete marker that it has made or removed, if any.
+async fn delete(call: Call<'_>, conditions: Conditions<'_>) -> Result<Option<VersionId>> {
+    let (versions, target) = (&call.objects().versions, call.target()?);
+    call.authorize(call.by_version(["DeleteObject", "DeleteObjectVersion"]), None)?;
+    let found = versions.find(target, call.version).await?.map(|it| it.row);
+    found.as_ref().map(|row| check(conditions, row)).transpose()?;
+    if call.version.is_none() && target.bucket.identity.versioning != Versioning::Off {
+        let terms = if conditions == [None; 3] {
+            Terms::Unconditional
+        } else {
+            Terms::IfCurrent(found.as_ref().map(|row| row.address))
+        };
+        let marker = ObjectInfo {
+            is_delete_marker: true,
+            owner: call.caller.user().map(Into::into),
+            ..ObjectInfo::default()
+        };
+        return Ok(Some(
+            versions
+                .put_delete_marker(target, target.next_version(found.as_ref(), marker), terms)
+                .await?
+                .info
+                .version_id(),
+        ));
+    }
+    let Some(row) = found else { return Ok(None) };
+    versions.remove(target, &row, call.bypasses_governance(), false).await?;
+    Ok(row.info.is_delete_marker.then(|| row.info.version_id()))
+}
+
+pub async fn one(call: Call<'_>) -> Result<Response> {
+    let conditions = ["if-match", "x-amz-if-match-last-modified-time", "x-amz-if-match-size"]
+        .map(|name| call.request.header(name));
+    let (marker, mut response) = (delete(call, conditions).await?, no_content());
+    marker.inspect(|_| set(response.headers_mut(), "x-amz-delete-marker", true));
+    marker
+        .or(call.version)
+        .inspect(|version| set(response.headers_mut(), "x-amz-version-id", version));
+    Ok(response)
+}
+
+/// Each key starts again by itself, since the others may be done.
+async fn one_of_many(call: Call<'_>, object: &Element) -> Result<Option<VersionId>> {
+    let (key, version) = (
+        object_key(object.required("Key")?.text.clone())?,
+        object.text("VersionId").filter(|it| !it.is_empty()).map(version_id).transpose()?,
+    );
+    let mut fresh = None;
+    for _ in 0..RACES_MAX {
+        let call = Call {
+            key: Some(&key),
+            version,
+            known: fresh.as_deref().unwrap_or(call.known),
+            ..call
+        };
+        match delete(call, ["ETag", "LastModifiedTime", "Size"].map(|name| object.text(name))).await
+        {
+            Err(error) if error.is_race() => {
+                fresh = Some(call.service.bucket(&call.bucket().identity.name).await?)
+            }
+            outcome => return outcome,
+        }
+    }
+    Err(Error::race())
+}
+
+pub async fn many(call: Call<'_>, body: &mut Body) -> Result<Response> {
+    call.authorize_reading_body(&["DeleteObject", "DeleteObjectVersion"])?;
+    let root = Element::parse(&call.document(body, 4 * MIB).await?, &["Delete"])?;
+    let (objects, is_quiet): (Vec<&Element>, _) =
+        (root.all("Object").collect(), root.value("Quiet")? == Some(true));
+    Code::MalformedXML.unless(
+        (1..=KEYS_MAX).contains(&objects.len()),
+        "a delete names from 1 to 1,000 objects",
+    )?;
+    objects.iter().try_for_each(|it| {
+        it.allow_once(&["Key", "VersionId", "ETag", "LastModifiedTime", "Size"])
+            .and(it.required("Key").map(drop))
+    })?;
+    let deletes: Vec<_> = objects.iter().map(|object| one_of_many(call, object)).collect();
+    let outcomes: Vec<_> = futures_util::stream::iter(deletes).buffered(AT_ONCE).collect().await;
+    let mut xml = Xml::new("DeleteResult");
+    for (object, outcome) in
+        objects.into_iter().zip(outcomes).filter(|(_, outcome)| !is_quiet || outcome.is_err())
+    {
+        xml.nest(if outcome.is_ok() { "Deleted" } else { "Error" }, |xml| {
+            xml.maybe("Key", object.text("Key")).maybe("VersionId", object.text("VersionId"));
+            match outcome {
+                Ok(marker) => xml
+                    .maybe("DeleteMarker", marker.map(|_| true))
+                    .maybe("DeleteMarkerVersionId", marker),
+                Err(error) => xml
+                    .text("Code", format_args!("{:?}", error.code))
+                    .text("Message", error.message),
+            }
+        });
+    }
+    Ok(xml.into_response())
+}

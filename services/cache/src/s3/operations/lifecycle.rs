@@ -1,0 +1,149 @@
+//! Reading a lifecycle configuration. A rule deletes data, so nothing in one is ever passed over.
+
+use std::collections::BTreeSet;
+
+use hayloft_common::model::ids::random_u64;
+use hayloft_common::model::s3::Configured;
+use hayloft_common::model::s3::lifecycle::{DAY_MILLISECONDS, Rule};
+
+use super::attributes::{OBJECT_TAGS_MAX, tags_in};
+use crate::s3::error::{Code, Result};
+use crate::s3::text::parse_iso_date;
+use crate::s3::xml::{Element, Xml};
+
+const RULES_MAX: usize = 1000;
+const FILTERS: [&str; 4] = ["Prefix", "Tag", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
+const ACTIONS: [&str; 3] =
+    ["Expiration", "NoncurrentVersionExpiration", "AbortIncompleteMultipartUpload"];
+
+fn count(parent: Option<&Element>, name: &str) -> Result<Option<u32>> {
+    let given = parent.map(|it| it.value::<i32>(name)).transpose()?.flatten();
+    given
+        .map(|count| {
+            u32::try_from(count)
+                .ok()
+                .filter(|it| *it > 0)
+                .ok_or_else(|| Code::InvalidArgument.because(format!("{name} must be 1 or more")))
+        })
+        .transpose()
+}
+
+/// A rule with only its filter filled in.
+fn filter(rule: &Element) -> Result<Rule> {
+    let filter = match (rule.child("Filter"), rule.text("Prefix")) {
+        (Some(filter), None) => filter,
+        (None, prefix) => {
+            return Ok(Rule { prefix: prefix.unwrap_or_default().into(), ..Rule::default() });
+        }
+        _ => return Code::MalformedXML.fail("a rule has a Filter or a Prefix, and not both"),
+    };
+    Code::MalformedXML.unless(
+        filter.children.len() <= 1,
+        "a Filter holds one condition; put several in an And",
+    )?;
+    let all = filter.child("And").unwrap_or(filter);
+    all.allow_only(&FILTERS)?;
+    Code::MalformedXML.unless(
+        FILTERS.iter().all(|&name| name == "Tag" || all.all(name).count() <= 1),
+        "only Tag may be repeated in a filter",
+    )?;
+    let (prefix, tags) =
+        (all.text("Prefix").unwrap_or_default().into(), tags_in(all, OBJECT_TAGS_MAX)?);
+    Ok(Rule {
+        prefix,
+        tags,
+        larger_than: all.value(FILTERS[2])?,
+        smaller_than: all.value(FILTERS[3])?,
+        ..Rule::default()
+    })
+}
+
+/// `None` if it is sound and disabled.
+fn rule(element: &Element) -> Result<Option<Rule>> {
+    Code::NotImplemented.unless(
+        !element.children.iter().any(|it| it.name.ends_with("Transition")),
+        "transitions between storage classes are not supported",
+    )?;
+    element
+        .allow_once(&["ID", "Status", "Prefix", "Filter", ACTIONS[0], ACTIONS[1], ACTIONS[2]])?;
+    let (status, [expiration, noncurrent, uploads]) =
+        (&*element.required("Status")?.text, ACTIONS.map(|name| element.child(name)));
+    Code::MalformedXML.unless(
+        ["Enabled", "Disabled"].contains(&status),
+        "a rule's Status is Enabled or Disabled",
+    )?;
+    Code::InvalidRequest
+        .unless(expiration.or(noncurrent).or(uploads).is_some(), "a rule needs something to do")?;
+    if let Some(it) = expiration {
+        it.allow_once(&["Days", "Date", "ExpiredObjectDeleteMarker"])?;
+        let stated = it.children.iter().filter(|it| it.text != "false").count();
+        Code::MalformedXML.unless(
+            stated <= 1 && !it.children.is_empty(),
+            "an Expiration has one of Days, Date and ExpiredObjectDeleteMarker",
+        )?;
+    }
+    noncurrent
+        .map(|it| {
+            it.allow_once(&["NoncurrentDays", "NewerNoncurrentVersions"])
+                .and(it.required("NoncurrentDays"))
+        })
+        .transpose()?;
+    uploads
+        .map(|it| it.allow_once(&["DaysAfterInitiation"]).and(it.required("DaysAfterInitiation")))
+        .transpose()?;
+    let midnight = |text| {
+        parse_iso_date(text).filter(|it| it.0 % DAY_MILLISECONDS == 0).ok_or_else(|| {
+            Code::InvalidArgument
+                .because("a Date is a midnight in UTC, such as 2030-01-01T00:00:00Z")
+        })
+    };
+    let rule = Rule {
+        id: element.text("ID").unwrap_or_default().into(),
+        days: count(expiration, "Days")?,
+        date: expiration.and_then(|it| it.text("Date")).map(midnight).transpose()?,
+        removes_lone_markers: expiration
+            .map(|it| it.value("ExpiredObjectDeleteMarker"))
+            .transpose()?
+            == Some(Some(true)),
+        noncurrent_days: count(noncurrent, "NoncurrentDays")?,
+        noncurrent_kept: count(noncurrent, "NewerNoncurrentVersions")?.unwrap_or(0),
+        upload_days: count(uploads, "DaysAfterInitiation")?,
+        ..filter(element)?
+    };
+    let has_only_prefix = rule.tags.is_empty() && rule.larger_than.or(rule.smaller_than).is_none();
+    Code::InvalidRequest.unless(
+        has_only_prefix || uploads.is_none() && !rule.removes_lone_markers,
+        "uploads and delete markers have no tags or sizes to filter by",
+    )?;
+    Ok((status == "Enabled").then_some(rule))
+}
+
+pub fn parse(mut root: Element) -> Result<Configured<Rule>> {
+    root.allow_only(&["Rule"])?;
+    Code::MalformedXML.unless(
+        (1..=RULES_MAX).contains(&root.children.len()),
+        "there are from 1 to 1,000 rules",
+    )?;
+    let (mut ids, mut rules) = (BTreeSet::new(), Vec::new());
+    for element in &mut root.children {
+        if element.child("ID").is_none() {
+            element.children.insert(
+                0,
+                Element {
+                    name: "ID".into(),
+                    text: format!("{:016x}", random_u64()),
+                    children: Vec::new(),
+                },
+            );
+        }
+        let id = element.text("ID").unwrap_or_default();
+        Code::InvalidArgument.unless(
+            id.len() <= 255 && ids.insert(id.to_owned()),
+            "each rule has an ID of its own, of up to 255 characters",
+        )?;
+        rules.extend(rule(element)?);
+    }
+    let mut xml = Xml::new("LifecycleConfiguration");
+    xml.copy(&root);
+    Ok(Configured { rules, xml: xml.finish() })
+}

@@ -1,0 +1,192 @@
+//! What a request names: its bucket, key and parameters, and where it comes from.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use hayloft_common::model::s3::{ObjectKey, VersionId};
+use http::header::HOST;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use percent_encoding::percent_decode_str;
+
+use super::error::{Code, Result};
+use crate::config::S3Config;
+
+pub struct Request {
+    pub method: Method,
+    pub uri: Uri,
+    pub headers: HeaderMap,
+    pub query: Vec<(String, String)>,
+    pub bucket: Option<String>,
+    pub is_bucket_in_host: bool,
+    pub key: Option<ObjectKey>,
+    pub source: Source,
+}
+
+/// The client, as far as a trusted proxy or the connection itself shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Source {
+    pub ip: Option<IpAddr>,
+    pub is_secure: bool,
+}
+
+impl Source {
+    fn of(config: &S3Config, peer: Option<IpAddr>, headers: &HeaderMap) -> Self {
+        let is_trusted = |ip: Option<IpAddr>| {
+            ip.is_some_and(|ip| config.trusted_proxies.iter().any(|it| it.contains(&ip)))
+        };
+        if !is_trusted(peer) {
+            return Self { ip: peer, is_secure: config.has_tls };
+        }
+        // Each proxy appends, so only the end of the list is not the client's own word.
+        let hops = |name| {
+            headers
+                .get_all(name)
+                .iter()
+                .rev()
+                .flat_map(|it| it.to_str().unwrap_or_default().rsplit(','))
+                .map(str::trim)
+        };
+        let mut ip = peer;
+        for hop in hops("x-forwarded-for") {
+            if !is_trusted(ip) {
+                break;
+            }
+            ip = hop.parse().ok().map(|it: IpAddr| it.to_canonical());
+        }
+        Self {
+            ip,
+            is_secure: hops("x-forwarded-proto")
+                .next()
+                .map_or(config.has_tls, |it| it.eq_ignore_ascii_case("https")),
+        }
+    }
+}
+
+pub fn decode(text: &str) -> Result<String> {
+    if !text.contains('%') {
+        return Ok(text.to_owned());
+    }
+    Ok(percent_decode_str(text)
+        .decode_utf8()
+        .map_err(|_| Code::InvalidURI.because("a name or a parameter is not UTF-8"))?
+        .into_owned())
+}
+
+/// As a form encodes them, where `+` is a space.
+pub fn decode_pairs(text: &str) -> Result<Vec<(String, String)>> {
+    let part = |text: &str| {
+        if text.contains('+') { decode(&text.replace('+', " ")) } else { decode(text) }
+    };
+    let pairs = text
+        .split('&')
+        .filter(|pair| !pair.is_empty())
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+    pairs.map(|(name, value)| Ok((part(name)?, part(value)?))).collect()
+}
+
+pub fn object_key(text: String) -> Result<ObjectKey> {
+    let code = if text.is_empty() { Code::InvalidArgument } else { Code::KeyTooLongError };
+    ObjectKey::new(text).map_err(|fault| code.because(fault.detail))
+}
+
+pub fn version_id(text: &str) -> Result<VersionId> {
+    text.parse()
+        .map_err(|_| Code::InvalidArgument.because("that is no version id of this server's"))
+}
+
+fn bucket_in_host(host: &str, domain: &str) -> Option<String> {
+    let host = host.split(':').next()?.to_ascii_lowercase();
+    Some(host.strip_suffix(domain)?.strip_suffix('.')?.to_owned())
+}
+
+impl Request {
+    pub fn parse(
+        config: &S3Config,
+        peer: Option<IpAddr>,
+        Parts { method, uri, mut headers, .. }: Parts,
+    ) -> Result<Self> {
+        // HTTP/2 has the host only there, and it is signed as a header all the same.
+        if let Some(host) = uri.authority().and_then(|it| HeaderValue::from_str(it.as_str()).ok()) {
+            headers.insert(HOST, host);
+        }
+        let hosted = config
+            .domain
+            .as_ref()
+            .and_then(|domain| bucket_in_host(headers.get(HOST)?.to_str().ok()?, domain));
+        let path = uri.path().strip_prefix('/').unwrap_or_default();
+        let (is_bucket_in_host, (first, rest)) =
+            (hosted.is_some(), path.split_once('/').unwrap_or((path, "")));
+        let (bucket, key) = match hosted {
+            Some(bucket) => (Some(bucket), path),
+            None if path.is_empty() => (None, ""),
+            None => (Some(decode(first)?), rest),
+        };
+        let key = (!key.is_empty()).then(|| object_key(decode(key)?)).transpose()?;
+        let (query, source) =
+            (decode_pairs(uri.query().unwrap_or_default())?, Source::of(config, peer, &headers));
+        Ok(Self { method, uri, headers, query, bucket, is_bucket_in_host, key, source })
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        self.query.iter().find(|it| it.0 == name).map(|it| &*it.1)
+    }
+
+    pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
+        let malformed = |_| {
+            Code::InvalidArgument.because(format!("{name} must be a whole number, and in range"))
+        };
+        self.parameter(name).map(|text| text.parse().map_err(malformed)).transpose()
+    }
+
+    pub fn version(&self) -> Result<Option<VersionId>> {
+        self.parameter("versionId").map(version_id).transpose()
+    }
+
+    /// A value that is not UTF-8 reads as a replacement character, so it is never taken for missing.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or("\u{fffd}"))
+    }
+
+    pub fn is_true(&self, header: &str) -> bool {
+        self.header(header).is_some_and(|it| it.eq_ignore_ascii_case("true"))
+    }
+
+    /// A presigned URL carries in its query what would otherwise be headers.
+    pub fn take_headers_from_query(&mut self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+        for (name, value) in self.query.iter().filter(|(name, _)| is_wanted(name)) {
+            let header =
+                HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+            let (name, value) = header.ok_or_else(|| {
+                Code::InvalidArgument.because(format!("the parameter {name} cannot be a header"))
+            })?;
+            let too_many = |_| Code::InvalidArgument.because("there are too many parameters");
+            self.headers.try_entry(name).map_err(too_many)?.or_insert(value);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_named_proxy_is_believed_and_only_for_its_own_hop() {
+        let trusted_proxies = vec!["10.0.0.0/8".parse().unwrap()];
+        let config = S3Config {
+            domain: None,
+            region: String::new(),
+            root_key: None,
+            trusted_proxies,
+            has_tls: false,
+            is_directory_local: true,
+        };
+        let mut headers = HeaderMap::new();
+        headers.insert("x-forwarded-for", "192.0.2.1, 192.0.2.2, 10.0.0.2".parse().unwrap());
+        headers.insert("x-forwarded-proto", "https".parse().unwrap());
+        let source = |peer: &str| Source::of(&config, peer.parse().ok(), &headers);
+        assert_eq!(source("10.0.0.1"), Source { ip: "192.0.2.2".parse().ok(), is_secure: true });
+        assert_eq!(source("192.0.2.9"), Source { ip: "192.0.2.9".parse().ok(), is_secure: false });
+    }
+}

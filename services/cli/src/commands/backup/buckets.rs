@@ -1,0 +1,145 @@
+//! Copying the S3 keys, and each bucket with its settings and versions. Unfinished uploads are left out.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use futures_util::{StreamExt, TryStreamExt};
+use hayloft_common::model::ids::BucketId;
+use hayloft_common::model::needle::Version;
+use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow};
+use hayloft_common::protocol::buckets::{BucketRef, BucketsApi, Lookup, PageRequest};
+use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
+use hayloft_directory::Directory;
+
+use super::needles::{Copy, NeedleCopier, REPLACEMENTS_MAX};
+use super::source::Source;
+
+const KEYS_AT_ONCE: usize = 256;
+
+pub struct BucketCopier<'a, 'b> {
+    pub api: Arc<dyn BucketsApi>,
+    pub source: &'a mut Source,
+    pub needles: &'a mut NeedleCopier<'b>,
+    /// The catalog of the backup before.
+    pub earlier: Option<&'a Directory>,
+    pub catalog: &'a Directory,
+}
+
+impl BucketCopier<'_, '_> {
+    /// Returns how many versions there are.
+    pub async fn copy_all(mut self) -> Result<usize> {
+        self.catalog.import_access_keys(self.api.access_keys(()).await?).await?;
+        if let Some(photos) = self
+            .api
+            .bucket(BucketRef::Id(BucketId::PHOTOS))
+            .await?
+            .filter(|it| *it != Bucket::photos())
+        {
+            self.catalog.import_bucket(photos).await?;
+        }
+        let mut versions = 0;
+        for identity in self.api.buckets(()).await? {
+            let Some(bucket) = self.secure_bucket(identity.id).await? else { continue };
+            self.catalog.import_bucket(bucket.clone()).await?;
+            versions += self.copy_versions(bucket).await?;
+        }
+        Ok(versions)
+    }
+
+    /// `None` if it has been deleted.
+    async fn secure_bucket(&mut self, id: BucketId) -> Result<Option<Bucket>> {
+        for _ in 0..REPLACEMENTS_MAX {
+            let Some(bucket) = self.api.bucket(BucketRef::Id(id)).await? else { return Ok(None) };
+            let Some(needle) = bucket.needle else { return Ok(Some(bucket)) };
+            if self.needles.take(self.source, needle, Version::default()).await? != Copy::Ended {
+                return Ok(Some(bucket));
+            }
+        }
+        bail!("a bucket is changed faster than it can be copied")
+    }
+
+    async fn copy_versions(&mut self, mut bucket: Bucket) -> Result<usize> {
+        let (mut after, mut versions, mut changes) = (None, 0, 0);
+        while changes < REPLACEMENTS_MAX {
+            let request = PageRequest {
+                fence: (&bucket).into(),
+                prefix: String::new(),
+                delimiter: String::new(),
+                after: after.clone(),
+                limit: PAGE_ROWS_MAX,
+            };
+            let Ok(page) = self.api.list_versions(request).await? else {
+                let Some(changed) = self.api.bucket(BucketRef::Id(bucket.id())).await? else {
+                    return Ok(versions);
+                };
+                (bucket, changes) = (changed, changes + 1);
+                continue;
+            };
+            let mut rows = Vec::new();
+            for (key, listed) in page.entries {
+                rows.extend(self.secure(&bucket, &key, listed.row).await?.map(|row| (key, row)));
+            }
+            // The versions of one key would contend with each other.
+            let (catalog, id) = (self.catalog, bucket.id());
+            let import = async |of_key: &[(ObjectKey, ObjectRow)]| {
+                for (key, row) in of_key {
+                    catalog.import_object(id, key, row.clone()).await?;
+                }
+                anyhow::Ok(())
+            };
+            futures_util::stream::iter(rows.chunk_by(|a, b| a.0 == b.0))
+                .map(import)
+                .buffer_unordered(KEYS_AT_ONCE)
+                .try_collect::<()>()
+                .await?;
+            (after, versions, changes) = (page.next, versions + rows.len(), 0);
+            self.needles
+                .progress
+                .set_message(format!("{versions} versions in {}", bucket.identity.name));
+            if after.is_none() {
+                return Ok(versions);
+            }
+        }
+        bail!("the bucket {} is changed faster than it can be copied", bucket.identity.name)
+    }
+
+    /// The version's row as of some moment at which its bytes could be had.
+    async fn secure(
+        &mut self,
+        bucket: &Bucket,
+        key: &ObjectKey,
+        mut row: ObjectRow,
+    ) -> Result<Option<ObjectRow>> {
+        let (name, version) =
+            (|| format!("s3://{}/{}", bucket.identity.name, key.as_str()), row.info.version_id());
+        for _ in 0..REPLACEMENTS_MAX {
+            match self.needles.take_photo(self.source, &row).await? {
+                Copy::Whole | Copy::Lost => return Ok(Some(row)),
+                Copy::OutOfReach(volume) => {
+                    self.needles.report_lacking(&name(), volume);
+                    if let Some(earlier) = self.earlier
+                        && let Ok(Some(kept)) =
+                            earlier.imported_object(bucket.id(), key, version).await
+                        && self.needles.keep_earlier(kept.address, kept.bound_at).await
+                    {
+                        row = kept;
+                    }
+                    return Ok(Some(row));
+                }
+                Copy::Ended => match self
+                    .api
+                    .object(Lookup {
+                        fence: bucket.into(),
+                        key: key.clone(),
+                        version: Some(version),
+                    })
+                    .await?
+                {
+                    Ok(Some(newer)) if newer.row != row => row = newer.row,
+                    _ => return Ok(None),
+                },
+            }
+        }
+        bail!("{:?} is replaced faster than it can be copied", name())
+    }
+}

@@ -1,0 +1,199 @@
+//! `hayloft export`: photos as ordinary files, from a running Hayloft or from its volumes.
+
+mod remote;
+mod sink;
+mod volumes;
+
+use self::sink::Sink;
+use self::volumes::{Buckets, Volumes};
+use hayloft_common::protocol::labels;
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use hayloft_client::{Client, Error, Key};
+use hayloft_common::model::needle::Version;
+use hayloft_common::protocol::directory::Row;
+use hayloft_common::runtime::disk::{Descriptors, Disk};
+use hayloft_store::{Folder, OpenError};
+use hayloft_volumes::{list_volumes, volume_file};
+
+use super::photos::Front;
+use super::read_only;
+use crate::output::Format;
+
+const OPEN_FILES_MAX: usize = 128;
+
+#[derive(clap::Args)]
+pub struct Export {
+    /// A new or empty folder, or a new file that ends in .tar
+    target: PathBuf,
+    /// Only keys that start with this, and no S3 buckets
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    prefix: String,
+    /// Read the volumes of a stopped Store, or of a backup. This alone finds blobs that have no key
+    #[arg(long, value_name = "DIR")]
+    data: Vec<PathBuf>,
+    /// Read a volume file that a Store has set aside, such as volumes/7.written-off. It may be running
+    #[arg(long, value_name = "FILE")]
+    set_aside: Vec<PathBuf>,
+    #[command(flatten)]
+    front: Front,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Export {
+    pub async fn run(self) -> Result<()> {
+        let create = || {
+            Sink::create(&self.target)
+                .with_context(|| format!("cannot export to {}", self.target.display()))
+        };
+        let sink = if self.data.is_empty() && self.set_aside.is_empty() {
+            let client = self.front.client()?;
+            client.list(&self.prefix, None).await?;
+            self.through_api(&client, create()?).await?
+        } else {
+            self.out_of_volumes(&self.open_volumes()?, create()?).await?
+        };
+        let (exported, failed) = sink.finish()?;
+        self.format.show(&serde_json::json!({"exported": exported, "failed": failed}), |_| {
+            format!("Exported {exported} photo(s)")
+        })?;
+        ensure!(failed == 0, "{failed} could not be read");
+        Ok(())
+    }
+
+    async fn through_api(&self, client: &Client, mut sink: Sink) -> Result<Sink> {
+        let mut after = None;
+        loop {
+            let page = client.list(&self.prefix, after.as_deref()).await?;
+            for photo in page.photos {
+                let name = photo.key.as_ref().map_or("", Key::as_str).to_owned();
+                sink.add(&name, client, photo).await?;
+            }
+            after = page.next;
+            if after.is_none() {
+                break;
+            }
+        }
+        if self.prefix.is_empty() {
+            self.buckets_through_api(client, &mut sink).await?;
+        }
+        Ok(sink)
+    }
+
+    async fn buckets_through_api(&self, client: &Client, sink: &mut Sink) -> Result<()> {
+        let names = match client.bucket_names().await {
+            // Release 0.1.0 has no such route.
+            Err(Error::Refused { status: 404, .. }) => return Ok(()),
+            Err(Error::Refused { status: 403, .. }) => {
+                eprintln!("leaving out any S3 buckets, which need an admin's token");
+                return Ok(());
+            }
+            names => names?.buckets,
+        };
+        for bucket in names {
+            let mut place = Some(None::<String>);
+            while let Some(after) = place {
+                let page = client.list_bucket(&bucket, Option::as_deref(&after)).await?;
+                for object in page.objects {
+                    sink.add(&object.name.to_string(), &remote::Objects(client), object).await?;
+                }
+                place = page.next.map(Some);
+            }
+        }
+        Ok(())
+    }
+
+    fn open_volumes(&self) -> Result<Volumes> {
+        let (mut volumes, descriptors) = (Volumes::default(), Descriptors::new(OPEN_FILES_MAX));
+        let mut add = |path: &Path| {
+            let volume = read_only::open(path, &descriptors);
+            let volume = volume.with_context(|| format!("cannot read {}", path.display()))?;
+            volumes.files.entry(volume.id()).or_default().push(volume);
+            anyhow::Ok(())
+        };
+        let mut first_owned = None;
+        for data in &self.data {
+            let (folder, path) = (Folder::open(data, &descriptors)?, data.join("volumes"));
+            if let Some(owner) = folder.owner() {
+                let (other, node) = *first_owned.get_or_insert((data, owner.node));
+                ensure!(
+                    node == owner.node,
+                    OpenError::DifferentStores(other.clone(), data.clone())
+                );
+            }
+            for id in list_volumes(&*folder.volumes)? {
+                if let Err(error) = add(&path.join(volume_file(id))) {
+                    volumes.unreadable += 1;
+                    eprintln!("{error:#}");
+                }
+            }
+            folder
+                .volumes
+                .list()?
+                .iter()
+                .for_each(|name| self.mention_if_left_out(&path.join(name)));
+            volumes.locks.push(folder);
+        }
+        self.set_aside.iter().try_for_each(|path| add(path))?;
+        Ok(volumes)
+    }
+
+    fn mention_if_left_out(&self, path: &Path) {
+        let is_it = |given: &PathBuf| given.canonicalize().ok() == path.canonicalize().ok();
+        if path.extension().is_some_and(|it| it == "written-off")
+            && !self.set_aside.iter().any(is_it)
+        {
+            let path = path.display();
+            eprintln!(
+                "leaving out {path}, of a written-off volume; --set-aside exports its photos"
+            );
+        }
+    }
+
+    /// Each key's newest live needle, as a rebuild would choose.
+    async fn out_of_volumes(&self, volumes: &Volumes, mut sink: Sink) -> Result<Sink> {
+        let (mut newest, mut keyless) = (BTreeMap::<Key, Row>::new(), HashSet::new());
+        let mut buckets = Buckets::default();
+        sink.failed += volumes.unreadable;
+        for volume in volumes.files.values().flatten() {
+            let (id, (photos, unreadable)) = (volume.id(), read_only::live_photos(volume));
+            if unreadable > 0 {
+                sink.failed += unreadable;
+                eprintln!("volume {id} has damage that hides photos; see `hayloft fsck`");
+            }
+            for (address, head) in photos {
+                if let Some(label) = labels::label(&head.metadata) {
+                    buckets.note(address, label);
+                    continue;
+                }
+                match Row::of(address, &head, Version::default()) {
+                    (None, _) if self.prefix.is_empty() => _ = keyless.insert(address),
+                    (Some(key), row)
+                        if key.as_str().starts_with(&self.prefix)
+                            && newest.get(&key).is_none_or(|it| it.created <= row.created) =>
+                    {
+                        newest.insert(key, row);
+                    }
+                    _ => {}
+                }
+            }
+        }
+        // In the order that they have on disk.
+        let mut keyless = Vec::from_iter(keyless);
+        keyless.sort_by_key(|address| (address.volume, address.needle));
+        for address in keyless {
+            let name = format!("needle {} of volume {}", address.needle, address.volume);
+            sink.add(&name, volumes, address).await?;
+        }
+        for (key, row) in newest {
+            sink.add(key.as_str(), volumes, row.address).await?;
+        }
+        if self.prefix.is_empty() {
+            buckets.export(volumes, &mut sink).await?;
+        }
+        Ok(sink)
+    }
+}

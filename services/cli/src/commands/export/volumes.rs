@@ -1,0 +1,152 @@
+//! Photos and objects straight from volume files.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Write;
+
+use anyhow::{Context, Result};
+use hayloft_client::Address;
+use hayloft_common::model::ids::{Alternate, VolumeId};
+use hayloft_common::model::manifest;
+use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::Needle;
+
+use hayloft_store::Folder;
+use hayloft_volumes::Volume;
+
+use crate::commands::layout::{Exported, headers_as_text};
+
+use super::sink::{Sink, Source};
+use hayloft_client::ObjectName;
+use hayloft_common::model::ids::BucketId;
+use hayloft_common::model::s3::{Identity, Label, ObjectInfo, ObjectKey};
+
+/// The volumes of a stopped Store, and files that were set aside. Several may be of one volume.
+#[derive(Default)]
+pub struct Volumes {
+    pub files: BTreeMap<VolumeId, Vec<Volume>>,
+    pub unreadable: u64,
+    pub locks: Vec<Folder>,
+}
+
+impl Volumes {
+    /// From the first file that has it whole.
+    fn read(&self, address: Address, alternate: Alternate) -> Result<Option<Needle>> {
+        let mut outcome = Ok(None);
+        for volume in self.files.get(&address.volume).into_iter().flatten() {
+            match volume.read(address.needle, alternate, address.cookie) {
+                Ok(Some(needle)) => return Ok(Some(needle)),
+                Ok(None) => {}
+                Err(error) => outcome = Err(error.into()),
+            }
+        }
+        outcome
+    }
+}
+
+impl Source for Volumes {
+    type Name = Address;
+
+    async fn original(&self, address: Address, file: &mut File) -> Result<Option<Exported>> {
+        let Some(needle) = self.read(address, Alternate::ORIGINAL)? else { return Ok(None) };
+        let Metadata {
+            content_type, key, file_name, headers, stored_sizes: sizes, blob_bytes, ..
+        } = Metadata::decode(&needle.head.metadata);
+        if blob_bytes.is_none() {
+            file.write_all(&needle.data)?;
+        } else {
+            for chunk in manifest::chunks(needle.data) {
+                let found = self.read(chunk.address, Alternate::ORIGINAL).ok().flatten();
+                let found =
+                    found.filter(|it| it.head.checksum == chunk.checksum).with_context(|| {
+                        format!(
+                            "its chunk on volume {} is damaged or elsewhere",
+                            chunk.address.volume
+                        )
+                    })?;
+                file.write_all(&found.data)?;
+            }
+        }
+        let (key, cookie) = key.unzip();
+        Ok(Some(Exported {
+            key,
+            cookie,
+            address: address.path(),
+            content_type,
+            file_name,
+            headers: headers_as_text(headers),
+            sizes,
+            expires: needle.head.expires.map(|expires| expires.to_string()),
+            ..Exported::default()
+        }))
+    }
+
+    async fn size(&self, address: Address, name: &str, file: &mut File) -> Result<Option<String>> {
+        let needle = self.read(address, Alternate::named(name))?.context("it is missing")?;
+        file.write_all(&needle.data)?;
+        Ok(Some(Metadata::decode(&needle.head.metadata).content_type))
+    }
+}
+
+/// The S3 needles that have been found.
+#[derive(Default)]
+pub struct Buckets {
+    identities: BTreeMap<BucketId, Identity>,
+    versions: BTreeMap<(BucketId, ObjectKey), Vec<(Address, ObjectInfo)>>,
+}
+
+impl Buckets {
+    pub fn note(&mut self, address: Address, label: Label) {
+        match label {
+            Label::Bucket(identity) => _ = self.identities.insert(identity.id, identity),
+            Label::Object { bucket, key, info } => {
+                self.versions.entry((bucket, key)).or_default().push((address, info))
+            }
+        }
+    }
+
+    pub async fn export(self, volumes: &Volumes, sink: &mut Sink) -> Result<()> {
+        for ((bucket, key), mut versions) in self.versions {
+            let bucket = self
+                .identities
+                .get(&bucket)
+                .map_or_else(|| format!("recovered-{bucket}"), |it| it.name.clone());
+            versions.sort_by_key(|(_, info)| std::cmp::Reverse(info.sequence));
+            versions.dedup_by_key(|(_, info)| info.sequence);
+            for (at, (address, info)) in
+                versions.into_iter().enumerate().filter(|(_, it)| !it.1.is_delete_marker)
+            {
+                let name = ObjectName {
+                    bucket: Some(bucket.clone()),
+                    key: key.as_str().into(),
+                    version: info.version_id().to_string(),
+                };
+                sink.add(&name.to_string(), &Objects(volumes), (address, name, at > 0)).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Objects<'a>(&'a Volumes);
+
+impl Source for Objects<'_> {
+    /// With whether it is an old version.
+    type Name = (Address, ObjectName, bool);
+
+    async fn original(
+        &self,
+        (address, name, is_old_version): Self::Name,
+        file: &mut File,
+    ) -> Result<Option<Exported>> {
+        Ok(self.0.original(address, file).await?.map(|entry| Exported {
+            object: Some(name),
+            is_old_version,
+            ..entry
+        }))
+    }
+
+    async fn size(&self, address: Address, name: &str, file: &mut File) -> Result<Option<String>> {
+        self.0.size(address, name, file).await
+    }
+}

@@ -1,0 +1,202 @@
+//! The Directory's side of [`BucketsApi`].
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::BucketId;
+use hayloft_common::model::s3::{
+    Bucket, Frozen, Identity, ObjectKey, ObjectRow, PartRow, ROOT, UploadRow, VersionId,
+};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::buckets::{
+    AccessKey, BucketRef, BucketsApi, Decision, Fence, Listed, Lookup, Page, PageRequest,
+    PutObject, Refusal, RemoveObject, SaveBucket, UpdateObject, UploadRef,
+};
+
+use crate::api::Api;
+use crate::catalog::buckets::{BucketCatalog, decision};
+use crate::cluster::map::Cluster;
+use hayloft_common::protocol::directory::BindRequest;
+
+pub struct Buckets(pub Arc<Api>);
+
+impl Buckets {
+    async fn catalog(&self) -> Result<&BucketCatalog, Fault> {
+        Ok(&self.0.trusted_catalog().await?.buckets)
+    }
+
+    fn now(&self) -> Timestamp {
+        self.0.control.observed.lock().certain_time()
+    }
+
+    async fn trusted_map(&self) -> Result<Arc<Cluster>, Fault> {
+        self.catalog().await?;
+        Ok(self.0.control.topology.current())
+    }
+
+    /// Comes before the first row that release 0.1.0 cannot read.
+    async fn shut_out_old_release(&self) -> Result<(), Fault> {
+        if !self.trusted_map().await?.root.has_buckets && !self.check_release(()).await? {
+            self.0.control.topology.edit(Cluster::admit_buckets).await?;
+        }
+        Ok(())
+    }
+
+    async fn photo(
+        &self,
+        Lookup { key, version, .. }: Lookup,
+    ) -> Result<Decision<Option<Listed>>, Fault> {
+        let catalog = self.0.trusted_catalog().await?;
+        let row = match key.as_str().parse() {
+            Ok(key) if version.is_none_or(|it| it == VersionId::Null) => catalog.row(&key).await?,
+            _ => None,
+        };
+
+        Ok(Ok(row.map(|row| Listed { row: row.into_object(), is_latest: true, noncurrent: 0 })))
+    }
+}
+
+#[async_trait::async_trait]
+impl BucketsApi for Buckets {
+    async fn check_release(&self, (): ()) -> Result<bool, Fault> {
+        if self.0.control.topology.fresh().await?.root.has_buckets {
+            return Ok(true);
+        }
+        let observed = self.0.control.observed.lock();
+        match observed.caches.values().find(|it| it.is_recent() && !it.message.knows_buckets) {
+            Some(old) => Err(Fault::unavailable(format!(
+                "the Cache at {} must be upgraded before a bucket can be made",
+                old.message.url
+            ))),
+            None => Ok(false),
+        }
+    }
+
+    async fn access_key(&self, id: String) -> Result<Option<AccessKey>, Fault> {
+        if let Some(key) = self.trusted_map().await?.access_keys.get(&id) {
+            return Ok(Some(key.clone()));
+        }
+        Ok(self.0.control.topology.fresh().await?.access_keys.get(&id).cloned())
+    }
+
+    async fn access_keys(&self, (): ()) -> Result<Vec<AccessKey>, Fault> {
+        Ok(self.trusted_map().await?.access_keys.values().cloned().collect())
+    }
+
+    async fn has_user(&self, name: String) -> Result<bool, Fault> {
+        Ok(name == ROOT
+            || self.trusted_map().await?.users.contains_key(&name)
+            || self.0.control.topology.fresh().await?.users.contains_key(&name))
+    }
+
+    async fn bucket(&self, wanted: BucketRef) -> Result<Option<Bucket>, Fault> {
+        self.catalog().await?.registry.get(wanted).await
+    }
+
+    async fn buckets(&self, (): ()) -> Result<Vec<Identity>, Fault> {
+        self.catalog().await?.registry.identities().await
+    }
+
+    async fn save_bucket(&self, request: SaveBucket) -> Result<Decision<Bucket>, Fault> {
+        self.shut_out_old_release().await?;
+        decision(self.catalog().await?.registry.save(request).await)
+    }
+
+    async fn delete_bucket(&self, fence: Fence) -> Result<Decision<()>, Fault> {
+        if fence.bucket == BucketId::PHOTOS {
+            return Ok(Err(Refusal::BucketNotEmpty));
+        }
+        decision(self.catalog().await?.registry.delete(fence).await)
+    }
+
+    async fn object(&self, lookup: Lookup) -> Result<Decision<Option<Listed>>, Fault> {
+        if lookup.fence.bucket == BucketId::PHOTOS {
+            return self.photo(lookup).await;
+        }
+        decision(self.catalog().await?.versions.get(&lookup).await)
+    }
+
+    async fn objects(
+        &self,
+        lookups: Vec<Lookup>,
+    ) -> Result<Vec<Option<Decision<Option<Listed>>>>, Fault> {
+        Ok(join_all(lookups.into_iter().map(|lookup| self.object(lookup)))
+            .await
+            .into_iter()
+            .map(Result::ok)
+            .collect())
+    }
+
+    async fn list_objects(&self, request: PageRequest) -> Result<Decision<Page<Listed>>, Fault> {
+        decision(self.catalog().await?.lister.objects(&request).await)
+    }
+
+    async fn list_versions(&self, request: PageRequest) -> Result<Decision<Page<Listed>>, Fault> {
+        decision(self.catalog().await?.lister.versions(&request).await)
+    }
+
+    async fn put_object(&self, request: PutObject) -> Result<Decision<Option<ObjectRow>>, Fault> {
+        decision(self.catalog().await?.versions.put(request, self.now()).await)
+    }
+
+    async fn remove_object(
+        &self,
+        request: RemoveObject,
+    ) -> Result<Decision<Option<ObjectRow>>, Fault> {
+        decision(self.catalog().await?.versions.remove(request, self.now()).await)
+    }
+
+    async fn update_object(&self, request: UpdateObject) -> Result<Decision<()>, Fault> {
+        decision(self.catalog().await?.versions.update(request, self.now()).await)
+    }
+
+    async fn create_upload(
+        &self,
+        (fence, key, row): (Fence, ObjectKey, UploadRow),
+    ) -> Result<Decision<()>, Fault> {
+        self.shut_out_old_release().await?;
+        decision(self.catalog().await?.uploads.create(fence, key, row).await)
+    }
+
+    async fn upload(&self, upload: UploadRef) -> Result<Decision<UploadRow>, Fault> {
+        decision(self.catalog().await?.uploads.get(&upload).await)
+    }
+
+    async fn list_uploads(&self, request: PageRequest) -> Result<Decision<Page<UploadRow>>, Fault> {
+        decision(self.catalog().await?.lister.uploads(&request).await)
+    }
+
+    async fn put_part(&self, (upload, part): (UploadRef, PartRow)) -> Result<Decision<()>, Fault> {
+        decision(self.catalog().await?.uploads.put_part(upload, part).await)
+    }
+
+    async fn parts(
+        &self,
+        (upload, after, limit): (UploadRef, u16, usize),
+    ) -> Result<Decision<Vec<PartRow>>, Fault> {
+        let uploads = &self.catalog().await?.uploads;
+        decision(
+            async { Ok(uploads.parts(uploads.get(&upload).await?.address, after, limit).await?) }
+                .await,
+        )
+    }
+
+    async fn freeze_upload(
+        &self,
+        (upload, frozen, parts): (UploadRef, Frozen, Vec<PartRow>),
+    ) -> Result<Decision<()>, Fault> {
+        decision(self.catalog().await?.uploads.freeze(upload, frozen, parts).await)
+    }
+
+    async fn bind_upload(
+        &self,
+        (upload, request): (UploadRef, BindRequest),
+    ) -> Result<Decision<()>, Fault> {
+        decision(self.0.trusted_catalog().await?.bind_upload(&upload, request).await)
+    }
+
+    async fn abort_upload(&self, upload: UploadRef) -> Result<Decision<()>, Fault> {
+        decision(self.catalog().await?.uploads.abort(upload).await)
+    }
+}

@@ -1,0 +1,225 @@
+//! Pages of keys, versions and uploads. A listing seeks past each common prefix, so its cost follows
+//! the page and not the bucket.
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{BucketId, Sequence};
+use hayloft_common::model::s3::{ObjectKey, ObjectRow, UploadRow, UploadState, VersionId};
+use hayloft_common::protocol::buckets::{Listed, Marker, Page, PageRequest};
+use hayloft_common::protocol::directory::{PAGE_ROWS_MAX, Row};
+
+use super::keys::{self, Table};
+use super::rows::{Decided, Rows, decode};
+use super::versions::Current;
+use crate::metadata::schema;
+
+/// Delete markers take time and fill no page, so a page ends after this many of them.
+const HIDDEN_MAX: usize = 20_000;
+const SCAN_ROWS_MIN: usize = 4;
+
+enum Item<T> {
+    Entry(ObjectKey, T),
+    Prefix(String),
+}
+
+/// The items, and the last key that was seen if the walk gave up.
+type Walked<T> = (Vec<Item<T>>, Option<String>);
+
+pub struct Lister(pub(super) Rows);
+
+fn common_prefix<'a>(request: &PageRequest, key: &'a str) -> Option<&'a str> {
+    let rest = key.strip_prefix(&request.prefix).filter(|_| !request.delimiter.is_empty())?;
+    Some(&key[..request.prefix.len() + rest.find(&request.delimiter)? + request.delimiter.len()])
+}
+
+fn limit_of(request: &PageRequest) -> usize {
+    request.limit.min(PAGE_ROWS_MAX)
+}
+
+fn page<T>(
+    request: &PageRequest,
+    (mut items, gave_up_at): Walked<T>,
+    version_of: impl Fn(&T) -> Option<VersionId>,
+) -> Page<T> {
+    let has_more = items.len() > limit_of(request);
+    items.truncate(limit_of(request));
+    let next = match items.last().filter(|_| has_more) {
+        Some(Item::Entry(key, entry)) => {
+            Some(Marker { key: key.as_str().into(), version: version_of(entry) })
+        }
+        Some(Item::Prefix(prefix)) => Some(Marker { key: prefix.clone(), version: None }),
+        None => gave_up_at.map(|key| Marker { key, version: None }),
+    };
+    let mut page = Page { entries: Vec::new(), prefixes: Vec::new(), next };
+    for item in items {
+        match item {
+            Item::Entry(key, entry) => page.entries.push((key, entry)),
+            Item::Prefix(prefix) => page.prefixes.push(prefix),
+        }
+    }
+    page
+}
+
+fn current(bucket: BucketId, value: &[u8]) -> Result<Option<Listed>, Fault> {
+    if bucket == BucketId::PHOTOS {
+        let row = Some(schema::decode::<Row>(value)?).filter(|row| !row.is_expired());
+        return Ok(row.map(|row| Listed {
+            row: row.into_object(),
+            is_latest: true,
+            noncurrent: 0,
+        }));
+    }
+    decode(value)
+        .map(|Current { row, noncurrent, .. }| Some(Listed { row, is_latest: true, noncurrent }))
+}
+
+impl Lister {
+    /// Goes through `table` from `start`, for `extra` items more than the limit.
+    /// `read` gives `None` for what the listing leaves out.
+    async fn walk<T>(
+        &self,
+        request: &PageRequest,
+        table: &Table,
+        start: Option<Vec<u8>>,
+        extra: usize,
+        read: impl Fn(&[u8]) -> Result<Option<T>, Fault>,
+    ) -> Decided<Walked<T>> {
+        self.0.check(request.fence).await?;
+        let past = |prefix: &str| schema::under(table.prefix(prefix)).end;
+        let mut range = schema::under(table.prefix(&request.prefix));
+        // A common prefix that the marker lies in has been listed.
+        let listed = request.after.as_ref().and_then(|marker| common_prefix(request, &marker.key));
+        range.start = range.start.max(listed.map(past).or(start).unwrap_or_default());
+        let (mut items, mut hidden, wanted) = (Vec::new(), 0, limit_of(request) + extra);
+        let mut scan_rows = if request.delimiter.is_empty() { wanted } else { 4 * SCAN_ROWS_MIN };
+        while items.len() < wanted && !range.is_empty() {
+            let pairs = self.0.engine.scan(range.clone(), scan_rows).await.map_err(Fault::from)?;
+            let mut used = 0;
+            for (entry, value) in &pairs {
+                if *entry < range.start || items.len() == wanted {
+                    continue;
+                }
+                let key = table.key_of(entry)?;
+                (range.start, used) = (schema::after(entry.clone()), used + 1);
+                match (read(value)?, common_prefix(request, &key)) {
+                    // Giving up inside a common prefix would pass over the rest of it.
+                    (None, None) if hidden >= HIDDEN_MAX => return Ok((items, Some(key))),
+                    (None, _) => hidden += 1,
+                    (Some(_), Some(prefix)) => {
+                        range.start = past(prefix);
+                        items.push(Item::Prefix(prefix.to_owned()));
+                    }
+                    (Some(entry), None) => items.push(Item::Entry(ObjectKey::new(key)?, entry)),
+                }
+            }
+            if pairs.len() < scan_rows {
+                break;
+            }
+            scan_rows = (2 * used).clamp(SCAN_ROWS_MIN, PAGE_ROWS_MAX);
+        }
+        Ok((items, None))
+    }
+
+    pub async fn objects(&self, request: &PageRequest) -> Decided<Page<Listed>> {
+        let (bucket, table) = (request.fence.bucket, Table::current(request.fence.bucket));
+        let start = request.after.as_ref().map(|marker| table.after(&marker.key));
+        let read =
+            |value: &[u8]| Ok(current(bucket, value)?.filter(|it| !it.row.info.is_delete_marker));
+        Ok(page(request, self.walk(request, &table, start, 1, read).await?, |_| None))
+    }
+
+    /// The sequence below which the marker's own key goes on, if it does.
+    async fn resume_below(
+        &self,
+        bucket: BucketId,
+        marker: &Marker,
+    ) -> Result<Option<Sequence>, Fault> {
+        match marker.version.filter(|_| bucket != BucketId::PHOTOS) {
+            None => Ok(None),
+            Some(VersionId::Of(sequence)) => Ok(Some(sequence)),
+            Some(VersionId::Null) => {
+                let held: Option<Current> =
+                    self.0.get(Table::current(bucket).prefix(&marker.key)).await?;
+                // If it has been deleted its place is unknown, and a repeat is better than a gap.
+                let place = |it: Current| {
+                    it.null.or((!it.row.info.is_versioned).then_some(it.row.info.sequence))
+                };
+                Ok(Some(held.and_then(place).unwrap_or(Sequence(u64::MAX))))
+            }
+        }
+    }
+
+    pub async fn versions(&self, request: &PageRequest) -> Decided<Page<Listed>> {
+        let (bucket, table) = (request.fence.bucket, Table::current(request.fence.bucket));
+        let (mut start, mut resumed) = (None, None);
+        if let Some(marker) = &request.after {
+            resumed = self.resume_below(bucket, marker).await?.map(|below| (&marker.key, below));
+            start = Some(if resumed.is_some() {
+                table.prefix(&marker.key)
+            } else {
+                table.after(&marker.key)
+            });
+        }
+        // The marker's own key may give nothing, so one more is walked.
+        let (keys, gave_up_at) =
+            self.walk(request, &table, start, 2, |value| current(bucket, value)).await?;
+        let (mut items, limit) = (Vec::new(), limit_of(request));
+
+        for item in keys {
+            if items.len() > limit {
+                break;
+            }
+            let Item::Entry(key, latest) = item else {
+                items.push(item);
+                continue;
+            };
+            let (sequence, noncurrent) = (latest.row.info.sequence, latest.noncurrent);
+            let below =
+                resumed.filter(|(marked, _)| *marked == key.as_str()).map(|(_, below)| below);
+            if below.is_none_or(|below| sequence < below) {
+                items.push(Item::Entry(key.clone(), latest));
+            }
+            if noncurrent > 0 && items.len() <= limit {
+                let first = schema::after(keys::noncurrent(
+                    bucket,
+                    key.as_str(),
+                    below.map_or(sequence, |it| it.min(sequence)),
+                ));
+                let mut rows = self
+                    .0
+                    .scan::<ObjectRow>(
+                        first..Table::noncurrent(bucket).after(key.as_str()),
+                        limit + 1 - items.len(),
+                    )
+                    .await?;
+                // If the current version has been removed since the walk, the next has left that table for its place.
+                let now: Option<Current> = self.0.get(table.prefix(key.as_str())).await?;
+                let is_missed = |row: &ObjectRow| {
+                    row.info.sequence < below.map_or(sequence, |it| it.min(sequence))
+                        && rows.iter().all(|it| it.1.info.sequence < row.info.sequence)
+                };
+                if let Some(promoted) = now.map(|it| it.row).filter(is_missed) {
+                    rows.insert(0, (Vec::new(), promoted));
+                }
+                items.extend(rows.into_iter().map(|(_, row)| {
+                    Item::Entry(key.clone(), Listed { row, is_latest: false, noncurrent })
+                }));
+            }
+        }
+        Ok(page(request, (items, gave_up_at), |it| Some(it.row.info.version_id())))
+    }
+
+    pub async fn uploads(&self, request: &PageRequest) -> Decided<Page<UploadRow>> {
+        let table = Table::uploads(request.fence.bucket);
+        let start = request.after.as_ref().map(|marker| match marker.version {
+            Some(VersionId::Of(id)) => schema::after(table.entry(&marker.key, id.0)),
+            _ => table.after(&marker.key),
+        });
+        let read = |value: &[u8]| {
+            Ok(Some(decode::<UploadRow>(value)?)
+                .filter(|row| !matches!(row.state, UploadState::Done(_))))
+        };
+        Ok(page(request, self.walk(request, &table, start, 1, read).await?, |row| {
+            Some(VersionId::Of(row.id))
+        }))
+    }
+}

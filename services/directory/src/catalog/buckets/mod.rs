@@ -1,0 +1,47 @@
+//! The catalog of S3 buckets: their settings, versions, uploads and usage.
+//!
+//! Invariants, each kept by a single commit:
+//! - A write commits only if its bucket's settings are still those that it acted on.
+//! - A version and the owner entry of its needle come and go together.
+//! - A version that is locked is never removed, and its retention never weakened.
+
+mod keys;
+mod listing;
+mod registry;
+mod rows;
+mod uploads;
+mod usage;
+mod versions;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use self::listing::Lister;
+use self::registry::Registry;
+use self::rows::Rows;
+pub use self::rows::decision;
+use self::uploads::Uploads;
+use self::usage::Ledger;
+use self::versions::Versions;
+use crate::metadata::Engine;
+
+pub struct BucketCatalog {
+    pub registry: Registry,
+    pub versions: Versions,
+    pub lister: Lister,
+    pub uploads: Uploads,
+    pub usage: Ledger,
+}
+
+impl BucketCatalog {
+    pub fn new(engine: Arc<dyn Engine>, has_changed: Arc<AtomicBool>) -> Self {
+        let rows = Rows { engine, has_changed };
+        Self {
+            registry: Registry(rows.clone()),
+            versions: Versions(rows.clone()),
+            lister: Lister(rows.clone()),
+            uploads: Uploads(rows.clone()),
+            usage: Ledger(rows),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What each bucket holds. A write adds a row of its own with its change, so that writers never
+//! contend for a counter, and a job adds those rows in.
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::{BucketId, random_u64};
+use hayloft_common::model::s3::Usage;
+use hayloft_common::protocol::buckets::Refusal;
+
+use super::keys::{self, FENCES, USAGE, USAGE_CHANGES, by_bucket};
+use super::rows::{Decided, FenceRow, Rows, encode};
+use crate::metadata::{Batch, schema};
+
+const CHANGES_PER_COMMIT: usize = 1000;
+
+pub struct Ledger(pub(super) Rows);
+
+pub fn record(batch: &mut Batch, bucket: BucketId, change: Usage) {
+    if change != Usage::default() {
+        batch.put(
+            [by_bucket(USAGE_CHANGES, bucket), random_u64().to_be_bytes().into()].concat(),
+            encode(&change),
+        );
+    }
+}
+
+/// Writes that race can pass the quota together.
+pub async fn check_quota(
+    rows: &Rows,
+    bucket: BucketId,
+    fence: FenceRow,
+    more_bytes: i64,
+) -> Decided<()> {
+    match fence.quota_bytes.filter(|_| more_bytes > 0) {
+        Some(quota)
+            if (Ledger(rows.clone()).of(bucket).await?.bytes + more_bytes).max(0) as u64
+                > quota =>
+        {
+            Err(Refusal::OverQuota.into())
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Ledger {
+    pub async fn of(&self, bucket: BucketId) -> Result<Usage, Fault> {
+        let mut total = self.total(bucket).await?;
+        for _ in 0..schema::TRIES_MAX {
+            let changes = self
+                .0
+                .scan::<Usage>(schema::under(by_bucket(USAGE_CHANGES, bucket)), usize::MAX)
+                .await?;
+            let before = std::mem::replace(&mut total, self.total(bucket).await?);
+            if before == total {
+                changes.into_iter().for_each(|(_, change)| total += change);
+                break;
+            }
+        }
+        Ok(total)
+    }
+
+    async fn total(&self, bucket: BucketId) -> Result<Usage, Fault> {
+        Ok(self.0.get(by_bucket(USAGE, bucket)).await?.unwrap_or_default())
+    }
+
+    /// Every bucket's, without the changes of the last second or so.
+    pub async fn totals(&self) -> Result<Vec<(BucketId, Usage)>, Fault> {
+        let totals = self.0.scan(schema::under(vec![USAGE]), usize::MAX).await?;
+        totals.into_iter().map(|(key, usage)| Ok((keys::bucket_of(&key)?, usage))).collect()
+    }
+
+    /// Adds in a page of changes from `start`, and says where the next page starts.
+    pub async fn fold(&self, start: Option<Vec<u8>>) -> Result<Option<Vec<u8>>, Fault> {
+        let table = schema::under(vec![USAGE_CHANGES]);
+        let changes = self
+            .0
+            .scan::<Usage>(start.unwrap_or(table.start)..table.end, CHANGES_PER_COMMIT)
+            .await?;
+        for of_bucket in changes.chunk_by(|one, next| one.0.get(..9) == next.0.get(..9)) {
+            let (bucket, mut batch) = (keys::bucket_of(&of_bucket[0].0)?, Batch::default());
+            let mut total: Usage =
+                self.0.watch(&mut batch, by_bucket(USAGE, bucket)).await?.unwrap_or_default();
+            for (key, change) in of_bucket {
+                total += *change;
+                batch.expect(key.clone(), Some(encode(change))).delete(key.clone());
+            }
+            if self.0.watch::<FenceRow>(&mut batch, by_bucket(FENCES, bucket)).await?.is_some() {
+                batch.put(by_bucket(USAGE, bucket), encode(&total));
+            }
+            self.0.commit(batch).await?;
+        }
+        Ok(changes.get(CHANGES_PER_COMMIT - 1).map(|(last, _)| schema::after(last.clone())))
+    }
+}

@@ -1,0 +1,56 @@
+//! What names each needle, and the queue of needles that nothing names any more.
+
+use hayloft_common::model::added;
+use hayloft_common::model::ids::{Address, BucketId, NeedleId, Sequence, VolumeId};
+use hayloft_common::model::key::{Key, Namespace};
+use hayloft_common::model::needle::Version;
+use hayloft_common::model::s3::ObjectKey;
+use serde::{Deserialize, Serialize};
+
+use crate::metadata::Batch;
+use crate::metadata::schema::{self, OWNERS, QUEUE, encode};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Owner {
+    Key(Namespace, Key),
+    Claimed(Version),
+    Object(BucketId, ObjectKey, Sequence),
+    Bucket(BucketId),
+    /// The manifest of a multipart upload, which may not be stored yet.
+    Upload,
+}
+
+/// Why a needle is to be deleted. It stays if it has moved past `version`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Deletion {
+    pub version: Version,
+    /// No key was found for it, as opposed to its key having been given another photo.
+    pub is_orphan: bool,
+    #[serde(default, with = "added")]
+    pub is_purge: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct QueuedDeletion {
+    pub volume: VolumeId,
+    pub needle: NeedleId,
+    pub deletion: Deletion,
+}
+
+pub fn owner_key(address: Address) -> Vec<u8> {
+    schema::by_needle(OWNERS, address.volume, address.needle)
+}
+
+/// Leaves a needle with no owner, and queues it for deletion.
+pub fn disown(batch: &mut Batch, address: Address, deletion: Deletion) {
+    batch
+        .delete(owner_key(address))
+        .put(schema::by_needle(QUEUE, address.volume, address.needle), encode(&deletion));
+}
+
+impl Deletion {
+    /// For a needle that no one would restore.
+    pub fn purge(version: Version) -> Self {
+        Self { version, is_orphan: false, is_purge: true }
+    }
+}

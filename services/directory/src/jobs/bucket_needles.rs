@@ -1,0 +1,69 @@
+//! Stores a bucket's needle again once its volume has been written off, so that a rebuild still finds
+//! the bucket's name and owner.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::Sequence;
+use hayloft_common::model::needle::Fate;
+use hayloft_common::model::s3::Label;
+use hayloft_common::protocol::buckets::{BucketRef, SaveBucket};
+use hayloft_common::runtime::jobs::{Job, Step};
+
+use super::markers::MarkerWriter;
+use crate::catalog::Catalog;
+use crate::catalog::buckets::decision;
+use crate::cluster::ControlPlane;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct BucketNeedles {
+    pub control: Arc<ControlPlane>,
+    pub catalog: Arc<Catalog>,
+    pub writer: MarkerWriter,
+    /// How many volumes were written off at the last look.
+    pub lost_volumes: usize,
+}
+
+impl Job for BucketNeedles {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let (cluster, registry) = (self.control.topology.current(), &self.catalog.buckets.registry);
+        if !cluster.root.has_buckets || !self.control.leadership.holds() {
+            return Ok(Step::Idle(INTERVAL));
+        }
+        let lost: Vec<_> = cluster
+            .volumes
+            .values()
+            .filter(|it| it.membership.is_written_off())
+            .map(|it| it.id)
+            .collect();
+        if lost.len() == self.lost_volumes || self.control.trust.check().await.is_err() {
+            return Ok(Step::Idle(INTERVAL));
+        }
+        for identity in registry.identities().await? {
+            let bucket = registry.get(BucketRef::Id(identity.id)).await?;
+            let Some(mut bucket) =
+                bucket.filter(|it| it.needle.is_some_and(|it| lost.contains(&it.volume)))
+            else {
+                continue;
+            };
+            bucket.identity.sequence = Sequence::after(Some(bucket.identity.sequence));
+            let (needle, _) =
+                self.writer.store_label(&Label::Bucket(bucket.identity.clone())).await?;
+            bucket.needle = Some(needle);
+            if decision(registry.save(SaveBucket { bucket, is_new: false }).await)?.is_err() {
+                self.control
+                    .memberships
+                    .record_fates(
+                        &self.control.stores.route(needle.volume)?,
+                        vec![(needle.needle, Fate::Gone)],
+                    )
+                    .await?;
+                return Ok(Step::Idle(INTERVAL));
+            }
+        }
+        self.lost_volumes = lost.len();
+        Ok(Step::Idle(INTERVAL))
+    }
+}

@@ -1,0 +1,48 @@
+//! Adds up the changes to each bucket's usage, and keeps the totals at hand for the metrics.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::s3::Usage;
+use hayloft_common::runtime::jobs::{Job, Step};
+use parking_lot::Mutex;
+
+use crate::catalog::Catalog;
+use crate::cluster::ControlPlane;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub type UsageByName = Arc<Mutex<Vec<(String, Usage)>>>;
+
+pub struct Accounting {
+    pub control: Arc<ControlPlane>,
+    pub catalog: Arc<Catalog>,
+    pub latest: UsageByName,
+    pub place: Option<Vec<u8>>,
+}
+
+impl Job for Accounting {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        let (root, buckets) = (&self.control.topology.current().root, &self.catalog.buckets);
+        if !root.has_buckets || root.stale.is_some() {
+            return Ok(Step::Idle(INTERVAL));
+        }
+        if self.control.leadership.holds() {
+            self.place = buckets.usage.fold(self.place.take()).await?;
+        }
+        if self.place.is_some() {
+            return Ok(Step::Worked { bytes: 0, doing: "adding up the buckets' usage".into() });
+        }
+        let totals: BTreeMap<_, _> = buckets.usage.totals().await?.into_iter().collect();
+        let named = buckets
+            .registry
+            .identities()
+            .await?
+            .into_iter()
+            .map(|it| (it.name, totals.get(&it.id).copied().unwrap_or_default()));
+        *self.latest.lock() = named.collect();
+        Ok(Step::Idle(INTERVAL))
+    }
+}
