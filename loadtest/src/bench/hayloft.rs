@@ -17,7 +17,7 @@ use crate::load::Report;
 pub const SECRET: &str = "a-secret-for-benchmarks";
 const REQUESTS_AT_ONCE: usize = 64;
 
-static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
+pub static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
     reqwest::Client::builder()
         .no_proxy()
         .tls_certs_only([])

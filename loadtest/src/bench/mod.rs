@@ -11,6 +11,7 @@ mod nginx;
 mod origin;
 mod race;
 mod reads;
+mod s3;
 mod seaweedfs;
 mod server;
 mod writes;
@@ -49,6 +50,10 @@ enum Row {
     Keys,
     /// Ten million keys against one million
     Catalog,
+    /// An S3 object of 5 GiB
+    S3Object,
+    /// S3 listings of a million keys, and a key with 100,000 versions
+    S3Buckets,
 }
 
 #[derive(Clone, clap::Args)]
@@ -92,6 +97,8 @@ impl Compare {
                 Row::Index => index::measure(&self).await,
                 Row::Origin => origin::measure(&self).await,
                 Row::Keys => catalog::keys(&self).await,
+                Row::S3Object => s3::large_object(&self).await,
+                Row::S3Buckets => s3::large_buckets(&self).await,
                 Row::Catalog => catalog::measure(&self).await,
             }?;
         }

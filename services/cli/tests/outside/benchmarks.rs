@@ -6,7 +6,7 @@ use std::process::{Command, Output};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Browser, Layout, SECRET, Site};
+use crate::harness::{Browser, Layout, ROOT_KEY, SECRET, Site};
 
 fn loadtest(arguments: &[&str]) -> Command {
     let mut command =
@@ -45,6 +45,32 @@ fn every_workload_runs() {
         assert_eq!(operations.map(|it| it["requests"].as_u64().unwrap()).sum::<u64>(), 100);
     }
     assert_eq!(site.front.list("/photos?prefix=batch16/", "key").len(), 1600);
+}
+
+#[test]
+fn a_workload_runs_through_s3() {
+    let site = Site::start(Layout::Serve, &[]);
+    let s3 = site.front.s3();
+    s3.put("/bench", "");
+    let mut run = loadtest(&[
+        "run",
+        "site",
+        "--json",
+        "--requests=500",
+        "--photos=20",
+        "--s3-bucket=bench",
+        "--key-prefix=a b/",
+        "--url",
+        &s3.api.url,
+    ]);
+    let output = run
+        .env("AWS_ACCESS_KEY_ID", ROOT_KEY[0])
+        .env("AWS_SECRET_ACCESS_KEY", ROOT_KEY[1])
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["failed"], 0);
+    assert!(s3.get("/bench").texts("Key")[0].starts_with("a b/"));
 }
 
 #[test]
@@ -91,6 +117,8 @@ fn the_comparison_reports_every_row() {
         "origin",
         "keys",
         "catalog",
+        "s3-object",
+        "s3-buckets",
     ];
     let output = loadtest(&["compare", "--rounds=1", "--seconds=1", "--scale=0.02"])
         .args(rows)
@@ -101,6 +129,11 @@ fn the_comparison_reports_every_row() {
     assert_eq!(
         (text.matches("µs of CPU").count(), text.matches("% hits").count()),
         (43, 2),
+        "{text}"
+    );
+    assert_eq!(
+        (text.matches(" MiB/s, the").count(), text.matches(" ms against ").count()),
+        (4, 4),
         "{text}"
     );
 }
