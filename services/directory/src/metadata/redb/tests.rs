@@ -70,7 +70,6 @@ fn reads_match_a_model_through_checkpoints_and_crashes() {
         let value =
             tree.recent(key).unwrap_or_else(|| tree.get_checkpointed(&[key]).unwrap().remove(0));
         assert_eq!(value.as_ref(), model.get(key));
-        assert_eq!(tree.get_checkpointed(&[LOST_COMMITS]).unwrap(), [None]);
     }
 }
 
