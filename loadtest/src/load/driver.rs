@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hayloft_common::model::fault::with_causes;
-use hayloft_common::model::key::RESERVED;
+use hayloft_common::model::key::RESERVED_IN_PATH;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::api::Photo;
 use hayloft_common::protocol::auth::Secret;
@@ -137,10 +137,7 @@ impl Driver {
         let mut outcome = Ok(count as usize * bytes);
         for id in (first.0..first.0 + count).map(PhotoId) {
             let key = format!("{}{}", self.key_prefix.as_deref().unwrap_or_default(), id.0);
-            let url = format!(
-                "/{bucket}/{}",
-                utf8_percent_encode(&key, RESERVED).to_string().replace("%2F", "/")
-            );
+            let url = format!("/{bucket}/{}", utf8_percent_encode(&key, RESERVED_IN_PATH));
             let sent =
                 send(self.request(Method::PUT, &url).body(Content::of(id, 0, bytes).to_vec()))
                     .await;

@@ -104,7 +104,7 @@ impl Deleter {
     }
 
     /// Returns the version of the deletion.
-    pub async fn tombstone(
+    async fn tombstone(
         &self,
         address: Address,
         bound_at: Version,

@@ -8,27 +8,8 @@ use super::error::{Code, Result};
 use super::operations::{
     buckets, copy, delete, listing, multipart, properties, read, settings, write,
 };
-use super::request::Request;
+use super::request::{Request, SUBRESOURCES};
 
-const SUBRESOURCES: [&str; 17] = [
-    "acl",
-    "attributes",
-    "cors",
-    "delete",
-    "legal-hold",
-    "lifecycle",
-    "location",
-    "object-lock",
-    "ownershipControls",
-    "policy",
-    "policyStatus",
-    "publicAccessBlock",
-    "retention",
-    "tagging",
-    "uploads",
-    "versioning",
-    "versions",
-];
 const NOT_BUILT: [&str; 19] = [
     "abac",
     "accelerate",
@@ -59,18 +40,18 @@ const HEADERS_NOT_BUILT: [&str; 4] = [
 
 /// The parameter that chooses the operation, or an empty string.
 pub fn subresource(request: &Request) -> Result<&'static str> {
-    let ignored = ["if-unmodified-since", "if-none-match"]
-        [..1 + usize::from(request.method == "DELETE")]
-        .iter();
-    if !request.method.is_safe()
-        && let Some(name) = { ignored }.find(|name| request.headers.contains_key(**name))
-    {
+    let unsupported: &[&str] = match request.method.as_str() {
+        _ if request.method.is_safe() => &[],
+        "DELETE" => &["if-unmodified-since", "if-none-match"],
+        _ => &["if-unmodified-since"],
+    };
+    if let Some(name) = unsupported.iter().find(|name| request.headers.contains_key(**name)) {
         return Code::NotImplemented
             .fail(format!("{name} is not supported on a {}", request.method));
     }
     let mut chosen = "";
     for (name, value) in &request.query {
-        if let Some(known) = SUBRESOURCES.into_iter().chain(["uploadId"]).find(|it| it == name) {
+        if let Some(known) = SUBRESOURCES.into_iter().find(|it| it == name) {
             Code::InvalidArgument.unless(
                 std::mem::replace(&mut chosen, known).is_empty(),
                 "the query names two operations",

@@ -12,6 +12,28 @@ use percent_encoding::percent_decode_str;
 use super::error::{Code, Result};
 use crate::config::S3Config;
 
+/// The parameters that choose an operation.
+pub const SUBRESOURCES: [&str; 18] = [
+    "acl",
+    "attributes",
+    "cors",
+    "delete",
+    "legal-hold",
+    "lifecycle",
+    "location",
+    "object-lock",
+    "ownershipControls",
+    "policy",
+    "policyStatus",
+    "publicAccessBlock",
+    "retention",
+    "tagging",
+    "uploadId",
+    "uploads",
+    "versioning",
+    "versions",
+];
+
 pub struct Request {
     pub method: Method,
     pub uri: Uri,

@@ -214,9 +214,9 @@ impl Uploads {
     /// If its manifest may have been stored, the answer waits for the tombstone.
     pub async fn abort(&self, upload: UploadRef, row: &UploadRow) -> Decided<()> {
         self.versions.catalog.abort_upload(upload).await??;
-        match row.state != UploadState::Open {
-            true => Ok(self.versions.keys.needles.purge(row.address).await?),
-            false => Ok(()),
+        if row.state != UploadState::Open {
+            self.versions.keys.needles.purge(row.address).await?;
         }
+        Ok(())
     }
 }

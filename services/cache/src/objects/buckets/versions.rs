@@ -213,7 +213,7 @@ impl Versions {
         match standing {
             None => {}
             Some(_) if is_purge || row.info.is_delete_marker => {
-                _ = deleter.tombstone(row.address, row.bound_at, Standing::Gone, true).await?
+                _ = self.keys.needles.change(row.address, Fate::Gone).await?
             }
             // It does not outrank a restore that comes after it, since that may have been locked by now.
             Some(standing) => {

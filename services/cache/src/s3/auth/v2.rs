@@ -6,34 +6,15 @@ use hayloft_common::model::units::Timestamp;
 
 use super::checks::{Manner, check_skew, check_unexpired, is_same, mismatch, no_date};
 use crate::s3::error::{Code, Result};
-use crate::s3::request::Request;
+use crate::s3::request::{Request, SUBRESOURCES};
 use crate::s3::text::parse_http_date;
 
-/// The parameters that are signed, besides `response-*`. Every one that chooses an operation is here,
-/// so that none can be added to a URL.
-const SIGNED: [&str; 21] = [
-    "acl",
-    "attributes",
-    "cors",
-    "delete",
-    "legal-hold",
-    "lifecycle",
-    "location",
-    "object-lock",
-    "ownershipControls",
-    "partNumber",
-    "policy",
-    "policyStatus",
-    "publicAccessBlock",
-    "retention",
-    "size",
-    "tagging",
-    "uploadId",
-    "uploads",
-    "versionId",
-    "versioning",
-    "versions",
-];
+/// Every parameter that chooses an operation is signed, so that none can be added to a URL.
+fn is_signed(name: &str) -> bool {
+    SUBRESOURCES.contains(&name)
+        || ["partNumber", "size", "versionId"].contains(&name)
+        || name.starts_with("response-")
+}
 
 pub struct Claim {
     pub key_id: String,
@@ -136,11 +117,7 @@ impl Claim {
             text.extend([name.as_bytes(), b":", &values.join(&b','), b"\n"].concat());
         }
         text.extend(resource.as_bytes());
-        let mut signed: Vec<_> = request
-            .query
-            .iter()
-            .filter(|(name, _)| SIGNED.contains(&&**name) || name.starts_with("response-"))
-            .collect();
+        let mut signed: Vec<_> = request.query.iter().filter(|(name, _)| is_signed(name)).collect();
         signed.sort_by_key(|(name, _)| name);
         for (at, (name, value)) in signed.into_iter().enumerate() {
             text.extend(

@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hmac;
-use hayloft_common::model::key::RESERVED;
+use hayloft_common::model::key::{RESERVED, RESERVED_IN_PATH};
 use hayloft_common::model::units::Timestamp;
-use percent_encoding::{AsciiSet, percent_decode_str, percent_encode, utf8_percent_encode};
+use percent_encoding::{percent_decode_str, percent_encode, utf8_percent_encode};
 
 use super::checks::{Manner, check_skew, check_unexpired, is_same, mismatch, no_date};
 use crate::s3::error::{Code, Result};
@@ -18,7 +18,7 @@ pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 const LIFETIME_SECONDS_MAX: i64 = 7 * 86_400;
 const SIGNED_HEADERS_MAX: usize = 128;
-const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
+
 const SIGNATURE_PARAMETERS: [&str; 6] = [
     "X-Amz-Algorithm",
     "X-Amz-Credential",

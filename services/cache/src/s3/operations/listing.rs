@@ -4,11 +4,11 @@ use std::borrow::Cow;
 
 use axum::response::Response;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use hayloft_common::model::key::RESERVED;
+use hayloft_common::model::key::RESERVED_IN_PATH;
 use hayloft_common::model::s3::{ObjectRow, VersionId};
 use hayloft_common::protocol::buckets::{Marker, Page, PageRequest};
 use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
-use percent_encoding::{AsciiSet, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 
 use super::multipart;
 use crate::s3::body::checksum::{checksum_type, names};
@@ -17,8 +17,6 @@ use crate::s3::error::{Code, Result};
 use crate::s3::request::version_id;
 use crate::s3::text::modified_date;
 use crate::s3::xml::Xml;
-
-const ESCAPED: &AsciiSet = &RESERVED.remove(b'/');
 
 /// What the three kinds share.
 struct Listing<'a> {
@@ -61,7 +59,11 @@ impl<'a> Listing<'a> {
     }
 
     fn name<'b>(&self, name: &'b str) -> Cow<'b, str> {
-        if self.is_escaped { utf8_percent_encode(name, ESCAPED).into() } else { name.into() }
+        if self.is_escaped {
+            utf8_percent_encode(name, RESERVED_IN_PATH).into()
+        } else {
+            name.into()
+        }
     }
 
     /// `elements` name the document, the bucket and the limit.

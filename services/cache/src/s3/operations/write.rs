@@ -1,7 +1,7 @@
 //! PutObject, and PostObject for a form.
 
 use axum::response::{IntoResponse, Response};
-use hayloft_common::model::key::RESERVED;
+use hayloft_common::model::key::{RESERVED, RESERVED_IN_PATH};
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::s3::{ObjectInfo, ObjectRow};
 use hayloft_common::protocol::buckets::Terms;
@@ -89,11 +89,7 @@ pub fn location(call: Call<'_>) -> String {
     } else {
         format!("{}/", call.bucket().identity.name)
     };
-    let key = key
-        .split('/')
-        .map(|it| utf8_percent_encode(it, RESERVED).to_string())
-        .collect::<Vec<_>>()
-        .join("/");
+    let key = utf8_percent_encode(key, RESERVED_IN_PATH);
     format!(
         "http{}://{}/{bucket}{key}",
         if request.source.is_secure { "s" } else { "" },
