@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 
 seconds=${1:-300}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(record superblock index s3)
+((${#targets[@]})) || targets=(record superblock index parity s3)
 work=$PWD/target/fuzz
 host=$(rustc --print host-tuple)
 

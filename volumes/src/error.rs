@@ -32,6 +32,8 @@ pub enum Error {
     Retired,
     #[error("{0} has a file of it too; move away the one that is out of date")]
     Duplicate(String),
+    #[error("{0}")]
+    Stripe(&'static str),
     #[error("it is full")]
     Full,
     #[error("it is read-only")]

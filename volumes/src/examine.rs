@@ -1,10 +1,11 @@
 //! Reading a volume file that no one has open, and changing nothing.
 
-use hayloft_common::model::ids::{Alternate, ClusterId, NeedleId, NodeId, VolumeId};
+use hayloft_common::model::ids::{Alternate, ClusterId, NeedleId, NodeId, StripeId, VolumeId};
 use hayloft_common::model::membership::Membership;
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::needle::Standing;
 use hayloft_common::model::usage::Usage;
+use hayloft_common::runtime::disk::Disk;
 use serde::Serialize;
 
 use crate::error::Result;
@@ -12,11 +13,11 @@ use crate::extent::Extent;
 use crate::format::record::Kind;
 use crate::format::superblock::{Owner, RECORDS_START};
 use crate::index::{self, Index};
-use crate::recovery::{identify, mark_cut_off};
+use crate::recovery::{identify, mark_cut_off, mark_short_of_seal};
 use crate::replay::{Replayed, replay};
 use crate::volume::scrub::Verdict;
 use crate::walker::{Found, Walker};
-use hayloft_common::runtime::disk::Disk;
+use crate::witness;
 
 /// What a volume file holds, and what is wrong with it.
 #[derive(Clone, Debug, Serialize)]
@@ -28,6 +29,11 @@ pub struct Findings {
     pub usage: Usage,
     /// The same on replicas that hold the same needles with the same fates.
     pub digest: String,
+    /// The length up to which it is sealed, if it is.
+    pub sealed_bytes: Option<u64>,
+    /// It has the index and the fates of a striped volume, and none of the sealed bytes.
+    pub is_witness: bool,
+    pub stripes: Vec<StripeId>,
     pub has_index_file: bool,
     pub bad_superblocks: usize,
     pub torn_bytes: u64,
@@ -58,24 +64,29 @@ pub fn examine(
     mut visit: Option<&mut dyn FnMut(RecordInfo)>,
 ) -> Result<Findings> {
     let file = disk.open(name)?;
-    let length = file.length()?;
+
     let stem = name.strip_suffix(".hay").unwrap_or(name);
     let checkpoint = disk.map(&format!("{stem}.idx")).ok().and_then(|bytes| index::decode(&bytes));
     let unknown = Owner { cluster: ClusterId(0), node: NodeId(0) };
-    let (superblock, bad_copies) =
+    let (superblock, form, bad_copies) =
         identify(&file, stem.parse().unwrap_or_default(), unknown, checkpoint.as_ref())?;
     let checkpoint = checkpoint.filter(|(of, _)| *of == superblock).map(|(_, index)| index);
     let has_index_file = checkpoint.is_some();
 
-    let start = checkpoint.unwrap_or_else(Index::empty);
+    let start = checkpoint.map_or_else(|| witness::first_index(&*file, form), Ok)?;
+    let file = witness::as_volume(file, superblock, form, &Default::default());
+    let length = file.length()?;
     let tail_start = start.end;
     let mut walker = Walker::new(file, superblock.salt, tail_start);
     let Replayed { mut index, lone_facts } =
-        replay(start, &mut walker, length, 0, |offset| progress(offset - tail_start))?;
+        replay(start, &mut walker, length, form.durable_bytes(), |offset| {
+            progress(offset - tail_start)
+        })?;
+    mark_short_of_seal(&mut index, form);
     mark_cut_off(&mut index, length);
 
     let mut has_harmless_damage = !lone_facts.is_empty();
-    walker.position = RECORDS_START;
+    walker.position = if form.is_witness() { form.durable_bytes() } else { RECORDS_START };
     while let Some(found) = walker.next(if visit.is_some() { index.end } else { tail_start })? {
         let Verdict { whole, damaged, spoiled } = Verdict::on(&found, &index);
         whole.into_iter().for_each(|entry| _ = index.damaged.remove(&(entry.id, entry.alternate)));
@@ -91,6 +102,9 @@ pub fn examine(
         generation: superblock.generation,
         usage: index.usage(),
         digest: format!("{:016x}", index.digests().total().0),
+        sealed_bytes: index.is_sealed().then_some(index.sealing.bytes),
+        is_witness: form.is_witness(),
+        stripes: index.sealing.pledges.iter().map(|pledge| pledge.stripe.id).collect(),
         has_index_file,
         bad_superblocks: bad_copies.len(),
         torn_bytes: length.saturating_sub(index.end),

@@ -42,6 +42,48 @@ impl ExtentSet {
     }
 }
 
+/// Dead extents whose bytes are still in the file.
+#[derive(Clone, Debug, Default)]
+pub struct Unerased {
+    extents: SharedMap<Extent, ()>,
+    bytes: u64,
+}
+
+impl Unerased {
+    pub fn insert(&mut self, extent: Extent) {
+        if !self.contains(extent) {
+            self.extents.insert(extent, ());
+            self.bytes = self.bytes.wrapping_add(extent.bytes);
+        }
+    }
+
+    pub fn remove(&mut self, extent: Extent) {
+        if self.contains(extent) {
+            self.extents.remove(&extent);
+            self.bytes = self.bytes.wrapping_sub(extent.bytes);
+        }
+    }
+
+    pub fn contains(&self, extent: Extent) -> bool {
+        self.extents.get(&extent).is_some()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Those that start at `offset` or later, in rising order.
+    pub fn from(&self, offset: u64) -> impl Iterator<Item = Extent> {
+        self.extents.range(Extent { offset, bytes: 0 }..).map(|(&extent, ())| extent)
+    }
+}
+
+impl Extend<Extent> for Unerased {
+    fn extend<I: IntoIterator<Item = Extent>>(&mut self, extents: I) {
+        extents.into_iter().for_each(|extent| self.insert(extent));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

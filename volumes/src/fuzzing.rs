@@ -5,11 +5,12 @@ use bytes::Bytes;
 use hayloft_common::model::ids::{ClusterId, NeedleId, NodeId, VolumeId};
 use hayloft_common::model::units::Timestamp;
 
-use crate::extent::Extent;
-use crate::format::note;
+use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::record::{HEADER_BYTES, Header, Salt};
-use crate::format::superblock::{Owner, RECORDS_START, Superblock};
+use crate::format::superblock::{Form, Owner, RECORDS_START, Superblock};
+use crate::format::{note, parity};
 use crate::index::{self, Index, Record};
+use crate::parity::coding;
 
 /// A few bytes can name billions of ids, which is slow and no fault.
 const LISTED_IDS_MAX: u64 = 1 << 20;
@@ -47,7 +48,10 @@ pub fn superblock(input: &[u8]) {
     let checksum = crc32fast::hash(&block[..508]);
     block[508..512].copy_from_slice(&checksum.to_le_bytes());
     if let Ok(Some(superblock)) = Superblock::decode(&block) {
-        assert_eq!(Superblock::decode(&superblock.encode()).ok(), Some(Some(superblock)));
+        assert_eq!(
+            Superblock::decode(&superblock.encode(Form::of(&block))).ok(),
+            Some(Some(superblock))
+        );
     }
 }
 
@@ -60,11 +64,43 @@ pub fn index_file(input: &[u8]) {
     }
 }
 
+/// The input is a parity file's header before its checksum. It also stands in for the cells and members.
+pub fn parity_file(input: &[u8]) {
+    parity::decode_header(input);
+    let mut block = input.to_vec();
+    block.resize(BLOCK_BYTES as usize - 4, 0);
+    block.extend(crc32fast::hash(&block).to_le_bytes());
+    let Some((layout, row)) = parity::decode_header(&block) else { return };
+    assert_eq!(
+        parity::decode_header(&parity::encode_header(&layout, row)),
+        Some((layout.clone(), row))
+    );
+    let (blocks, members) =
+        (Extent::between(0, BLOCK_BYTES), vec![Bytes::copy_from_slice(input); layout.bodies.len()]);
+    parity::are_intact(&layout, row, blocks, input);
+    let cells = coding::encode(&layout, blocks, &members)
+        .expect("its layout is valid")
+        .swap_remove(row.into());
+    let mut pieces = coding::Pieces::new(layout.into(), blocks);
+    (1..members.len()).for_each(|member| pieces.add_member(member, members[member].clone()));
+    pieces.add_cells(row, members[0].clone());
+    pieces.decode(0);
+    pieces.add_cells(row, cells.into());
+    assert!(
+        pieces
+            .decode(0)
+            .is_some_and(|decoded| decoded.iter().zip(input).all(|(found, given)| found == given))
+    );
+}
+
 /// Does with an index what a volume would, and returns its file unless that would be huge.
 fn exercise(mut index: Index) -> Option<Vec<u8>> {
     let entries: Vec<_> = index.table.entries_from(NeedleId(0)).take(300).collect();
     index.dead_extents(Extent::between(RECORDS_START, index.end));
     index.table.expired_by(Timestamp::MAX).count();
+    for pledge in &index.sealing.pledges {
+        crate::volume::body::mask(&pledge.masked, RECORDS_START, &mut [1; 4096]);
+    }
     for (at, entry) in entries.into_iter().enumerate().step_by(7) {
         index.standing(entry.id);
         if at % 2 == 0 {
@@ -94,23 +130,39 @@ mod tests {
 
     type Target = fn(&[u8]);
 
-    fn samples() -> [(&'static str, Target, Vec<u8>); 3] {
+    fn samples() -> [(&'static str, Target, Vec<u8>); 4] {
         let (mut index, mut records) = (Index::empty(), Vec::new());
         for id in (1..9).map(NeedleId) {
             let kind = if id.0 % 4 == 0 { Kind::Note } else { Kind::Needle };
             let header = Header { id, data_bytes: 99 * id.0, ..Header::of_kind(kind) };
             let freed = Fact::Freed(vec![Extent::between(9000, 9900)]);
-            let facts = vec![Fact::Fate(NeedleId(id.0 / 2), Fate::Gone), freed];
+            let pledge = note::Pledge::new(
+                coding::tests::sample(2, 1).0.stripe.clone(),
+                vec![Extent::between(9000, 9900)],
+                vec![7],
+            );
+            let sealing = Fact::Sealing(note::Sealing {
+                version: id.0,
+                bytes: 12_288,
+                pledges: vec![pledge.into()],
+            });
+            let facts = vec![Fact::Fate(NeedleId(id.0 / 2), Fate::Gone), freed, sealing];
             let content = note::encode(&facts);
             records.extend(header.encode(Salt(1), index.end));
             records.extend([content.len() as u8].into_iter().chain(content));
             index.apply(&Record { offset: index.end, header, intact: true, facts, parent: None });
         }
         let file = exercise(index).unwrap();
-        let block = index::decode(&file).unwrap().0.encode()[..64].to_vec();
+        let block =
+            index::decode(&file).unwrap().0.encode(Form::Sealed { bytes: 1 << 20 })[..72].to_vec();
         [
             ("record", record, records),
             ("superblock", superblock, block),
+            (
+                "parity",
+                parity_file,
+                parity::encode_header(&coding::tests::sample(4, 2).0, 1)[..48].to_vec(),
+            ),
             ("index", index_file, file[12..].to_vec()),
         ]
     }

@@ -18,13 +18,17 @@ mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod index;
+mod local_stripes;
 mod names;
+mod parity;
 mod recovery;
 mod replay;
 mod shared_map;
+mod sparse;
 mod view;
 mod volume;
 mod walker;
+mod witness;
 
 pub use compat::*;
 pub use error::Error;
@@ -32,8 +36,8 @@ pub use examine::{Findings, RecordInfo, examine};
 pub use extent::Extent;
 pub use format::superblock::Owner;
 pub use names::{
-    list_set_aside, list_volumes, remove_set_aside, set_aside, set_aside_for_good,
-    volume as volume_file,
+    list_parity, list_set_aside, list_volumes, remove_set_aside, remove_striping_drafts, set_aside,
+    set_aside_for_good, settle_moves, volume as volume_file,
 };
 pub use recovery::{Recovery, owner_of};
 pub use volume::commit::{Write, Written};
@@ -43,3 +47,12 @@ pub use volume::read::{Attempt, PlannedRead};
 pub use volume::Volume;
 pub use volume::rewrite::REWRITE_STEP_BYTES;
 pub use volume::scrub::ScrubCursor;
+
+pub use format::parity::are_intact as are_cells_intact;
+pub use local_stripes::LocalStripes;
+pub use parity::coding::{Pieces, encode as encode_parity};
+pub use parity::file::{ParityDraft, ParityFile};
+pub use volume::body::segments;
+pub use volume::replace::{Fill, Relocation};
+pub use volume::sealing::Pledging;
+pub use witness::Rebuilder;

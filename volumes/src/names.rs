@@ -1,5 +1,6 @@
 //! The files that belong to a volume.
 
+use hayloft_common::model::ids::StripeId;
 use std::io;
 
 use hayloft_common::model::ids::VolumeId;
@@ -13,6 +14,47 @@ pub fn volume(id: VolumeId) -> String {
 /// A volume file being made, by creation or compaction. It counts for nothing until it is renamed.
 pub fn volume_draft(id: VolumeId) -> String {
     format!("{id}.hay.tmp")
+}
+
+/// A file that is to take a replica's place, in another form or on another disk.
+pub fn replacement_draft(id: VolumeId) -> String {
+    format!("{id}.new.tmp")
+}
+
+/// A whole replica that counts once no other disk of its Store has the volume.
+pub fn moved(id: VolumeId) -> String {
+    format!("{id}.moved")
+}
+
+pub fn parity(stripe: StripeId, row: u8) -> String {
+    format!("{stripe}-{row}.parity")
+}
+
+pub fn parity_draft(stripe: StripeId, row: u8) -> String {
+    format!("{stripe}-{row}.parity.tmp")
+}
+
+pub fn list_parity(disk: &dyn Disk) -> io::Result<Vec<String>> {
+    Ok(disk.list()?.into_iter().filter(|name| name.ends_with(".parity")).collect())
+}
+
+/// For a disk that is not in use yet.
+pub fn remove_striping_drafts(disk: &dyn Disk) -> io::Result<()> {
+    let is_draft = |name: &&String| name.ends_with(".parity.tmp") || name.ends_with(".new.tmp");
+    disk.list()?.iter().filter(is_draft).try_for_each(|name| disk.remove(name))
+}
+
+/// Ends the moves to this disk that a crash broke off.
+pub fn settle_moves(disk: &dyn Disk, is_elsewhere: impl Fn(VolumeId) -> bool) -> io::Result<()> {
+    for id in list(disk, moved)? {
+        if is_elsewhere(id) || list_volumes(disk)?.contains(&id) {
+            disk.remove(&moved(id))?;
+        } else {
+            disk.open(&moved(id))?.rename(&volume(id))?;
+        }
+        disk.sync_folder()?;
+    }
+    Ok(())
 }
 
 pub fn index(id: VolumeId) -> String {

@@ -11,6 +11,7 @@
 //! | Bad bytes below a durable mark             | Damage: keep them, report them, go on after them |
 //! | Bad bytes above every mark                 | A torn tail: save it aside and cut it            |
 //! | A file shorter than its index file says    | Damage: the needles cut off are reported         |
+//! | A file shorter than its seal               | Damage: all that is missing is unidentified      |
 //! | A note with one good copy                  | Write it twice again                             |
 //! | A folder that can only be read             | Change nothing, serve reads and take no writes   |
 
@@ -19,18 +20,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hayloft_common::model::ids::{NeedleId, VolumeId};
 use hayloft_common::model::units::MIB;
+use hayloft_common::runtime::disk::{Disk, File};
 
 use crate::error::{Error, Result};
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::Fact;
 use crate::format::record::{ALIGNMENT, HEADER_BYTES, Header, Salt};
-use crate::format::superblock::{COPY_OFFSETS, Owner, RECORDS_START, Superblock};
+use crate::format::superblock::{COPY_OFFSETS, Form, Owner, RECORDS_START, Superblock};
 use crate::index::{self, Index};
 use crate::names;
 use crate::replay::{Replayed, replay};
 use crate::view::View;
 use crate::walker::Walker;
-use hayloft_common::runtime::disk::{Disk, File};
+use crate::witness::{self, SharedRebuilder};
 
 /// What opening a volume found and did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -57,12 +59,12 @@ pub fn recover(
     id: VolumeId,
     owner: Owner,
     vouched: Option<(Salt, u64)>,
+    rebuilder: &SharedRebuilder,
 ) -> Result<Recovered> {
     let writable = disk.check_writable();
     let file = disk.open(&names::volume(id))?;
-    let length = file.length()?;
     let checkpoint = load_checkpoint(disk, id);
-    let (superblock, bad_copies) = identify(&file, id, owner, checkpoint.as_ref())?;
+    let (superblock, form, bad_copies) = identify(&file, id, owner, checkpoint.as_ref())?;
     if (superblock.volume, superblock.owner.cluster) != (id, owner.cluster) {
         return Err(Error::Misplaced {
             volume: superblock.volume,
@@ -76,11 +78,20 @@ pub fn recover(
 
     let checkpoint = checkpoint.filter(|(of, _)| *of == superblock).map(|(_, index)| index);
     let used_index_file = checkpoint.is_some();
-    let start = checkpoint.unwrap_or_else(Index::empty);
+    let start = checkpoint.map_or_else(|| witness::first_index(&*file, form), Ok)?;
+    let file = witness::as_volume(file, superblock, form, rebuilder);
+    let length = file.length()?;
     let checkpoint_end = start.end;
     let mut walker = Walker::new(file.clone(), superblock.salt, checkpoint_end);
     let durable = vouched.filter(|&(salt, _)| salt == superblock.salt).map_or(0, |(_, end)| end);
-    let Replayed { mut index, mut lone_facts } = replay(start, &mut walker, length, durable, drop)?;
+    let Replayed { mut index, mut lone_facts } =
+        replay(start, &mut walker, length, durable.max(form.durable_bytes()), drop)?;
+    mark_short_of_seal(&mut index, form);
+    let form = if form == Form::Plain && index.sealing.version > 0 {
+        Form::Sealed { bytes: index.sealing.bytes }
+    } else {
+        form
+    };
     if length < index.end {
         mark_cut_off(&mut index, length);
         lone_facts = index.ledger();
@@ -88,7 +99,7 @@ pub fn recover(
 
     let scanned_bytes = length.saturating_sub(checkpoint_end);
     if let Err(refusal) = writable {
-        let view = View { file, superblock, index, stopped: Some(Arc::new(refusal.into())) };
+        let view = View { file, superblock, form, index, stopped: Some(Arc::new(refusal.into())) };
         let report = Recovery { used_index_file, scanned_bytes, ..Recovery::default() };
         return Ok(Recovered { view, checkpoint_end, lone_facts, report });
     }
@@ -104,7 +115,7 @@ pub fn recover(
         file.truncate(index.end)?;
     }
     for &offset in &bad_copies {
-        file.write(offset, &[superblock.encode()])?;
+        file.write(offset, &[superblock.encode(form)])?;
     }
     // The last run may have stopped between a write and its sync.
     file.sync()?;
@@ -116,7 +127,7 @@ pub fn recover(
         torn_tail: saved.clone().ok().flatten(),
     };
     // With no room to save the tail, the volume serves reads and is opened again later.
-    let view = View { file, superblock, index, stopped: saved.err().map(Arc::new) };
+    let view = View { file, superblock, form, index, stopped: saved.err().map(Arc::new) };
     Ok(Recovered { view, checkpoint_end, lone_facts, report })
 }
 
@@ -127,38 +138,42 @@ pub fn load_checkpoint(disk: &dyn Disk, id: VolumeId) -> Option<(Superblock, Ind
 /// Whose volume this is, if a superblock can say.
 pub fn owner_of(disk: &dyn Disk, id: VolumeId) -> Option<Owner> {
     let copies = read_superblocks(&*disk.open(&names::volume(id)).ok()?).ok()?;
-    copies.into_iter().flatten().next().map(|superblock| superblock.owner)
+    copies.into_iter().flatten().next().map(|(superblock, _)| superblock.owner)
 }
 
-pub fn read_superblocks(file: &dyn File) -> Result<[Option<Superblock>; 2]> {
+pub fn read_superblocks(file: &dyn File) -> Result<[Option<(Superblock, Form)>; 2]> {
     let [first, second] = COPY_OFFSETS.map(|offset| {
         let block = file.read_direct(Extent { offset, bytes: BLOCK_BYTES });
-        Superblock::decode(&block.unwrap_or_default())
+        let block = block.unwrap_or_default();
+        Superblock::decode(&block)
+            .map(|found| found.map(|superblock| (superblock, Form::of(&block))))
     });
     Ok([first?, second?])
 }
 
-/// The file's superblock, and the offsets of the copies that are not it.
+/// The file's superblock and form, and the offsets of the copies that are not it.
 pub fn identify(
     file: &Arc<dyn File>,
     id: VolumeId,
     owner: Owner,
     checkpoint: Option<&(Superblock, Index)>,
-) -> Result<(Superblock, Vec<u64>)> {
+) -> Result<(Superblock, Form, Vec<u64>)> {
     let copies = read_superblocks(&**file)?;
-    let superblock = match copies {
-        [Some(first), Some(second)] if first == second => first,
+    let found = match copies {
+        // They differ in form after a crash during sealing.
+        [Some(first), Some(second)] if first.0 == second.0 => (first.0, first.1.max(second.1)),
         [Some(only), None] | [None, Some(only)] => only,
         _ => {
             let salt = salt_of_records(file)?.ok_or(Error::NotAVolume)?;
-            let known = copies.into_iter().flatten().chain(checkpoint.map(|(of, _)| *of));
+            let known =
+                copies.into_iter().flatten().chain(checkpoint.map(|(of, _)| (*of, Form::Plain)));
             let rebuilt = Superblock { owner, volume: id, generation: 1, salt };
-            known.into_iter().find(|known| known.salt == salt).unwrap_or(rebuilt)
+            known.into_iter().find(|known| known.0.salt == salt).unwrap_or((rebuilt, Form::Plain))
         }
     };
     let copies = COPY_OFFSETS.into_iter().zip(copies);
-    let bad = copies.filter(|(_, copy)| *copy != Some(superblock)).map(|(offset, _)| offset);
-    Ok((superblock, bad.collect()))
+    let bad = copies.filter(|(_, copy)| *copy != Some(found)).map(|(offset, _)| offset);
+    Ok((found.0, found.1, bad.collect()))
 }
 
 /// The salt on which the first two neighbouring headers agree.
@@ -180,6 +195,12 @@ fn salt_of_records(file: &Arc<dyn File>) -> Result<Option<Salt>> {
         from = offset + ALIGNMENT;
     }
     Ok(None)
+}
+
+pub fn mark_short_of_seal(index: &mut Index, form: Form) {
+    if index.end < form.durable_bytes() {
+        index.apply_gap(Extent::between(index.end, form.durable_bytes()));
+    }
 }
 
 pub fn mark_cut_off(index: &mut Index, length: u64) {

@@ -27,10 +27,6 @@ impl<K: Copy + Ord, V: Copy + PartialEq> SharedMap<K, V> {
         self.len
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
-    }
-
     pub fn get(&self, key: &K) -> Option<&V> {
         self.pages.range(..=key).next_back()?.1.get(key)
     }

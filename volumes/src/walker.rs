@@ -34,8 +34,21 @@ impl Found {
     }
 }
 
+/// All that a walk needs of a file.
+pub trait ReadDirect: Send + Sync {
+    fn read_direct(&self, extent: Extent) -> std::io::Result<Vec<u8>>;
+}
+
+struct Whole(Arc<dyn File>);
+
+impl ReadDirect for Whole {
+    fn read_direct(&self, extent: Extent) -> std::io::Result<Vec<u8>> {
+        self.0.read_direct(extent)
+    }
+}
+
 pub struct Walker {
-    file: Arc<dyn File>,
+    file: Arc<dyn ReadDirect>,
     salt: Salt,
     pub position: u64,
     window: Bytes,
@@ -45,6 +58,10 @@ pub struct Walker {
 
 impl Walker {
     pub fn new(file: Arc<dyn File>, salt: Salt, position: u64) -> Self {
+        Self::over(Arc::new(Whole(file)), salt, position)
+    }
+
+    pub fn over(file: Arc<dyn ReadDirect>, salt: Salt, position: u64) -> Self {
         let window = Bytes::new();
         Self { file, salt, position, window, window_start: 0, unreadable: Unreadable::default() }
     }
@@ -127,7 +144,7 @@ impl Walker {
     fn read(&mut self, extent: Extent) -> Result<Vec<u8>> {
         let mut bytes = match self.file.read_direct(extent) {
             Ok(bytes) => bytes,
-            Err(_) => self.unreadable.read_by_block(&*self.file, extent)?,
+            Err(_) => self.unreadable.read_blocks(|block| self.file.read_direct(block), extent)?,
         };
         bytes.resize(extent.bytes as usize, 0);
         Ok(bytes)
@@ -144,17 +161,24 @@ pub struct Unreadable {
 
 impl Unreadable {
     pub fn read_by_block(&mut self, file: &dyn File, extent: Extent) -> Result<Vec<u8>> {
+        self.read_blocks(|block| file.read_direct(block), extent)
+    }
+
+    fn read_blocks(
+        &mut self,
+        read_direct: impl Fn(Extent) -> std::io::Result<Vec<u8>>,
+        extent: Extent,
+    ) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let mut start = extent.offset;
         while start < extent.end() {
             let end = (start + 1).next_multiple_of(BLOCK_BYTES).min(extent.end());
-            let read = || file.read_direct(Extent::between(start, end));
+            let read = || read_direct(Extent::between(start, end));
             match (1..READ_TRIES).fold(read(), |outcome, _| outcome.or_else(|_| read())) {
                 Ok(block) => bytes.extend(block),
                 Err(error) => {
                     self.end = self.end.max(end);
-                    let still_reads =
-                        |offset| file.read_direct(Extent { offset, bytes: 1 }).is_ok();
+                    let still_reads = |offset| read_direct(Extent { offset, bytes: 1 }).is_ok();
                     let has_disk_failed = self.blocks.is_multiple_of(UNREADABLE_BLOCKS_PER_CHECK)
                         && !COPY_OFFSETS.into_iter().any(still_reads);
                     if !is_bad_sector(&error) || has_disk_failed {

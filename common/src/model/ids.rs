@@ -122,6 +122,12 @@ hex_id! {
     Sequence, "{:016x}", Code::BadRequest, "a version or upload id"
 }
 
+hex_id! {
+    /// One encoding of some volumes. Encoding them again gives another.
+    #[derive(Debug)]
+    StripeId, "{:016x}", Code::BadRequest, "a stripe id"
+}
+
 impl BucketId {
     /// The native keys.
     pub const PHOTOS: Self = Self(0);

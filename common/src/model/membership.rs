@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::added;
 use crate::model::ids::{Epoch, NodeId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +22,9 @@ pub struct Replica {
     pub state: ReplicaState,
     /// The epoch in which it last caught up. A file that has not seen that epoch is an old copy.
     pub since: Epoch,
+    /// It keeps the fates of a striped volume and not its bytes, so it is read last.
+    #[serde(default, with = "added", skip_serializing_if = "std::ops::Not::not")]
+    pub is_witness: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,7 +40,7 @@ pub enum ReplicaState {
 
 impl Replica {
     pub fn new(node: NodeId, state: ReplicaState) -> Self {
-        Self { node, state, since: Epoch(0) }
+        Self { node, state, since: Epoch(0), is_witness: false }
     }
 }
 
@@ -57,7 +61,7 @@ impl Membership {
     pub fn set_state(&mut self, node: NodeId, state: ReplicaState) {
         let since = if state == ReplicaState::InSync { self.epoch } else { Epoch(0) };
         let replicas = self.replicas.iter_mut().filter(|replica| replica.node == node);
-        replicas.for_each(|replica| *replica = Replica { node, state, since });
+        replicas.for_each(|replica| *replica = Replica { state, since, ..*replica });
     }
 
     /// Whether writes could be acknowledged without these replicas.
@@ -80,6 +84,14 @@ impl Membership {
     pub fn in_sync(&self) -> impl Iterator<Item = NodeId> {
         let in_sync = |replica: &&Replica| replica.state == ReplicaState::InSync;
         self.replicas.iter().filter(in_sync).map(|replica| replica.node)
+    }
+
+    pub fn witnesses(&self) -> impl Iterator<Item = NodeId> {
+        self.replicas.iter().filter(|replica| replica.is_witness).map(|replica| replica.node)
+    }
+
+    pub fn is_witness(&self, node: NodeId) -> bool {
+        self.replica(node).is_some_and(|replica| replica.is_witness)
     }
 
     /// The replicas that a write must reach.

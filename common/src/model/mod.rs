@@ -14,5 +14,6 @@ pub mod membership;
 pub mod metadata;
 pub mod needle;
 pub mod s3;
+pub mod stripe;
 pub mod units;
 pub mod usage;

@@ -114,7 +114,7 @@ impl fmt::Display for ETag {
     }
 }
 
-/// HeartbeatReply the deletes and restores of one needle across replicas.
+/// Orders the deletes and restores of one needle across replicas.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version {
     pub epoch: Epoch,

@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::model::ids::StripeId;
 use crate::model::ids::{Cookie, NodeId, TokenId, VolumeId};
 use crate::model::key::Key;
 use crate::runtime::jobs::JobStatus;
@@ -129,6 +130,14 @@ pub struct Status {
     /// How many copies of each volume the cluster keeps. Zero from a server that does not say.
     #[serde(default)]
     pub replicas: usize,
+    /// The scheme by which warm volumes are striped, such as `4+2`.
+    #[serde(default)]
+    pub erasure: Option<String>,
+    #[serde(default)]
+    pub stripes: usize,
+    /// Of every copy and parity file, for each byte of photos. Missing while there are none.
+    #[serde(default)]
+    pub stored_per_byte: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -165,6 +174,39 @@ pub struct VolumeInfo {
     /// An operator has given it up for lost. Its state is then `read-only`.
     #[serde(default)]
     pub written_off: bool,
+    #[serde(default)]
+    pub stripe: Option<StripeId>,
+    /// Stores that keep its index and its deletes beside a stripe's parity, and none of its photos.
+    #[serde(default)]
+    pub witnesses: Vec<ReplicaInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct Stripes {
+    pub stripes: Vec<StripeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct StripeInfo {
+    pub id: StripeId,
+    pub volumes: Vec<VolumeId>,
+    /// The Store that is to have each volume's file. Null where none has room for it.
+    pub holders: Vec<Option<NodeId>>,
+    pub parity: Vec<ParityInfo>,
+    /// How many more of its files can be lost. Below zero, some of its volumes cannot be read.
+    pub losses_left: i32,
+    /// Of the photos in it.
+    pub bytes: u64,
+    /// Of its volumes' files and its parity files.
+    pub stored_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct ParityInfo {
+    pub node: Option<NodeId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -218,6 +260,9 @@ pub struct NodeInfo {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub traffic: Option<Traffic>,
+    /// The data folder of a Store that shares its process with others.
+    #[serde(default)]
+    pub folder: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -410,5 +455,5 @@ macro_rules! described_as {
     )*};
 }
 
-described_as!(String: Cookie, Key, NodeId, TokenId);
+described_as!(String: Cookie, Key, NodeId, StripeId, TokenId);
 described_as!(u32: VolumeId);

@@ -67,6 +67,9 @@ pub struct StoreHeartbeat {
     pub rack: String,
     pub report: StoreReport,
     pub roster_version: MapVersion,
+    /// Tells apart the Stores that share a URL.
+    #[serde(default, with = "added")]
+    pub folder: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -77,6 +80,9 @@ pub struct StoreChanges {
     pub base: u64,
     /// The version of the map that the answer to it was made from.
     pub map_version: MapVersion,
+    /// The parity files are as in that report, and are left out.
+    #[serde(default, with = "added")]
+    pub has_same_parity: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -18,3 +18,4 @@ pub mod routes;
 pub mod rpc;
 pub mod s3_signer;
 pub mod store;
+pub mod stripes;

@@ -17,12 +17,23 @@ pub struct Peer {
     pub is_local: bool,
     url: String,
     suspected: Mutex<Option<Instant>>,
+    reported_down: Mutex<Option<Instant>>,
 }
 
 impl Peer {
     /// For a while, reads will ask it last and writes will not wait long for it.
     pub fn suspect(&self) {
         *self.suspected.lock() = Some(Instant::now());
+    }
+
+    /// On the Directory's word, which is more than a slow answer shows.
+    pub fn note_down(&self) {
+        self.suspect();
+        *self.reported_down.lock() = Some(Instant::now());
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.reported_down.lock().is_some_and(|since| since.elapsed() < SUSPICION_TIME)
     }
 
     pub fn is_suspect(&self) -> bool {
@@ -32,24 +43,36 @@ impl Peer {
 
 pub type Peers = Arc<HashMap<NodeId, Arc<Peer>>>;
 
+/// The Stores that live in this process.
+pub trait InProcess: Send + Sync {
+    /// `None` if the Store with that id and URL is elsewhere.
+    fn find(&self, node: NodeId, url: &str) -> Option<Arc<dyn StoreApi>>;
+}
+
 /// Turns a Store's id and URL into something to call.
 #[derive(Clone)]
 pub struct Connector {
     pub dialer: Dialer,
-    local: Option<(NodeId, Arc<dyn StoreApi>)>,
+    local: Option<Arc<dyn InProcess>>,
 }
 
 impl Connector {
-    /// Calls to the `local` Store, which lives in this process, are function calls.
-    pub fn new(dialer: Dialer, local: Option<(NodeId, Arc<dyn StoreApi>)>) -> Self {
+    /// Calls to the `local` Stores are function calls.
+    pub fn new(dialer: Dialer, local: Option<Arc<dyn InProcess>>) -> Self {
         Self { dialer, local }
     }
 
     pub fn connect(&self, node: NodeId, url: &str) -> Peer {
-        let local = self.local.clone().filter(|(local, _)| *local == node).map(|(_, api)| api);
+        let local = self.local.as_ref().and_then(|local| local.find(node, url));
         let is_local = local.is_some();
         let api = local.unwrap_or_else(|| store::connect(&self.dialer, vec![url.to_owned()]));
-        Peer { api, is_local, url: url.to_owned(), suspected: Mutex::default() }
+        Peer {
+            api,
+            is_local,
+            url: url.to_owned(),
+            suspected: Mutex::default(),
+            reported_down: Mutex::default(),
+        }
     }
 
     /// Returns `known` itself if nothing has changed, and keeps those of it that have not moved.

@@ -22,6 +22,9 @@ const SECOND_OPINION_TIME: Duration = Duration::from_secs(1);
 const STRAGGLER_TIME: Duration = Duration::from_millis(1500);
 const SUSPECT_STRAGGLER_TIME: Duration = Duration::from_millis(250);
 
+/// Longer than a disk takes to wake.
+const PATIENT_STRAGGLER_TIME: Duration = Duration::from_secs(20);
+
 /// One call of [`StoreApi`], such as `|store, at| store.read(at)`.
 pub type Call<What, Reply> =
     for<'a> fn(&'a dyn StoreApi, At<What>) -> BoxFuture<'a, Result<Reply, Fault>>;
@@ -74,9 +77,20 @@ impl Route {
         Self { volume, membership, peers }
     }
 
+    pub fn with_membership(&self, membership: Membership) -> Self {
+        Self::new(self.volume, membership, self.peers.clone())
+    }
+
     fn at<What>(&self, node: NodeId, what: What) -> At<What> {
         let since = self.membership.replica(node).map_or(Epoch(0), |replica| replica.since);
-        At { node, volume: self.volume, epoch: self.membership.epoch, since, what }
+        At {
+            node,
+            volume: self.volume,
+            epoch: self.membership.epoch,
+            since,
+            follows_miss: false,
+            what,
+        }
     }
 
     /// Calls one replica.
@@ -86,9 +100,17 @@ impl Route {
         what: What,
         call: Call<What, Reply>,
     ) -> Result<Reply, Fault> {
-        match self.peers.get(&node) {
-            Some(peer) => call(&*peer.api, self.at(node, what)).await,
-            None => Err(Fault::unavailable(format!("Store {node} has no known address"))),
+        self.send(self.at(node, what), call).await
+    }
+
+    async fn send<What, Reply>(
+        &self,
+        request: At<What>,
+        call: Call<What, Reply>,
+    ) -> Result<Reply, Fault> {
+        match self.peers.get(&request.node) {
+            Some(peer) => call(&*peer.api, request).await,
+            None => Err(Fault::unavailable(format!("Store {} has no known address", request.node))),
         }
     }
 
@@ -117,11 +139,30 @@ impl Route {
         }
     }
 
-    fn suspect(&self, node: NodeId) {
+    pub fn suspect(&self, node: NodeId) {
         self.peers.get(&node).inspect(|peer| peer.suspect());
     }
 
-    fn is_suspect(&self, node: NodeId) -> bool {
+    /// Whether it is a stripe's, or has several disks of this process. One replica in sync is then
+    /// enough for a write, so none is dropped for being slow, as a disk is that wakes.
+    pub fn is_patient(&self) -> bool {
+        let is_local = |node: NodeId| self.peers.get(&node).is_some_and(|peer| peer.is_local);
+        let is_known = |node: &NodeId| self.peers.contains_key(node);
+        self.membership.witnesses().next().is_some()
+            || self.membership.min_replicas == 1
+                && self.membership.nodes().filter(is_known).all(is_local)
+    }
+
+    fn grace_for(&self, pending: &[NodeId]) -> Duration {
+        let is_down = |node: &NodeId| self.peers.get(node).is_none_or(|peer| peer.is_down());
+        match self.is_patient() {
+            true if !pending.iter().all(is_down) => PATIENT_STRAGGLER_TIME,
+            _ if pending.iter().all(|&node| self.is_suspect(node)) => SUSPECT_STRAGGLER_TIME,
+            _ => STRAGGLER_TIME,
+        }
+    }
+
+    pub fn is_suspect(&self, node: NodeId) -> bool {
         self.peers.get(&node).is_none_or(|peer| peer.is_suspect())
     }
 
@@ -131,7 +172,9 @@ impl Route {
         let turn = spread.checked_rem(nodes.len() as u64).unwrap_or(0);
         nodes.rotate_left(turn as usize);
         let is_remote = |node: &NodeId| self.peers.get(node).is_none_or(|peer| !peer.is_local);
-        nodes.sort_by_key(|node| (self.is_suspect(*node), is_remote(node)));
+        nodes.sort_by_key(|node| {
+            (self.is_suspect(*node), self.membership.is_witness(*node), is_remote(node))
+        });
         nodes
     }
 
@@ -176,10 +219,11 @@ impl Route {
         let (mut misses, mut faults) = (Vec::new(), Vec::new());
         loop {
             let asked = unasked.next();
+            let follows_miss = !misses.is_empty();
+            let request = asked.map(|node| At { follows_miss, ..self.at(node, what.clone()) });
             calls.extend(
-                asked
-                    .map(|node| (node, what.clone()))
-                    .map(|(node, what)| async move { (node, self.on(node, what, call).await) }),
+                request
+                    .map(|request| async move { (request.node, self.send(request, call).await) }),
             );
             let answered = match (unasked.len(), misses.len()) {
                 (0, 0) => Ok(calls.next().await),
@@ -249,8 +293,8 @@ impl Route {
             let unfinished: Vec<NodeId> =
                 faults.iter().map(|it| it.0).chain(pending.clone()).collect();
             let is_pointless = faults.iter().any(|(_, fault)| fault.code == Code::StaleEpoch);
-            let are_suspect = pending.iter().all(|&node| self.is_suspect(node));
-            let grace = if are_suspect { SUSPECT_STRAGGLER_TIME } else { STRAGGLER_TIME };
+            let grace =
+                if is_pointless { SUSPECT_STRAGGLER_TIME } else { self.grace_for(&pending) };
             let answered =
                 match pace.filter(|_| is_pointless || self.membership.can_spare(&unfinished)) {
                     Some(pace) => {
@@ -270,7 +314,12 @@ impl Route {
             self.suspect(node);
             faults.push((node, Fault::unavailable(format!("Store {node} is too slow to answer"))));
         }
-        Failure::of(faults).map_or(Ok(replies), Err)
+        let is_only_busy = |node: &NodeId| {
+            faults.iter().any(|(it, fault)| it == node && fault.code == Code::Overloaded)
+        };
+        let Some(mut failure) = Failure::of(faults.clone()) else { return Ok(replies) };
+        failure.nodes.retain(|node| !self.is_patient() || !is_only_busy(node));
+        Err(failure)
     }
 
     fn too_few(&self) -> Failure {

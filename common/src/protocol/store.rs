@@ -4,19 +4,26 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::model::added;
-
+use crate::model::extent::Extent;
 use crate::model::fault::Fault;
 use crate::model::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
-use crate::model::ids::{Address, Alternate, DiskId, Epoch, NeedleId, NodeId, Revision, VolumeId};
+use crate::model::ids::{
+    Address, Alternate, DiskId, Epoch, NeedleId, NodeId, Revision, StripeId, VolumeId,
+};
 use crate::model::membership::Membership;
 use crate::model::metadata::Parent;
 use crate::model::needle::{ByteRange, Checksum, Fate, Head, Needle, Standing, Upload, Version};
+use crate::model::stripe::{Seal, SealReport};
 use crate::model::units::Timestamp;
 use crate::model::usage::{FilePosition, Usage};
 use crate::protocol::rpc::{Batchable, Batcher, service};
+use crate::protocol::stripes::{
+    BodyBytes, BodyRead, Cells, Order, ParityWrite, Sources, StripingReport,
+};
 use crate::runtime::jobs::JobStatus;
 
 service! {
@@ -64,6 +71,16 @@ service! {
         fn report(()) -> StoreReport, within 3;
         /// Takes the wall clock as right, although it has jumped ahead.
         fn trust_clock(NodeId) -> (), within 10;
+        /// One that takes anything away is refused at any epoch but the replica's own.
+        fn order(At<Order>) -> (), within 60;
+        /// The index of a sealed volume, from which a witness or a copy is made.
+        fn sealed_index(At<Seal>) -> Bytes, within 60;
+        fn read_body(At<BodyRead>) -> BodyBytes, within 20;
+        /// From each parity file that the Store has of that stripe.
+        fn read_parity(At<(StripeId, Extent)>) -> Vec<Cells>, within 20;
+        fn write_parity(At<ParityWrite>) -> (), within 60;
+        /// For each stripe of the volume of which the Store has parity.
+        fn sources(At<()>) -> Vec<Sources>, within 5;
     }
 }
 
@@ -76,6 +93,9 @@ pub struct At<T> {
     pub epoch: Epoch,
     /// A file that has not seen this epoch is an old copy of the replica.
     pub since: Epoch,
+    /// Another replica has missed, so a witness need only confirm the epoch, and decodes nothing.
+    #[serde(default, with = "added", skip_serializing_if = "std::ops::Not::not")]
+    pub follows_miss: bool,
     pub what: T,
 }
 
@@ -138,6 +158,9 @@ pub struct StoreReport {
     pub jobs: Vec<JobStatus>,
     #[serde(default, with = "added")]
     pub clock: Option<ClockReport>,
+    /// Missing from a release that knows no stripes.
+    #[serde(default, with = "added")]
+    pub striping: Option<StripingReport>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -173,6 +196,9 @@ pub struct DiskReport {
     pub has_room: bool,
     /// Why it cannot be used, if so.
     pub failure: Option<String>,
+    /// It is slow and large, and so is for volumes that are no longer written.
+    #[serde(default, with = "added")]
+    pub is_warm: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -188,12 +214,20 @@ pub struct VolumeReport {
     /// Since its file was opened, it has not made sure that it has all that its peers have.
     #[serde(default, with = "added")]
     pub is_unverified: bool,
+    #[serde(default, with = "added")]
+    pub sealed: Option<Arc<SealReport>>,
 }
 
 impl DiskReport {
     /// With no figures.
     pub fn of(id: DiskId, path: &std::path::Path, failure: Option<String>) -> Self {
         let path = path.display().to_string();
-        Self { id, path, total_bytes: 0, free_bytes: 0, has_room: false, failure }
+        Self { id, path, total_bytes: 0, free_bytes: 0, has_room: false, failure, is_warm: false }
+    }
+}
+
+impl VolumeReport {
+    pub fn is_witness(&self) -> bool {
+        self.sealed.as_ref().is_some_and(|sealed| sealed.is_witness)
     }
 }

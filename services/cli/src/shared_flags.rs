@@ -1,11 +1,12 @@
 //! Flags that both the roles and the commands take.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::units::{ByteSize, KIB};
-use hayloft_directory::metadata::{self, Engine, EngineError, Redb};
+use hayloft_directory::metadata::Mirrored;
+use hayloft_directory::metadata::{self, Engine, EngineError};
 
 #[derive(clap::Args)]
 pub struct Database {
@@ -27,10 +28,23 @@ impl Database {
         self.metadata.is_none()
     }
 
-    pub async fn open(&self, data: &Path) -> Result<Arc<dyn Engine>, EngineError> {
+    pub fn folders_in(data: &[PathBuf]) -> Vec<PathBuf> {
+        data.iter().map(|folder| folder.join(Self::FOLDER)).collect()
+    }
+
+    pub async fn open(&self, data: &[PathBuf]) -> Result<Arc<dyn Engine>, EngineError> {
+        Ok(self.open_mirrored(data, data.len() > 1).await?.0)
+    }
+
+    /// Also gives the way to keep it in several of the data folders, if that is where it is.
+    pub async fn open_mirrored(
+        &self,
+        data: &[PathBuf],
+        has_several: bool,
+    ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
         match &self.metadata {
-            Some(url) => metadata::open(url).await,
-            None => Ok(Arc::new(Redb::open(&data.join(Self::FOLDER)).await?)),
+            Some(url) => Ok((metadata::open(url).await?, None)),
+            None => Mirrored::open(&Self::folders_in(data), has_several).await,
         }
     }
 }

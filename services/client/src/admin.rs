@@ -1,6 +1,7 @@
 //! The admin API.
 
 use hayloft_common::model::ids::{NodeId, TokenId, VolumeId};
+use hayloft_common::protocol::api::Stripes;
 use hayloft_common::protocol::api::{
     Buckets, Limits, NewS3Key, NewToken, Nodes, Quota, S3KeyRequest, S3Keys, Status, TokenRequest,
     Tokens, VolumeKeys, Volumes,
@@ -32,6 +33,10 @@ impl Admin {
 
     pub async fn volumes(&self) -> Result<Volumes, Error> {
         self.0.json(self.0.request(Method::GET, "/admin/volumes")).await
+    }
+
+    pub async fn stripes(&self) -> Result<Stripes, Error> {
+        self.0.json(self.0.request(Method::GET, "/admin/stripes")).await
     }
 
     pub async fn nodes(&self) -> Result<Nodes, Error> {

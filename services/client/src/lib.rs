@@ -21,13 +21,16 @@ mod progress;
 pub use admin::Admin;
 pub use endpoint::Error;
 pub use hayloft_common::model::fault::{Code, Fault};
-pub use hayloft_common::model::ids::{Address, Cookie, NeedleId, NodeId, TokenId, VolumeId};
+pub use hayloft_common::model::ids::{
+    Address, Cookie, NeedleId, NodeId, StripeId, TokenId, VolumeId,
+};
 pub use hayloft_common::model::key::Key;
 pub use hayloft_common::protocol::api::{
     BucketInfo, BucketNames, Buckets, Health, Limits, ListedObject, NewS3Key, NewToken, NodeInfo,
-    NodeJob, Nodes, ObjectName, ObjectPage, Page, Photo, Problem, ReplicaInfo, Role, S3KeyInfo,
-    S3KeyRequest, S3Keys, SignedUrl, Status, TokenInfo, TokenRequest, TokenRole, Tokens, Traffic,
-    TrashedPhoto, VolumeInfo, VolumeKeys, VolumeState, Volumes,
+    NodeJob, Nodes, ObjectName, ObjectPage, Page, ParityInfo, Photo, Problem, ReplicaInfo, Role,
+    S3KeyInfo, S3KeyRequest, S3Keys, SignedUrl, Status, StripeInfo, Stripes, TokenInfo,
+    TokenRequest, TokenRole, Tokens, Traffic, TrashedPhoto, VolumeInfo, VolumeKeys, VolumeState,
+    Volumes,
 };
 pub use hayloft_common::runtime::jobs::JobStatus;
 pub use hayloft_common::runtime::tls::Trust;

@@ -65,10 +65,7 @@ impl DirectoryApi for Api {
                 self.control.observed.lock().hear_foreign_store(heartbeat.clone())
             })?;
         }
-        self.control
-            .monitor
-            .register(heartbeat.report.node, &heartbeat.url, &heartbeat.rack)
-            .await?;
+        self.control.monitor.register(&heartbeat).await?;
         let report = self.control.monitor.observe(heartbeat.report).await?;
         self.control.topology.fresh().await?;
         Ok(self.planner.with_state(|state| {
@@ -77,11 +74,11 @@ impl DirectoryApi for Api {
     }
 
     async fn store_changes(&self, changes: StoreChanges) -> Result<Option<HeartbeatReply>, Fault> {
-        let StoreChanges { heartbeat, base, map_version } = changes;
+        let StoreChanges { heartbeat, base, map_version, has_same_parity } = changes;
         let (cluster, listed) = (self.control.topology.current(), heartbeat.report.volumes.clone());
         let is_known = cluster.root.cluster == heartbeat.cluster
             && cluster.stores.contains_key(&heartbeat.report.node);
-        let merged = self.control.observed.lock().merged(heartbeat.report, base);
+        let merged = self.control.observed.lock().merged(heartbeat.report, base, has_same_parity);
         let Some(report) = merged.filter(|_| is_known && map_version <= cluster.root.version)
         else {
             return Ok(None);
@@ -109,9 +106,10 @@ impl DirectoryApi for Api {
 
     async fn map_update(&self, request: MapRequest) -> Result<MapUpdate, Fault> {
         request.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
-        if self.control.topology.fresh().await?.root.has_buckets && !request.knows_buckets {
+        let cluster = self.control.topology.fresh().await?;
+        if (cluster.root.has_buckets || cluster.root.has_stripes) && !request.knows_buckets {
             return Err(Fault::unavailable(
-                "this cluster has S3 buckets, which release 0.1.0 would lose or leave out; upgrade this program",
+                "this cluster has S3 buckets or stripes, which release 0.1.0 would lose or leave out; upgrade this program",
             ));
         }
         let is_trusted = self.control.trust.check().await.is_ok();

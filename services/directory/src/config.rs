@@ -9,6 +9,10 @@ pub struct Config {
     pub replication: ReplicationFlags,
     /// How long a Store may be away before its volumes are copied elsewhere.
     pub repair_after: Duration,
+    /// How long a volume has been full before it is striped, or moved to slow disks.
+    pub warm_after: Duration,
+    /// The longest that a purged photo's bytes stay in a stripe.
+    pub erase_within: Duration,
     /// The capacity of new volumes. Older ones keep theirs.
     pub volume_bytes: u64,
     pub trash_time: Duration,

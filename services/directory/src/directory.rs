@@ -9,6 +9,8 @@ use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::key::Key;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId};
+use hayloft_common::model::stripe::Erasure;
+use hayloft_common::model::stripe::Scheme;
 use hayloft_common::protocol::auth::{Gate, TokenRecord};
 use hayloft_common::protocol::buckets::{AccessKey, BucketsApi, SaveBucket};
 use hayloft_common::protocol::directories::Directories;
@@ -52,8 +54,7 @@ impl Directory {
             config.replication.record(&control.topology).await?;
         }
         let catalog = Arc::new(Catalog::new(engine.clone()));
-        let planner =
-            Arc::new(Planner::new(control.clone(), config.replication, config.repair_after));
+        let planner = Arc::new(Planner::new(control.clone(), config.clone()));
         let api = Arc::new(Api {
             control: control.clone(),
             catalog: catalog.clone(),
@@ -106,6 +107,16 @@ impl Directory {
     /// How many replicas the cluster keeps.
     pub fn replicas(&self) -> usize {
         self.api.planner.policy(&self.api.control.topology.current()).replicas
+    }
+
+    pub fn erasure(&self) -> Option<Scheme> {
+        self.api.control.topology.current().root.erasure.and_then(Erasure::scheme)
+    }
+
+    /// Whether its data is an old copy, and no rebuild has begun.
+    pub fn needs_rebuild(&self) -> bool {
+        let root = &self.api.control.topology.current().root;
+        root.stale.is_some() && !root.is_rebuilding
     }
 
     /// Starts the background jobs.

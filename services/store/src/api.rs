@@ -4,25 +4,34 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+use hayloft_common::model::extent::Extent;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
-use hayloft_common::model::ids::{Address, DiskId, Epoch, NeedleId, NodeId};
+use hayloft_common::model::ids::{Address, DiskId, Epoch, NeedleId, NodeId, StripeId};
 use hayloft_common::model::membership::Membership;
 use hayloft_common::model::metadata::Parent;
 use hayloft_common::model::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
+use hayloft_common::model::stripe::{SEGMENT_BYTES, Seal};
 use hayloft_common::model::units::MIB;
 use hayloft_common::protocol::store::{
     At, Inspection, StoreApi, StoreReport, Task, TrashPage, Trashed, Wanted,
 };
-use hayloft_common::runtime::jobs::blocking;
+use hayloft_common::protocol::stripes::{BodyBytes, BodyRead, Cells, Order, ParityWrite, Sources};
+use hayloft_common::runtime::jobs::{blocking, to_completion};
 use hayloft_volumes::{Attempt, Error, Volume, Write};
+use parking_lot::RwLock;
 
 use crate::hosting::clock::Reading;
 use crate::hosting::faults::fault;
 use crate::hosting::freshness::{Freshness, catching_up};
 use crate::hosting::host::Host;
 use crate::hosting::hosted::Hosted;
+use crate::hosting::limits::wait_for;
 use crate::hosting::report::Reports;
+use crate::replication::peer_table::PeerTable;
+use crate::striping::orders;
+use crate::striping::rebuilder::own_sources;
 
 const EXPORT_BYTES_MAX: u64 = 4 * MIB;
 /// Read on the event loop, so it is kept short.
@@ -32,21 +41,45 @@ const BATCH_BYTES_MAX: u64 = MIB;
 const VERIFICATION_PATIENCE: Duration = Duration::from_secs(2);
 const VERIFICATION_POLL: Duration = Duration::from_millis(20);
 
-pub struct Api {
+/// What requests need of one Store.
+pub struct Served {
     pub host: Arc<Host>,
     pub reports: Arc<Reports>,
+    pub peers: Arc<PeerTable>,
+}
+
+/// The Stores of one process, which can come and go.
+pub type Roll = Arc<RwLock<Vec<Arc<Served>>>>;
+
+pub struct Api {
+    pub roll: Roll,
+    /// The one that answers the call which names none. Left out, it is the first.
+    pub node: Option<NodeId>,
 }
 
 impl Api {
-    fn check_node(&self, node: NodeId) -> Result<(), Fault> {
+    fn with_store<T>(
+        &self,
+        node: NodeId,
+        read: impl FnOnce(&Arc<Served>) -> T,
+    ) -> Result<T, Fault> {
         let replaced = || Fault::unavailable(format!("Store {node} is no longer at its address"));
-        (node == self.host.node()).then_some(()).ok_or_else(replaced)
+        self.roll
+            .read()
+            .iter()
+            .find(|served| served.host.node() == node)
+            .map(read)
+            .ok_or_else(replaced)
+    }
+
+    fn host(&self, node: NodeId) -> Result<Arc<Host>, Fault> {
+        self.with_store(node, |served| served.host.clone())
     }
 
     /// The replica that a request is for, and its epoch.
     fn addressed<T>(&self, request: &At<T>) -> Result<(Arc<Hosted>, Epoch), Fault> {
-        self.check_node(request.node)?;
-        let hosted = self.host.volumes.get(request.volume)?;
+        let hosted =
+            self.with_store(request.node, |served| served.host.volumes.get(request.volume))??;
         let epoch = hosted.volume.epoch();
         if epoch < request.since {
             return Err(Fault::unavailable(format!(
@@ -100,6 +133,9 @@ impl Api {
                 Code::UnknownEpoch,
                 format!("volume {} is changing", request.volume),
             )),
+            (hosted, _) if hosted.disk.has_failed() => {
+                Err(Fault::unavailable(format!("the disk of volume {} has failed", request.volume)))
+            }
             (hosted, _) => Ok(hosted),
         }
     }
@@ -111,6 +147,9 @@ impl StoreApi for Api {
         let hosted = self.to_serve(&request).await?;
         let Wanted { address: Address { needle, cookie, .. }, alternate, range } = request.what;
         hosted.check_not_lacking(needle)?;
+        if request.follows_miss && hosted.volume.is_witness() {
+            return Ok(None);
+        }
         if range.is_none()
             && let Attempt::Done(needle) =
                 hosted.disk.reader.read(&hosted.volume, request.what.address, alternate).await
@@ -261,8 +300,7 @@ impl StoreApi for Api {
     }
 
     async fn create(&self, request: At<(DiskId, Membership)>) -> Result<(), Fault> {
-        self.check_node(request.node)?;
-        let (host, (disk, membership)) = (self.host.clone(), request.what);
+        let (host, (disk, membership)) = (self.host(request.node)?, request.what);
         blocking(move || host.create_volume(request.volume, disk, membership)).await?
     }
 
@@ -280,13 +318,82 @@ impl StoreApi for Api {
     }
 
     async fn report(&self, (): ()) -> Result<StoreReport, Fault> {
-        Ok(self.reports.next().await)
+        let first = || self.roll.read().first().map(|served| served.host.node());
+        let node = self
+            .node
+            .or_else(first)
+            .ok_or_else(|| Fault::unavailable("no data folder is usable"))?;
+        Ok(self.with_store(node, |served| served.reports.clone())?.next().await)
     }
 
     async fn trust_clock(&self, node: NodeId) -> Result<(), Fault> {
-        self.check_node(node)?;
-        self.host.saved.clock.lock().trust(Reading::now());
-        self.host.save_state().await;
+        let host = self.host(node)?;
+        host.saved.clock.lock().trust(Reading::now());
+        host.save_state().await;
         Ok(())
+    }
+
+    async fn order(&self, request: At<Order>) -> Result<(), Fault> {
+        let (host, peers) =
+            self.with_store(request.node, |it| (it.host.clone(), it.peers.current()))?;
+        to_completion(orders::carry_out(host, peers, request)).await
+    }
+
+    async fn sealed_index(&self, request: At<Seal>) -> Result<Bytes, Fault> {
+        self.addressed(&request)?
+            .0
+            .run(move |hosted| hosted.volume.sealed_index(request.what))
+            .await
+    }
+
+    async fn read_body(&self, request: At<BodyRead>) -> Result<BodyBytes, Fault> {
+        let ((hosted, _), BodyRead { stripe, body, extent }) =
+            (self.addressed(&request)?, request.what);
+        let cached = (extent.bytes <= BATCH_BYTES_MAX / 4)
+            .then(|| hosted.volume.read_body_cached(stripe, body, extent));
+        let (bytes, is_verified) = match cached.flatten() {
+            Some(found) => found,
+            // It would wait for a turn that only the caller can give back.
+            None if hosted.volume.is_witness() => {
+                return Err(Fault::unavailable("a witness has none of the sealed bytes"));
+            }
+            None => hosted.run_read(move |volume| volume.read_body(stripe, body, extent)).await?,
+        };
+        Ok(BodyBytes { bytes, is_verified })
+    }
+
+    async fn read_parity(&self, request: At<(StripeId, Extent)>) -> Result<Vec<Cells>, Fault> {
+        let (host, (stripe, extent)) = (self.host(request.node)?, request.what);
+        let (mut rows, extent) =
+            (Vec::new(), Extent { bytes: extent.bytes.min(SEGMENT_BYTES), ..extent });
+        for disk in host.working_disks() {
+            for held in disk.parity.of_stripe(stripe) {
+                let row = held.file.row;
+                let cached =
+                    (extent.bytes <= BATCH_BYTES_MAX / 4).then(|| held.file.read_cached(extent));
+                let bytes = match cached.flatten() {
+                    Some(bytes) => bytes,
+                    None => {
+                        let _turn = wait_for(&disk.reads, 1).await?;
+                        blocking(move || held.file.read(extent))
+                            .await?
+                            .map_err(|it| fault(request.volume, &it))?
+                    }
+                };
+                rows.push(Cells { row, bytes });
+            }
+        }
+        Ok(rows)
+    }
+
+    async fn write_parity(&self, request: At<ParityWrite>) -> Result<(), Fault> {
+        let disk = self.host(request.node)?.working_disk(request.what.disk)?.clone();
+        blocking(move || disk.parity.write(request.what, &disk.reserve))
+            .await?
+            .map_err(|it| fault(request.volume, &it))
+    }
+
+    async fn sources(&self, request: At<()>) -> Result<Vec<Sources>, Fault> {
+        Ok(own_sources(&*self.host(request.node)?, request.volume))
     }
 }

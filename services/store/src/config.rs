@@ -3,10 +3,18 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use hayloft_common::model::ids::ClusterId;
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// One for each disk.
     pub folders: Vec<PathBuf>,
+    /// Those of the folders that are on slow, large disks.
+    pub warm_folders: Vec<PathBuf>,
+    /// Tells it from the other Stores of its process, if there are any.
+    pub label: Option<String>,
+    /// The cluster that a new Store joins without asking a Directory, as its siblings are in it.
+    pub cluster: Option<ClusterId>,
     /// Where the other services reach this one.
     pub url: String,
     pub rack: String,
@@ -26,6 +34,9 @@ impl Config {
     pub fn offline(folders: Vec<PathBuf>) -> Self {
         Self {
             folders,
+            warm_folders: Vec::new(),
+            label: None,
+            cluster: None,
             url: String::new(),
             rack: String::new(),
             compact_at_percent: 100,

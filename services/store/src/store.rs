@@ -9,10 +9,10 @@ use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::DirectoryApi;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::store::StoreApi;
-use hayloft_common::runtime::jobs::Runner;
+use hayloft_common::runtime::jobs::{Runner, blocking};
 use hayloft_common::runtime::metrics::Page;
 
-use crate::api::Api;
+use crate::api::{Api, Served};
 use crate::config::Config;
 use crate::hosting::folder::OpenError;
 use crate::hosting::host::Host;
@@ -20,10 +20,11 @@ use crate::hosting::report::Reports;
 use crate::jobs;
 use crate::jobs::heartbeat::{Heartbeat, Member};
 use crate::replication::mirror::Mirror;
+use crate::striping::rebuilder::PeerRebuilder;
 
 pub struct Store {
-    host: Arc<Host>,
-    reports: Arc<Reports>,
+    pub(crate) host: Arc<Host>,
+    pub(crate) served: Arc<Served>,
     member: Arc<Member>,
     runner: Runner,
 }
@@ -31,10 +32,17 @@ pub struct Store {
 impl Store {
     /// Locks the folders and opens every volume in them. Blocks.
     pub fn open(config: Config) -> Result<Arc<Self>, OpenError> {
-        let (host, runner) = (Host::open(&config.folders, config.is_offline)?, Runner::default());
-        let reports = Arc::new(Reports::new(host.clone(), runner.clone()));
+        let (host, runner) = (Host::open(&config)?, Runner::default());
+        let reports =
+            Arc::new(Reports::new(host.clone(), runner.clone(), config.compact_at_percent));
         let member = Arc::new(Member::new(config, host.clone(), reports.clone()));
-        Ok(Arc::new(Self { host, reports, member, runner }))
+        let peers = member.peers.clone();
+        host.volumes.rebuild_with(Arc::new(PeerRebuilder {
+            host: Arc::downgrade(&host),
+            peers: peers.clone(),
+        }));
+        let served = Arc::new(Served { host: host.clone(), reports, peers });
+        Ok(Arc::new(Self { host, served, member, runner }))
     }
 
     pub fn node(&self) -> NodeId {
@@ -42,7 +50,7 @@ impl Store {
     }
 
     pub fn api(self: &Arc<Self>) -> Arc<dyn StoreApi> {
-        Arc::new(Api { host: self.host.clone(), reports: self.reports.clone() })
+        Arc::new(Api { roll: Arc::new(vec![self.served.clone()].into()), node: None })
     }
 
     /// Reports to the Directory once.
@@ -65,12 +73,18 @@ impl Store {
     }
 
     pub fn measure(&self, page: &mut Page) {
-        self.reports.measure(page);
+        Reports::measure(std::slice::from_ref(&self.served.reports), page);
     }
 
     pub fn check_ready(&self) -> Result<(), Fault> {
         let waiting = || Fault::unavailable("the Store has not yet been accepted by a Directory");
         self.member.accepted.get().copied().ok_or_else(waiting)
+    }
+
+    /// Stops the jobs, and writes nothing more. A dead disk may never let it return.
+    pub(crate) async fn abandon(self: Arc<Self>) {
+        self.runner.stop().await;
+        let _ = blocking(move || self.host.abandon()).await;
     }
 
     /// Stops the jobs and brings every index file up to date.

@@ -1,6 +1,7 @@
 //! The bytes of a volume file. Nothing here touches a disk, and no input can cause a panic.
 
 pub mod note;
+pub mod parity;
 pub mod record;
 pub mod superblock;
 

@@ -3,10 +3,13 @@
 //! Invariant: facts only ever add up. Learning one twice, or two in either order, gives the same
 //! state, so any fact can be written again at any time.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use hayloft_common::model::ids::NeedleId;
+use hayloft_common::model::ids::{Epoch, NeedleId, NodeId};
 use hayloft_common::model::membership::Membership;
 use hayloft_common::model::needle::Fate;
+use hayloft_common::model::stripe::{SEGMENT_BYTES, Stripe};
 use serde::{Deserialize, Serialize};
 
 use crate::extent::Extent;
@@ -24,6 +27,43 @@ pub enum Fact {
     HighestId(NeedleId),
     /// These extents hold nothing of value, so whatever is found in them is not damage.
     Freed(Vec<Extent>),
+    /// This and the next are only in files of format version 2.
+    Sealing(Sealing),
+    /// Which replicas of that epoch's membership are witnesses.
+    Witnesses(Epoch, Vec<NodeId>),
+}
+
+/// Whether a file's first bytes are fixed, and for whom. The highest version counts.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sealing {
+    pub version: u64,
+    /// Zero if it is not sealed.
+    pub bytes: u64,
+    pub pledges: Vec<Arc<Pledge>>,
+}
+
+/// A promise to give one stripe the same bytes for as long as it lasts.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pledge {
+    pub stripe: Stripe,
+    /// Dead extents in rising order, none overlapping. After its header, the stripe reads each as zeros.
+    pub masked: Vec<Extent>,
+    /// A CRC32 of each segment, read that way.
+    pub segments: Vec<u32>,
+    pub digest: u64,
+}
+
+impl Pledge {
+    pub fn new(stripe: Stripe, masked: Vec<Extent>, segments: Vec<u32>) -> Self {
+        let listed: Vec<u8> = segments.iter().flat_map(|checksum| checksum.to_le_bytes()).collect();
+        Self { stripe, masked, segments, digest: xxhash_rust::xxh3::xxh3_64(&listed) }
+    }
+
+    /// Whether `bytes` are the whole of the segment at `offset`.
+    pub fn vouches_for(&self, offset: u64, bytes: &[u8]) -> bool {
+        offset.is_multiple_of(SEGMENT_BYTES)
+            && self.segments.get((offset / SEGMENT_BYTES) as usize) == Some(&crc32fast::hash(bytes))
+    }
 }
 
 /// Consecutive ids, which start `skip` after the end of the run before.

@@ -8,11 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Index;
 use super::table::{Table, Totals};
-use crate::extent::Extent;
+use crate::extent::{Extent, Unerased};
 use crate::format::note::Fact;
 use crate::format::record::ALIGNMENT;
 use crate::format::superblock::{RECORDS_START, Superblock};
-use crate::shared_map::SharedMap;
 
 /// The last byte is the version. A file of another version is ignored and rebuilt.
 const MAGIC: &[u8; 8] = b"HAYIDX\n1";
@@ -21,7 +20,7 @@ const MAGIC: &[u8; 8] = b"HAYIDX\n1";
 struct Contents<'a> {
     superblock: Superblock,
     end: u64,
-    sealed: bool,
+    is_marked: bool,
     ledger: Vec<Fact>,
     unerased: BTreeSet<Extent>,
     damaged: BTreeSet<(NeedleId, Alternate)>,
@@ -36,9 +35,9 @@ pub fn encode(superblock: Superblock, mut index: Index) -> Vec<u8> {
     let contents = Contents {
         superblock,
         end: index.end,
-        sealed: index.sealed,
+        is_marked: index.is_marked,
         ledger: index.ledger(),
-        unerased: index.unerased.keys().copied().collect(),
+        unerased: index.unerased.from(0).collect(),
         damaged: index.damaged,
         unidentified: index.unidentified,
         parents: index.parents.iter().map(|(&id, &parent)| (id, parent)).collect(),
@@ -58,16 +57,16 @@ pub fn decode(bytes: &[u8]) -> Option<(Superblock, Index)> {
         return None;
     }
     let contents: Contents<'_> = postcard::from_bytes(encoded).ok()?;
-    let Contents { superblock, end, sealed, unerased, damaged, unidentified, parents, .. } =
+    let Contents { superblock, end, is_marked, unerased, damaged, unidentified, parents, .. } =
         contents;
     if !(RECORDS_START..1 << 48).contains(&end) || !end.is_multiple_of(ALIGNMENT) {
         return None;
     }
     let mut index = Index::empty();
     contents.ledger.iter().for_each(|fact| index.learn(fact));
-    index.unerased = SharedMap::default();
-    index.unerased.extend(unerased.into_iter().map(|extent| (extent, ())));
+    index.unerased = Unerased::default();
+    index.unerased.extend(unerased);
     index.parents.extend(parents);
     let table = Table::from_blocks(&contents.blocks, contents.totals)?;
-    Some((superblock, Index { table, end, sealed, damaged, unidentified, ..index }))
+    Some((superblock, Index { table, end, is_marked, damaged, unidentified, ..index }))
 }

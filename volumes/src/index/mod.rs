@@ -21,17 +21,17 @@ use hayloft_common::model::needle::{Fate, Standing, Version};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::model::usage::Usage;
 use roaring::RoaringTreemap;
-
-pub use file::{decode, encode};
-pub use packed::Entry;
 use table::Table;
-pub use table::span_of;
 
-use crate::extent::{BLOCK_BYTES, Extent, ExtentSet};
-use crate::format::note::{Fact, id_ranges};
+use crate::extent::{BLOCK_BYTES, Extent, ExtentSet, Unerased};
+use crate::format::note::{Fact, Sealing, id_ranges};
 use crate::format::record::{Header, Kind};
 use crate::format::superblock::RECORDS_START;
 use crate::shared_map::SharedMap;
+
+pub use file::{decode, encode};
+pub use packed::Entry;
+pub use table::span_of;
 
 /// A record as the index sees it.
 #[derive(Clone, Debug)]
@@ -62,13 +62,16 @@ pub struct Index {
     highest_id: NeedleId,
     pub freed: ExtentSet,
     /// Dead needles and freed extents whose bytes are still in the file.
-    pub unerased: SharedMap<Extent, ()>,
+    pub unerased: Unerased,
+    pub sealing: Sealing,
+    /// How many of the masked extents of a lone pledge are known to be erased.
+    pub masked_erased: usize,
     pub damaged: BTreeSet<(NeedleId, Alternate)>,
     /// Damage that hides which records it hit.
     pub unidentified: BTreeSet<Extent>,
     pub end: u64,
     /// Whether a record in a later block vouches that every needle was durable.
-    pub sealed: bool,
+    pub is_marked: bool,
 }
 
 /// The same facts, in pieces of which none takes long to learn or changes more than one block.
@@ -94,7 +97,7 @@ pub fn in_small_steps(facts: Vec<Fact>) -> Vec<Fact> {
 
 impl Index {
     pub fn empty() -> Self {
-        Self { end: RECORDS_START, sealed: true, ..Self::default() }
+        Self { end: RECORDS_START, is_marked: true, ..Self::default() }
     }
 
     pub fn apply(&mut self, record: &Record) {
@@ -106,28 +109,28 @@ impl Index {
             Kind::Pad | Kind::Mark => {}
         }
         self.end = extent.end();
-        self.sealed = header.kind == Kind::Mark || header.copy;
+        self.is_marked = header.kind == Kind::Mark || header.copy;
     }
 
     pub fn apply_gap(&mut self, gap: Extent) {
         self.unidentified.insert(gap);
         self.end = gap.end();
-        self.sealed = false;
+        self.is_marked = false;
     }
 
     /// Replaces unidentified damage with what it turned out to hold.
     pub fn identify(&mut self, hidden: Extent, records: &[Record], gaps: Vec<Extent>) {
-        let (end, sealed) = (self.end, self.sealed);
+        let (end, is_marked) = (self.end, self.is_marked);
         self.unidentified.remove(&hidden);
         self.unidentified.extend(gaps.into_iter().filter(|&gap| !self.freed.covers(gap)));
         for record in records {
             if self.table.get(record.header.id, record.header.alternate).is_some() {
-                self.unerased.insert(record.extent(), ());
+                self.unerased.insert(record.extent());
             } else {
                 self.apply(record);
             }
         }
-        (self.end, self.sealed) = (end, sealed);
+        (self.end, self.is_marked) = (end, is_marked);
     }
 
     fn add(&mut self, record: &Record) {
@@ -135,13 +138,13 @@ impl Index {
         let extent = record.extent();
         self.highest_id = self.highest_id.max(id);
         if self.gone.contains(id.0) {
-            self.unerased.insert(extent, ());
+            self.unerased.insert(extent);
             return;
         }
         self.parents.extend(record.parent.map(|parent| (id, parent)));
         let expires = record.header.expires.map(packed::round_expiry);
         let replaced = self.table.insert(Entry { id, alternate, extent, expires, keyed });
-        self.unerased.extend(replaced.map(|entry| (entry.extent, ())));
+        self.unerased.extend(replaced.map(|entry| entry.extent));
         if record.intact && kind == Kind::Needle {
             self.damaged.remove(&(id, alternate));
         } else {
@@ -162,13 +165,22 @@ impl Index {
             Fact::Membership(ref membership) if membership.epoch > self.membership.epoch => {
                 self.membership = membership.clone();
             }
-            Fact::Membership(_) => {}
+            Fact::Sealing(ref sealing) if sealing.version > self.sealing.version => {
+                (self.sealing, self.masked_erased) = (sealing.clone(), 0)
+            }
+            Fact::Witnesses(epoch, ref nodes) if epoch == self.membership.epoch => {
+                self.membership
+                    .replicas
+                    .iter_mut()
+                    .for_each(|it| it.is_witness = nodes.contains(&it.node));
+            }
+            Fact::Membership(_) | Fact::Sealing(_) | Fact::Witnesses(..) => {}
             Fact::HighestId(id) => self.highest_id = self.highest_id.max(id),
             Fact::Freed(ref extents) => {
                 for &extent in extents {
                     if !self.freed.covers(extent) {
                         self.freed.insert(extent);
-                        self.unerased.insert(extent, ());
+                        self.unerased.insert(extent);
                     }
                 }
                 self.unidentified.retain(|&gap| !self.freed.covers(gap));
@@ -181,7 +193,7 @@ impl Index {
         for entry in self.table.remove(ranges) {
             self.damaged.remove(&(entry.id, entry.alternate));
             self.parents.remove(&entry.id);
-            self.unerased.insert(entry.extent, ());
+            self.unerased.insert(entry.extent);
         }
         for ids in ranges {
             self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
@@ -260,8 +272,20 @@ impl Index {
     /// Every fact in this file.
     pub fn ledger(&self) -> Vec<Fact> {
         let mut facts = self.facts();
+        facts.extend(self.witnesses_of(&self.membership));
+        facts.extend((self.sealing.version > 0).then(|| Fact::Sealing(self.sealing.clone())));
         facts.extend(Fact::freed(&self.freed.iter().collect::<Vec<_>>()));
         facts
+    }
+
+    /// What a membership's own note cannot hold, for a file of the format that has such notes.
+    pub fn witnesses_of(&self, membership: &Membership) -> Option<Fact> {
+        (self.sealing.version > 0)
+            .then(|| Fact::Witnesses(membership.epoch, membership.witnesses().collect()))
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.sealing.bytes > 0
     }
 
     pub fn usage(&self) -> Usage {

@@ -57,22 +57,22 @@ impl Volume {
         drop(writer);
 
         let write = || {
-            let draft = self.disk.create(&names::index_draft(self.id))?;
+            let draft = self.disk().create(&names::index_draft(self.id))?;
             draft.write(0, &[index::encode(superblock, index).into()])?;
             draft.sync()?;
             draft.rename(&names::index(self.id))?;
-            self.disk.sync_folder()
+            self.disk().sync_folder()
         };
         Ok(write().inspect_err(|_| {
             self.writer.lock().checkpointed = before;
             // The next checkpoint or open removes it if this fails.
-            let _ = self.disk.remove(&names::index_draft(self.id));
+            let _ = self.disk().remove(&names::index_draft(self.id));
         })?)
     }
 
     /// Leaves the volume so that the next open has nothing to scan. Blocks.
     pub fn close(&self) -> Result<()> {
-        let sealed = self.seal(Duration::ZERO);
-        self.checkpoint().and(sealed)
+        let marked = self.mark_durable(Duration::ZERO);
+        self.checkpoint().and(marked)
     }
 }

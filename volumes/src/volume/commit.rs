@@ -37,7 +37,7 @@ const FACTS_PER_TURN_MAX: usize = 8;
 pub enum Write {
     /// All or none. Succeeds again if repeated, and fails if an id holds anything else or is gone.
     Append(Epoch, Vec<Upload>),
-    /// A manifest, which a full or read-only volume takes too, unless its time has run out.
+    /// A manifest, which a full, sealed or read-only volume takes too, unless its time has run out.
     Complete(Epoch, Upload),
     /// Each fate counts if it outranks the one known, even for an id that is not there yet.
     Change(Epoch, Vec<(NeedleId, Fate)>),
@@ -86,17 +86,21 @@ impl Volume {
         if membership.epoch <= self.membership().epoch {
             return Ok(());
         }
-        self.write_facts(&mut writer, &[Fact::Membership(membership)])
+        let witnesses = self.view.read().index.witnesses_of(&membership);
+        self.write_facts(
+            &mut writer,
+            &Vec::from_iter([Fact::Membership(membership)].into_iter().chain(witnesses)),
+        )
     }
 
     /// Notes that the newest needles are durable, once nothing has been written for `idle`.
     /// Until this or another write does so, damage to them looks like a torn tail. Blocks.
-    pub fn seal(&self, idle: Duration) -> Result<()> {
-        if self.view.read().index.sealed {
+    pub fn mark_durable(&self, idle: Duration) -> Result<()> {
+        if self.view.read().index.is_marked {
             return Ok(());
         }
         let mut writer = self.writer.lock();
-        if writer.last_write.elapsed() < idle || self.view.read().index.sealed {
+        if writer.last_write.elapsed() < idle || self.view.read().index.is_marked {
             return Ok(());
         }
         let mut pad = self.appender();
@@ -161,7 +165,8 @@ impl Volume {
                 return Err(Error::ReadOnly);
             }
             // The last write may run past the capacity, so that one of any size has a place to go.
-            if batch.appender.extent().end() >= batch.membership.capacity_bytes {
+            if batch.appender.extent().end() >= batch.membership.capacity_bytes || self.is_sealed()
+            {
                 return Err(Error::Full);
             }
         }
@@ -241,10 +246,10 @@ impl Volume {
     /// left for the write itself to meet. Where a large extent would keep the room of every hole
     /// in it, each write gets its own.
     fn preallocate(&self, writer: &mut Writer, file: &dyn File, write: Extent) {
-        if write.end() <= writer.allocated_end || self.disk.pins_extents() {
+        if write.end() <= writer.allocated_end || self.is_sealed() || self.disk().pins_extents() {
             return;
         }
-        let free_bytes = self.disk.space().map_or(0, |space| space.free_bytes);
+        let free_bytes = self.disk().space().map_or(0, |space| space.free_bytes);
         let room_bytes =
             self.view.read().index.membership.capacity_bytes.saturating_sub(write.end());
         let step_bytes = (write.end() / 4).clamp(PREALLOCATION_BYTES_MIN, PREALLOCATION_BYTES_MAX);

@@ -11,31 +11,25 @@
 //! Invariant: damage is carried over, never dropped, so that it cannot turn into "not found".
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use hayloft_common::model::ids::NeedleId;
-use hayloft_common::model::units::MIB;
+use hayloft_common::runtime::disk::File;
 
+use super::draft::DraftTurn;
 use crate::appender::Appender;
 use crate::error::{Error, Result};
-use crate::extent::Extent;
 use crate::format::note::Fact;
-use crate::format::record::{HEADER_BYTES, Header, Kind, RECORD_DATA_BYTES_MAX, Salt};
-use crate::format::superblock::{RECORDS_START, Superblock};
+use crate::format::record::{Header, Kind, Salt};
+use crate::format::superblock::{Form, RECORDS_START, Superblock};
 use crate::index::{Entry, Index};
 use crate::names;
 use crate::view::View;
+use crate::volume::draft::{Draft, STEP_BYTES, close_last, salvage};
 use crate::volume::{Volume, Writer};
-use crate::walker::{Found, Unreadable, Walker};
-use hayloft_common::runtime::disk::File;
+use crate::walker::{Found, Walker};
 
-/// Small, since a reader can wait behind a step's sync, and a writer behind the last step.
-const STEP_BYTES: u64 = 2 * MIB;
 /// More new facts than this are added while writes go on, so long as that catches up with them.
 const LAST_ITEMS_MAX: usize = 128;
 const FACT_ROUNDS_MAX: usize = 8;
-const READER_WAITS_MAX: usize = 1000;
 
 /// A compaction under way. A volume can have one at a time.
 pub struct Compaction {
@@ -49,6 +43,7 @@ pub struct Compaction {
     has_met_damage: bool,
     /// The needles that the walk passed and could not copy, once they have been looked for.
     uncopied: Option<Vec<Entry>>,
+    _turn: DraftTurn,
 }
 
 /// How far a job has come through a volume's file.
@@ -65,57 +60,18 @@ impl Progress {
     }
 }
 
-struct Draft {
-    file: Arc<dyn File>,
-    superblock: Superblock,
-    /// Of what has been flushed.
-    index: Index,
-    appender: Appender,
-}
-
-impl Draft {
-    fn flush(&mut self) -> Result<()> {
-        let extent = self.appender.extent();
-        self.file.write_direct(extent.offset, &self.appender.pieces())?;
-        self.file.sync()?;
-        self.appender.records.iter().for_each(|record| self.index.apply(record));
-        self.appender = Appender::in_draft(self.superblock.salt, extent.end());
-        Ok(())
-    }
-
-    fn flush_if_full(&mut self) -> Result<()> {
-        if self.appender.extent().bytes < STEP_BYTES { Ok(()) } else { self.flush() }
-    }
-
-    fn push_facts(&mut self, facts: &[Fact]) -> Result<()> {
-        self.appender.push_notes_twice(facts);
-        self.flush()
-    }
-
-    fn lacks(&self, entry: &Entry) -> bool {
-        self.index.table.get(entry.id, entry.alternate).is_none()
-    }
-
-    /// The entries of `index` that it lacks. Looks at every one.
-    fn missing(&self, index: &Index) -> Vec<Entry> {
-        index.table.entries_from(NeedleId(0)).filter(|entry| self.lacks(entry)).collect()
-    }
-
-    fn push_record(&mut self, header: Header, record: &Bytes, intact: bool) {
-        self.appender.push_body(header, [record.slice(HEADER_BYTES as usize..)], intact);
-    }
-}
-
 impl Volume {
     /// Blocks.
     pub fn start_compaction(&self) -> Result<Compaction> {
         self.check_running()?;
+        self.check_unsealed()?;
         self.retry_unidentified()?;
+        let turn = DraftTurn::take(&self.is_drafting)?;
         let view = self.view.read();
         let (source, old) = (view.file.clone(), view.superblock);
         drop(view);
         let superblock = Superblock::new(old.owner, old.volume, old.generation.saturating_add(1));
-        let file = self.disk.create(&names::volume_draft(self.id))?;
+        let file = self.disk().create(&names::volume_draft(self.id))?;
         let appender = Appender::in_draft(superblock.salt, RECORDS_START);
         let draft = Draft { file, superblock, index: Index::empty(), appender };
         let walker = Walker::new(source.clone(), old.salt, RECORDS_START);
@@ -128,8 +84,9 @@ impl Volume {
             fact_rounds: 0,
             has_met_damage: false,
             uncopied: None,
+            _turn: turn,
         };
-        let written = compaction.draft.file.write(0, &[superblock.encode(), superblock.encode()]);
+        let written = compaction.draft.file.write(0, &vec![superblock.encode(Form::Plain); 2]);
         written.inspect_err(|_| self.remove_draft())?;
         Ok(compaction)
     }
@@ -186,13 +143,14 @@ impl Volume {
 
     fn remove_draft(&self) {
         // The next compaction or open removes it if this fails.
-        let _ = self.disk.remove(&names::volume_draft(self.id));
+        let _ = self.disk().remove(&names::volume_draft(self.id));
     }
 
     /// Copies intact records, and returns the bytes read. The damaged ones wait for the last step.
     fn copy(&self, compaction: &mut Compaction, bytes_max: u64) -> Result<u64> {
         self.check_running()?;
         self.check_file(&compaction.source)?;
+        self.check_unsealed()?;
         let mut read_bytes = 0;
         while read_bytes < bytes_max
             && let Some(found) = self.next_unfreed(&mut compaction.walker)?
@@ -239,10 +197,10 @@ impl Volume {
 
         // After a failure here only the disk knows which file has the name.
         draft.file.rename(&names::volume(self.id)).map_err(|error| self.stop(error.into()))?;
-        let stopped = self.disk.sync_folder().err().map(|error| Arc::new(Error::from(error)));
+        let stopped = self.disk().sync_folder().err().map(|error| Arc::new(Error::from(error)));
         let Draft { file, superblock, index, .. } = draft;
         *writer = Writer::new(0, index.end);
-        let view = View { file, superblock, index, stopped };
+        let view = View { file, superblock, form: Form::Plain, index, stopped };
         let replaced = std::mem::replace(&mut *self.view.write(), view);
         drop((writer, no_checkpoint, replaced));
         close_last(source);
@@ -263,41 +221,10 @@ fn carry_damage(
     if draft.index.table.totals.needles + missing.len() as u64 != index.table.totals.needles {
         missing = draft.missing(index);
     }
-    for Entry { id, alternate, extent, expires, keyed } in missing {
-        // A second read, in case it was the first that went wrong and not the disk.
-        let bytes = salvage(source, extent)?;
-        match Header::decode(&bytes, salt, extent.offset) {
-            Some(header) if header.record_bytes() == bytes.len() as u64 => {
-                draft.push_record(header, &bytes, header.data(&bytes).is_some());
-            }
-            _ => {
-                let kind = Header::of_kind(Kind::Remains);
-                draft.appender.push(Header { id, alternate, expires, keyed, ..kind }, &[], bytes);
-            }
-        }
-        draft.flush_if_full()?;
-    }
+    draft.carry(source, salt, missing)?;
     for &extent in &index.unidentified {
         draft.appender.push(Header::of_kind(Kind::Remains), &[], salvage(source, extent)?);
         draft.flush_if_full()?;
     }
-    draft.appender.pad_to_block();
-    draft.appender.push_mark();
-    draft.flush()
-}
-
-/// What can be read of an extent, as far as one record can hold it.
-fn salvage(source: &dyn File, extent: Extent) -> Result<Bytes> {
-    let extent = Extent { bytes: extent.bytes.min(RECORD_DATA_BYTES_MAX), ..extent };
-    let by_block = |_| Unreadable::default().read_by_block(source, extent);
-    let mut bytes = source.read(extent).or_else(by_block)?;
-    bytes.resize(extent.bytes as usize, 0);
-    Ok(bytes.into())
-}
-
-/// Closing a large file that has lost its name is slow, so it must not fall to an event loop.
-fn close_last(file: Arc<dyn File>) {
-    for _ in (0..READER_WAITS_MAX).take_while(|_| Arc::strong_count(&file) > 1) {
-        std::thread::sleep(Duration::from_millis(1));
-    }
+    draft.mark_durable()
 }

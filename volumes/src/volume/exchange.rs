@@ -105,15 +105,23 @@ impl Volume {
     }
 
     /// Stores the sizes that it lacks or has damaged, even if it is full or read-only. A photo
-    /// need not have them all. Blocks.
+    /// need not have them all. Damage in a stripe is left to [`Self::mend`]. Blocks.
     pub fn import(&self, photos: &[Upload]) -> Result<()> {
         photos.iter().try_for_each(check_parts)?;
         let mut writer = self.writer.lock();
         let mut appender = self.appender();
         let view = self.view.read();
+        view.check_sealed_needles_known()?;
         for photo in photos {
-            for part in photo.parts.iter().filter(|part| view.index.needs(photo.id, part.alternate))
-            {
+            let is_wanted = |part: &&Part| {
+                view.index.needs(photo.id, part.alternate)
+                    && view
+                        .index
+                        .table
+                        .get(photo.id, part.alternate)
+                        .is_none_or(|entry| !view.is_in_stripe(entry.extent))
+            };
+            for part in photo.parts.iter().filter(is_wanted) {
                 appender.push_part(photo, part);
             }
         }
@@ -137,6 +145,7 @@ impl Volume {
         let mut writer = self.writer.lock();
         let mut appender = self.appender();
         let view = self.view.read();
+        view.check_sealed_needles_known()?;
         let is_news = |&&(id, alternate): &&(NeedleId, Alternate)| match id {
             NeedleId(0) => view.index.unidentified.is_empty(),
             id => view.index.table.get(id, alternate).is_none() && view.index.needs(id, alternate),

@@ -6,17 +6,23 @@
 //! - Work that grows with the number of needles or deletes is done on a snapshot, with no lock held.
 //! - `view` shows only what is durable.
 
+pub mod body;
 pub mod checkpoint;
 pub mod commit;
 pub mod compaction;
+mod draft;
 pub mod exchange;
 pub mod read;
 pub mod reclaim;
+pub mod replace;
 pub mod rewrite;
 pub mod scrub;
+pub mod sealing;
 
+use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use hayloft_common::model::ids::{Alternate, Epoch, NeedleId, VolumeId};
@@ -25,28 +31,35 @@ use hayloft_common::model::metadata::Parent;
 use hayloft_common::model::needle::{Standing, Version};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::model::usage::Usage;
+use hayloft_common::runtime::disk::{Disk, File};
 use parking_lot::{Mutex, RwLock};
 
 use crate::appender::Appender;
 use crate::error::{Error, Result};
 use crate::format::note::Fact;
-use crate::format::superblock::{Owner, RECORDS_START, Superblock};
+use crate::format::superblock::{Form, Owner, RECORDS_START, Superblock};
 use crate::names;
 use crate::recovery::{Recovered, Recovery, recover};
 use crate::view::View;
 use crate::volume::checkpoint::Checkpointed;
-use hayloft_common::runtime::disk::{Disk, File};
+use crate::witness::{Rebuilder, SharedRebuilder};
 
 /// Methods that say they block do file I/O. The others answer from memory.
 pub struct Volume {
     pub(crate) id: VolumeId,
-    pub(crate) disk: Arc<dyn Disk>,
+    disk: RwLock<Arc<dyn Disk>>,
     pub(crate) view: RwLock<View>,
     pub(crate) writer: Mutex<Writer>,
     /// Held while the index file is written. Taken before `writer`.
     pub(crate) index_file: Mutex<()>,
     /// Held while unidentified damage is read again or written off. Taken before `writer`.
     pub(crate) identifying: Mutex<()>,
+    rebuilder: SharedRebuilder,
+    /// The offsets of sealed segments that are known not to match their checksums.
+    rotten: Mutex<BTreeSet<u64>>,
+    /// Cloned by a move to another disk, whose copy would miss what is erased meanwhile.
+    erasure_hold: Arc<()>,
+    is_drafting: Arc<AtomicBool>,
 }
 
 pub(crate) struct Writer {
@@ -78,7 +91,7 @@ impl Volume {
         let mut appender = Appender::in_draft(superblock.salt, RECORDS_START);
         appender.push_notes_twice(&[Fact::Membership(membership)]);
         let draft = disk.create(&names::volume_draft(id))?;
-        draft.write(0, &[vec![superblock.encode(); 2], appender.pieces()].concat())?;
+        draft.write(0, &[vec![superblock.encode(Form::Plain); 2], appender.pieces()].concat())?;
         draft.sync()?;
         draft.rename(&names::volume(id))?;
         Ok(Self::open(disk, id, owner)?.0)
@@ -86,11 +99,23 @@ impl Volume {
 
     /// Blocks.
     pub fn open(disk: Arc<dyn Disk>, id: VolumeId, owner: Owner) -> Result<(Self, Recovery)> {
+        let rebuilder = SharedRebuilder::default();
         let Recovered { view, checkpoint_end, lone_facts, report } =
-            recover(&*disk, id, owner, None)?;
+            recover(&*disk, id, owner, None, &rebuilder)?;
         let writer = Mutex::new(Writer::new(checkpoint_end, view.index.end));
-        let (index_file, identifying) = Default::default();
-        let volume = Self { id, disk, view: RwLock::new(view), writer, index_file, identifying };
+        let (index_file, identifying, rotten, erasure_hold, is_drafting) = Default::default();
+        let volume = Self {
+            id,
+            disk: disk.into(),
+            view: view.into(),
+            writer,
+            index_file,
+            identifying,
+            rebuilder,
+            rotten,
+            erasure_hold,
+            is_drafting,
+        };
         volume.make_whole(&mut volume.writer.lock(), &lone_facts);
         Ok((volume, report))
     }
@@ -102,11 +127,11 @@ impl Volume {
         if matches!(self.view.read().stopped.as_deref(), Some(Error::Retired)) {
             return Err(Error::Retired);
         }
-        self.disk.check_writable()?;
+        self.disk().check_writable()?;
         let Superblock { owner, salt, .. } = self.view.read().superblock;
         let vouched = Some((salt, self.view.read().index.end));
         let Recovered { view, checkpoint_end, lone_facts, report } =
-            recover(&*self.disk, self.id, owner, vouched)?;
+            recover(&*self.disk(), self.id, owner, vouched, &self.rebuilder)?;
         *writer = Writer::new(checkpoint_end, view.index.end);
         let replaced = std::mem::replace(&mut *self.view.write(), view);
         drop(replaced);
@@ -138,6 +163,20 @@ impl Volume {
     pub(crate) fn check_file(&self, file: &Arc<dyn File>) -> Result<()> {
         let replaced = || std::io::Error::other("its file was replaced during the work").into();
         Arc::ptr_eq(&self.view.read().file, file).then_some(()).ok_or_else(replaced)
+    }
+
+    pub(crate) fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.read().clone()
+    }
+
+    /// Where it gets the sealed bytes while it is a witness. Only the first call counts.
+    pub fn rebuild_with(&self, rebuilder: Arc<dyn Rebuilder>) {
+        self.rebuilder.get_or_init(|| rebuilder);
+    }
+
+    /// Whether a compaction, a move or a change of form is under way.
+    pub fn is_drafting(&self) -> bool {
+        self.is_drafting.load(Ordering::SeqCst)
     }
 
     pub fn id(&self) -> VolumeId {

@@ -2,12 +2,16 @@
 //!
 //! Invariants:
 //! - Bytes are erased only after the note that makes them dead is durable, twice.
+//! - Sealed bytes are erased only where the one stripe that depends on them reads zeros already.
 //! - A dead needle keeps its header, so that a scan steps over it.
 //! - Notes are freed only by a later note that says again all that they said.
+
+use std::sync::Arc;
 
 use hayloft_common::model::ids::{Alternate, NeedleId};
 use hayloft_common::model::needle::Fate;
 use hayloft_common::model::units::{MIB, Timestamp};
+use hayloft_common::runtime::disk::File;
 use parking_lot::MutexGuard;
 
 use crate::error::Result;
@@ -20,7 +24,6 @@ use crate::view::View;
 use crate::volume::Volume;
 use crate::volume::commit::with_notes;
 use crate::walker::is_bad_sector;
-use hayloft_common::runtime::disk::File;
 
 /// Commits wait for one round of purging, erasing or restating, so a round is short.
 const PURGES_MAX: usize = 4096;
@@ -50,6 +53,18 @@ fn in_rounds(facts: &[Fact]) -> impl Iterator<Item = &[Fact]> {
     })
 }
 
+/// The sealed extents that may be erased, from the first that is not known to be.
+fn masked(index: &Index) -> &[Extent] {
+    match &index.sealing.pledges[..] {
+        [only] => only.masked.get(index.masked_erased..).unwrap_or_default(),
+        _ => &[],
+    }
+}
+
+pub(crate) fn has_erasable(index: &Index) -> bool {
+    !masked(index).is_empty() || index.unerased.from(index.sealing.bytes).next().is_some()
+}
+
 impl Volume {
     /// Ends needles that have expired by `now` or left the trash by `trash_now`, and says how
     /// many. Calls `make_room` before it writes. Blocks.
@@ -75,7 +90,11 @@ impl Volume {
     }
 
     pub fn has_unerased(&self) -> bool {
-        !self.view.read().index.unerased.is_empty()
+        has_erasable(&self.view.read().index) && !self.is_erasure_held()
+    }
+
+    fn is_erasure_held(&self) -> bool {
+        Arc::strong_count(&self.erasure_hold) > 1
     }
 
     /// Zeroes some dead bytes and gives their blocks back. Blocks.
@@ -84,24 +103,36 @@ impl Volume {
         self.check_running()?;
         let view = self.view.read();
         let file = view.file.clone();
+        if self.is_erasure_held() {
+            return Ok(());
+        }
         let mut bytes = 0;
         let fits = |extent: &Extent| {
             let fits = bytes < ERASED_BYTES_MAX;
             bytes += extent.bytes;
             fits
         };
-        let oldest = view.index.unerased.keys().copied().take(ERASURES_MAX);
-        let dead: Vec<Extent> = oldest.take_while(fits).collect();
+        let (index, sealed_bytes) = (&view.index, view.index.sealing.bytes);
+        let erased =
+            masked(index).iter().take_while(|&&extent| !index.unerased.contains(extent)).count();
+        let oldest =
+            masked(index)[erased..].iter().copied().chain(index.unerased.from(sealed_bytes));
+        let dead: Vec<Extent> = oldest.take(ERASURES_MAX).take_while(fits).collect();
+        let masked_count =
+            erased + dead.iter().filter(|extent| extent.offset < sealed_bytes).count();
         drop(view);
+        if dead.is_empty() {
+            self.view.write().index.masked_erased += masked_count;
+            return Ok(());
+        }
         for extent in &dead {
             punch(&*file, Extent::between(extent.offset + HEADER_BYTES, extent.end()))?;
         }
         self.sync(&*file)?;
         writer.checkpointed.outdate();
-        let unerased = &mut self.view.write().index.unerased;
-        for extent in &dead {
-            unerased.remove(extent);
-        }
+        let index = &mut self.view.write().index;
+        index.masked_erased += masked_count;
+        dead.into_iter().for_each(|extent| index.unerased.remove(extent));
         Ok(())
     }
 
@@ -109,7 +140,10 @@ impl Volume {
     /// did. [`Self::erase`] then gives them back. Calls `make_room` with what it will write. Blocks.
     pub fn free_gaps(&self, make_room: impl FnOnce(u64)) -> Result<bool> {
         let view = self.snapshot();
-        let mut gaps = view.index.dead_extents(Extent::between(RECORDS_START, view.index.end));
+        let mut gaps = view.index.dead_extents(Extent::between(
+            RECORDS_START.max(view.index.sealing.bytes),
+            view.index.end,
+        ));
         gaps.retain(|&gap| gap.whole_block_bytes() > 0);
         let blocks = |extent: Extent| extent.whole_block_bytes();
         let freed_bytes: u64 = view.index.freed.iter().map(blocks).sum();
@@ -151,7 +185,13 @@ impl Volume {
         self.retry_unidentified()?;
         let _not_identified_meanwhile = self.identifying.lock();
         let view = self.snapshot();
-        let hidden: Vec<Extent> = view.index.unidentified.iter().copied().collect();
+        let hidden: Vec<Extent> = view
+            .index
+            .unidentified
+            .iter()
+            .copied()
+            .filter(|&extent| !view.is_in_stripe(extent))
+            .collect();
         if hidden.is_empty() { Ok(()) } else { self.free(&view, &hidden) }
     }
 

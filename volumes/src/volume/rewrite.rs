@@ -19,7 +19,7 @@ pub const REWRITE_STEP_BYTES: u64 = 2 * MIB;
 impl Volume {
     /// The bytes of holes whose room the file system may be holding on to. Blocks.
     pub fn pinned_bytes_max(&self) -> Result<u64> {
-        if !self.disk.pins_extents() {
+        if !self.disk().pins_extents() {
             return Ok(0);
         }
         let file = self.view.read().file.clone();

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::ids::NeedleId;
 use hayloft_common::model::units::MIB;
+use hayloft_common::runtime::disk::File;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
@@ -13,10 +14,9 @@ use crate::format::superblock::{COPY_OFFSETS, RECORDS_START};
 use crate::index::{Entry, Index};
 use crate::recovery::read_superblocks;
 use crate::view::View;
-use crate::volume::Volume;
 use crate::volume::compaction::Progress;
+use crate::volume::{Volume, Writer};
 use crate::walker::{Found, Walker};
-use hayloft_common::runtime::disk::File;
 
 const STEP_BYTES: u64 = 4 * MIB;
 
@@ -72,15 +72,24 @@ impl Volume {
     /// Checks the next few megabytes. Returns `None` once the whole file is checked. Blocks.
     pub fn scrub(&self, cursor: ScrubCursor) -> Result<(Option<ScrubCursor>, Progress)> {
         let view = self.view.read();
-        let (file, superblock) = (view.file.clone(), view.superblock);
+        let (file, superblock, form) = (view.file.clone(), view.superblock, view.form);
+        let striped_bytes = if view.is_striped() { view.index.sealing.bytes } else { 0 };
         drop(view);
         let is_resumed = cursor.generation == superblock.generation;
         if !is_resumed {
+            if form.is_witness() && self.mend_witness_index()? {
+                return self.scrub(cursor);
+            }
             self.mend_superblocks()?;
             self.retry_unidentified()?;
         }
         let start = if is_resumed { cursor.offset } else { RECORDS_START };
-        let mut walker = Walker::new(file.clone(), superblock.salt, start);
+        if start < striped_bytes && !form.is_witness() {
+            let offset = self.scrub_body(start, STEP_BYTES)?;
+            let next = ScrubCursor { generation: superblock.generation, offset };
+            return Ok((Some(next), Progress::of(offset - start, offset, striped_bytes)));
+        }
+        let mut walker = Walker::new(file.clone(), superblock.salt, start.max(striped_bytes));
         let mut read_bytes = 0;
         let mut is_done = false;
         while read_bytes < STEP_BYTES && !is_done {
@@ -119,7 +128,7 @@ impl Volume {
         Ok(())
     }
 
-    fn act_on(&self, found: &Found, file: &Arc<dyn File>) -> Result<()> {
+    pub(crate) fn act_on(&self, found: &Found, file: &Arc<dyn File>) -> Result<()> {
         let snapshot = Verdict::takes_long(found).then(|| self.snapshot());
         let judge = |view: &View| {
             let verdict = || (view.superblock.salt, Verdict::on(found, &view.index));
@@ -170,14 +179,18 @@ impl Volume {
     }
 
     fn mend_superblocks(&self) -> Result<()> {
-        let _writer = self.writer.lock();
+        self.write_superblocks(&mut self.writer.lock())
+    }
+
+    /// Those that differ from what it has in memory, one at a time.
+    pub(crate) fn write_superblocks(&self, _: &mut Writer) -> Result<()> {
         self.check_running()?;
         let view = self.view.read();
-        let (file, superblock) = (view.file.clone(), view.superblock);
+        let (file, superblock, form) = (view.file.clone(), view.superblock, view.form);
         drop(view);
         for (offset, copy) in COPY_OFFSETS.into_iter().zip(read_superblocks(&*file)?) {
-            if copy != Some(superblock) {
-                file.write(offset, &[superblock.encode()])?;
+            if copy != Some((superblock, form)) {
+                file.write(offset, &[superblock.encode(form)])?;
                 self.sync(&*file)?;
             }
         }

@@ -136,6 +136,8 @@ pub struct State {
     pub image: Image,
     /// The image before each step that changes anything.
     pub moments: Vec<Image>,
+    /// Where it also notes those, and under which number.
+    timeline: Option<(Timeline, usize)>,
     /// The disk is full for the write after this many.
     pub writes_until_full: Option<u32>,
     pub syncs_until_failure: Option<u32>,
@@ -153,6 +155,9 @@ fn count_down(counter: &mut Option<u32>) -> bool {
 impl State {
     fn step(&mut self) -> &mut Image {
         self.moments.push(self.image.clone());
+        self.timeline
+            .iter()
+            .for_each(|(timeline, disk)| timeline.steps.lock().push((*disk, self.image.clone())));
         &mut self.image
     }
 
@@ -167,6 +172,28 @@ impl State {
     }
 }
 
+/// The steps of several disks, in the order in which they happened.
+#[derive(Clone)]
+pub struct Timeline {
+    disks: Vec<std::sync::Weak<Mutex<State>>>,
+    steps: Arc<Mutex<Vec<(usize, Image)>>>,
+}
+
+impl Timeline {
+    /// Every disk's image before each step.
+    pub fn moments(&self) -> Vec<Vec<Image>> {
+        let mut images: Vec<Image> =
+            self.disks.iter().map(|disk| disk.upgrade().unwrap().lock().image.clone()).collect();
+        let undo = |(disk, before): (usize, Image)| {
+            images[disk] = before;
+            images.clone()
+        };
+        let mut moments: Vec<_> = self.steps.lock().drain(..).rev().map(undo).collect();
+        moments.reverse();
+        moments
+    }
+}
+
 #[derive(Clone)]
 pub struct FakeDisk(pub Arc<Mutex<State>>);
 
@@ -178,6 +205,17 @@ impl FakeDisk {
 
     pub fn image(&self) -> Image {
         self.0.lock().image.clone()
+    }
+
+    pub fn watch_together(disks: &[Self]) -> Timeline {
+        let timeline = Timeline {
+            disks: disks.iter().map(|disk| Arc::downgrade(&disk.0)).collect(),
+            steps: Arc::default(),
+        };
+        (0..)
+            .zip(disks)
+            .for_each(|(at, disk)| disk.0.lock().timeline = Some((timeline.clone(), at)));
+        timeline
     }
 
     pub fn take_moments(&self) -> Vec<Image> {

@@ -8,6 +8,7 @@ mod disk;
 mod model;
 mod rot;
 mod run;
+mod stripes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -16,14 +17,28 @@ use run::{Tally, run};
 const QUICK_SEEDS: std::ops::Range<u64> = 0..12;
 const SEEDS_TO_CATCH_MAX: u64 = 300;
 
-#[test]
-fn no_crash_loses_revives_or_splits_a_write() {
-    let seeds = std::env::var("HAYLOFT_SEEDS").map_or(QUICK_SEEDS, |text| {
+fn seeds() -> std::ops::Range<u64> {
+    std::env::var("HAYLOFT_SEEDS").map_or(QUICK_SEEDS, |text| {
         let (first, end) = text.split_once("..").expect("HAYLOFT_SEEDS is FIRST..END");
         first.parse().unwrap()..end.parse().unwrap()
-    });
+    })
+}
+
+#[test]
+fn no_crash_in_a_stripes_life_costs_it_a_loss() {
+    let mut crashes = 0;
+    for seed in seeds() {
+        let outcome = catch_unwind(|| stripes::run(seed));
+        crashes +=
+            outcome.unwrap_or_else(|_| panic!("replay it with HAYLOFT_SEEDS={seed}..{}", seed + 1));
+    }
+    println!("{crashes} crashes");
+}
+
+#[test]
+fn no_crash_loses_revives_or_splits_a_write() {
     let mut tally = Tally::default();
-    for seed in seeds {
+    for seed in seeds() {
         let outcome = catch_unwind(AssertUnwindSafe(|| run(seed, None, &mut tally)));
         assert!(outcome.is_ok(), "replay it with HAYLOFT_SEEDS={seed}..{}", seed + 1);
     }

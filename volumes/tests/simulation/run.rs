@@ -168,7 +168,7 @@ impl Run<'_> {
                 let purged = self.volume.purge_due(Timestamp(1), Timestamp(1), || ());
                 return (model.with_trash_emptied(), purged.map(drop));
             }
-            11 => self.volume.seal(Default::default()),
+            11 => self.volume.mark_durable(Default::default()),
             12 | 13 => self.checkpoint(),
             14 | 15 => self.compact(),
             16 | 17 => self.erase(model),

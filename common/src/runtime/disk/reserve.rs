@@ -4,14 +4,15 @@
 //! file of ballast, which no other program can take, and which is let go a piece at a time.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::model::ids::random_u64;
-use crate::model::units::MIB;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Disk, File};
 use crate::model::extent::Extent;
+use crate::model::ids::random_u64;
+use crate::model::units::MIB;
 
 const BALLAST_NAME: &str = "reserve";
 /// What the file system itself may need for a write to go through.
@@ -34,6 +35,8 @@ pub struct Reserve {
     disk: Arc<dyn Disk>,
     half_bytes: u64,
     ballast: Mutex<Ballast>,
+    /// Further room that uploads leave alone.
+    kept_bytes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -54,13 +57,27 @@ impl Reserve {
             let may_be_one_extent = disk.pins_extents() && space.free_bytes > 3 * half_bytes;
             (!is_sparse && !may_be_one_extent).then_some(Ballast { file: Some(file), bytes })
         });
-        let reserve = Self { disk, half_bytes, ballast: Mutex::new(found.unwrap_or_default()) };
+        let reserve = Self {
+            disk,
+            half_bytes,
+            ballast: Mutex::new(found.unwrap_or_default()),
+            kept_bytes: AtomicU64::new(0),
+        };
         reserve.make_up(u64::MAX);
         reserve
     }
 
     /// The free space beyond the reserve. Makes up the ballast first, where there is room to.
     pub fn spare_bytes(&self) -> u64 {
+        self.spare_and_kept_bytes().saturating_sub(self.kept_bytes.load(Ordering::Relaxed))
+    }
+
+    /// Keeps room for a file that must be written before another can be removed.
+    pub fn keep(&self, bytes: u64) {
+        self.kept_bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    pub fn spare_and_kept_bytes(&self) -> u64 {
         self.make_up(FILL_STEP_BYTES)
     }
 

@@ -154,7 +154,7 @@ impl VolumeMap {
             };
             routes = routes.iter().map(reconnect).collect();
         }
-        stores_down.iter().filter_map(|node| peers.get(node)).for_each(|peer| peer.suspect());
+        stores_down.iter().filter_map(|node| peers.get(node)).for_each(|peer| peer.note_down());
         let (version, cluster, as_of) = (changes.version, Some(cluster), Some(as_of));
         let mut snapshot = Snapshot {
             routes,

@@ -1,6 +1,7 @@
 //! Commands on the cluster, through the admin API.
 
 use anyhow::{Context, Result, bail};
+use hayloft_client::StripeInfo;
 use hayloft_client::{
     Admin, Health, NodeId, NodeInfo, NodeJob, Role, VolumeId, VolumeInfo, VolumeState,
 };
@@ -70,11 +71,27 @@ fn describe_status(status: &hayloft_client::Status) -> String {
     ];
     lines.extend(match status.replicas {
         0 => None,
+        1 if status.erasure.is_some() => Some(
+            "Copies   1, so a disk that fails takes with it the photos that are not yet striped"
+                .to_owned(),
+        ),
         1 => Some(
             "Copies   1, so a disk that fails takes its photos with it; keep a backup".to_owned(),
         ),
         replicas => Some(format!("Copies   {replicas}")),
     });
+    if status.erasure.is_some() || status.stripes > 0 {
+        lines.push(format!(
+            "Stripes  {}, with erasure {}",
+            status.stripes,
+            status.erasure.as_deref().unwrap_or("off")
+        ));
+    }
+    lines.extend(
+        status
+            .stored_per_byte
+            .map(|ratio| format!("Stored   {ratio:.2} bytes for each byte of photos")),
+    );
     lines.extend(status.problems.iter().map(|problem| format!("Problem  {problem}")));
     lines.extend(status.jobs.iter().filter_map(|NodeJob { node, job }| {
         let place = node.map_or_else(|| "the Directory".to_owned(), |node| format!("Store {node}"));
@@ -95,6 +112,8 @@ pub struct OneVolume {
 pub enum Volume {
     /// List the logical volumes
     List(Access),
+    /// List the stripes, and how many more losses each can take
+    Stripes(Access),
     /// Send uploads elsewhere. Reads and deletes go on
     ReadOnly(OneVolume),
     /// Clear the read-only mark
@@ -118,6 +137,14 @@ impl Volume {
                     list.volumes.iter().map(volume_row),
                 )
             }),
+            Self::Stripes(access) => {
+                access.format.show(&access.admin()?.stripes().await?, |list| {
+                    table(
+                        ["ID", "VOLUMES", "SCHEME", "PHOTOS", "STORED", "LOSSES LEFT"],
+                        list.stripes.iter().map(stripe_row),
+                    )
+                })
+            }
             Self::ReadOnly(OneVolume { id, access }) => {
                 access.admin()?.set_volume_read_only(id, true).await?;
                 access.confirm(&format!("Volume {id} is read-only"))
@@ -159,7 +186,22 @@ fn volume_row(volume: &VolumeInfo) -> [String; 6] {
         volume.needles.to_string(),
         ByteSize(volume.bytes).to_string(),
         ByteSize(volume.garbage_bytes).to_string(),
-        format!("{in_sync} of {}", volume.replicas.len()),
+        format!(
+            "{in_sync} of {}{}",
+            volume.replicas.len(),
+            if volume.stripe.is_some() { ", striped" } else { "" }
+        ),
+    ]
+}
+
+fn stripe_row(stripe: &StripeInfo) -> [String; 6] {
+    [
+        stripe.id.to_string(),
+        Vec::from_iter(stripe.volumes.iter().map(VolumeId::to_string)).join(" "),
+        format!("{}+{}", stripe.volumes.len(), stripe.parity.len()),
+        ByteSize(stripe.bytes).to_string(),
+        ByteSize(stripe.stored_bytes).to_string(),
+        stripe.losses_left.to_string(),
     ]
 }
 
@@ -232,7 +274,9 @@ fn node_row(node: &NodeInfo) -> [String; 6] {
     [
         node.id.to_string(),
         role.to_owned(),
-        node.url.clone(),
+        node.folder
+            .as_ref()
+            .map_or_else(|| node.url.clone(), |folder| folder.escape_debug().to_string()),
         node.rack.escape_debug().to_string(),
         if node.role == Role::Store { node.volumes.to_string() } else { String::new() },
         state.concat(),

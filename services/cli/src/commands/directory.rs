@@ -16,18 +16,18 @@ use crate::shared_flags::Database;
 #[derive(clap::Args)]
 pub struct Transfer {
     file: PathBuf,
-    /// The data folder
+    /// The data folder. Give each, if `serve` has several
     #[arg(long, value_name = "DIR", env = "HAYLOFT_DATA", default_value = "./data")]
-    data: PathBuf,
+    data: Vec<PathBuf>,
     #[command(flatten)]
     database: Database,
 }
 
 #[derive(clap::Args)]
 pub struct Rebuild {
-    /// The folder of a `serve` that is stopped. Left out, the running Directory does it
+    /// Each folder of a `serve` that is stopped. Left out, the running Directory does it
     #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
+    data: Vec<PathBuf>,
     #[command(flatten)]
     database: Database,
     #[command(flatten)]
@@ -57,9 +57,9 @@ impl Maintenance {
 impl Transfer {
     /// The file holds cookies, so it is for its owner alone. It appears only once it is whole.
     async fn dump(self) -> Result<()> {
-        let is_there =
-            !self.database.is_in_data_folder() || self.data.join(Database::FOLDER).is_dir();
-        ensure!(is_there, "{} has no Directory's data", self.data.display());
+        let is_there = !self.database.is_in_data_folder()
+            || Database::folders_in(&self.data).iter().any(|folder| folder.is_dir());
+        ensure!(is_there, "{} has no Directory's data", self.data[0].display());
         let (engine, folder) = (
             self.database.open(&self.data).await?,
             std::path::absolute(&self.file)?.with_file_name(""),
@@ -88,11 +88,11 @@ impl Transfer {
 impl Rebuild {
     async fn run(self) -> Result<()> {
         let spinner = spinner("rebuilding");
-        if let Some(data) = &self.data {
-            let offline = Offline::open(vec![data.clone()]).await?;
+        if !self.data.is_empty() {
+            let offline = Offline::open(self.data.clone()).await?;
             let engine = self
                 .database
-                .open(data)
+                .open(&self.data)
                 .await
                 .context("if the Directory's files are damaged, move them away first")?;
             let directory = offline.directory(engine).await?;
@@ -100,7 +100,7 @@ impl Rebuild {
                 .rebuild(&directory, true, |doing| spinner.set_message(doing.to_owned()))
                 .await?;
             directory.close().await;
-            offline.store.close().await;
+            offline.stores.close().await;
         } else {
             self.follow(|doing| spinner.set_message(doing)).await?;
         }

@@ -1,5 +1,6 @@
 //! `hayloft fsck`.
 
+use std::path::Path;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -8,6 +9,9 @@ use hayloft_common::model::ids::{Alternate, VolumeId};
 use hayloft_common::model::needle::Fate;
 use hayloft_common::runtime::disk::{Descriptors, Disk};
 use hayloft_store::Folder;
+use hayloft_volumes::ParityFile;
+use hayloft_volumes::list_parity;
+use hayloft_volumes::segments;
 use hayloft_volumes::{Findings, Volume, Write, examine, list_volumes, volume_file};
 use indicatif::ProgressBar;
 use serde::Serialize;
@@ -28,9 +32,9 @@ pub enum Severity {
 #[command(after_help = "Exit code: 0 clean; 1 flaws that cost no photo; 4 damaged photos; \
     8 something could not be checked. It says what was found, even if that was then repaired.")]
 pub struct Fsck {
-    /// The data folder
-    #[arg(value_name = "DIR")]
-    folder: PathBuf,
+    /// The data folders
+    #[arg(value_name = "DIR", required = true)]
+    folders: Vec<PathBuf>,
     /// Mend what costs no photo, and record the damage so that `status` shows it
     #[arg(long)]
     repair: bool,
@@ -44,6 +48,27 @@ pub struct Fsck {
 #[derive(Serialize)]
 struct Report {
     volumes: Vec<Checked>,
+    parity: Vec<CheckedParity>,
+}
+
+/// Its damage costs no photo, and a running Store rebuilds it.
+#[derive(Serialize)]
+struct CheckedParity {
+    file: String,
+    problem: Option<String>,
+}
+
+fn check_parity(disk: &dyn Disk, name: &str) -> Result<()> {
+    let file = ParityFile::open(disk, name)?;
+    let damaged = segments(0, file.layout.bytes())
+        .filter(|&segment| !file.is_intact(segment).unwrap_or(false))
+        .count();
+    ensure!(
+        damaged == 0,
+        "it is damaged in {damaged} place(s), which a running Store rebuilds at its next scrub"
+    );
+    ensure!(file.bad_headers().is_empty(), "1 of 2 headers is damaged");
+    Ok(())
 }
 
 #[derive(Serialize)]
@@ -83,17 +108,39 @@ impl Fsck {
     }
 
     fn check_all(&self) -> Result<Severity> {
-        let folder = Folder::open(&self.folder, &Descriptors::new(16))?;
+        let mut report = Report { volumes: Vec::new(), parity: Vec::new() };
+        self.folders.iter().try_for_each(|path| self.check_folder(path, &mut report))?;
+        self.format.show(&report, describe)?;
+        let parity = report
+            .parity
+            .iter()
+            .filter_map(|file| file.problem.as_ref().and(Some(Severity::Harmless)));
+        Ok(report
+            .volumes
+            .iter()
+            .map(|volume| volume.severity)
+            .chain(parity)
+            .max()
+            .unwrap_or(Severity::Clean))
+    }
+
+    fn check_folder(&self, path: &Path, report: &mut Report) -> Result<()> {
+        let folder = Folder::open(path, &Descriptors::new(16))?;
         let ids = list_volumes(&*folder.volumes)?;
         let disk = (*folder.volumes).clone().read_only();
         let length = |&id: &VolumeId| disk.open(&volume_file(id)).and_then(|file| file.length());
         let bar = progress_bar(ids.iter().flat_map(length).sum());
-        let volumes = ids.into_iter().map(|id| self.check(&folder, &disk, id, &bar)).collect();
+        report.volumes.extend(ids.into_iter().map(|id| self.check(&folder, &disk, id, &bar)));
+        for name in list_parity(&disk)? {
+            bar.set_message(name.clone());
+            let problem = check_parity(&disk, &name).err().map(|error| error.to_string());
+            report.parity.push(CheckedParity {
+                file: path.join("volumes").join(name).display().to_string(),
+                problem,
+            });
+        }
         bar.finish_and_clear();
-
-        let report = Report { volumes };
-        self.format.show(&report, describe)?;
-        Ok(report.volumes.iter().map(|volume| volume.severity).max().unwrap_or(Severity::Clean))
+        Ok(())
     }
 
     fn check(&self, folder: &Folder, disk: &dyn Disk, id: VolumeId, bar: &ProgressBar) -> Checked {
@@ -142,13 +189,22 @@ impl Fsck {
     }
 }
 
-fn describe(Report { volumes }: &Report) -> String {
+fn describe(Report { volumes, parity }: &Report) -> String {
     let mut lines = Vec::new();
     for Checked { id, problems, repaired, .. } in volumes {
         lines.extend(problems.iter().map(|problem| format!("volume {id}: {problem}")));
         lines.extend(repaired.then(|| format!("volume {id}: mended as far as asked")));
     }
-    let needles: u64 = volumes.iter().flat_map(|it| &it.findings).map(|it| it.usage.needles).sum();
+    lines.extend(
+        parity.iter().filter_map(|it| Some(format!("{}: {}", it.file, it.problem.as_ref()?))),
+    );
+    lines.extend((!parity.is_empty()).then(|| format!("{} parity file(s) checked", parity.len())));
+    let needles: u64 = volumes
+        .iter()
+        .flat_map(|it| &it.findings)
+        .filter(|it| !it.is_witness)
+        .map(|it| it.usage.needles)
+        .sum();
     let flawed = volumes.iter().filter(|volume| volume.severity != Severity::Clean).count();
     lines.push(format!(
         "{} volume(s) and {needles} needle(s) checked, {flawed} volume(s) with problems",

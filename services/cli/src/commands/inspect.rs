@@ -73,6 +73,12 @@ fn describe(findings: &Findings) -> String {
         format!("Digest    {}", findings.digest),
         format!("Index     {}", if findings.has_index_file { "in its file" } else { "by a scan" }),
     ];
+    let stripes = Vec::from_iter(findings.stripes.iter().map(ToString::to_string)).join(", ");
+    lines.extend(findings.sealed_bytes.map(|bytes| match () {
+    _ if findings.is_witness => "Witness   it has the index and the deletes of a striped volume, and none of its photos".to_owned(),
+    _ if stripes.is_empty() => format!("Sealed    at byte {bytes}"),
+    _ => format!("Sealed    at byte {bytes}, for stripe {stripes}"),
+}));
     lines.extend(problems(findings).into_iter().map(|(_, text)| format!("Problem   {text}")));
     lines.join("\n")
 }

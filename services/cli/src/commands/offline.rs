@@ -1,4 +1,4 @@
-//! A data folder that no service has open, with a Store and a Directory that listen nowhere.
+//! Data folders that no service has open, with Stores and a Directory that listen nowhere.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,10 +14,11 @@ use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::tls::Trust;
 use hayloft_directory::metadata::Engine;
 use hayloft_directory::{Config, Directory, ReplicationFlags};
-use hayloft_store::{Folder, Store};
+use hayloft_store::Folder;
+use hayloft_store::StoreSet;
 
 pub struct Offline {
-    pub store: Arc<Store>,
+    pub stores: Arc<StoreSet>,
     connector: Connector,
     gate: Gate,
 }
@@ -32,10 +33,10 @@ impl Offline {
     }
 
     pub async fn create(folders: Vec<PathBuf>) -> Result<Self> {
-        let store = blocking(|| Store::open(hayloft_store::Config::offline(folders))).await??;
+        let stores = blocking(|| StoreSet::open(hayloft_store::Config::offline(folders))).await??;
         let dialer = Dialer::new(Secret::random(), &Trust::default())?;
-        let connector = Connector::new(dialer, Some((store.node(), store.api())));
-        Ok(Self { store, connector, gate: Gate::new(Secret::random()) })
+        let connector = Connector::new(dialer, Some(stores.in_process()));
+        Ok(Self { stores, connector, gate: Gate::new(Secret::random()) })
     }
 
     /// It has heard from the Store, which it may not yet count as its own.
@@ -46,13 +47,21 @@ impl Offline {
 
     /// It gives the Store no orders.
     pub async fn bare_directory(&self, engine: Arc<dyn Engine>) -> Result<Arc<Directory>> {
-        let replication =
-            ReplicationFlags { replicas: None, min_replicas: None, default_replicas: 1 };
-        let [repair_after, trash_time, sweep_interval] = [Duration::MAX; 3];
+        let replication = ReplicationFlags {
+            replicas: None,
+            min_replicas: None,
+            default_replicas: 1,
+            erasure: None,
+            fast_folders: None,
+        };
+        let [repair_after, trash_time, sweep_interval, warm_after, erase_within] =
+            [Duration::MAX; 5];
         let config = Config {
             replication,
             repair_after,
             volume_bytes: 0,
+            warm_after,
+            erase_within,
             trash_time,
             sweep_interval,
             cdn: None,
@@ -61,7 +70,7 @@ impl Offline {
     }
 
     async fn announce(&self, directory: &Directory) -> Result<()> {
-        match self.store.announce(&*directory.api(), &self.connector, &self.gate).await {
+        match self.stores.announce(&*directory.api(), &self.connector, &self.gate).await {
             Err(fault) if fault.code == Code::WrongCluster => Ok(()),
             outcome => Ok(outcome?),
         }
@@ -76,7 +85,7 @@ impl Offline {
     ) -> Result<()> {
         self.announce(directory).await?;
         directory.begin_rebuild().await?;
-        self.store.announce(&*directory.api(), &self.connector, &self.gate).await?;
+        self.stores.announce(&*directory.api(), &self.connector, &self.gate).await?;
         Ok(directory.finish_rebuild(with_keys, progress).await?)
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use hayloft_common::model::ids::NeedleId;
 use hayloft_common::model::ids::{Address, ClusterId, NodeId, VolumeId};
 use hayloft_common::model::metadata::parent;
 use hayloft_common::model::needle::Head;
@@ -34,10 +35,15 @@ pub fn open(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Volume> {
 }
 
 /// The photos whose heads can be read, and how many others there may be. Blocks.
-pub fn live_photos(volume: &Volume) -> (Vec<(Address, Head)>, u64) {
+pub fn live_photos(
+    volume: &Volume,
+    is_wanted: impl Fn(NeedleId) -> bool,
+) -> (Vec<(Address, Head)>, u64) {
     let needles = volume.digests().spans.into_keys().flat_map(|span| volume.holdings(span));
     let (mut photos, mut hidden) = (Vec::new(), volume.usage().unidentified_damage);
-    for (needle, _) in needles.filter(|&(needle, _)| volume.standing(needle).is_live()) {
+    for (needle, _) in
+        needles.filter(|&(needle, _)| volume.standing(needle).is_live() && is_wanted(needle))
+    {
         let Ok(Some(head)) = volume.head(needle) else {
             hidden += 1;
             continue;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::RangedI64ValueParser;
 use hayloft_cache::{Admission, Size, Sizes};
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::stripe::Erasure;
 use hayloft_common::model::units::{ByteSize, GIB, MIB, parse_duration};
 use hayloft_common::protocol::buckets;
 use hayloft_common::protocol::directories::Directories;
@@ -34,6 +35,15 @@ pub struct DirectoryFlags {
     /// How long a Store may be away before its volumes are copied elsewhere
     #[arg(long, value_name = "TIME", env = "HAYLOFT_REPAIR_AFTER", default_value = "10m", value_parser = parse_duration)]
     repair_after: Duration,
+    /// Keep warm volumes in stripes of K with M parity files, such as 4+2, which outlast any M losses. The cluster keeps the choice, and `off` turns stripes back into replicas [default: off]
+    #[arg(long, value_name = "K+M", env = "HAYLOFT_ERASURE")]
+    erasure: Option<Erasure>,
+    /// How long a volume has been full before it is striped, or moved to a --warm-data disk
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_WARM_AFTER", default_value = "30d", value_parser = parse_duration)]
+    warm_after: Duration,
+    /// The longest that a purged photo's bytes stay in a stripe
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_ERASE_WITHIN", default_value = "30d", value_parser = parse_duration)]
+    erase_within: Duration,
     #[command(flatten)]
     pub database: Database,
     /// The base URL of a CDN in front of the Caches, for links
@@ -62,7 +72,11 @@ impl DirectoryFlags {
                 replicas,
                 min_replicas: self.min_replicas,
                 default_replicas,
+                erasure: self.erasure,
+                fast_folders: None,
             },
+            warm_after: self.warm_after,
+            erase_within: self.erase_within,
             repair_after: self.repair_after,
             volume_bytes: self.volume_size.0,
             trash_time: self.trash,
@@ -98,6 +112,9 @@ fn volume_size(text: &str) -> Result<ByteSize, Fault> {
 
 #[derive(clap::Args)]
 pub struct StoreFlags {
+    /// A folder on a slow, large disk, for volumes that are no longer written. Give one for each disk
+    #[arg(long, value_name = "DIR", env = "HAYLOFT_WARM_DATA")]
+    pub warm_data: Vec<PathBuf>,
     /// Stores in one rack are taken to fail together, so replicas go to different racks
     #[arg(
         long,
@@ -131,7 +148,10 @@ pub struct StoreFlags {
 impl StoreFlags {
     pub fn config(&self, folders: Vec<PathBuf>, url: String) -> hayloft_store::Config {
         hayloft_store::Config {
-            folders,
+            folders: [folders, self.warm_data.clone()].concat(),
+            warm_folders: self.warm_data.clone(),
+            label: None,
+            cluster: None,
             url,
             rack: self.rack.clone(),
             compact_at_percent: self.compact_at,

@@ -4,6 +4,8 @@
 
 mod certificates;
 mod flags;
+mod folders;
+mod kept_files;
 mod process;
 mod s3;
 mod separate;

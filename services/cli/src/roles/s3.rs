@@ -18,7 +18,7 @@ use super::process::{Listener, ProcessFlags};
 use crate::output::shell_word;
 
 const VARIABLES: [&str; 2] = ["HAYLOFT_S3_ACCESS_KEY", "HAYLOFT_S3_SECRET_KEY"];
-const FILE_NAME: &str = "s3-credentials";
+pub const FILE_NAME: &str = "s3-credentials";
 
 #[derive(clap::Args)]
 pub struct S3Flags {

@@ -59,7 +59,7 @@ impl DirectoryRole {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let config = self.directory.config(self.replicas, 3)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
-        let engine = self.directory.database.open(&self.data).await?;
+        let engine = self.directory.database.open(std::slice::from_ref(&self.data)).await?;
         let connector = Connector::new(self.process.dialer(&gate.secret)?, None);
         let Some(directory) = open_directory(config, engine, connector, &gate, &stop).await? else {
             return Ok(());

@@ -1,19 +1,25 @@
 //! All three roles in one process, where a call between them is a function call.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
+use anyhow::Context;
 use anyhow::Result;
 use hayloft_cache::Cache;
 use hayloft_common::model::fault::Code;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::rpc::parse_base_url;
 use hayloft_common::protocol::store;
+use hayloft_common::runtime::jobs::Runner;
+use hayloft_common::runtime::jobs::Schedule;
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::metrics::Page;
-use hayloft_store::Store;
+use hayloft_store::StoreSet;
 use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, StoreFlags, replica_count};
+use super::folders::{self, Folders};
+use super::kept_files::KeptFiles;
 use super::process::{Listener, ProcessFlags, announce};
 use super::s3::{S3Flags, S3Listener};
 use super::separate::{directory_routes, open_directory};
@@ -22,9 +28,9 @@ use crate::secret;
 
 #[derive(clap::Args)]
 pub struct Serve {
-    /// The folder for the volumes and the Directory's files
+    /// A folder for the volumes and the Directory's files. Give one for each disk, and any one may then be lost
     #[arg(long, value_name = "DIR", env = "HAYLOFT_DATA", default_value = "./data")]
-    data: PathBuf,
+    data: Vec<PathBuf>,
     /// Where the admin API listens
     #[arg(
         long,
@@ -36,7 +42,7 @@ pub struct Serve {
     /// The URL at which Stores that join reach the admin listener
     #[arg(long, value_name = "URL", env = "HAYLOFT_ADMIN_ADVERTISE", value_parser = parse_base_url)]
     admin_advertise: Option<String>,
-    /// How many Stores hold each volume. Above 1, other Stores must join. The cluster keeps the number [default: 1]
+    /// How many Stores hold each volume. Each data folder is a Store, and others can join. The cluster keeps the number [default: 1, or with several folders 2, or M+1 with --erasure]
     #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS", value_parser = replica_count())]
     replicas: Option<u8>,
     #[command(flatten)]
@@ -54,31 +60,39 @@ pub struct Serve {
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
-        let (given_secret, directory_config) =
+        let (given_secret, mut directory_config) =
             (self.process.secret.given()?, self.directory.config(self.replicas, 1)?);
         let front = self.process.listen(&self.cache.listen, "--listen").await?;
         let admin = self.process.listen(&self.admin_listen, "--admin-listen").await?;
 
+        let folder_count = self.data.len() + self.store.warm_data.len();
+        let has_several = folder_count > 1;
+        directory_config.replication.fast_folders = has_several.then_some(self.data.len());
         let check_reachable = |replicas: usize| {
             let is_reachable = !admin.is_on_every_address() || self.admin_advertise.is_some();
             anyhow::ensure!(
-                replicas <= 1 || is_reachable,
+                replicas <= folder_count || is_reachable,
                 "other Stores must reach this one, so give --admin-advertise"
             );
             Ok(())
         };
         check_reachable(self.replicas.map_or(1, usize::from))?;
         let url = self.admin_advertise.clone().unwrap_or_else(|| admin.url());
-        let store_config = self.store.config(vec![self.data.clone()], url);
-        let store = blocking(|| Store::open(store_config)).await??;
-        let s3 = self.s3.listen(&self.process, Some(&self.data)).await?;
-        let secret = given_secret.clone().map_or_else(|| secret::kept_in(&self.data), Ok)?;
-        let gate = self
-            .process
-            .gate(secret, given_secret.is_none().then(|| self.data.join(secret::FILE_NAME)));
+        let store_config = self.store.config(self.data.clone(), url);
+        let stores = blocking(|| StoreSet::open(store_config)).await??;
+        let (working, mut kept_files) = (stores.working_folders(), KeptFiles::default());
+        let home = working.first().context("no data folder is usable")?;
+        if has_several {
+            kept_files.spread(&working);
+        }
+        let s3 = self.s3.listen(&self.process, Some(home)).await?;
+        let secret = given_secret.clone().map_or_else(|| secret::kept_in(home), Ok)?;
+        let secret_file = given_secret.is_none().then(|| home.join(secret::FILE_NAME));
+        let gate = self.process.gate(secret, secret_file.clone().filter(|_| !has_several));
         let connector =
-            Connector::new(self.process.dialer(&gate.secret)?, Some((store.node(), store.api())));
-        let engine = self.directory.database.open(&self.data).await?;
+            Connector::new(self.process.dialer(&gate.secret)?, Some(stores.in_process()));
+        let (engine, mirrored) =
+            self.directory.database.open_mirrored(&working, has_several).await?;
         let Some(directory) =
             open_directory(directory_config, engine, connector.clone(), &gate, &stop).await?
         else {
@@ -95,26 +109,32 @@ impl Serve {
             requests[0].clone(),
         );
 
-        match store.announce(&*directory.api(), &connector, &gate).await {
-            Err(fault) if fault.code == Code::WrongCluster => anyhow::bail!(
-                "the Directory's data is missing, or is not that of these volumes; restore it, or run \
-                 `hayloft directory rebuild --data {}`",
-                shell_word(&self.data.to_string_lossy())
-            ),
-            announced => announced?,
+        let folders = Folders {
+            stores: stores.clone(),
+            directory: directory.clone(),
+            mirrored: mirrored.filter(|_| has_several),
+            kept_files: Arc::new(kept_files.into()),
+            is_secret_kept: given_secret.is_none(),
+            connector: connector.clone(),
+            gate: gate.clone(),
+        };
+        self.introduce(&folders).await?;
+        let keeper = Runner::default();
+        stores.stores().iter().for_each(|store| store.start(&directories, &connector, &gate));
+        if has_several {
+            folders.prepare().await?;
+            keeper.spawn(Schedule::named("folders").retrying_within(folders::INTERVAL), folders);
         }
-        store.start(&directories, &connector, &gate);
         // The Directory comes first, so that it is the one to vouch for new tokens.
         directory.start();
         cache.start();
-        let greeting =
-            self.greeting(&front, &admin, given_secret.is_some(), &directory.login_fragment());
+        let greeting = self.greeting(&front, &admin, secret_file, &directory.login_fragment());
         announce(
             &s3.iter().fold(greeting, |greeting, s3| format!("{greeting}\n{}", s3.greeting())),
         );
         let s3_requests = s3.as_ref().map(|it| it.listener.settings.requests.clone());
 
-        let services = (directory.clone(), store.clone(), cache.clone());
+        let services = (directory.clone(), stores.clone(), cache.clone());
         let measure = move |page: &mut Page| {
             let listeners = [("public", &*requests[0]), ("admin", &requests[1])].into_iter();
             page.requests(
@@ -127,7 +147,7 @@ impl Serve {
         let (handler, public_routes) = cache.front(measure.clone());
         let admin_routes = directory
             .admin_routes(Some(public_routes))
-            .with_internal(store::routes(store.api(), &gate));
+            .with_internal(store::routes(stores.api(), &gate));
         let admin_routes = directory_routes(&directory, &gate, admin_routes, measure);
         let admin_stop = CancellationToken::new();
         let serve_front = async {
@@ -136,19 +156,47 @@ impl Serve {
         };
         tokio::join!(serve_front, admin.serve(admin_routes, &admin_stop));
         cache.close().await;
-        store.close().await;
+        keeper.stop().await;
+        stores.close().await;
         directory.close().await;
         Ok(())
+    }
+
+    /// Has the Stores report to the Directory. With several folders, one that has lost its data is rebuilt.
+    async fn introduce(
+        &self,
+        Folders { stores, directory, mirrored, connector, gate, .. }: &Folders,
+    ) -> Result<()> {
+        let announce = async || stores.announce(&*directory.api(), connector, gate).await;
+        match announce().await {
+            Err(fault) if fault.code == Code::WrongCluster && mirrored.is_some() => {
+                tracing::warn!(
+                    "no data folder has the Directory's data, so it is being rebuilt from the volumes"
+                );
+                directory.begin_rebuild().await?;
+                Ok(announce().await?)
+            }
+            Err(fault) if fault.code == Code::WrongCluster => {
+                let flags: String = stores
+                    .working_folders()
+                    .iter()
+                    .map(|it| format!(" --data {}", shell_word(&it.to_string_lossy())))
+                    .collect();
+                anyhow::bail!(
+                    "the Directory's data is missing, or is not that of these volumes; restore it, or run `hayloft directory rebuild{flags}`"
+                )
+            }
+            announced => Ok(announced?),
+        }
     }
 
     fn greeting(
         &self,
         front: &Listener,
         admin: &Listener,
-        is_secret_given: bool,
+        kept: Option<PathBuf>,
         login: &str,
     ) -> String {
-        let kept = (!is_secret_given).then(|| self.data.join(secret::FILE_NAME));
         let token = match self.process.secret.secret_file.clone().or(kept) {
             Some(path) => {
                 let path = std::path::absolute(&path).unwrap_or(path);
@@ -156,7 +204,12 @@ impl Serve {
             }
             None => format!("${}", secret::VARIABLE),
         };
-        let (front, admin, data) = (front.url(), admin.url(), self.data.display());
+        let folders = self
+            .data
+            .iter()
+            .chain(&self.store.warm_data)
+            .map(|folder| folder.display().to_string());
+        let (front, admin, data) = (front.url(), admin.url(), Vec::from_iter(folders).join(", "));
         format!(
             "Hayloft is serving {data}\n  photos  {front}\n  admin   {admin}\n\n\
              The dashboard, by a link that logs in once:\n  {admin}/{login}\n\n\

@@ -8,6 +8,8 @@ use axum::extract::State;
 use axum::http::{Method, StatusCode, Uri};
 use futures_util::StreamExt;
 use futures_util::future::{join_all, select_ok};
+use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::api::Stripes;
 use hayloft_common::protocol::api::{Limits, Nodes, Status, VolumeKeys, Volumes};
 
 use hayloft_common::model::fault::{Code, Fault};
@@ -19,17 +21,34 @@ use hayloft_common::runtime::jobs::to_completion;
 use hayloft_common::runtime::web::Query;
 
 use super::state::{Admin, Id, Shared};
+use super::stripes;
 use super::{status, write_off};
 use crate::cluster::map::Cluster;
 use crate::cluster::stores::FAN_OUT_MAX;
 use crate::jobs::rebuild::Rebuild;
+use crate::plan::outlook::Outlook;
 
 pub async fn start(
     State(admin): Shared,
     Id(id): Id<VolumeId>,
     task: Task,
 ) -> Result<StatusCode, Fault> {
-    admin.control.topology.fresh().await?;
+    let stripe = admin.control.topology.fresh().await?.volume(id)?.built_stripe().cloned();
+    if let Some(stripe) = stripe.filter(|_| task == Task::Compact) {
+        // Only a new encoding frees a stripe's bytes, and this makes one overdue.
+        let hurry = |cluster: &mut Cluster| {
+            for id in &stripe.stripe.volumes {
+                let row = cluster
+                    .volume_mut(*id)?
+                    .stripe
+                    .as_mut()
+                    .filter(|it| it.stripe == stripe.stripe);
+                row.into_iter().for_each(|row| Arc::make_mut(row).first_purge = Some(Timestamp(0)));
+            }
+            Ok(StatusCode::ACCEPTED)
+        };
+        return admin.control.topology.edit(hurry).await;
+    }
     let route = admin.control.stores.route(id)?;
     let start = |node| route.on(node, task, |store, at| store.start(at));
     let outcomes = join_all(route.membership.writers().map(start)).await;
@@ -43,8 +62,9 @@ pub async fn drain(
 ) -> Result<StatusCode, Fault> {
     let draining = method == Method::POST;
     admin.look_around().await;
-    if let Some(volume) =
-        draining.then(|| admin.planner.with_state(|state| state.stranded_on(id))).flatten()
+    if let Some(volume) = draining
+        .then(|| admin.planner.with_state(|state| Outlook::new(state).stranded_on(id)))
+        .flatten()
     {
         let detail = format!(
             "there is nowhere to copy volume {volume} to; add a Store that has room, or lower --replicas"
@@ -120,6 +140,11 @@ pub async fn show_status(State(admin): Shared) -> Json<Status> {
 pub async fn list_volumes(State(admin): Shared) -> Json<Volumes> {
     admin.look_around().await;
     Json(admin.planner.with_state(status::volumes))
+}
+
+pub async fn list_stripes(State(admin): Shared) -> Json<Stripes> {
+    admin.look_around().await;
+    Json(admin.planner.with_state(stripes::list))
 }
 
 pub async fn list_nodes(State(admin): Shared) -> Json<Nodes> {

@@ -10,12 +10,14 @@ mod problems;
 mod s3;
 mod state;
 mod status;
+mod stripes;
 pub mod write_off;
 
 use std::sync::Arc;
 
 use axum::Router;
 use hayloft_common::model::ids::VolumeId;
+use hayloft_common::protocol::api::Stripes;
 use hayloft_common::protocol::api::{
     Limits, NewToken, Nodes, Status, TokenRequest, Tokens, VolumeKeys, Volumes,
 };
@@ -53,6 +55,13 @@ pub fn routes(admin: &Arc<Admin>, front: Option<Router>) -> Routes {
                 handlers::list_volumes,
             )
             .giving(200, "Every volume", Shape::json::<Volumes>()),
+            Operation::new(
+                "GET /admin/stripes",
+                Access::Admin,
+                "List the stripes",
+                handlers::list_stripes,
+            )
+            .giving(200, "Every stripe", Shape::json::<Stripes>()),
             Operation::new(
                 "GET /admin/nodes",
                 Access::Admin,

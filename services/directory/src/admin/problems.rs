@@ -6,14 +6,16 @@ use hayloft_common::protocol::api::Health;
 use hayloft_common::protocol::store::ClockJump;
 use hayloft_common::runtime::jobs::JobStatus;
 
+use super::stripes;
 use crate::cluster::map::{StoreRow, VolumeRow};
 use crate::jobs::LEASE_JOB;
+use crate::plan::outlook::Outlook;
 use crate::plan::{Condition, State};
 
 pub type Problem = (Health, String);
 
 pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
-    let mut problems = Vec::new();
+    let (mut problems, outlook) = (Vec::new(), &Outlook::new(state));
     if let Some(error) =
         own_jobs.iter().find(|job| job.name == LEASE_JOB).and_then(|job| job.error.as_ref())
     {
@@ -42,25 +44,34 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
     if state.targets().is_empty() && state.next_volume().is_none() {
         problems.push((Health::Degraded, format!("uploads are refused: {}", state.obstacle())));
     }
-    problems.extend(state.cluster.stores.values().flat_map(|store| store_problems(state, store)));
+    problems.extend(
+        state.cluster.stores.values().flat_map(|store| store_problems(state, outlook, store)),
+    );
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
     let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
-    problems.extend(kept.flat_map(|row| volume_problems(state, row)));
+    problems.extend(kept.flat_map(|row| volume_problems(state, outlook, row)));
+    problems.extend(stripes::problems(state, outlook));
     problems
 }
 
-fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
+fn store_problems(state: &State<'_>, outlook: &Outlook<'_>, store: &StoreRow) -> Vec<Problem> {
     let StoreRow { id, url, .. } = store;
     let Some(report) = state.observed.store(*id) else {
         let silence = state.observed.silence_of(*id);
-        let outlook = match state.policy.repair_after.saturating_sub(silence) {
-            _ if state.policy.replicas == 1 => "start it again".to_owned(),
-            _ if state.stranded_on(*id).is_some() => "start it again or add a Store, since some of its volumes cannot be copied to any other".to_owned(),
-            _ if state.lost().contains(id) => "its volumes are being copied elsewhere".to_owned(),
+        let prospect = match state.policy.repair_after.saturating_sub(silence) {
+            _ if state.is_lost(*id) && outlook.stranded_on(*id).is_none() && state.cluster.root.has_stripes => "its files are being rebuilt elsewhere".to_owned(),
+_ if store.folder.is_some() && outlook.stranded_on(*id).is_some() => "put its disk back, or an empty one in its place".to_owned(),
+_ if state.policy.replicas == 1 && !state.cluster.root.has_stripes => "start it again".to_owned(),
+            _ if outlook.stranded_on(*id).is_some() => "start it again or add a Store, since some of its volumes cannot be copied to any other".to_owned(),
+            _ if state.is_lost(*id) => "its volumes are being copied elsewhere".to_owned(),
             wait => format!("its volumes will be copied elsewhere in {}", format_duration(wait)),
         };
+        let place = store
+            .folder
+            .as_ref()
+            .map_or_else(|| format!("at {url}"), |folder| format!("in {folder:?}"));
         let text = format!(
-            "Store {id} at {url} is down, and silent for {}; {outlook}",
+            "Store {id} {place} is down, and silent for {}; {prospect}",
             format_duration(silence)
         );
         return vec![(Health::Degraded, text)];
@@ -73,7 +84,7 @@ fn store_problems(state: &State<'_>, store: &StoreRow) -> Vec<Problem> {
         };
         Some((Health::Degraded, format!("the disk of {} on Store {id} {trouble}", disk.path)))
     });
-    let stranded = store.draining.then(|| state.stranded_on(*id)).flatten();
+    let stranded = store.draining.then(|| outlook.stranded_on(*id)).flatten();
     let stuck = stranded.map(|volume| {
         format!("Store {id} cannot be drained, since there is nowhere to copy volume {volume} to")
     });
@@ -109,33 +120,37 @@ fn clock_problems<'a>(state: &'a State<'_>) -> impl Iterator<Item = String> + 'a
     }))
 }
 
-fn volume_problems(state: &State<'_>, row: &VolumeRow) -> Vec<Problem> {
-    let (id, membership, wanted) = (row.id, &row.membership, state.policy.replicas);
-    let sources = state.sources(row).count();
+fn volume_problems(state: &State<'_>, outlook: &Outlook<'_>, row: &VolumeRow) -> Vec<Problem> {
+    let (id, membership, wanted) = (row.id, &row.membership, state.wanted_copies(row));
+    let (sources, is_striped) = (state.sources(row).count(), row.built_stripe().is_some());
+    let (copies, can_be_read) = (state.copies(row).count(), outlook.reader(row).is_some());
     let is_undamaged =
         |node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.is_whole());
-    let has_whole_copy = state.sources(row).any(is_undamaged);
+    let has_whole_copy = state.copies(row).any(is_undamaged) || is_striped && can_be_read;
     let takes_deletes = sources >= membership.min_replicas.into();
     let health = if has_whole_copy && takes_deletes { Health::Degraded } else { Health::Critical };
 
     let mut texts = Vec::new();
-    if sources < wanted {
+    // A stripe reports its own losses.
+    if !can_be_read || !is_striped && copies < wanted {
         let mut reasons: Vec<String> =
             membership.replicas.iter().filter_map(|it| absence(state, row, it)).collect();
-        if sources > 0 && membership.replicas.len() < wanted {
+        if can_be_read && membership.replicas.len() < wanted {
             reasons.push("the rest are made as soon as a Store has room for them".to_owned());
         }
-        if sources == 0 {
+        if !can_be_read {
             reasons.push(format!("if it is lost for good, see `hayloft volume write-off {id}`"));
         }
-        let headline = match sources {
-            0 => "cannot be read".to_owned(),
-            _ if takes_deletes => format!("has {sources} of {wanted} replicas"),
-            _ => format!("has {sources} of {wanted} replicas, too few for uploads and deletes"),
+        let headline = match () {
+            _ if !can_be_read => "cannot be read".to_owned(),
+            _ if takes_deletes => format!("has {copies} of {wanted} replicas"),
+            _ => format!("has {copies} of {wanted} replicas, too few for uploads and deletes"),
         };
         texts.push(format!("volume {id} {headline}: {}", reasons.join("; ")));
     }
-    let cure = if has_whole_copy {
+    let cure = if is_striped && can_be_read {
+        "it is being rebuilt from its stripe"
+    } else if has_whole_copy {
         "it is being repaired from another replica"
     } else {
         "see `hayloft fsck`"

@@ -11,9 +11,11 @@ use hayloft_common::protocol::store::DiskReport;
 use hayloft_common::runtime::jobs::JobStatus;
 use hayloft_common::runtime::metrics::Page;
 
+use super::stripes;
 use crate::admin::problems::problems;
 use crate::cluster::map::VolumeRow;
 use crate::plan::State;
+use crate::plan::outlook::Outlook;
 
 const PROBLEMS_MAX: usize = 100;
 
@@ -34,14 +36,18 @@ fn volume(state: &State<'_>, row: &VolumeRow) -> VolumeInfo {
         in_sync: replica.state == ReplicaState::InSync,
         damaged_needles: usage_on(replica.node).map_or(0, |usage| usage.damaged_needles),
     };
-    let has_enough = membership.in_sync().count() >= state.policy.replicas;
+    let has_enough =
+        row.stripe.is_none() && membership.in_sync().count() >= state.wanted_copies(row);
+    let (witnesses, copies): (Vec<&Replica>, Vec<_>) =
+        membership.replicas.iter().partition(|it| it.is_witness);
+    let is_marked = row.read_only || membership.read_only && !row.is_warm;
     let (incoming, replicas): (Vec<&Replica>, Vec<_>) =
-        membership.replicas.iter().partition(|it| has_enough && it.state != ReplicaState::InSync);
+        copies.into_iter().partition(|it| has_enough && it.state != ReplicaState::InSync);
     VolumeInfo {
         id: row.id,
-        state: if membership.read_only || membership.is_written_off() {
+        state: if is_marked || membership.is_written_off() {
             VolumeState::ReadOnly
-        } else if usage.bytes >= membership.capacity_bytes {
+        } else if row.is_warm || usage.bytes >= membership.capacity_bytes {
             VolumeState::Full
         } else {
             VolumeState::Writable
@@ -53,7 +59,9 @@ fn volume(state: &State<'_>, row: &VolumeRow) -> VolumeInfo {
         replicas: replicas.into_iter().map(replica).collect(),
         incoming: incoming.into_iter().map(|replica| replica.node).collect(),
         epoch: membership.epoch.0,
-        readable_replicas: Some(state.sources(row).count()),
+        readable_replicas: Some(state.copies(row).count()),
+        stripe: row.built_stripe().map(|it| it.stripe.id),
+        witnesses: witnesses.into_iter().map(replica).collect(),
         written_off: membership.is_written_off(),
     }
 }
@@ -82,6 +90,7 @@ pub fn nodes(state: &State<'_>) -> Nodes {
         total_bytes: disk_bytes(store.id, |disk| disk.total_bytes),
         free_bytes: disk_bytes(store.id, |disk| disk.free_bytes),
         traffic: None,
+        folder: store.folder.clone(),
     });
     let caches = state.observed.caches.iter().map(|(&id, latest)| NodeInfo {
         id,
@@ -94,6 +103,7 @@ pub fn nodes(state: &State<'_>) -> Nodes {
         volumes: 0,
         total_bytes: 0,
         free_bytes: 0,
+        folder: None,
         traffic: Some(latest.message.traffic.clone()),
     });
     Nodes { nodes: stores.chain(caches).collect() }
@@ -115,6 +125,9 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
         health,
         is_planning,
         replicas: state.policy.replicas,
+        erasure: state.scheme().map(|scheme| scheme.to_string()),
+        stripes: stripes::count(state),
+        stored_per_byte: stripes::stored_per_byte(state),
         is_rebuilding: cluster.root.is_rebuilding,
         problems: listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect(),
         stores: cluster.stores.len(),
@@ -134,7 +147,8 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
 }
 
 pub fn measure(state: &State<'_>, status: &Status, page: &mut Page) {
-    let rows = || state.cluster.volumes.values();
+    let (rows, outlook) = (|| state.cluster.volumes.values(), Outlook::new(state));
+    stripes::measure(state, &outlook, page);
     page.gauge("health", "0 for ok, 1 for degraded and 2 for critical")
         .sample(&[], status.health as u8);
     page.gauge("directory_planning", "Whether this Directory plans")
@@ -146,7 +160,7 @@ pub fn measure(state: &State<'_>, status: &Status, page: &mut Page) {
     page.gauge("volumes_taking_uploads", "Volumes that uploads go to")
         .sample(&[], state.targets().len());
     let incomplete =
-        rows().filter(|row| !row.membership.is_written_off() && !state.is_whole(row)).count();
+        rows().filter(|row| !row.membership.is_written_off() && !outlook.is_whole(row)).count();
     page.gauge("volumes_incomplete", "Volumes short of undamaged replicas in sync")
         .sample(&[], incomplete);
     page.gauge("stored_bytes", "One replica of every volume").sample(&[], status.bytes);

@@ -1,6 +1,7 @@
 //! Giving up a volume that is lost for good.
 
 use crate::catalog::buckets::decision;
+use crate::plan::outlook::Outlook;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Alternate, Epoch, VolumeId};
 use hayloft_common::model::manifest::chunks;
@@ -14,12 +15,15 @@ use hayloft_common::protocol::store::Wanted;
 use super::state::Admin;
 use crate::cluster::map::{Cluster, VolumeRow};
 
-/// Refuses while any replica in sync can be read.
+/// Refuses while any replica in sync can be read, or its stripe can be decoded.
 pub async fn write_off(admin: &Admin, id: VolumeId) -> Result<(), Fault> {
     let seen = admin.control.topology.fresh().await?.volume(id)?.membership.clone();
-    admin.control.monitor.poll(seen.nodes().collect()).await;
-    if let Some(node) =
-        admin.planner.with_state(|state| state.sources(state.cluster.volumes.get(&id)?).next())
+    let stripe = admin.control.topology.current().volume(id)?.stripe.clone();
+    let holders = stripe.iter().flat_map(|it| it.holders.iter().flatten().copied());
+    admin.control.monitor.poll(seen.nodes().chain(holders).collect()).await;
+    if let Some(node) = admin
+        .planner
+        .with_state(|state| Outlook::new(state).reader(state.cluster.volumes.get(&id)?))
     {
         return Err(Fault::new(
             Code::Conflict,

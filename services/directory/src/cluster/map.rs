@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{ClusterId, NodeId, Revision, TokenId, VolumeId, random_u64};
+use hayloft_common::model::stripe::Erasure;
 use hayloft_common::protocol::api::Limits;
 use hayloft_common::protocol::auth::TokenRecord;
 use hayloft_common::protocol::directory::{MapChanges, MapVersion, Roster};
@@ -13,8 +14,8 @@ use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::AccessKey;
 use serde::{Deserialize, Serialize};
 
-pub use crate::cluster::volume_table::VolumeRow;
 use crate::cluster::volume_table::VolumeTable;
+pub use crate::cluster::volume_table::{Phase, StripeRow, VolumeRow};
 use crate::metadata::schema::{decode_json, encode_json};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +38,12 @@ pub struct Root {
     /// Set for good before the first bucket is made. Nodes of release 0.1.0 are refused from then on.
     #[serde(skip)]
     pub has_buckets: bool,
+    /// Missing if it was never given, or has been lost. Only `Off` dissolves stripes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub erasure: Option<Erasure>,
+    /// Set for good with the first stripe, to the same end as `has_buckets`.
+    #[serde(skip)]
+    pub has_stripes: bool,
 }
 
 /// A Directory of release 0.1.0 cannot read this, and so cannot start beside buckets.
@@ -45,9 +52,18 @@ struct WithBuckets {
     with_buckets: Root,
 }
 
+/// Nor can it read this, and so it cannot take a witness for a copy.
+#[derive(Serialize, Deserialize)]
+struct WithStripes {
+    with_stripes: Root,
+    has_buckets: bool,
+}
+
 impl Root {
     pub fn encode(&self) -> Vec<u8> {
-        if self.has_buckets {
+        if self.has_stripes {
+            encode_json(&WithStripes { with_stripes: self.clone(), has_buckets: self.has_buckets })
+        } else if self.has_buckets {
             encode_json(&WithBuckets { with_buckets: self.clone() })
         } else {
             encode_json(self)
@@ -55,9 +71,16 @@ impl Root {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
-        let wrapped =
-            decode_json(bytes).map(|it: WithBuckets| Self { has_buckets: true, ..it.with_buckets });
-        wrapped.or_else(|_| decode_json(bytes))
+        let with_buckets = |it: WithBuckets| Self { has_buckets: true, ..it.with_buckets };
+        let with_stripes = |it: WithStripes| Self {
+            has_stripes: true,
+            has_buckets: it.has_buckets,
+            ..it.with_stripes
+        };
+        decode_json(bytes)
+            .map(with_buckets)
+            .or_else(|_| decode_json(bytes).map(with_stripes))
+            .or_else(|_| decode_json(bytes))
     }
 }
 
@@ -68,11 +91,21 @@ pub struct StoreRow {
     pub rack: String,
     pub read_only: bool,
     pub draining: bool,
+    /// Tells apart the Stores that share a URL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub folder: Option<String>,
 }
 
 impl StoreRow {
     pub fn new(id: NodeId) -> Self {
-        Self { id, url: String::new(), rack: String::new(), read_only: false, draining: false }
+        Self {
+            id,
+            url: String::new(),
+            rack: String::new(),
+            read_only: false,
+            draining: false,
+            folder: None,
+        }
     }
 }
 
@@ -82,6 +115,9 @@ pub struct Replication {
     pub replicas: u8,
     /// A majority, unless one was given.
     pub min_replicas: Option<u8>,
+    /// No number was ever given, so it follows the data folders of `serve`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_default: bool,
 }
 
 /// Cheap to clone.
@@ -109,6 +145,8 @@ impl Cluster {
             limits: Limits::default(),
             replication: None,
             has_buckets: false,
+            erasure: None,
+            has_stripes: false,
         };
         let (stores, volumes, tokens, access_keys, users) = Default::default();
         Self { root, stores, volumes, tokens, access_keys, users }
@@ -193,13 +231,20 @@ impl Cluster {
         }
         for id in touched {
             let (mut volume, old) = (self.volumes[&id].clone(), before.volumes.get(&id));
-            let is_read_only =
-                volume.read_only || volume.membership.nodes().any(|node| is_marked(self, node));
+            self.root.has_stripes |= volume.stripe.is_some() || volume.has_witnesses();
+            let is_read_only = volume.read_only
+                || volume.is_warm
+                || volume.membership.nodes().any(|node| is_marked(self, node));
             let membership = &mut volume.membership;
             let is_adopted = old.is_none_or(|old| old.membership.epoch != membership.epoch);
             let is_remarked =
                 std::mem::replace(&mut membership.read_only, is_read_only) != is_read_only;
-            if is_remarked || !is_adopted && old.is_some_and(|old| old.membership != *membership) {
+            if is_remarked
+                || !is_adopted
+                    && old.is_some_and(|old| {
+                        old.membership != *membership || old.stripe != volume.stripe
+                    })
+            {
                 membership.epoch = membership.epoch.next();
             }
             if old != Some(&volume) {

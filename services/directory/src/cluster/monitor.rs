@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use hayloft_common::protocol::directory::StoreHeartbeat;
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{NodeId, VolumeId};
@@ -41,14 +42,25 @@ impl Monitor {
         Self { topology, observed, stores, leases, news: Default::default() }
     }
 
-    pub async fn register(&self, id: NodeId, url: &str, rack: &str) -> Result<(), Fault> {
-        let known = self.topology.current().stores.get(&id).cloned();
-        if known.is_some_and(|known| (&*known.url, &*known.rack) == (url, rack)) {
+    pub async fn register(&self, heartbeat: &StoreHeartbeat) -> Result<(), Fault> {
+        let StoreHeartbeat { url, rack, folder, report: StoreReport { node: id, .. }, .. } =
+            heartbeat;
+        let is_as_heard =
+            |known: &StoreRow| (&known.url, &known.rack, &known.folder) == (url, rack, folder);
+        if self.topology.current().stores.get(id).is_some_and(is_as_heard) {
             return Ok(());
         }
         let record = |cluster: &mut Cluster| {
-            let store = cluster.stores_mut().entry(id).or_insert_with(|| StoreRow::new(id));
-            (store.url, store.rack) = (url.into(), rack.into());
+            let stores = cluster.stores_mut();
+            let store = stores.entry(*id).or_insert_with(|| StoreRow::new(*id));
+            let moved_from =
+                (store.folder == *folder && folder.is_some()).then(|| store.url.clone());
+            (store.url, store.rack, store.folder) = (url.clone(), rack.clone(), folder.clone());
+            // The process has moved, and with it any folder that is missing.
+            let siblings = stores
+                .values_mut()
+                .filter(|it| it.folder.is_some() && Some(&it.url) == moved_from.as_ref());
+            siblings.for_each(|sibling| sibling.url.clone_from(url));
             Ok(())
         };
         self.topology.edit(record).await
@@ -169,7 +181,11 @@ impl Monitor {
             cluster.root.last_volume = cluster.root.last_volume.max(id);
             let known = cluster.volumes.get(&id).map(|row| row.membership.epoch);
             if let Some(theirs) = theirs.clone().filter(|theirs| Some(theirs.epoch) > known) {
-                cluster.volumes.insert(id, VolumeRow::new(id, theirs));
+                let row = match cluster.volumes.get(&id) {
+                    Some(row) => row.on_word_of(theirs),
+                    None => VolumeRow::new(id, theirs),
+                };
+                cluster.volumes.insert(id, row);
             }
             Ok(())
         };
@@ -178,11 +194,13 @@ impl Monitor {
 
     /// Asks these Stores for a report now, where their last heartbeat may be too old to act on.
     pub async fn poll(&self, nodes: BTreeSet<NodeId>) {
-        let peers = self.stores.peers();
+        let (peers, cluster) = (self.stores.peers(), self.topology.current());
         let poll = async |node: NodeId| {
             let Some(peer) = peers.get(&node) else { return };
             match tokio::time::timeout(POLL_PATIENCE, peer.api.report(())).await {
                 Ok(Ok(report)) if report.node == node => drop(self.observe(report).await),
+                // Another Store of its process has answered.
+                Ok(Ok(_)) if cluster.stores.get(&node).is_some_and(|it| it.folder.is_some()) => {}
                 _ => self.observed.lock().miss_store(node),
             }
         };

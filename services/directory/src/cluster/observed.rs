@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hayloft_common::model::ids::StripeId;
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp};
 use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL, StoreHeartbeat};
 use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
+use hayloft_common::protocol::stripes::ParityReport;
+use hayloft_common::protocol::stripes::StripingReport;
 
 const DOWN_AFTER: Duration = Duration::from_secs(4);
 const AVOIDED_FOR: Duration = Duration::from_secs(30);
@@ -44,6 +47,7 @@ pub struct Observed {
     pub caches: BTreeMap<NodeId, Received<Arc<CacheHeartbeat>>>,
     /// Stores of another cluster that hold volumes, as all do after a Directory has lost its data.
     pub foreign_stores: BTreeMap<NodeId, Received<Arc<StoreHeartbeat>>>,
+
     /// Stores that failed to make a volume, and when.
     avoided: BTreeMap<NodeId, Instant>,
     began: Instant,
@@ -82,11 +86,22 @@ impl Observed {
     }
 
     /// The whole of a report that lists only what has changed since the one numbered `base`.
-    pub fn merged(&self, changes: StoreReport, base: u64) -> Option<StoreReport> {
+    pub fn merged(
+        &self,
+        mut changes: StoreReport,
+        base: u64,
+        has_same_parity: bool,
+    ) -> Option<StoreReport> {
         let known = &self.stores.get(&changes.node)?.message;
         if (known.run, known.sequence) != (changes.run, base) {
             return None;
-        } else if changes.volumes.is_empty() {
+        }
+        if let Some((now, before)) =
+            changes.striping.as_mut().zip(known.striping.as_ref()).filter(|_| has_same_parity)
+        {
+            now.parity = before.parity.clone();
+        }
+        if changes.volumes.is_empty() {
             return Some(StoreReport { volumes: known.volumes.clone(), ..changes });
         }
         let mut volumes = known.volumes.to_vec();
@@ -186,6 +201,17 @@ impl Observed {
     /// The latest word on a replica, even from a Store that has since gone down.
     pub fn last_seen(&self, node: NodeId, volume: VolumeId) -> Option<&VolumeReport> {
         self.stores.get(&node)?.message.volume(volume)
+    }
+
+    /// The files of that stripe on a Store that is up.
+    pub fn parity(&self, node: NodeId, stripe: StripeId) -> &[ParityReport] {
+        let files = self.striping(node).map_or(&[][..], |it| &it.parity);
+        let files = &files[files.partition_point(|file| file.layout.stripe.id < stripe)..];
+        &files[..files.iter().take_while(|file| file.layout.stripe.id == stripe).count()]
+    }
+
+    pub fn striping(&self, node: NodeId) -> Option<&StripingReport> {
+        self.store(node)?.striping.as_ref()
     }
 
     /// A replica on a Store that is up, and its disk.

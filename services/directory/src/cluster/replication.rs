@@ -2,17 +2,21 @@
 //! the flags changes nothing.
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::stripe::Erasure;
 
 use super::topology::Topology;
 use crate::cluster::map::{Cluster, Replication};
 
-/// `--replicas` and `--min-replicas`, as far as they were given.
+/// `--replicas`, `--min-replicas` and `--erasure`, as far as they were given.
 #[derive(Clone, Copy, Debug)]
 pub struct ReplicationFlags {
     pub replicas: Option<u8>,
     pub min_replicas: Option<u8>,
     /// For a cluster that has no number yet.
     pub default_replicas: u8,
+    pub erasure: Option<Erasure>,
+    /// How many data folders take uploads, if this is a `serve` with several.
+    pub fast_folders: Option<usize>,
 }
 
 impl Replication {
@@ -23,20 +27,38 @@ impl Replication {
 
 impl ReplicationFlags {
     pub fn are_given(self) -> bool {
-        self.replicas.is_some() || self.min_replicas.is_some()
+        self.replicas.is_some()
+            || self.min_replicas.is_some()
+            || self.erasure.is_some()
+            || self.fast_folders.is_some()
+    }
+
+    /// A volume that waits for its stripe should outlast as many losses as the stripe will.
+    fn default_for_folders(self, cluster: &Cluster) -> Option<u8> {
+        let scheme = self.erasure.or(cluster.root.erasure).and_then(Erasure::scheme);
+        let wanted = scheme.map_or(2, |scheme| scheme.parity_rows + 1);
+        self.fast_folders.map(|folders| usize::from(wanted).min(folders.max(2)) as u8)
     }
 
     /// What the cluster has recorded. Data of release 0.1.0, or just rebuilt, has no record, and
     /// its newest volume then says what the number was.
     pub fn in_force(self, cluster: &Cluster) -> Replication {
         cluster.root.replication.unwrap_or_else(|| {
-            let newest =
-                cluster.volumes.values().rev().find(|row| !row.membership.is_written_off());
+            let newest = cluster
+                .volumes
+                .values()
+                .rev()
+                .find(|row| !row.membership.is_written_off() && !row.has_witnesses());
             let held = newest.map_or(0, |row| {
                 row.membership.nodes().filter(|&node| Some(node) != row.leaving).count()
             });
-            let replicas = self.replicas.unwrap_or(self.default_replicas.max(held as u8));
-            Replication { replicas, min_replicas: self.min_replicas.map(|min| min.min(replicas)) }
+            let default = self.default_for_folders(cluster).unwrap_or(self.default_replicas);
+            let replicas = self.replicas.unwrap_or(default.max(held as u8));
+            Replication {
+                replicas,
+                min_replicas: self.min_replicas.map(|min| min.min(replicas)),
+                is_default: self.replicas.is_none() && replicas == default,
+            }
         })
     }
 
@@ -44,6 +66,7 @@ impl ReplicationFlags {
     pub async fn record(self, topology: &Topology) -> Result<(), Fault> {
         let record = |cluster: &mut Cluster| {
             let wanted = self.applied_to(cluster)?;
+            cluster.root.erasure = self.erasure.or(cluster.root.erasure);
             Ok((cluster.root.replication.replace(wanted), wanted))
         };
         let (before, now) = topology.edit(record).await?;
@@ -51,7 +74,7 @@ impl ReplicationFlags {
             format!("{} replica(s), of which a write needs {}", it.replicas, it.min_replicas())
         };
         match before {
-            Some(before) if before == now => {}
+            Some(before) if text(before) == text(now) => {}
             Some(before) => {
                 tracing::warn!("the cluster now keeps {}; it kept {}", text(now), text(before))
             }
@@ -63,13 +86,22 @@ impl ReplicationFlags {
     /// What the cluster is to have from this start on.
     pub fn applied_to(self, cluster: &Cluster) -> Result<Replication, Fault> {
         let kept = self.in_force(cluster);
-        let replicas = self.replicas.unwrap_or(kept.replicas);
+        let is_default = kept.is_default && self.replicas.is_none();
+        let replicas = self
+            .replicas
+            .or(self.default_for_folders(cluster).filter(|_| is_default))
+            .unwrap_or(kept.replicas);
         if self.min_replicas > Some(replicas) {
             return Err(Fault::bad_request(format!(
                 "--min-replicas cannot be more than --replicas, which is {replicas}"
             )));
         }
         let min_replicas = self.min_replicas.or(kept.min_replicas.filter(|&min| min <= replicas));
-        Ok(Replication { replicas, min_replicas })
+        // One process records each eviction on all its disks, so one survivor's word is enough.
+        Ok(Replication {
+            replicas,
+            min_replicas: min_replicas.or(self.fast_folders.and(Some(1))),
+            is_default,
+        })
     }
 }

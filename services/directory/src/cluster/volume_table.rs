@@ -3,9 +3,13 @@
 
 use std::collections::BTreeSet;
 use std::ops::{Index, RangeFrom};
+use std::sync::Arc;
 
+use hayloft_common::model::ids::StripeId;
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::membership::Membership;
+use hayloft_common::model::stripe::Stripe;
+use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::directory::MapVersion;
 use rpds::{RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
@@ -26,12 +30,90 @@ pub struct VolumeRow {
     /// The replica that a move is to replace.
     pub leaving: Option<NodeId>,
     pub changed: MapVersion,
+    /// Since when its file has been at its capacity. It is noted only where volumes can grow warm.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub full_since: Option<Timestamp>,
+    /// It takes no more uploads, even once it has been compacted, and belongs on slow disks or in a stripe.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_warm: bool,
+    /// The same in each member's row.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stripe: Option<Arc<StripeRow>>,
+    /// How many copies it needs between one stripe and the next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept_copies: Option<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeRow {
+    pub stripe: Stripe,
+    /// The Store that is to have each file: first the members', and then each row of parity.
+    pub holders: Vec<Option<NodeId>>,
+    pub phase: Phase,
+    /// The encoding of the same volumes that is being made to replace this one.
+    pub next: Option<StripeId>,
+    /// When its files were first seen to hold bytes that only a new encoding can erase.
+    pub first_purge: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    /// Its volumes still have all their replicas.
+    Building,
+    Built,
+    /// Its volumes are being given replicas again, of which each needs this many.
+    Dissolving {
+        copies: u8,
+    },
+}
+
+impl StripeRow {
+    pub fn new(stripe: Stripe, holders: Vec<Option<NodeId>>, phase: Phase) -> Self {
+        Self { stripe, holders, phase, next: None, first_purge: None }
+    }
+
+    pub fn parity_holders(&self) -> &[Option<NodeId>] {
+        &self.holders[self.stripe.volumes.len()..]
+    }
 }
 
 impl VolumeRow {
     pub fn new(id: VolumeId, membership: Membership) -> Self {
-        let (kind, read_only) = (VolumeKind::Replicated, membership.read_only);
-        Self { id, kind, read_only, membership, leaving: None, changed: MapVersion(0) }
+        let empty = Self {
+            id,
+            kind: VolumeKind::Replicated,
+            read_only: false,
+            membership: Membership::default(),
+            leaving: None,
+            changed: MapVersion(0),
+            full_since: None,
+            is_warm: false,
+            stripe: None,
+            kept_copies: None,
+        };
+        empty.on_word_of(membership)
+    }
+
+    /// With a membership that a replica has recorded and this database has not.
+    pub fn on_word_of(&self, membership: Membership) -> Self {
+        let is_warm = self.is_warm || membership.witnesses().next().is_some();
+        let read_only = membership.read_only && (self.read_only || !is_warm);
+        Self { read_only, is_warm, membership, leaving: None, ..self.clone() }
+    }
+
+    pub fn has_witnesses(&self) -> bool {
+        self.membership.witnesses().next().is_some()
+    }
+
+    /// The stripe that it is the first member of.
+    pub fn led_stripe(&self) -> Option<&Arc<StripeRow>> {
+        self.stripe.as_ref().filter(|it| it.stripe.volumes[0] == self.id)
+    }
+
+    /// The stripe that it depends on.
+    pub fn built_stripe(&self) -> Option<&Arc<StripeRow>> {
+        self.stripe.as_ref().filter(|it| it.phase != Phase::Building)
     }
 }
 

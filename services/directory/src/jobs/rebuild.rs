@@ -287,7 +287,7 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
         (node, route.on(node, (after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await)
     };
     let (mut found, mut page_ends, mut answers) = (Found::new(), Vec::new(), 0);
-    for (node, needles) in join_all(route.membership.in_sync().map(ask)).await {
+    for (node, needles) in join_all(route.by_preference(0).into_iter().map(ask)).await {
         let mut needles = match needles {
             Err(fault) if fault.code == Code::Unavailable => continue,
             needles => needles?,
@@ -301,7 +301,8 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
             needles.into_iter().zip(heads).map(|((id, version), head)| (id, (version, head))),
         );
     }
-    if answers < route.membership.quorum() {
+    // Where an eviction is recorded on every disk in reach, one survivor knows of it.
+    if answers < if route.is_patient() { 1 } else { route.membership.quorum() } {
         let detail = format!(
             "too few replicas of volume {} answer; start their Stores or, if it is lost for good, run `hayloft volume write-off {0}`",
             route.volume

@@ -42,10 +42,10 @@ pub async fn dump(engine: &dyn Engine, mut file: impl Write) -> Result<usize, Du
     while let Some(start) = next {
         let page = engine.scan(start..vec![u8::MAX], PAGE_PAIRS).await?;
         next = page.get(PAGE_PAIRS - 1).map(|(last, _)| schema::after(last.clone()));
-        for (key, value) in page
-            .iter()
-            .filter(|(key, _)| ![schema::planner(), schema::planner_heartbeat()].contains(key))
-        {
+        for (key, value) in page.iter().filter(|(key, _)| {
+            ![schema::planner(), schema::planner_heartbeat()].contains(key)
+                && !schema::is_about_copy(key)
+        }) {
             let line = format!("{} {}", BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
             checksum.update(line.as_bytes());
             writeln!(file, "{line}")?;

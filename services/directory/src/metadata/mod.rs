@@ -6,6 +6,7 @@
 pub mod dump;
 mod folder_lock;
 mod groups;
+mod mirrored;
 mod postgres;
 mod redb;
 pub(crate) mod schema;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
 
+pub use self::mirrored::Mirrored;
 pub use self::redb::Redb;
 
 /// Opens `postgres://…`, `redb:FOLDER` or `sled:FOLDER`.

@@ -13,6 +13,7 @@
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
 //! | `a` access key      | An S3 key                                            |
 //! | `m` name            | An S3 user                                           |
+//! | `#` letter          | How far this copy of a mirrored database has come    |
 //!
 //! `catalog/buckets/keys.rs` lists the tables of buckets. The cluster, Stores, tokens, volumes, S3
 //! keys and users are JSON, which can gain fields. The rest are a version byte, the positional
@@ -65,6 +66,14 @@ pub fn planner() -> Vec<u8> {
 
 pub fn planner_heartbeat() -> Vec<u8> {
     vec![b'h']
+}
+
+pub fn about_copy(letter: u8) -> Vec<u8> {
+    vec![b'#', letter]
+}
+
+pub fn is_about_copy(key: &[u8]) -> bool {
+    key.starts_with(b"#")
 }
 
 pub fn next_id(volume: VolumeId) -> Vec<u8> {

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use hayloft_common::model::ids::{DiskId, NodeId};
+use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::membership::ReplicaState;
+use hayloft_common::model::stripe::Stripe;
 use hayloft_common::model::units::MIB;
 use hayloft_common::protocol::store::{DiskReport, StoreReport};
 
-use super::State;
+use crate::cluster::map::Phase;
+use crate::cluster::map::StripeRow;
 use crate::cluster::map::{StoreRow, VolumeRow};
+use crate::plan::state::State;
 
 /// A short queue, so that copies go to whichever Stores are free by then.
 const INCOMING_MAX: usize = 8;
@@ -20,7 +23,10 @@ pub struct Account<'a> {
     pub report: &'a StoreReport,
     pub load_bytes: u64,
     pub capacity_bytes: u64,
-    incoming: usize,
+    /// Copies and stripes' files that it is to get.
+    pub incoming: usize,
+    /// Whether it has a working disk that is fast, and one that is slow.
+    pub tiers: [bool; 2],
 }
 
 impl Account<'_> {
@@ -32,11 +38,26 @@ impl Account<'_> {
         self.incoming >= INCOMING_MAX
     }
 
-    /// The emptiest disk, if it has room for that much.
-    pub fn disk_for(&self, bytes: u64) -> Option<DiskId> {
-        let disks = self.report.disks.iter().filter(|disk| disk.has_room && disk.failure.is_none());
-        let disk = disks.max_by_key(|disk| disk.free_bytes)?;
-        (disk.free_bytes >= bytes + MARGIN_BYTES.min(disk.total_bytes / 8)).then_some(disk.id)
+    pub fn has_tier(&self, is_warm: bool) -> bool {
+        self.tiers[usize::from(is_warm)]
+    }
+
+    /// The emptiest disk that has room for that much, of that tier if any will do.
+    pub fn disk_for(&self, bytes: u64, is_warm: bool) -> Option<&DiskReport> {
+        let has_room = |disk: &&DiskReport| {
+            disk.has_room
+                && disk.failure.is_none()
+                && disk.free_bytes >= bytes + MARGIN_BYTES.min(disk.total_bytes / 8)
+        };
+        self.report
+            .disks
+            .iter()
+            .filter(has_room)
+            .max_by_key(|disk| (disk.is_warm == is_warm, disk.free_bytes))
+    }
+
+    pub fn has_room_for(&self, bytes: u64) -> bool {
+        self.disk_for(bytes, false).is_some() && self.load_bytes + bytes <= self.capacity_bytes
     }
 
     pub fn is_open(&self) -> bool {
@@ -51,19 +72,22 @@ impl Account<'_> {
     pub fn has_place_for(&self, volume: &VolumeRow, bytes: u64) -> bool {
         self.is_open()
             && volume.membership.replica(self.store.id).is_none()
-            && self.disk_for(bytes).is_some()
-            && self.load_bytes + bytes <= self.capacity_bytes
+            && self.has_room_for(bytes)
     }
 }
 
 /// Of the Stores that are up.
 pub struct Accounts<'a>(pub BTreeMap<NodeId, Account<'a>>);
 
-/// What a new copy of the volume would take.
-pub fn live_bytes(state: &State<'_>, row: &VolumeRow) -> u64 {
-    let replicas =
-        row.membership.in_sync().filter_map(|node| state.observed.last_seen(node, row.id));
-    replicas.map(|it| it.usage.bytes.saturating_sub(it.usage.garbage_bytes)).max().unwrap_or(0)
+/// What each file of a stripe takes, in the order of its holders. A copy has no holes.
+pub fn slot_bytes(state: &State<'_>, stripe: &Stripe) -> Vec<u64> {
+    let mut bytes: Vec<u64> = stripe
+        .volumes
+        .iter()
+        .map(|id| state.cluster.volumes.get(id).map_or(0, |row| state.file_bytes(row)))
+        .collect();
+    bytes.resize(stripe.scheme().width(), bytes.iter().copied().max().unwrap_or(0));
+    bytes
 }
 
 impl<'a> Accounts<'a> {
@@ -71,14 +95,32 @@ impl<'a> Accounts<'a> {
         let open = |store: &'a StoreRow| {
             let report = state.observed.store(store.id)?;
             let working = report.disks.iter().filter(|disk| disk.failure.is_none());
-            let capacity_bytes = working.map(|disk: &DiskReport| disk.free_bytes).sum::<u64>()
-                + report.volumes.iter().map(|volume| volume.usage.bytes).sum::<u64>();
-            Some((store.id, Account { store, report, load_bytes: 0, capacity_bytes, incoming: 0 }))
+            let tiers =
+                [false, true].map(|is_warm| working.clone().any(|disk| disk.is_warm == is_warm));
+            let volumes =
+                report.volumes.iter().filter(|it| !it.is_witness()).map(|it| it.usage.bytes);
+            let parity = report.striping.iter().flat_map(|it| it.parity.iter()).map(|it| it.bytes);
+            let capacity_bytes =
+                working.map(|disk| disk.free_bytes).chain(volumes).chain(parity).sum();
+            Some((
+                store.id,
+                Account { store, report, load_bytes: 0, capacity_bytes, incoming: 0, tiers },
+            ))
         };
         let mut accounts = Self(state.cluster.stores.values().filter_map(open).collect());
         for row in state.cluster.volumes.values() {
-            let bytes = live_bytes(state, row);
-            for replica in row.membership.replicas.iter().filter(|it| Some(it.node) != row.leaving)
+            if let Some(stripe) =
+                row.stripe.as_ref().filter(|it| !matches!(it.phase, Phase::Dissolving { .. }))
+            {
+                row.led_stripe().inspect(|_| accounts.enter_stripe(state, stripe));
+                continue;
+            }
+            let bytes = state.live_bytes(row);
+            for replica in row
+                .membership
+                .replicas
+                .iter()
+                .filter(|it| Some(it.node) != row.leaving && !it.is_witness)
             {
                 if let Some(account) = accounts.0.get_mut(&replica.node) {
                     account.load_bytes += bytes;
@@ -89,7 +131,24 @@ impl<'a> Accounts<'a> {
         accounts
     }
 
-    /// A rack with the fewest of those `staying` matters most, and then the emptiest Store.
+    fn enter_stripe(&mut self, state: &State<'_>, row: &StripeRow) {
+        let StripeRow { stripe, holders, .. } = row;
+        for (slot, (holder, bytes)) in holders.iter().zip(slot_bytes(state, stripe)).enumerate() {
+            let Some(account) = holder.and_then(|node| self.0.get_mut(&node)) else { continue };
+            let has_file = match stripe.volumes.get(slot) {
+                Some(&id) => account
+                    .report
+                    .volume(id)
+                    .and_then(|it| it.sealed.as_ref()?.body_in(stripe.id))
+                    .is_some(),
+                None => !state.observed.parity(account.store.id, stripe.id).is_empty(),
+            };
+            account.load_bytes += bytes;
+            account.incoming += usize::from(!has_file || row.next.is_some());
+        }
+    }
+
+    /// A rack with the fewest of those `staying` matters most, then the tier, and then the emptiest Store.
     pub fn best_taker(
         &self,
         row: &VolumeRow,
@@ -99,7 +158,12 @@ impl<'a> Accounts<'a> {
         let mut best = None;
         for account in self.0.values() {
             let rank = |in_rack: usize| {
-                (in_rack, account.is_busy(), account.fill_with(bytes as i64).to_bits())
+                (
+                    in_rack,
+                    !account.has_tier(row.is_warm),
+                    account.is_busy(),
+                    account.fill_with(bytes as i64).to_bits(),
+                )
             };
             let beats = |rank| best.is_none_or(|(best, _)| rank < best);
             // Most Stores lose on their figures alone, which are far quicker to look at.

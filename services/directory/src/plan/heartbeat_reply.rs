@@ -5,8 +5,9 @@ use hayloft_common::model::membership::ReplicaState;
 use hayloft_common::protocol::directory::{HeartbeatReply, MapVersion};
 use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 
+use super::outlook::Outlook;
 use crate::cluster::map::{Cluster, VolumeRow};
-use crate::plan::State;
+use crate::plan::state::State;
 
 /// For those `files` of the report that may need any. The state's map must be no older than it.
 pub fn heartbeat_reply<'a>(
@@ -16,8 +17,9 @@ pub fn heartbeat_reply<'a>(
     roster_version: MapVersion,
 ) -> HeartbeatReply {
     let Cluster { root, volumes, .. } = state.cluster;
-    let is_trusted = root.stale.is_none();
-    let is_needless = |id: &_| is_trusted && volumes.get(id).is_none_or(|row| state.is_whole(row));
+    let (is_trusted, outlook) = (state.is_trusted(), Outlook::new(state));
+    let is_needless =
+        |id: &_| is_trusted && volumes.get(id).is_none_or(|row| outlook.is_whole(row));
     let mut reply = HeartbeatReply {
         roster: state.cluster.roster_since(roster_version),
         limits: root.limits,

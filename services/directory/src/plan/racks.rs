@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use hayloft_common::model::ids::{NodeId, VolumeId};
 
-use super::accounts::{Accounts, live_bytes};
-use super::{Action, State};
+use crate::plan::accounts::Accounts;
+use crate::plan::actions::Action;
+use crate::plan::state::State;
 
 /// A rack that has no room would otherwise be tried for every volume.
 const FRUITLESS_SEARCHES_MAX: usize = 256;
@@ -15,15 +16,15 @@ pub fn moves(
     accounts: &mut Accounts<'_>,
     planned: &mut BTreeSet<VolumeId>,
 ) -> Vec<(VolumeId, Action)> {
-    let open =
-        accounts.0.values().filter(|account| account.is_open() && account.disk_for(0).is_some());
+    let open = accounts.0.values().filter(|account| account.is_open() && account.has_room_for(0));
     let racks: BTreeSet<String> = open.map(|account| account.store.rack.clone()).collect();
     let (mut moves, mut fruitless) = (Vec::new(), 0);
     for row in state.cluster.volumes.values().take_while(|_| racks.len() > 1) {
-        let rack_of =
-            |node: NodeId| state.cluster.stores.get(&node).map_or("", |store| &store.rack);
+        if row.stripe.is_some() {
+            continue;
+        }
         let held: Vec<(NodeId, &str)> =
-            row.membership.nodes().map(|node| (node, rack_of(node))).collect();
+            row.membership.nodes().map(|node| (node, state.rack_of(node))).collect();
         let count_in = |rack: &str| held.iter().filter(|it| it.1 == rack).count();
         let Some((giver, most)) =
             held.iter().map(|&(node, rack)| (node, count_in(rack))).max_by_key(|it| it.1)
@@ -39,7 +40,7 @@ pub fn moves(
             continue;
         }
         let (bytes, staying) =
-            (live_bytes(state, row), held.iter().map(|it| it.1).collect::<Vec<_>>());
+            (state.live_bytes(row), held.iter().map(|it| it.1).collect::<Vec<_>>());
         match accounts
             .best_taker(row, bytes, &staying)
             .filter(|it| !it.is_busy() && is_better(&it.store.rack))

@@ -4,13 +4,18 @@
 //! - A replica that can be read is removed only once enough others are in sync, one of them
 //!   undamaged.
 //! - Nothing is done to a volume that has no replica to copy from.
+//! - A witness is no copy, and a volume that may depend on a stripe is left to `stripes`.
 
-use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::membership::{Replica, ReplicaState};
 
-use super::accounts::{Account, Accounts, live_bytes};
-use super::{Action, Condition, State};
 use crate::cluster::map::VolumeRow;
+use crate::plan::accounts::Account;
+use crate::plan::accounts::Accounts;
+use crate::plan::actions::Action;
+use crate::plan::actions::Plan;
+use crate::plan::state::Condition;
+use crate::plan::state::State;
 
 enum Need {
     Nothing,
@@ -20,74 +25,93 @@ enum Need {
 }
 
 /// Also says whether any volume wants a copy that some Store could make.
-pub fn repairs(state: &State<'_>, accounts: &mut Accounts<'_>) -> (Vec<(VolumeId, Action)>, bool) {
-    let counted = state.cluster.volumes.values().map(|row| (state.sources(row).count(), row));
-    let mut rows: Vec<(usize, &VolumeRow)> = counted
-        .filter(|&(sources, row)| sources > 0 && !is_as_wanted(state, row, sources))
-        .collect();
-    rows.sort_by_key(|&(sources, _)| sources);
-    let (mut actions, mut is_short) = (Vec::new(), false);
+pub fn repairs(state: &State<'_>, accounts: &mut Accounts<'_>, plan: &mut Plan) -> bool {
+    let unstriped = state.cluster.volumes.values().filter(|row| !may_be_striped(state, row));
+    let counted = unstriped.map(|row| (state.copies(row).count(), row));
+    let mut rows: Vec<(usize, &VolumeRow)> =
+        counted.filter(|&(copies, row)| copies > 0 && !is_as_wanted(state, row, copies)).collect();
+    rows.sort_by_key(|&(copies, _)| copies);
+    let mut is_short = false;
     for (_, row) in rows {
         let need = need_of(state, row, accounts);
         is_short |= matches!(need, Need::Later | Need::Now(Action::Add { .. }));
         if let Need::Now(action) = need {
             if let Action::Add { node, .. } = action {
-                accounts.book(node, None, live_bytes(state, row));
+                accounts.book(node, None, state.live_bytes(row));
             }
-            actions.push((row.id, action));
+            plan.actions.push((row.id, action));
         }
     }
-    (actions, is_short)
+    is_short
+}
+
+/// The map may have yet to learn of its stripe.
+fn may_be_striped(state: &State<'_>, row: &VolumeRow) -> bool {
+    let is_pledged = |node| {
+        state
+            .observed
+            .last_seen(node, row.id)
+            .and_then(|it| it.sealed.as_ref())
+            .is_some_and(|it| !it.pledges.is_empty())
+    };
+    row.stripe.is_some() || row.has_witnesses() && row.membership.nodes().any(is_pledged)
 }
 
 /// True of nearly every volume, and much quicker than [`need_of`].
-fn is_as_wanted(state: &State<'_>, row: &VolumeRow, sources: usize) -> bool {
-    let (membership, policy) = (&row.membership, state.policy);
-    (sources, membership.replicas.len(), membership.min_replicas)
-        == (policy.replicas, policy.replicas, policy.min_replicas)
+fn is_as_wanted(state: &State<'_>, row: &VolumeRow, copies: usize) -> bool {
+    let (membership, wanted) = (&row.membership, state.wanted_copies(row));
+    (copies, membership.replicas.len(), membership.min_replicas)
+        == (wanted, wanted, state.policy.min_replicas)
         && row.leaving.is_none()
-        && membership
-            .nodes()
-            .all(|node| state.cluster.stores.get(&node).is_some_and(|store| !store.draining))
+        && !membership.nodes().any(|node| state.is_leaving(node))
 }
 
 fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need {
-    let (membership, policy) = (&row.membership, state.policy);
+    let (membership, policy, wanted) = (&row.membership, state.policy, state.wanted_copies(row));
     let condition = |replica: &Replica| state.condition(row.id, replica);
     let is_staying = |replica: &&Replica| {
-        let is_draining =
-            state.cluster.stores.get(&replica.node).is_none_or(|store| store.draining);
-        !is_draining
+        !state.is_leaving(replica.node)
+            && !replica.is_witness
             && row.leaving != Some(replica.node)
             && !matches!(condition(replica), Condition::Lost | Condition::Broken)
     };
     let staying: Vec<NodeId> =
         membership.replicas.iter().filter(is_staying).map(|it| it.node).collect();
-    let settled: Vec<NodeId> = state.sources(row).filter(|node| staying.contains(node)).collect();
-    // An old copy of the database does not know which replicas matter.
-    let may_remove = state.cluster.root.stale.is_none();
+    let settled: Vec<NodeId> = state.copies(row).filter(|node| staying.contains(node)).collect();
+    let may_remove = state.is_trusted();
 
     if may_remove
-        && settled.len() >= policy.replicas
+        && settled.len() >= wanted
         && settled.iter().any(|&node| state.is_undamaged(row.id, node))
         && let Some(surplus) = membership.nodes().find(|node| !settled.contains(node))
     {
         return Need::Now(Action::Remove(surplus));
     }
-    let unfiled = |it: &&Replica| matches!(condition(it), Condition::Missing | Condition::Outdated);
+    // With no pledged copy left, a witness only takes up a place.
+    let has_undamaged_source = state.copies(row).any(|node| state.is_undamaged(row.id, node));
+    if let Some(witness) =
+        membership.witnesses().next().filter(|_| may_remove && has_undamaged_source)
+    {
+        return Need::Now(Action::Remove(witness));
+    }
+    let unfiled = |it: &&Replica| {
+        !it.is_witness && matches!(condition(it), Condition::Missing | Condition::Outdated)
+    };
     if let Some(&Replica { node, state: replica_state, .. }) =
         membership.replicas.iter().find(unfiled)
     {
-        let disk =
-            accounts.0.get(&node).and_then(|account| account.disk_for(live_bytes(state, row)));
+        let disk = accounts
+            .0
+            .get(&node)
+            .and_then(|account| account.disk_for(state.live_bytes(row), row.is_warm));
         return Need::Now(match (replica_state, disk) {
-            (ReplicaState::Behind, Some(disk)) => Action::Create((node, disk)),
+            (ReplicaState::Behind, Some(disk)) => Action::Create((node, disk.id)),
             (ReplicaState::Behind, None) => Action::Remove(node),
             _ => Action::Demote(node),
         });
     }
     // A new copy that has only damaged sources would wait for ever to hear from a lost one.
-    let has_undamaged_source = state.sources(row).any(|node| state.is_undamaged(row.id, node));
+
     let is_awaited =
         |it: &&Replica| it.state == ReplicaState::InSync && condition(it) == Condition::Lost;
     if let Some(lost) =
@@ -101,16 +125,12 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
     if min_replicas != membership.min_replicas {
         return Need::Now(Action::SetMinReplicas(min_replicas));
     }
-    if staying.len() >= policy.replicas {
+    if staying.len() >= wanted {
         return Need::Nothing;
     }
     let broken = membership.replicas.iter().find(|it| condition(it) == Condition::Broken);
-    let racks: Vec<&str> = staying
-        .iter()
-        .filter_map(|node| state.cluster.stores.get(node))
-        .map(|it| &*it.rack)
-        .collect();
-    match (accounts.best_taker(row, live_bytes(state, row), &racks), broken) {
+    let racks: Vec<&str> = staying.iter().map(|&node| state.rack_of(node)).collect();
+    match (accounts.best_taker(row, state.live_bytes(row), &racks), broken) {
         (Some(taker), _) if taker.is_busy() => Need::Later,
         (Some(taker), _) => Need::Now(Action::Add { node: taker.store.id, replacing: None }),
         (None, _) if row.leaving.is_some() => Need::Now(Action::CancelMove),
@@ -128,7 +148,7 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
 
 fn can_restart(state: &State<'_>, row: &VolumeRow, node: NodeId, accounts: &Accounts<'_>) -> bool {
     let has_room = |account: &Account<'_>| {
-        account.is_open() && account.disk_for(live_bytes(state, row)).is_some()
+        account.is_open() && account.disk_for(state.live_bytes(row), false).is_some()
     };
     accounts.0.get(&node).is_some_and(has_room)
 }

@@ -7,8 +7,10 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::protocol::store::DiskReport;
 
-use super::{Condition, Place, State};
 use crate::cluster::map::{StoreRow, VolumeRow};
+use crate::plan::actions::Place;
+use crate::plan::state::Condition;
+use crate::plan::state::State;
 
 /// The next volume is made when the last is this full, so that no upload waits for it.
 const GROW_AT_PERCENT: u64 = 75;
@@ -22,6 +24,7 @@ struct Open {
     full_percent: u64,
     /// Of the replicas that would acknowledge them.
     places: Vec<Place>,
+    fast_places: usize,
 }
 
 fn takes_uploads(disk: &DiskReport) -> bool {
@@ -35,19 +38,26 @@ fn count_stores<'a>(disks: impl Iterator<Item = (&'a StoreRow, &'a DiskReport)>)
 impl State<'_> {
     fn open_volume(&self, volume: &VolumeRow) -> Option<Open> {
         let membership = &volume.membership;
-        let mut open = Open { id: volume.id, full_percent: 0, places: Vec::new() };
+        if volume.is_warm {
+            return None;
+        }
+        let mut open = Open { id: volume.id, full_percent: 0, places: Vec::new(), fast_places: 0 };
         for node in membership.writers() {
             let Some((replica, disk)) = self.observed.replica(node, volume.id) else { continue };
             if replica.failure.is_some() || disk.failure.is_some() {
                 continue;
             }
-            if !disk.has_room || replica.usage.bytes >= membership.capacity_bytes {
+            if !disk.has_room
+                || replica.sealed.is_some()
+                || replica.usage.bytes >= membership.capacity_bytes
+            {
                 return None;
             }
             open.full_percent =
                 open.full_percent.max(replica.usage.bytes * 100 / membership.capacity_bytes);
             if self.sources(volume).any(|source| source == node) {
                 open.places.push((node, disk.id));
+                open.fast_places += usize::from(!disk.is_warm);
             }
         }
         let min_replicas = self.policy.min_replicas.max(membership.min_replicas);
@@ -75,12 +85,14 @@ impl State<'_> {
         reports.flat_map(|(store, report)| report.disks.iter().map(move |disk| (store, disk)))
     }
 
-    /// Of the volumes with the most replicas, enough to keep every disk busy and no more, so that
-    /// batches stay thick.
+    /// Of the volumes with the most replicas, and then the most on fast disks, enough to keep every
+    /// disk busy and no more, so that batches stay thick.
     pub fn targets(&self) -> Vec<VolumeId> {
         let mut open: Vec<Open> = self.open_volumes().collect();
         let replicas = open.iter().map(|volume| volume.places.len()).max().unwrap_or(0);
         open.retain(|volume| volume.places.len() >= replicas.min(self.policy.replicas));
+        let fast_places = open.iter().map(|volume| volume.fast_places).max().unwrap_or(0);
+        open.retain(|volume| volume.fast_places >= fast_places.min(self.policy.replicas));
         open.sort_by_key(|volume| (Reverse(volume.full_percent), volume.id));
         let mut busy: BTreeSet<Place> = BTreeSet::new();
         open.retain(|volume| {
@@ -129,7 +141,11 @@ impl State<'_> {
             lagging.into_iter().filter(|&(_, count)| count >= LAGGING_VOLUMES_MAX).map(|it| it.0),
         );
         let is_served = |store: &StoreRow, disk: &DiskReport| served.contains(&(store.id, disk.id));
-        if candidates.iter().all(|(store, disk)| is_served(store, disk)) {
+        let has_fast_disk = candidates.iter().any(|(_, disk)| !disk.is_warm);
+        if candidates
+            .iter()
+            .all(|(store, disk)| is_served(store, disk) || disk.is_warm && has_fast_disk)
+        {
             return None;
         }
         let mut racks: Vec<&str> = Vec::new();
@@ -137,7 +153,7 @@ impl State<'_> {
         for _ in 0..replicas {
             let &(store, disk) = candidates.iter().min_by_key(|(store, disk)| {
                 let in_rack = racks.iter().filter(|&&rack| rack == store.rack).count();
-                (in_rack, is_served(store, disk), Reverse(disk.free_bytes))
+                (in_rack, disk.is_warm, is_served(store, disk), Reverse(disk.free_bytes))
             })?;
             candidates.retain(|(other, _)| other.id != store.id);
             racks.push(&store.rack);

@@ -13,6 +13,7 @@ use hayloft_volumes::list_set_aside;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::parity::ParityFiles;
 use crate::hosting::folder::Folder;
 use crate::hosting::limits::WriteLimits;
 use crate::hosting::reader::Reader;
@@ -26,6 +27,7 @@ pub struct HostDisk {
     pub id: DiskId,
     pub folder: Folder,
     pub reserve: Reserve,
+    pub parity: ParityFiles,
     pub write_limits: WriteLimits,
     /// Each disk has its own share of the blocking pool, so that a slow one starves no other.
     pub reads: Arc<Semaphore>,
@@ -38,17 +40,18 @@ pub struct HostDisk {
 
 impl HostDisk {
     /// Blocks.
-    pub fn new(id: DiskId, folder: Folder) -> Self {
+    pub fn new(id: DiskId, folder: Folder, is_warm: bool) -> Self {
         let disk = Self {
             id,
             reserve: Reserve::new(folder.root.clone(), RESERVE_BYTES_MAX),
+            parity: ParityFiles::new(folder.volumes.clone()),
             write_limits: WriteLimits::default(),
             reads: Arc::new(Semaphore::new(READS_MAX)),
             reader: Reader::default(),
             to_compact: TaskQueue::default(),
             to_scrub: TaskQueue::default(),
             set_aside: Mutex::new(list_set_aside(&*folder.volumes).into_iter().flatten().collect()),
-            latest: Mutex::new(DiskReport::of(id, &folder.path, None)),
+            latest: Mutex::new(DiskReport { is_warm, ..DiskReport::of(id, &folder.path, None) }),
             folder,
         };
         disk.measure();
@@ -62,6 +65,10 @@ impl HostDisk {
 
     pub fn failure(&self) -> Option<String> {
         self.latest.lock().failure.clone()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.latest.lock().failure.is_some()
     }
 
     pub fn set_failure(&self, failure: Option<String>) {

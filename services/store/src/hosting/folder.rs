@@ -1,7 +1,9 @@
 //! A data folder: its lock, and the file that says whose it is.
 
+use std::collections::BTreeMap;
 use std::fs::{self, TryLockError};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -24,6 +26,10 @@ pub enum OpenError {
     Unusable { path: PathBuf, cause: io::Error },
     #[error("the data folders {0} and {1} belong to different Stores; give each its own process")]
     DifferentStores(PathBuf, PathBuf),
+    #[error("the data folders {0} and {1} are the same folder; give each once")]
+    SameFolder(PathBuf, PathBuf),
+    #[error("the data folders {0} and {1} belong to different clusters; leave one out")]
+    DifferentClusters(PathBuf, PathBuf),
     #[error("a Store needs at least one data folder")]
     NoFolder,
 }
@@ -41,7 +47,7 @@ pub struct Folder {
     pub(crate) path: PathBuf,
     pub(crate) root: Arc<OsDisk>,
     pub volumes: Arc<OsDisk>,
-    _lock: fs::File,
+    lock: fs::File,
 }
 
 impl Folder {
@@ -58,7 +64,25 @@ impl Folder {
             TryLockError::Error(cause) => unusable(path, cause),
         })?;
         let disk = |folder: &Path| Arc::new(OsDisk::new(folder, descriptors.clone()));
-        Ok(Self { path: path.to_owned(), root: disk(path), volumes: disk(&volumes), _lock: lock })
+        Ok(Self { path: path.to_owned(), root: disk(path), volumes: disk(&volumes), lock })
+    }
+
+    /// False once it has been removed or unmounted, or another has been put in its place.
+    pub(crate) fn is_in_place(&self) -> bool {
+        let id = |found: fs::Metadata| (found.dev(), found.ino());
+        let locked = self.lock.metadata().map(id).ok();
+        self.path.join(VOLUMES_NAME).is_dir()
+            && fs::metadata(self.path.join(LOCK_NAME)).is_ok_and(|found| Some(id(found)) == locked)
+    }
+
+    /// Dropping it does the same, but a request under way may hold on to it.
+    pub(crate) fn unlock(&self) {
+        let _ = self.lock.unlock();
+    }
+
+    /// Its Store, even if that has yet to join a cluster.
+    pub(crate) fn node(&self) -> Option<NodeId> {
+        self.owner().map(|owner| owner.node).or(self.identity().map(|it| it.node))
     }
 
     pub(crate) fn identity(&self) -> Option<Identity> {
@@ -103,4 +127,19 @@ impl Folder {
 
 fn unusable(path: &Path, cause: io::Error) -> OpenError {
     OpenError::Unusable { path: path.to_owned(), cause }
+}
+
+/// Refuses a folder that is given twice, under whatever names. Blocks.
+pub(crate) fn check_distinct(paths: &[PathBuf]) -> Result<(), OpenError> {
+    let mut seen: BTreeMap<PathBuf, &PathBuf> = BTreeMap::new();
+    for path in paths {
+        let absolute = std::path::absolute(path).map_err(|cause| unusable(path, cause))?;
+        let resolve =
+            |base: &Path| Some(base.canonicalize().ok()?.join(absolute.strip_prefix(base).ok()?));
+        let resolved = absolute.ancestors().find_map(resolve).unwrap_or(absolute.clone());
+        if let Some(other) = seen.insert(resolved, path) {
+            return Err(OpenError::SameFolder(other.clone(), path.clone()));
+        }
+    }
+    Ok(())
 }

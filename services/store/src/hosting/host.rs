@@ -1,22 +1,29 @@
 //! This node: its identity, its disks and the volumes on them.
 
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use futures_util::future::join_all;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64};
 use hayloft_common::model::membership::Membership;
 use hayloft_common::protocol::store::DiskReport;
-use hayloft_common::runtime::disk::{Descriptors, raise_descriptor_limit};
+use hayloft_common::runtime::disk::{Descriptors, Disk, raise_descriptor_limit};
 use hayloft_common::runtime::jobs::blocking;
-use hayloft_volumes::Owner;
+use hayloft_volumes::remove_striping_drafts;
+use hayloft_volumes::settle_moves;
+use hayloft_volumes::{Error, Owner, Volume, list_volumes};
 
+use super::backlog::Backlog;
 use super::disk::HostDisk;
-use super::folder::{Folder, Identity, OpenError};
+use super::folder::{Folder, Identity, OpenError, check_distinct};
 use super::freshness::Freshness;
 use super::registry::Registry;
 use super::saved_state::SavedState;
+use crate::config::Config;
+
+/// Shared by the Stores of one process. The other descriptors are for connections.
+pub static DESCRIPTORS: LazyLock<Arc<Descriptors>> =
+    LazyLock::new(|| Descriptors::new((raise_descriptor_limit() / 8).min(1 << 20) as usize));
 
 pub struct Host {
     pub disks: Vec<Arc<HostDisk>>,
@@ -24,6 +31,7 @@ pub struct Host {
     pub unusable: Vec<DiskReport>,
     pub volumes: Registry,
     pub saved: SavedState,
+    pub backlog: Backlog,
     node: NodeId,
     cluster: OnceLock<ClusterId>,
     is_offline: bool,
@@ -32,20 +40,20 @@ pub struct Host {
 impl Host {
     /// Locks the folders and opens every volume in them. It goes on without a folder that has
     /// failed, if it has another. Blocks.
-    pub fn open(paths: &[PathBuf], is_offline: bool) -> Result<Arc<Self>, OpenError> {
-        // The other descriptors are for connections.
-        let descriptors = Descriptors::new((raise_descriptor_limit() / 8).min(1 << 20) as usize);
+    pub fn open(config: &Config) -> Result<Arc<Self>, OpenError> {
+        check_distinct(&config.folders)?;
         let mut failures = Vec::new();
         let mut folders = Vec::new();
-        for path in paths {
-            match Folder::create(path, &descriptors) {
+        for path in &config.folders {
+            match Folder::create(path, &DESCRIPTORS) {
                 Ok(folder) => folders.push(folder),
                 Err(error @ OpenError::InUse(_)) => return Err(error),
                 Err(error) => failures.push((path.clone(), error)),
             }
         }
         let node = node_of(&folders)?;
-        let cluster = folders.iter().find_map(Folder::owner).map(|owner| owner.cluster);
+        let cluster =
+            folders.iter().find_map(Folder::owner).map(|owner| owner.cluster).or(config.cluster);
 
         let mut disks: Vec<Arc<HostDisk>> = Vec::new();
         for folder in folders {
@@ -53,8 +61,9 @@ impl Host {
             let known = folder.identity().map(|known| known.disk);
             let disk = known.filter(|&id| disks.iter().all(|other| other.id != id));
             let disk = disk.unwrap_or_else(|| DiskId(random_u64()));
+            let is_warm = config.warm_folders.contains(&folder.path);
             match folder.record(Identity { node, disk, cluster }) {
-                Ok(()) => disks.push(Arc::new(HostDisk::new(disk, folder))),
+                Ok(()) => disks.push(Arc::new(HostDisk::new(disk, folder, is_warm))),
                 Err(error) => failures.push((folder.path, error)),
             }
         }
@@ -68,7 +77,8 @@ impl Host {
 
         let host = Self {
             unusable: unusable.collect(),
-            is_offline,
+            is_offline: config.is_offline,
+            backlog: Backlog::default(),
             saved: SavedState::load(&disks),
             disks,
             volumes: Registry::default(),
@@ -76,12 +86,28 @@ impl Host {
 
             node,
         };
+        host.disks.iter().for_each(|disk| host.settle(disk));
         std::thread::scope(|scope| {
             for disk in &host.disks {
                 scope.spawn(|| disk.set_failure(host.open_volumes(disk).err().map(|it| it.detail)));
             }
         });
         Ok(Arc::new(host))
+    }
+
+    /// Clears up after work that the last run broke off. What fails here takes only room.
+    fn settle(&self, disk: &HostDisk) {
+        let is_elsewhere = |id: VolumeId| {
+            let others = self.disks.iter().filter(|other| other.id != disk.id);
+            others
+                .flat_map(|other| list_volumes(&*other.folder.volumes))
+                .any(|ids| ids.contains(&id))
+        };
+        let volumes = &*disk.folder.volumes;
+        if let Err(error) = settle_moves(volumes, is_elsewhere).and(remove_striping_drafts(volumes))
+        {
+            tracing::warn!("cannot clear up in {:?}: {error}", disk.folder.path);
+        }
     }
 
     pub fn node(&self) -> NodeId {
@@ -106,6 +132,21 @@ impl Host {
             }
         };
         join_all(self.working_disks().map(close_disk)).await;
+    }
+
+    /// Ends every write for good, and lets go of the folders, which may have vanished. Blocks.
+    pub fn abandon(&self) {
+        for disk in &self.disks {
+            disk.set_failure(Some("its folder has gone".to_owned()));
+            self.volumes.on(disk).iter().for_each(|hosted| hosted.volume.retire());
+            disk.folder.unlock();
+        }
+    }
+
+    pub fn working_disk(&self, id: DiskId) -> Result<&Arc<HostDisk>, Fault> {
+        self.working_disks()
+            .find(|known| known.id == id)
+            .ok_or_else(|| Fault::unavailable("the Store does not have that disk"))
     }
 
     pub fn working_disks(&self) -> impl Iterator<Item = &Arc<HostDisk>> {
@@ -137,7 +178,10 @@ impl Host {
     /// Opens the volumes on `disk` that are not open yet. Blocks.
     pub fn open_volumes(&self, disk: &Arc<HostDisk>) -> Result<(), Fault> {
         let freshness = if self.is_offline { Freshness::Verified } else { Freshness::Unverified };
-        let opened = self.volumes.open_all(disk, &self.disks, self.owner(), freshness);
+        let opened = self
+            .volumes
+            .open_all(disk, &self.disks, self.owner(), freshness)
+            .and_then(|()| disk.parity.open_all(&disk.reserve));
         opened.map_err(|error| Fault::unavailable(format!("its volumes cannot be listed: {error}")))
     }
 
@@ -148,19 +192,26 @@ impl Host {
         disk: DiskId,
         membership: Membership,
     ) -> Result<(), Fault> {
-        match (self.working_disks().find(|known| known.id == disk), self.owner()) {
-            (Some(disk), Some(owner)) => self.volumes.create(id, disk, owner, membership),
-            _ => Err(Fault::unavailable("the Store does not have that disk in this cluster")),
-        }
+        self.add_volume(id, disk, |disk, owner| Volume::create(disk, id, owner, membership))
+    }
+
+    /// Blocks.
+    pub fn add_volume(
+        &self,
+        id: VolumeId,
+        disk: DiskId,
+        create: impl FnOnce(Arc<dyn Disk>, Owner) -> Result<Volume, Error>,
+    ) -> Result<(), Fault> {
+        let owner =
+            self.owner().ok_or_else(|| Fault::unavailable("the Store is in no cluster yet"))?;
+        let disk = self.working_disk(disk)?;
+        self.volumes.create(id, disk, || create(disk.folder.volumes.clone(), owner))
     }
 }
 
 /// The id that the folders agree on, or a new one if they are all new.
 fn node_of(folders: &[Folder]) -> Result<NodeId, OpenError> {
-    let mut claims = folders.iter().filter_map(|folder| {
-        let node = folder.owner().map(|owner| owner.node).or(folder.identity().map(|it| it.node));
-        Some((node?, &folder.path))
-    });
+    let mut claims = folders.iter().filter_map(|folder| Some((folder.node()?, &folder.path)));
     let Some((node, path)) = claims.next() else { return Ok(NodeId(random_u64())) };
     match claims.find(|&(other, _)| other != node) {
         Some((_, other)) => Err(OpenError::DifferentStores(path.clone(), other.clone())),

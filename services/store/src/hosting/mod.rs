@@ -3,6 +3,7 @@
 //! It uses only the storage engine, and calls no other node. File work never runs on the event loop,
 //! apart from reads that need no wait.
 
+pub mod backlog;
 pub mod clock;
 pub mod disk;
 pub mod faults;
@@ -10,7 +11,8 @@ pub mod folder;
 pub mod freshness;
 pub mod host;
 pub mod hosted;
-mod limits;
+pub mod limits;
+pub mod parity;
 mod queue;
 mod reader;
 pub mod registry;

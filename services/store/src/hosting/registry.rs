@@ -2,17 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Epoch, VolumeId};
-use hayloft_common::model::membership::Membership;
 use hayloft_common::model::units::MIB;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::protocol::store::VolumeReport;
 use hayloft_common::runtime::disk::Need;
-use hayloft_volumes::set_aside_for_good;
 use hayloft_volumes::{Error, Owner, Recovery, Volume, list_volumes, set_aside};
+use hayloft_volumes::{Rebuilder, set_aside_for_good};
 use parking_lot::{Mutex, RwLock};
 
 use crate::hosting::disk::HostDisk;
@@ -32,9 +31,44 @@ pub struct Registry {
     slots: RwLock<BTreeMap<VolumeId, Slot>>,
     /// Held while a volume has a file and no slot, or a slot and no file.
     changing: Mutex<()>,
+    rebuilder: OnceLock<Arc<dyn Rebuilder>>,
 }
 
 impl Registry {
+    /// Gives every witness, present and to come, its way to the sealed bytes.
+    pub fn rebuild_with(&self, rebuilder: Arc<dyn Rebuilder>) {
+        self.rebuilder.get_or_init(|| rebuilder);
+        for slot in self.slots.read().values() {
+            if let Slot::Open(hosted) = slot {
+                self.equip(&hosted.volume);
+            }
+        }
+    }
+
+    fn equip(&self, volume: &Volume) {
+        self.rebuilder
+            .get()
+            .into_iter()
+            .for_each(|rebuilder| volume.rebuild_with(rebuilder.clone()));
+    }
+
+    /// Runs the last step of work that leaves a volume's file on `disk`. Blocks.
+    pub fn move_to(
+        &self,
+        id: VolumeId,
+        disk: &Arc<HostDisk>,
+        finish: impl FnOnce() -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let _one_at_a_time = self.changing.lock();
+        finish()?;
+        if let Some(Slot::Open(hosted)) = self.slots.write().get_mut(&id)
+            && hosted.disk.id != disk.id
+        {
+            *hosted = hosted.moved_to(disk.clone());
+        }
+        Ok(())
+    }
+
     /// Opens the volumes on `disk` that are not open yet. Blocks.
     pub fn open_all(
         &self,
@@ -72,6 +106,7 @@ impl Registry {
             let slot = match opened {
                 Ok((volume, recovery)) => {
                     log_recovery(id, &recovery);
+                    self.equip(&volume);
                     Slot::Open(Hosted::new(volume, disk.clone(), freshness))
                 }
                 Err(error) => {
@@ -98,15 +133,14 @@ impl Registry {
         &self,
         id: VolumeId,
         disk: &Arc<HostDisk>,
-        owner: Owner,
-        membership: Membership,
+        create: impl FnOnce() -> Result<Volume, Error>,
     ) -> Result<(), Fault> {
         let _one_at_a_time = self.changing.lock();
         if self.slots.read().contains_key(&id) {
             return Err(Fault::new(Code::IdTaken, format!("the Store has a volume {id} already")));
         }
-        let volume = Volume::create(disk.folder.volumes.clone(), id, owner, membership)
-            .map_err(|error| fault(id, &error))?;
+        let volume = create().map_err(|error| fault(id, &error))?;
+        self.equip(&volume);
         self.slots
             .write()
             .insert(id, Slot::Open(Hosted::new(volume, disk.clone(), Freshness::Verified)));
@@ -179,6 +213,7 @@ impl Registry {
                 failure: failure.map(|it| it.to_string()),
                 position: open.map(|hosted| hosted.volume.position()),
                 is_unverified: open.is_some_and(is_unverified),
+                sealed: open.and_then(|hosted| hosted.volume.seal_report()).map(Arc::new),
             }
         };
         self.slots.read().iter().map(report_on).collect()

@@ -69,19 +69,23 @@ impl Compactor {
         let fits = |usage: Usage| usage.bytes - usage.garbage_bytes + MARGIN_BYTES <= spare_bytes;
         if let Some(id) = self.disk.to_compact.take() {
             let hosted = self.host.volumes.get(id)?;
-            let fits = fits(hosted.volume.usage());
+            let fits = fits(hosted.volume.usage()) && !hosted.volume.is_sealed();
             return if fits { self.begin(hosted).await } else { self.free_gaps(hosted).await };
         }
 
         self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
         let mut volumes = self.host.volumes.on(&self.disk);
         volumes.retain(|it| {
-            it.volume.check_running().is_ok() && !self.failed.contains_key(&it.volume.id())
+            it.volume.check_running().is_ok()
+                && !it.volume.is_drafting()
+                && !it.volume.is_witness()
+                && !self.failed.contains_key(&it.volume.id())
         });
         volumes.sort_by_cached_key(|hosted| std::cmp::Reverse(hosted.volume.usage().garbage_bytes));
         for hosted in volumes {
             let usage = hosted.volume.usage();
-            let is_due = self.is_due(&hosted, usage);
+            // Only a new encoding of its stripe frees a sealed volume's bytes.
+            let is_due = self.is_due(&hosted, usage) && !hosted.volume.is_sealed();
             if is_due && fits(usage) {
                 return self.begin(hosted).await;
             }
@@ -177,7 +181,12 @@ impl Job for Compactor {
         };
         let id = hosted.volume.id();
         let outcome = hosted.run(step).await;
-        if outcome.as_ref().is_err_and(|fault| fault.code == Code::NoSpace) {
+        if hosted.volume.is_sealed() {
+            return Ok(Step::Worked {
+                bytes: 0,
+                doing: format!("leaving volume {id}, which is sealed"),
+            });
+        } else if outcome.as_ref().is_err_and(|fault| fault.code == Code::NoSpace) {
             return self.free_gaps(hosted).await;
         }
         let Some((compaction, progress)) = self.note(id, outcome)? else {

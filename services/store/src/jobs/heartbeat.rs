@@ -88,7 +88,19 @@ impl Heartbeat {
             |it: &&VolumeReport| !self.current.contains(&it.id) || told.volume(it.id) != Some(it);
         let mut heartbeat = heartbeat.clone();
         heartbeat.report.volumes = report.volumes.iter().filter(is_news).cloned().collect();
-        Some(StoreChanges { heartbeat, base: told.sequence, map_version: *map_version })
+        let same_parity = heartbeat
+            .report
+            .striping
+            .as_mut()
+            .filter(|now| told.striping.as_ref().is_some_and(|then| then.parity == now.parity));
+        let has_same_parity =
+            same_parity.map(|striping| striping.parity = Arc::default()).is_some();
+        Some(StoreChanges {
+            heartbeat,
+            base: told.sequence,
+            map_version: *map_version,
+            has_same_parity,
+        })
     }
 
     async fn send(
@@ -134,6 +146,7 @@ impl Heartbeat {
             url,
             rack,
             report: member.reports.next().await,
+            folder: config.label.clone(),
             roster_version,
         };
         let mut reply = self.send(directory, heartbeat).await?;

@@ -1,15 +1,17 @@
 //! The Store's background jobs.
 //!
-//! They use `hosting` and `replication`. Each does one bounded step at a time, and each disk has its
+//! They use `hosting`, `replication` and `striping`. Each does one bounded step at a time, and each disk has its
 //! own, so that a slow disk holds up no other.
 
 mod bookkeeping;
 mod compaction;
 pub mod heartbeat;
+mod mending;
 mod probe;
 mod reclaim;
 mod replication;
 pub mod scrub;
+mod striping;
 mod upkeep;
 mod verification;
 
@@ -23,6 +25,8 @@ use hayloft_common::runtime::jobs::{Runner, Schedule};
 
 use self::heartbeat::{Heartbeat, HeartbeatJob, Member};
 use self::replication::{Mode, Replication};
+
+use crate::hosting::backlog::Lane;
 
 pub fn start(
     runner: &Runner,
@@ -40,6 +44,11 @@ pub fn start(
         runner.spawn(Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL), heartbeat);
     }
     runner.spawn(Schedule::named("bookkeeping"), bookkeeping::Bookkeeping::new(host.clone()));
+    for (name, lane) in [("sealing", Lane::Local), ("encoding", Lane::Coding)] {
+        let schedule =
+            Schedule::named(name).limited_to(paces.copy.clone()).woken_by(host.backlog.wake(lane));
+        runner.spawn(schedule, striping::Striping::new(member, lane));
+    }
     for disk in &host.disks {
         let named = |job: &str| Schedule::named(format!("{job} on {}", disk.folder.path.display()));
         let upkeep = upkeep::Upkeep::new(host.clone(), disk.clone());
@@ -52,6 +61,17 @@ pub fn start(
         let schedule = named("scrub").limited_to(paces.scrub.clone());
         let scrub = scrub::Scrubber::new(host.clone(), disk.clone(), config.scrub_interval);
         runner.spawn(schedule.woken_by(disk.to_scrub.wake.clone()), scrub);
+        let schedule = named("mending")
+            .limited_to(paces.copy.clone())
+            .retrying_within(mending::RETRY_DELAY_MAX);
+        runner.spawn(
+            schedule,
+            mending::Mending {
+                host: host.clone(),
+                peers: member.peers.clone(),
+                disk: disk.clone(),
+            },
+        );
         let probe = probe::Probe { host: host.clone(), disk: disk.clone(), round: 0 };
         runner.spawn(named("probe").retrying_within(probe::INTERVAL), probe);
         let verification = verification::Verification::new(member, disk.clone());

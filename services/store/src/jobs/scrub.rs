@@ -3,21 +3,27 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hayloft_common::model::extent::Extent;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::runtime::jobs::{Job, Step, blocking};
 use hayloft_volumes::ScrubCursor;
+use hayloft_volumes::segments;
 use serde::{Deserialize, Serialize};
 
 use crate::hosting::disk::HostDisk;
+use crate::hosting::faults::fault;
 use crate::hosting::host::Host;
+use crate::hosting::parity::HeldParity;
 
 /// Only a Store that has run its jobs has this file.
 pub const BOOKMARK_NAME: &str = "scrub.json";
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 /// The wall clock can jump, so a long wait is taken in parts.
 const IDLE_MAX: Duration = Duration::from_secs(600);
+
+const PARITY_SEGMENTS_PER_STEP: usize = 4;
 
 type Place = (VolumeId, ScrubCursor);
 
@@ -35,18 +41,71 @@ pub struct Scrubber {
     bookmark: Option<Bookmark>,
     saved: Instant,
     requested: Option<Place>,
+    /// The parity files that are to be checked before it goes on, each with its next offset.
+    parity: Vec<(Arc<HeldParity>, u64)>,
 }
 
 impl Scrubber {
     pub fn new(host: Arc<Host>, disk: Arc<HostDisk>, interval: Duration) -> Self {
-        Self { interval, host, disk, bookmark: None, saved: Instant::now(), requested: None }
+        Self {
+            interval,
+            host,
+            disk,
+            bookmark: None,
+            saved: Instant::now(),
+            requested: None,
+            parity: Vec::new(),
+        }
     }
 
-    async fn scrub(&self, (id, cursor): Place) -> Result<(Option<Place>, Step), Fault> {
+    async fn scrub(&mut self, (id, cursor): Place) -> Result<(Option<Place>, Step), Fault> {
         let hosted = self.host.volumes.get(id)?;
         let (next, progress) = hosted.run(move |hosted| hosted.volume.scrub(cursor)).await?;
+        if next.is_none() {
+            // The witness of a stripe's first member stands for the parity file, unless it is on another disk.
+            let is_its = |held: &Arc<HeldParity>| held.file.layout.stripe.volumes[0] == id;
+            self.parity
+                .extend(self.disk.parity.all().into_iter().filter(is_its).map(|held| (held, 0)));
+        }
         let doing = format!("scrubbing volume {id}, {}% done", progress.percent);
         Ok((next.map(|next| (id, next)), Step::Worked { bytes: progress.step_bytes, doing }))
+    }
+
+    /// Those whose turn comes with no witness on this disk.
+    fn queue_lone_parity(&mut self) {
+        let is_lone = |held: &Arc<HeldParity>| {
+            !self
+                .host
+                .volumes
+                .get(held.file.layout.stripe.volumes[0])
+                .is_ok_and(|it| it.disk.id == self.disk.id)
+        };
+        self.parity
+            .extend(self.disk.parity.all().into_iter().filter(is_lone).map(|held| (held, 0)));
+    }
+
+    async fn scrub_parity(&mut self, held: Arc<HeldParity>, offset: u64) -> Result<Step, Fault> {
+        let (checked, layout) = (held.clone(), held.file.layout.clone());
+        let step: Vec<Extent> =
+            segments(offset, layout.bytes()).take(PARITY_SEGMENTS_PER_STEP).collect();
+        let bytes = step.iter().map(|segment| segment.bytes).sum();
+        let check = move || {
+            if offset == 0 {
+                checked.file.mend_headers()?;
+            }
+            for segment in step {
+                if !checked.file.is_intact(segment)? {
+                    checked.rotten.lock().insert(segment.offset);
+                }
+            }
+            Ok(())
+        };
+        blocking(check).await?.map_err(|error| fault(layout.stripe.volumes[0], &error))?;
+        self.parity.extend((offset + bytes < layout.bytes()).then_some((held, offset + bytes)));
+        Ok(Step::Worked {
+            bytes,
+            doing: format!("scrubbing the parity of stripe {}", layout.stripe.id),
+        })
     }
 
     fn first_after(&self, after: Option<VolumeId>) -> Option<Place> {
@@ -78,6 +137,9 @@ impl Scrubber {
 
 impl Job for Scrubber {
     async fn step(&mut self) -> Result<Step, Fault> {
+        if let Some((held, offset)) = self.parity.pop() {
+            return self.scrub_parity(held, offset).await;
+        }
         let asked = || Some((self.disk.to_scrub.take()?, ScrubCursor::default()));
         if let Some(place) = self.requested.take().or_else(asked) {
             let step;
@@ -90,6 +152,7 @@ impl Job for Scrubber {
             let now = Timestamp::now();
             let wait = pass_began.plus(self.interval).since(now);
             if wait.is_zero() {
+                self.queue_lone_parity();
                 self.keep(Bookmark { pass_began: now, place: self.first_after(None) }).await?;
             }
             return Ok(Step::Idle(wait.min(IDLE_MAX)));

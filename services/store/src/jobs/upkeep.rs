@@ -1,4 +1,4 @@
-//! Seals idle volumes, writes index files, and brings back volumes that have failed.
+//! Marks idle volumes as durable, writes index files, and brings back volumes that have failed.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,7 +16,7 @@ use crate::hosting::hosted::Hosted;
 use crate::hosting::registry::log_recovery;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
-const SEAL_AFTER: Duration = Duration::from_millis(500);
+const MARK_AFTER: Duration = Duration::from_millis(500);
 const REOPEN_INTERVAL: Duration = Duration::from_secs(5);
 /// Opening a file that is beyond recognition reads all of it.
 const OPEN_INTERVAL: Duration = Duration::from_secs(60);
@@ -58,6 +58,7 @@ impl Job for Upkeep {
                 }
             }
             if may_open {
+                disk.parity.drop_idle_drafts();
                 host.open_volumes(&disk)?;
             }
             outcome
@@ -79,7 +80,7 @@ fn tend(
         log_recovery(volume.id(), &volume.reopen()?);
     }
     volume.check_running()?;
-    volume.seal(SEAL_AFTER)?;
+    volume.mark_durable(MARK_AFTER)?;
     // An index file only saves time, so it never takes from the reserve.
     if volume.is_checkpoint_due() && disk.reserve.spare_bytes() > 0 {
         volume.checkpoint()?;

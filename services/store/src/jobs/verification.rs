@@ -45,6 +45,15 @@ impl Verification {
         }
     }
 
+    fn has_only_local_peers(&self, hosted: &Hosted) -> bool {
+        let peers = self.peers.current();
+        hosted
+            .volume
+            .membership()
+            .in_sync()
+            .all(|node| peers.get(&node).is_some_and(|peer| peer.is_local))
+    }
+
     /// What the peers showed, if any could be asked. Those in `silent` are not tried again.
     async fn verify(
         &self,
@@ -106,6 +115,8 @@ impl Job for Verification {
         let may_assume = accepted.is_some_and(|since| since.elapsed() >= PEER_PATIENCE);
         let (mut silent, mut rest) = (BTreeSet::new(), INTERVAL);
         for hosted in waiting {
+            // A peer in this process has started already, or is missing.
+            let may_assume = may_assume || accepted.is_some() && self.has_only_local_peers(&hosted);
             let found = self
                 .verify(&hosted, &mut silent)
                 .await

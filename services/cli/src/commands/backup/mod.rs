@@ -141,7 +141,7 @@ impl Backup {
         let (offline, progress) =
             (Offline::create(vec![self.folder.clone()]).await?, spinner("copying"));
         let (mirror, catalog) =
-            (Mirror::new(offline.store.clone()), self.new_catalog(&offline).await?);
+            (Mirror::new(offline.stores.stores()[0].clone()), self.new_catalog(&offline).await?);
         for volume in source.volumes().await? {
             let advance = |bytes: u64| {
                 progress.inc(bytes);
@@ -193,7 +193,7 @@ impl Backup {
         mirror.delete().await?;
 
         let damaged = verify(&mut source, &mirror, &progress).await?;
-        offline.store.close().await;
+        offline.stores.close().await;
         (note.volumes, note.fetched_bytes) = (mirror.volumes().len(), progress.position());
         note.finished = Some(Timestamp::now().to_string());
         note.missing_volumes = source.unreadable.keys().copied().collect();

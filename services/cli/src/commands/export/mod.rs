@@ -7,6 +7,8 @@ mod volumes;
 use self::sink::Sink;
 use self::volumes::{Buckets, Volumes};
 use hayloft_common::protocol::labels;
+use hayloft_volumes::ParityFile;
+use hayloft_volumes::list_parity;
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 
@@ -31,7 +33,7 @@ pub struct Export {
     /// Only keys that start with this, and no S3 buckets
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     prefix: String,
-    /// Read the volumes of a stopped Store, or of a backup. This alone finds blobs that have no key
+    /// Read the volumes in each of these stopped Stores' folders, or in a backup. This alone finds blobs that have no key
     #[arg(long, value_name = "DIR")]
     data: Vec<PathBuf>,
     /// Read a volume file that a Store has set aside, such as volumes/7.written-off. It may be running
@@ -111,19 +113,22 @@ impl Export {
         let mut add = |path: &Path| {
             let volume = read_only::open(path, &descriptors);
             let volume = volume.with_context(|| format!("cannot read {}", path.display()))?;
-            volumes.files.entry(volume.id()).or_default().push(volume);
+            volumes.files.entry(volume.id()).or_default().push(volume.into());
             anyhow::Ok(())
         };
-        let mut first_owned = None;
+        let (mut first_owned, mut parity) = (None, Vec::new());
         for data in &self.data {
             let (folder, path) = (Folder::open(data, &descriptors)?, data.join("volumes"));
             if let Some(owner) = folder.owner() {
-                let (other, node) = *first_owned.get_or_insert((data, owner.node));
+                let (other, cluster) = *first_owned.get_or_insert((data, owner.cluster));
                 ensure!(
-                    node == owner.node,
-                    OpenError::DifferentStores(other.clone(), data.clone())
+                    cluster == owner.cluster,
+                    OpenError::DifferentClusters(other.clone(), data.clone())
                 );
             }
+            let disk = (*folder.volumes).clone().read_only();
+            parity
+                .extend(list_parity(&disk)?.iter().flat_map(|name| ParityFile::open(&disk, name)));
             for id in list_volumes(&*folder.volumes)? {
                 if let Err(error) = add(&path.join(volume_file(id))) {
                     volumes.unreadable += 1;
@@ -138,6 +143,7 @@ impl Export {
             volumes.locks.push(folder);
         }
         self.set_aside.iter().try_for_each(|path| add(path))?;
+        volumes.decode_with(parity);
         Ok(volumes)
     }
 
@@ -158,9 +164,13 @@ impl Export {
         let (mut newest, mut keyless) = (BTreeMap::<Key, Row>::new(), HashSet::new());
         let mut buckets = Buckets::default();
         sink.failed += volumes.unreadable;
-        for volume in volumes.files.values().flatten() {
-            let (id, (photos, unreadable)) = (volume.id(), read_only::live_photos(volume));
-            if unreadable > 0 {
+        for (&id, files) in &volumes.files {
+            let (photos, unreadable) = volumes.live_photos(id);
+            if unreadable > 0 && photos.is_empty() && files[0].is_witness() {
+                eprintln!(
+                    "leaving out volume {id}: its own file is in another folder, and too few files of its stripe are here to decode it"
+                );
+            } else if unreadable > 0 {
                 sink.failed += unreadable;
                 eprintln!("volume {id} has damage that hides photos; see `hayloft fsck`");
             }

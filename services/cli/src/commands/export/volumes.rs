@@ -1,35 +1,82 @@
 //! Photos and objects straight from volume files.
 
 use std::collections::BTreeMap;
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Write;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use hayloft_client::Address;
+use hayloft_common::model::ids::NeedleId;
 use hayloft_common::model::ids::{Alternate, VolumeId};
 use hayloft_common::model::manifest;
 use hayloft_common::model::metadata::Metadata;
+use hayloft_common::model::needle::Head;
 use hayloft_common::model::needle::Needle;
+use hayloft_common::model::needle::Standing;
+use hayloft_volumes::LocalStripes;
+use hayloft_volumes::ParityFile;
 
 use hayloft_store::Folder;
 use hayloft_volumes::Volume;
 
 use crate::commands::layout::{Exported, headers_as_text};
+use crate::commands::read_only;
 
 use super::sink::{Sink, Source};
 use hayloft_client::ObjectName;
 use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::s3::{Identity, Label, ObjectInfo, ObjectKey};
 
-/// The volumes of a stopped Store, and files that were set aside. Several may be of one volume.
+/// The volumes of stopped Stores, and files that were set aside. Several may be of one volume.
 #[derive(Default)]
 pub struct Volumes {
-    pub files: BTreeMap<VolumeId, Vec<Volume>>,
+    pub files: BTreeMap<VolumeId, Vec<Arc<Volume>>>,
     pub unreadable: u64,
     pub locks: Vec<Folder>,
 }
 
 impl Volumes {
+    /// Lets witnesses decode from the other files, and puts them last.
+    pub fn decode_with(&mut self, parity: Vec<ParityFile>) {
+        let stripes = Arc::new(LocalStripes {
+            volumes: self.files.values().flatten().map(Arc::downgrade).collect(),
+            parity,
+        });
+        for files in self.files.values_mut() {
+            files.sort_by_key(|volume| volume.is_witness());
+            files.iter().for_each(|volume| volume.rebuild_with(stripes.clone()));
+        }
+    }
+
+    /// One file may have missed a delete, or a restore, that another has.
+    fn is_deleted(&self, volume: VolumeId, needle: NeedleId) -> bool {
+        let standings = || self.files[&volume].iter().map(|file| file.standing(needle));
+        let restored_at = standings()
+            .filter_map(|it| if let Standing::Live { version } = it { Some(version) } else { None })
+            .max();
+        standings()
+            .filter_map(Standing::deleted_at)
+            .any(|deleted_at| Some(deleted_at) >= restored_at)
+    }
+
+    /// A volume's photos by the word of all its files, and how many others there may be.
+    pub fn live_photos(&self, id: VolumeId) -> (Vec<(Address, Head)>, u64) {
+        let (mut photos, mut seen, mut hidden) = (Vec::new(), HashSet::new(), u64::MAX);
+        for volume in &self.files[&id] {
+            // A witness decodes every head, so it is asked only for what no copy has shown.
+            let is_shown = |needle| hidden == 0 && self.files[&id][0].standing(needle).is_live();
+            let (found, unreadable) = read_only::live_photos(volume, |needle| {
+                !seen.contains(&needle) && !is_shown(needle) && !self.is_deleted(id, needle)
+            });
+            seen.extend(found.iter().map(|(address, _)| address.needle));
+            photos.extend(found);
+            hidden = hidden.min(unreadable);
+        }
+        (photos, hidden)
+    }
+
     /// From the first file that has it whole.
     fn read(&self, address: Address, alternate: Alternate) -> Result<Option<Needle>> {
         let mut outcome = Ok(None);

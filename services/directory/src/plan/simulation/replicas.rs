@@ -1,20 +1,35 @@
-//! The planner against Stores that exist only as their reports.
+//! Repair, drain and balance of replicated volumes.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::time::Duration;
 use std::time::Instant;
 
 use hayloft_common::model::ids::Epoch;
+use hayloft_common::model::ids::{DiskId, NodeId, VolumeId};
 use hayloft_common::model::membership::Membership;
+use hayloft_common::model::membership::Replica;
+use hayloft_common::model::membership::ReplicaState;
 use hayloft_common::model::units::GIB;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::protocol::directory::{MapVersion, StoreHeartbeat};
 use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
 
-use super::*;
+use crate::cluster::map::Cluster;
 use crate::cluster::map::StoreRow;
+use crate::cluster::map::VolumeRow;
+use crate::cluster::observed::Observed;
+use crate::plan::outlook::Outlook;
+use crate::plan::{Action, Policy, State, plan};
 
 const VOLUME_BYTES: u64 = 32 * GIB;
-const POLICY: Policy = Policy { replicas: 3, min_replicas: 2, repair_after: Duration::ZERO };
+const POLICY: Policy = Policy {
+    replicas: 3,
+    min_replicas: 2,
+    repair_after: Duration::ZERO,
+    warm_after: Duration::ZERO,
+    erase_within: Duration::ZERO,
+};
 
 struct World {
     cluster: Cluster,
@@ -87,6 +102,7 @@ impl World {
                 failure: None,
                 position: None,
                 is_unverified: false,
+                sealed: None,
             }
         };
         let (run, sequence, set_aside, revision, jobs) = Default::default();
@@ -102,6 +118,7 @@ impl World {
             revision,
             jobs,
             clock: None,
+            striping: None,
         }
     }
 
@@ -114,14 +131,14 @@ impl World {
 
     /// Carries out one plan, with every copy taking one round. Returns how many it started.
     fn round(&mut self, policy: Policy) -> Option<usize> {
-        let (plan, time) = self.with_state(policy, |state| {
+        let (planned, time) = self.with_state(policy, |state| {
             let began = Instant::now();
-            (state.plan(), began.elapsed())
+            (plan(state), began.elapsed())
         });
         self.slowest_plan = self.slowest_plan.max(time);
         let before = self.cluster.clone();
-        plan.apply(&before, &mut self.cluster);
-        for &(id, action) in &plan.actions {
+        planned.apply(&before, &mut self.cluster);
+        for &(id, action) in &planned.actions {
             let membership = &mut self.cluster.volumes.get_mut(&id).unwrap().membership;
             let held = |node: NodeId| self.stores.get(&node)?.0.get(&id).copied();
             let copies: Vec<Usage> = membership.in_sync().filter_map(held).collect();
@@ -137,9 +154,10 @@ impl World {
                 _ => {}
             }
         }
-        let copies = plan.actions.iter().filter(|(_, action)| matches!(action, Action::Create(_)));
+        let copies =
+            planned.actions.iter().filter(|(_, action)| matches!(action, Action::Create(_)));
         self.cluster.settle(&before);
-        (!plan.actions.is_empty()).then(|| copies.count())
+        (!planned.actions.is_empty()).then(|| copies.count())
     }
 
     /// The copies made until there was nothing left to do, and the rounds that took.
@@ -197,6 +215,7 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
         rack,
         report: world.report(NodeId(1)),
         roster_version: MapVersion(0),
+        folder: None,
     };
     let size = |encoded: postcard::Result<Vec<u8>>| encoded.unwrap().len();
     let map = size(postcard::to_stdvec(&world.cluster.changes_since(MapVersion(u64::MAX))));
@@ -304,7 +323,7 @@ fn a_damaged_source_is_copied_without_waiting_for_a_lost_replica() {
     world.files(0).values_mut().for_each(|usage| usage.unidentified_damage = 1);
     world.stores.remove(&NodeId(1));
     assert_eq!(
-        world.with_state(POLICY, |state| state.plan().actions),
+        world.with_state(POLICY, |state| plan(state).actions),
         [(VolumeId(1), Action::Demote(NodeId(1)))]
     );
 }
@@ -343,7 +362,10 @@ fn a_file_that_is_about_to_be_set_aside_does_not_strand_a_volume() {
     let mut world = World::new(&[""; 4], 1 << 40);
     world.add_volume(&[0, 1, 2], GIB);
     world.files(3).insert(VolumeId(1), Usage::default());
-    assert_eq!(world.with_state(POLICY, |state| state.stranded_on(NodeId(0))), None);
+    assert_eq!(world.with_state(POLICY, |state| Outlook::new(state).stranded_on(NodeId(0))), None);
     world.stores.remove(&NodeId(3));
-    assert_eq!(world.with_state(POLICY, |state| state.stranded_on(NodeId(0))), Some(VolumeId(1)));
+    assert_eq!(
+        world.with_state(POLICY, |state| Outlook::new(state).stranded_on(NodeId(0))),
+        Some(VolumeId(1))
+    );
 }

@@ -1,0 +1,5 @@
+//! The planner against Stores that exist only as their reports.
+
+mod replicas;
+mod stores;
+mod stripes;

@@ -1,0 +1,262 @@
+//! Which files of one encoding the Stores have, as they last said.
+
+use std::collections::BTreeSet;
+
+use hayloft_common::model::ids::NodeId;
+use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::membership::Replica;
+use hayloft_common::model::membership::ReplicaState;
+use hayloft_common::model::stripe::Seal;
+use hayloft_common::model::stripe::SealReport;
+use hayloft_common::model::stripe::SealedBody;
+use hayloft_common::model::stripe::Stripe;
+use hayloft_common::protocol::store::VolumeReport;
+use hayloft_common::protocol::stripes::ParityReport;
+use hayloft_common::protocol::stripes::Sources;
+
+use crate::cluster::map::VolumeRow;
+use crate::plan::state::{Condition, State};
+use hayloft_common::model::stripe::Layout;
+
+/// A replica of a member.
+pub struct Seen<'a> {
+    pub replica: &'a Replica,
+    pub condition: Condition,
+    pub file: Option<&'a VolumeReport>,
+    /// What it has pledged to this encoding, if it is sound.
+    pub body: Option<SealedBody>,
+}
+
+impl Seen<'_> {
+    pub fn is_source(&self) -> bool {
+        self.condition == Condition::Sound && self.replica.state == ReplicaState::InSync
+    }
+
+    pub fn is_witness(&self) -> bool {
+        self.replica.is_witness || self.file.is_some_and(VolumeReport::is_witness)
+    }
+
+    pub fn is_copy(&self) -> bool {
+        self.is_source() && !self.is_witness()
+    }
+
+    pub fn sealed(&self) -> Option<&SealReport> {
+        self.file?.sealed.as_deref()
+    }
+
+    pub fn is_flawless(&self) -> bool {
+        let is_well = |file: &VolumeReport| {
+            file.usage.is_whole() && !file.is_unverified && file.failure.is_none()
+        };
+        self.is_source()
+            && self.file.is_some_and(is_well)
+            && self.sealed().is_none_or(|it| it.rotten_segments == 0)
+    }
+}
+
+pub struct Member<'a> {
+    pub id: VolumeId,
+    /// Missing while a rebuilt map has yet to hear of it.
+    pub row: Option<&'a VolumeRow>,
+    pub replicas: Vec<Seen<'a>>,
+}
+
+impl<'a> Member<'a> {
+    pub fn on(&self, node: NodeId) -> Option<&Seen<'a>> {
+        self.replicas.iter().find(|seen| seen.replica.node == node)
+    }
+
+    /// Where its sealed bytes are, those in sync first.
+    pub fn bodies(&self) -> Vec<NodeId> {
+        let mut bodies: Vec<&Seen<'_>> =
+            self.replicas.iter().filter(|seen| seen.body.is_some()).collect();
+        bodies.sort_by_key(|seen| !seen.is_source());
+        bodies.into_iter().map(|seen| seen.replica.node).collect()
+    }
+
+    pub fn body(&self) -> Option<SealedBody> {
+        self.replicas.iter().find_map(|seen| seen.body)
+    }
+
+    pub fn copies(&self) -> impl Iterator<Item = &Seen<'a>> {
+        self.replicas.iter().filter(|seen| seen.is_copy())
+    }
+
+    pub fn is_written_off(&self) -> bool {
+        self.row.is_some_and(|row| row.membership.is_written_off())
+    }
+
+    pub fn is_current(&self, seen: &Seen<'_>) -> bool {
+        seen.file.zip(self.row).is_some_and(|(file, row)| file.usage.epoch == row.membership.epoch)
+    }
+}
+
+pub struct Survey<'a> {
+    pub stripe: Stripe,
+    pub members: Vec<Member<'a>>,
+    pub parity: Vec<(NodeId, &'a ParityReport)>,
+}
+
+impl<'a> Survey<'a> {
+    /// Looks for parity on the `holders`, and on the members' witnesses.
+    pub fn of(state: &State<'a>, stripe: &Stripe, holders: &[Option<NodeId>]) -> Self {
+        let rows = state.members(stripe);
+        let nodes: BTreeSet<NodeId> = rows
+            .flat_map(|row| row.membership.witnesses())
+            .chain(holders.iter().skip(stripe.volumes.len()).flatten().copied())
+            .collect();
+        let observed = state.observed;
+        let mut parity: Vec<_> = nodes
+            .into_iter()
+            .flat_map(|node| observed.parity(node, stripe.id).iter().map(move |file| (node, file)))
+            .collect();
+        let layout = parity.first().map(|(_, file)| file.layout.clone());
+        parity.retain(|(_, file)| {
+            Some(&file.layout) == layout.as_ref()
+                && file.layout.stripe == *stripe
+                && file.layout.is_valid()
+        });
+        let member = |(place, &id): (usize, &VolumeId)| {
+            let row = state.cluster.volumes.get(&id);
+            let mut expected = parity.first().map(|(_, file)| file.layout.bodies[place]);
+            let see = |replica: &'a Replica| {
+                let (condition, file) = (
+                    state.condition(id, replica),
+                    observed.replica(replica.node, id).map(|it| it.0),
+                );
+                let pledged = file
+                    .and_then(|file| file.sealed.as_ref()?.body_in(stripe.id))
+                    .filter(|_| condition == Condition::Sound);
+                Seen {
+                    replica,
+                    condition,
+                    file,
+                    body: pledged.filter(|&body| *expected.get_or_insert(body) == body),
+                }
+            };
+            Member {
+                id,
+                row,
+                replicas: row.iter().flat_map(|row| &row.membership.replicas).map(see).collect(),
+            }
+        };
+        Self {
+            stripe: stripe.clone(),
+            members: stripe.volumes.iter().enumerate().map(member).collect(),
+            parity,
+        }
+    }
+
+    /// The Stores that have a slot's file.
+    pub fn holders_of(&self, slot: usize) -> Vec<NodeId> {
+        match self.members.get(slot) {
+            Some(member) => member.bodies(),
+            None => self
+                .parity
+                .iter()
+                .filter(|(_, file)| usize::from(file.row) + self.members.len() == slot)
+                .map(|it| it.0)
+                .collect(),
+        }
+    }
+
+    /// How many of its k + m files exist.
+    pub fn files(&self) -> usize {
+        (0..self.stripe.scheme().width()).filter(|&slot| !self.holders_of(slot).is_empty()).count()
+    }
+
+    pub fn can_decode(&self) -> bool {
+        self.files() >= self.members.len()
+    }
+
+    /// Whether a new copy of that member's sealed bytes can be made.
+    pub fn can_fill(&self, place: usize) -> bool {
+        self.members[place].body().is_some() || self.can_decode()
+    }
+
+    /// Where there is no parity to say it, a member that has not pledged is given as empty.
+    pub fn sources(&self) -> Sources {
+        let unknown = SealedBody { seal: Seal { salt: 0, bytes: 0 }, digest: 0 };
+        let pledged = || Layout {
+            stripe: self.stripe.clone(),
+            bodies: self.members.iter().map(|it| it.body().unwrap_or(unknown)).collect(),
+        };
+        let parity: BTreeSet<NodeId> = self.parity.iter().map(|it| it.0).collect();
+        Sources {
+            layout: self.parity.first().map_or_else(pledged, |(_, file)| (*file.layout).clone()),
+            copies: self.members.iter().map(Member::bodies).collect(),
+            parity: parity.into_iter().collect(),
+        }
+    }
+
+    /// Whether each holder, a Store of its own, has its file with no flaw, and the members' fates.
+    pub fn is_complete(&self, holders: &[Option<NodeId>]) -> bool {
+        let has_its_file = |(slot, node): (usize, NodeId)| match self.members.get(slot) {
+            Some(member) => member
+                .on(node)
+                .is_some_and(|it| it.body.is_some() && it.is_copy() && it.is_flawless()),
+            None => {
+                let is_it = |&(on, file): &(NodeId, &ParityReport)| {
+                    on == node
+                        && usize::from(file.row) + self.members.len() == slot
+                        && file.rotten_segments == 0
+                };
+                self.parity.iter().any(is_it)
+                    && self
+                        .members
+                        .iter()
+                        .all(|member| member.on(node).is_some_and(Seen::is_flawless))
+            }
+        };
+        let distinct: BTreeSet<NodeId> = holders.iter().flatten().copied().collect();
+        distinct.len() == self.stripe.scheme().width()
+            && holders.iter().flatten().copied().enumerate().all(has_its_file)
+    }
+
+    /// How many more Stores can be lost, whichever they are. A replica that is behind counts as lost,
+    /// since it is never promoted by itself.
+    pub fn losses_left(&self) -> i32 {
+        let (kept, mut used) =
+            (|| self.members.iter().filter(|it| !it.is_written_off()), BTreeSet::new());
+        let mut files = 0;
+        for slot in 0..self.stripe.scheme().width() {
+            let has_fates = |&node: &NodeId| match self.members.get(slot) {
+                Some(member) => member.on(node).is_some_and(Seen::is_source),
+                None => kept().all(|member| member.on(node).is_some_and(Seen::is_source)),
+            };
+            files += i32::from(
+                self.holders_of(slot).into_iter().filter(has_fates).any(|node| used.insert(node)),
+            );
+        }
+        let left = |member: &Member<'_>| {
+            let sources = member.replicas.iter().filter(|it| it.is_source()).count() as i32;
+            (files - self.members.len() as i32)
+                .min(sources - 1)
+                .max(member.copies().count() as i32 - 1)
+        };
+        kept().map(left).min().unwrap_or(0)
+    }
+
+    /// Where each file is, for a map that does not know. Those `preferred` stay if they have theirs.
+    pub fn likely_holders(&self, preferred: &[Option<NodeId>]) -> Vec<Option<NodeId>> {
+        let (width, mut used) = (self.stripe.scheme().width(), BTreeSet::new());
+        let mut holders = vec![None; width];
+        for slot in (0..width).rev() {
+            let mut found = self.holders_of(slot);
+            found.sort_by_key(|&node| preferred.get(slot) != Some(&Some(node)));
+            holders[slot] = found.into_iter().find(|&node| used.insert(node));
+        }
+        // The rest may be on Stores that are away.
+        for slot in (0..width).rev() {
+            let is_parity = slot >= self.members.len();
+            let members = self.members.get(slot..=slot).unwrap_or(&self.members);
+            let mut named = members
+                .iter()
+                .flat_map(|it| &it.replicas)
+                .filter(|it| it.replica.is_witness == is_parity)
+                .map(|it| it.replica.node);
+            holders[slot] = holders[slot].or_else(|| named.find(|&node| used.insert(node)));
+        }
+        holders
+    }
+}

@@ -1,0 +1,145 @@
+//! The parity files on one disk.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hayloft_common::model::ids::{DiskId, StripeId, VolumeId};
+use hayloft_common::model::stripe::Layout;
+use hayloft_common::protocol::stripes::{ParityReport, ParityWrite};
+use hayloft_common::runtime::disk::{Disk, Reserve};
+use hayloft_volumes::segments;
+use hayloft_volumes::{Error, ParityDraft, ParityFile, list_parity};
+use parking_lot::{Mutex, RwLock};
+
+/// The encoder of a draft that has had no cells for this long has stopped.
+const DRAFT_IDLE_MAX: Duration = Duration::from_secs(300);
+
+pub type RowId = (StripeId, u8);
+
+pub struct HeldParity {
+    pub file: ParityFile,
+    /// The members' offsets of the segments whose cells are known to be damaged.
+    pub rotten: Mutex<BTreeSet<u64>>,
+}
+
+pub struct ParityFiles {
+    disk: Arc<dyn Disk>,
+    files: RwLock<BTreeMap<RowId, Arc<HeldParity>>>,
+    /// Held throughout a write or a removal, since a draft is renamed by its path.
+    drafts: Mutex<BTreeMap<RowId, (ParityDraft, Instant)>>,
+}
+
+impl ParityFiles {
+    pub fn new(disk: Arc<dyn Disk>) -> Self {
+        Self { disk, files: RwLock::default(), drafts: Mutex::default() }
+    }
+
+    /// A file that will not open is left where it is, and counts as lost. Blocks.
+    pub fn open_all(&self, reserve: &Reserve) -> std::io::Result<()> {
+        let _none_in_the_making = self.drafts.lock();
+        let known: BTreeSet<String> = self.all().iter().map(|held| held.file.name()).collect();
+        for name in list_parity(&*self.disk)?.iter().filter(|&name| !known.contains(name)) {
+            match ParityFile::open(&*self.disk, name) {
+                Ok(file) => self.add(file, reserve),
+                Err(error) => tracing::warn!("cannot open {name:?}: {error}"),
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&self, file: ParityFile, reserve: &Reserve) {
+        let id = (file.layout.stripe.id, file.row);
+        let last = segments(file.layout.bytes().saturating_sub(1), file.layout.bytes());
+        let rotten =
+            last.filter(|_| !file.is_whole_length()).map(|segment| segment.offset).collect();
+        self.files.write().insert(id, Arc::new(HeldParity { file, rotten: Mutex::new(rotten) }));
+        self.keep_room(reserve);
+    }
+
+    /// Erasing writes a stripe's new parity before it removes the old.
+    fn keep_room(&self, reserve: &Reserve) {
+        reserve.keep(self.files.read().values().map(|held| held.file.bytes()).max().unwrap_or(0));
+    }
+
+    /// In order of stripe and row.
+    pub fn all(&self) -> Vec<Arc<HeldParity>> {
+        self.files.read().values().cloned().collect()
+    }
+
+    pub fn of_stripe(&self, stripe: StripeId) -> Vec<Arc<HeldParity>> {
+        self.files
+            .read()
+            .range((stripe, 0)..=(stripe, u8::MAX))
+            .map(|(_, held)| held.clone())
+            .collect()
+    }
+
+    pub fn layouts_with(&self, volume: VolumeId) -> Vec<Arc<Layout>> {
+        let files = self.files.read();
+        let layouts = files.values().map(|held| &held.file.layout);
+        layouts.filter(|layout| layout.stripe.volumes.contains(&volume)).cloned().collect()
+    }
+
+    /// Does nothing if the file is whole already. Blocks.
+    pub fn write(
+        &self,
+        ParityWrite { layout, offset, cells, .. }: ParityWrite,
+        reserve: &Reserve,
+    ) -> Result<(), Error> {
+        let (mut drafts, id) = (self.drafts.lock(), (layout.stripe.id, cells.row));
+        if let Some(held) = self.files.read().get(&id) {
+            return (*held.file.layout == layout)
+                .then_some(())
+                .ok_or(Error::Stripe("it has parity of another encoding under that name"));
+        }
+        let left_bytes = layout.bytes().saturating_sub(offset);
+        let mut draft = match drafts.remove(&id) {
+            _ if offset == 0 => ParityDraft::create(self.disk.clone(), layout, cells.row)?,
+            Some((draft, _)) => draft,
+            None => return Err(Error::Stripe("the parity file's start is missing")),
+        };
+        let pushed = match draft.offset == offset {
+            false => Err(Error::Stripe("the parity file's cells came out of order")),
+            true if reserve.spare_and_kept_bytes() < left_bytes => Err(Error::NoSpace),
+            true => draft.push(cells.bytes),
+        };
+        match pushed {
+            Ok(Some(file)) => self.add(file, reserve),
+            Ok(None) => _ = drafts.insert(id, (draft, Instant::now())),
+            Err(error) => {
+                draft.abandon();
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    /// Blocks.
+    pub fn remove(&self, id: RowId, reserve: &Reserve) -> std::io::Result<()> {
+        let _none_in_the_making = self.drafts.lock();
+        let Some(held) = self.files.read().get(&id).cloned() else { return Ok(()) };
+        self.disk.remove(&held.file.name())?;
+        self.files.write().remove(&id);
+        self.keep_room(reserve);
+        self.disk.sync_folder()
+    }
+
+    /// Blocks.
+    pub fn drop_idle_drafts(&self) {
+        let Some(mut drafts) = self.drafts.try_lock() else { return };
+        let idle = drafts.extract_if(.., |_, (_, written)| written.elapsed() > DRAFT_IDLE_MAX);
+        idle.for_each(|(_, (draft, _))| draft.abandon());
+    }
+
+    pub fn report(&self, disk: DiskId) -> Vec<ParityReport> {
+        let report = |held: &Arc<HeldParity>| ParityReport {
+            layout: held.file.layout.clone(),
+            row: held.file.row,
+            disk,
+            bytes: held.file.bytes(),
+            rotten_segments: held.rotten.lock().len() as u64,
+        };
+        self.files.read().values().map(report).collect()
+    }
+}

@@ -1,0 +1,85 @@
+//! Where each of a process's data folders was last mounted. Every folder keeps the whole list, so
+//! that a mount point whose disk is away is not taken for a new, empty disk.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+pub const FILE_NAME: &str = "mounts.json";
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mounts {
+    /// Rises with each change, so that the latest copy can be told.
+    pub version: u64,
+    /// By each folder's absolute path.
+    points: BTreeMap<String, String>,
+}
+
+pub fn label(folder: &Path) -> String {
+    std::path::absolute(folder)
+        .unwrap_or(folder.to_owned())
+        .to_string_lossy()
+        .trim_end_matches('/')
+        .to_owned()
+}
+
+/// The top of the file system that the folder is on. Blocks.
+pub fn mount_point(folder: &Path) -> Option<PathBuf> {
+    let (folder, device) =
+        (folder.canonicalize().ok()?, |path: &Path| path.metadata().ok().map(|it| it.dev()));
+    folder
+        .ancestors()
+        .take_while(|&path| device(path) == device(&folder))
+        .last()
+        .map(Path::to_owned)
+}
+
+impl Mounts {
+    /// Why a folder with no Store's files must be left alone, if it must. Blocks.
+    pub fn absence(&self, folder: &Path) -> Option<String> {
+        let was = Path::new(self.points.get(&label(folder))?);
+        match mount_point(folder) {
+            None => Some("it does not exist; make it again, empty, to have it filled".to_owned()),
+            Some(now) if now != was && was.starts_with(&now) => Some(format!(
+                "nothing is mounted at {}; mount a disk there, or start once without this folder",
+                was.display()
+            )),
+            Some(_) => None,
+        }
+    }
+
+    /// Notes where those `in_use` are now, and forgets any that are no longer `given`. Blocks.
+    pub fn update(&mut self, given: &[PathBuf], in_use: &[PathBuf]) {
+        let before = self.points.clone();
+        self.points.retain(|known, _| given.iter().any(|folder| label(folder) == *known));
+        let point = |folder: &PathBuf| {
+            Some((label(folder), mount_point(folder)?.to_string_lossy().into_owned()))
+        };
+        self.points.extend(in_use.iter().filter_map(point));
+        self.version += u64::from(self.points != before);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_is_missing_once_its_disk_is_unmounted_or_it_is_removed() {
+        let parent = tempfile::tempdir().unwrap();
+        let folder = [parent.path().canonicalize().unwrap().join("disk")];
+        let mut mounts = Mounts::default();
+        assert_eq!(mounts.absence(&folder[0]), None);
+        std::fs::create_dir(&folder[0]).unwrap();
+        mounts.update(&folder, &folder);
+        assert_eq!(mounts.absence(&folder[0]), None);
+        mounts.points.insert(label(&folder[0]), label(&folder[0]));
+        assert!(mounts.absence(&folder[0]).unwrap().contains("nothing is mounted"));
+        std::fs::remove_dir(&folder[0]).unwrap();
+        assert!(mounts.absence(&folder[0]).unwrap().contains("does not exist"));
+        mounts.update(&[], &[]);
+        assert_eq!(mounts.absence(&folder[0]), None);
+    }
+}
