@@ -43,10 +43,15 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.disk }} on {{ $labels.instance }} is over 90% full" }
       - alert: HayloftDamage
-        expr: hayloft_store_damaged_needles > 0
+        expr: hayloft_store_damaged_needles + hayloft_store_damaged_segments > 0
         for: 15m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has damage that is not being repaired" }
+      - alert: HayloftStripeAtRisk
+        expr: hayloft_stripes_without_margin > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "Some stripes can take no further loss" }
       - alert: HayloftJobFailing
         expr: (hayloft_directory_failing_jobs > 0) or (hayloft_store_failing_jobs > 0) or (hayloft_cache_failing_jobs > 0)
         for: 15m

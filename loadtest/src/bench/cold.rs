@@ -16,12 +16,12 @@ use super::{Compare, fio, hayloft};
 const BYTES: usize = 64 << 10;
 const OBJECTS: usize = 50_000;
 
-fn evict(file: &Path) -> Result<()> {
+pub fn evict(file: &Path) -> Result<()> {
     Ok(rustix::fs::fadvise(File::open(file)?, 0, None, Advice::DontNeed)?)
 }
 
 /// The reads and the KiB that the device under `file` has done so far.
-fn device_reads(file: &Path) -> Result<[f64; 2]> {
+pub fn device_reads(file: &Path) -> Result<[f64; 2]> {
     let device = file.metadata()?.dev();
     let stats =
         std::fs::read_to_string(format!("/sys/dev/block/{}:{}/stat", major(device), minor(device)));

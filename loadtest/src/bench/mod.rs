@@ -14,6 +14,7 @@ mod reads;
 mod s3;
 mod seaweedfs;
 mod server;
+mod stripes;
 mod writes;
 mod wrk;
 
@@ -54,6 +55,8 @@ enum Row {
     S3Object,
     /// S3 listings of a million keys, and a key with 100,000 versions
     S3Buckets,
+    /// The room that stripes take, their reads, and the speed of encoding and rebuilding
+    Stripes,
 }
 
 #[derive(Clone, clap::Args)]
@@ -99,6 +102,7 @@ impl Compare {
                 Row::Keys => catalog::keys(&self).await,
                 Row::S3Object => s3::large_object(&self).await,
                 Row::S3Buckets => s3::large_buckets(&self).await,
+                Row::Stripes => stripes::measure(&self).await,
                 Row::Catalog => catalog::measure(&self).await,
             }?;
         }

@@ -44,7 +44,7 @@ impl Database {
     ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
         match &self.metadata {
             Some(url) => Ok((metadata::open(url).await?, None)),
-            None => Mirrored::open(&Self::folders_in(data), has_several).await,
+            None => hayloft_directory::open_in_folders(&Self::folders_in(data), has_several).await,
         }
     }
 }

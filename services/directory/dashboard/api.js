@@ -4,14 +4,16 @@
  * @typedef {{node: string | null, name: string, doing: string | null, error: string | null}} Job
  * @typedef {{health: "ok" | "degraded" | "critical", problems: string[], stores: number,
  *   stores_up: number, volumes: number, writable_volumes: number, needles: number, bytes: number,
- *   garbage_bytes: number, replicas: number, jobs: Job[]}} Status
+ *   garbage_bytes: number, replicas: number, stored_per_byte: number | null, jobs: Job[]}} Status
+ * @typedef {{id: string, volumes: number[], parity: {node: string | null}[], losses_left: number,
+ *   bytes: number, stored_bytes: number}} Stripe
  * @typedef {{read_seconds: [number, number][], reads: number, writes: number, errors: number,
  *   hits: number, misses: number}} Traffic
  * @typedef {{id: string, role: string, url: string, rack: string, up: boolean, read_only: boolean,
  *   draining: boolean, volumes: number, total_bytes: number, free_bytes: number,
- *   traffic: Traffic | null}} ClusterNode
+ *   folder: string | null, traffic: Traffic | null}} ClusterNode
  * @typedef {{id: number, state: string, bytes: number, garbage_bytes: number, needles: number,
- *   capacity_bytes: number, written_off: boolean,
+ *   capacity_bytes: number, written_off: boolean, stripe: string | null,
  *   replicas: {node: string, in_sync: boolean, damaged_needles: number}[]}} Volume
  * @typedef {{key: string | null, url: string, address: string, link: string, size: number,
  *   content_type: string, restore?: string}} Photo
@@ -62,6 +64,9 @@ export const status = () => read("admin/status");
 
 /** @returns {Promise<ClusterNode[]>} */
 export const nodes = async () => (await read("admin/nodes")).nodes;
+
+/** @returns {Promise<Stripe[]>} */
+export const stripes = async () => (await read("admin/stripes")).stripes;
 
 /** @returns {Promise<Volume[]>} */
 export const volumes = async () => (await read("admin/volumes")).volumes;

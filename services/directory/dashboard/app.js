@@ -5,12 +5,13 @@ import { button, make, notify } from "./dom.js";
 import { nodesPage } from "./nodes.js";
 import { overviewPage } from "./overview.js";
 import { photosPage, trashPage } from "./photos.js";
+import { stripesPage } from "./stripes.js";
 import { volumesPage } from "./volumes.js";
 
 const REFRESH_MILLISECONDS = 2000;
 
 /** @type {Record<string, () => api.Page>} */
-const PAGES = { Overview: overviewPage, Nodes: nodesPage, Volumes: volumesPage, Photos: photosPage, Trash: trashPage };
+const PAGES = { Overview: overviewPage, Nodes: nodesPage, Volumes: volumesPage, Stripes: stripesPage, Photos: photosPage, Trash: trashPage };
 
 /** @type {api.Page | undefined} */
 let current;

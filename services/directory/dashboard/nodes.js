@@ -28,7 +28,7 @@ export function nodesPage() {
     const section = (/** @type {string} */ title, /** @type {Node} */ content) => make("section", "card", make("h2", {}, title), content);
     const rack = (/** @type {string} */ name) => {
       const rows = stores.filter((store) => store.rack === name).map((store) => [
-        make("code", {}, store.id), store.url, state(store), String(store.volumes),
+        make("code", {}, store.id), store.folder ?? store.url, state(store), String(store.volumes),
         fill(store.total_bytes - store.free_bytes, store.total_bytes), actions(store),
       ]);
       return section(name ? `Rack ${name}` : "Stores", table(["Store", "Address", "State", "Volumes", "Disks", "Actions"], rows));

@@ -18,7 +18,7 @@ function health({ health, problems, replicas }) {
   const shown = problems.slice(0, PROBLEMS_MAX).map((text) => make("li", {}, text[0].toUpperCase() + text.slice(1)));
   const more = problems.length > PROBLEMS_MAX && make("li", {}, "And more, which `hayloft status` lists");
   const detail = health === "ok"
-    ? make("p", {}, isOnlyCopy ? ONE_COPY : "Every volume has all its replicas, in sync and undamaged.")
+    ? make("p", {}, isOnlyCopy ? ONE_COPY : "Every volume has all its replicas or its parity, in sync and undamaged.")
     : make("ul", {}, ...shown, more);
   return make("section", `card health ${health}`, make("h1", {}, isOnlyCopy ? "All photos can be read, and each has only one copy" : HEADLINES[health]), detail);
 }
@@ -36,7 +36,8 @@ function totals(status, nodes) {
     make("section", "card", make("h2", {}, title), make("div", "figure", figure), make("div", "faint", ...rest));
   return [
     card("Capacity", `${size(free)} free`, `of ${size(total)}`, bar(total - free, total)),
-    card("Stored", size(status.bytes), `${status.needles.toLocaleString()} needles, ${size(status.garbage_bytes)} of garbage`),
+    card("Stored", size(status.bytes), `${status.needles.toLocaleString()} needles, ${size(status.garbage_bytes)} of garbage`,
+      status.stored_per_byte ? make("div", {}, `${status.stored_per_byte.toFixed(2)} bytes on disk for each byte of photos`) : ""),
     card("Volumes", status.volumes.toLocaleString(), `${status.writable_volumes} writable`),
     card("Stores", `${status.stores_up} of ${status.stores} up`, `and ${caches} ${caches === 1 ? "Cache" : "Caches"}`),
   ];

@@ -41,10 +41,10 @@ export function volumesPage() {
   const [list, pager] = [make("section", "card"), make("div", "row")];
 
   /** @param {Judged} volume */
-  function row({ id, state, bytes, capacity_bytes, garbage_bytes, needles, replicas, troubles }) {
+  function row({ id, state, bytes, capacity_bytes, garbage_bytes, needles, replicas, stripe, troubles }) {
     const act = (/** @type {string} */ label, /** @type {string} */ method, /** @type {string} */ what, news = "") =>
       button(label, `volume ${id}`, () => api.call(method, `admin/volumes/${id}/${what}`).then(refresh).then(() => news));
-    const summary = [`${replicas.length - troubles.length} of ${replicas.length}`, ...troubles].join(", ");
+    const summary = [`${replicas.length - troubles.length} of ${replicas.length}`, ...(stripe ? ["striped"] : []), ...troubles].join(", ");
     const title = replicas.map((replica) => replica.node).join("\n");
     return [
       String(id), state, fill(bytes, capacity_bytes), size(garbage_bytes), needles.toLocaleString(),

@@ -1,11 +1,16 @@
 //! A Directory's parts put together, its start and its end.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::catalog::buckets::decision;
+use crate::cluster::map::Root;
+use crate::metadata::EngineError;
+use crate::metadata::Mirrored;
 use axum::Router;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::BucketId;
+use hayloft_common::model::ids::TokenId;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::key::Key;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId};
@@ -32,6 +37,17 @@ use crate::jobs::growth::Growth;
 use crate::jobs::planner::Planner;
 use crate::jobs::rebuild::Rebuild;
 use crate::metadata::{Engine, schema};
+
+/// The embedded engine in these folders, and the way to keep its copies if it has any.
+pub async fn open_in_folders(
+    folders: &[PathBuf],
+    has_several: bool,
+) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
+    Mirrored::open(folders, has_several, |root| {
+        Root::decode(root).map_or(0, |root| root.revision.0)
+    })
+    .await
+}
 
 pub struct Directory {
     config: Config,
@@ -111,6 +127,14 @@ impl Directory {
 
     pub fn erasure(&self) -> Option<Scheme> {
         self.api.control.topology.current().root.erasure.and_then(Erasure::scheme)
+    }
+
+    pub async fn revoke_tokens(&self, ids: &[TokenId]) -> Result<(), Fault> {
+        let revoke = |cluster: &mut Cluster| {
+            cluster.tokens_mut().retain(|id, _| !ids.contains(id));
+            Ok(())
+        };
+        self.api.control.topology.edit(revoke).await
     }
 
     /// Whether its data is an old copy, and no rebuild has begun.

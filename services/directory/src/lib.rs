@@ -22,5 +22,5 @@ mod plan;
 pub use cluster::replication::ReplicationFlags;
 pub use compat::*;
 pub use config::Config;
-pub use directory::Directory;
+pub use directory::{Directory, open_in_folders};
 pub use plan::Policy;

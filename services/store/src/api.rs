@@ -63,7 +63,12 @@ impl Api {
         node: NodeId,
         read: impl FnOnce(&Arc<Served>) -> T,
     ) -> Result<T, Fault> {
-        let replaced = || Fault::unavailable(format!("Store {node} is no longer at its address"));
+        let replaced = || {
+            Fault::unavailable(match self.node {
+                Some(_) => format!("the data folder of Store {node} is missing"),
+                None => format!("Store {node} is no longer at its address"),
+            })
+        };
         self.roll
             .read()
             .iter()

@@ -15,7 +15,7 @@ use hayloft_directory::metadata::Mirrored;
 use hayloft_store::StoreSet;
 use parking_lot::Mutex;
 
-use super::kept_files::KeptFiles;
+use super::kept_files;
 use crate::shared_flags::Database;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
@@ -26,7 +26,8 @@ pub struct Folders {
     pub stores: Arc<StoreSet>,
     pub directory: Arc<Directory>,
     pub mirrored: Option<Arc<Mirrored>>,
-    pub kept_files: Arc<Mutex<KeptFiles>>,
+    /// Held while the secret is being spread.
+    pub spreading: Arc<Mutex<()>>,
     pub is_secret_kept: bool,
     pub connector: Connector,
     pub gate: Gate,
@@ -38,16 +39,17 @@ impl Folders {
         let Some(mirrored) = &self.mirrored else { return Ok(false) };
         let losses = self.directory.erasure().map_or(1, |scheme| scheme.parity_rows.into());
         let wanted = self.directory.replicas().max(losses + 1);
-        Ok(mirrored.keep_in(&Database::folders_in(&self.stores.working_folders()), wanted).await?)
+        let has_more =
+            mirrored.keep_in(&Database::folders_in(&self.stores.working_folders()), wanted).await;
+        if let revoked @ [_, ..] = &mirrored.take_revoked()[..] {
+            self.directory.revoke_tokens(revoked).await?;
+        }
+        Ok(has_more?)
     }
 
     async fn spread_files(&self) -> Result<(), Fault> {
-        let (files, folders) = (self.kept_files.clone(), self.stores.working_folders());
-        let spread = move || {
-            let mut files = files.try_lock()?;
-            files.spread(&folders);
-            files.secret()
-        };
+        let (spreading, folders) = (self.spreading.clone(), self.stores.working_folders());
+        let spread = move || spreading.try_lock().and_then(|_turn| kept_files::spread(&folders));
         // A dead disk may never answer.
         let secret =
             tokio::time::timeout(10 * INTERVAL, blocking(spread)).await.unwrap_or(Ok(None))?;

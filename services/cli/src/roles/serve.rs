@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, StoreFlags, replica_count};
 use super::folders::{self, Folders};
-use super::kept_files::KeptFiles;
+use super::kept_files;
 use super::process::{Listener, ProcessFlags, announce};
 use super::s3::{S3Flags, S3Listener};
 use super::separate::{directory_routes, open_directory};
@@ -80,10 +80,10 @@ impl Serve {
         let url = self.admin_advertise.clone().unwrap_or_else(|| admin.url());
         let store_config = self.store.config(self.data.clone(), url);
         let stores = blocking(|| StoreSet::open(store_config)).await??;
-        let (working, mut kept_files) = (stores.working_folders(), KeptFiles::default());
+        let working = stores.working_folders();
         let home = working.first().context("no data folder is usable")?;
         if has_several {
-            kept_files.spread(&working);
+            kept_files::spread(&working);
         }
         let s3 = self.s3.listen(&self.process, Some(home)).await?;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(home), Ok)?;
@@ -113,7 +113,7 @@ impl Serve {
             stores: stores.clone(),
             directory: directory.clone(),
             mirrored: mirrored.filter(|_| has_several),
-            kept_files: Arc::new(kept_files.into()),
+            spreading: Arc::default(),
             is_secret_kept: given_secret.is_none(),
             connector: connector.clone(),
             gate: gate.clone(),

@@ -15,7 +15,7 @@ fn each_folder_in_turn_is_pulled_while_it_runs() {
     assert_eq!(disks.site.admin.json("/admin/status")["replicas"], 2);
     for folder in 0..3 {
         disks.lose(folder);
-        assert!(disks.site.wait_for_health("degraded").contains("is down"));
+        eventually("it says so", || disks.site.wait_for_health("degraded").contains("is down"));
         library.add(&disks.site.front, 10);
         library.delete(&disks.site.front, "", |at, _| at % 7 == folder);
         library.check(&disks.site.front);

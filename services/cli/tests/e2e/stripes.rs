@@ -43,11 +43,9 @@ fn any_two_of_six_folders_can_be_lost() {
         lost.iter().for_each(|&folder| disks.lose(folder));
         disks.site.resume();
         library.check(&disks.site.front);
-        disks.site.kill();
         lost.iter().for_each(|&folder| disks.put_back(folder));
+        disks.site.wait_for_health("ok");
     }
-    disks.site.resume();
-    disks.site.wait_for_health("ok");
     // While it runs, and then twice more, so that only rebuilt files are left.
     for (round, lost) in [[0, 1], [2, 3], [4, 5]].into_iter().enumerate() {
         lost.iter().for_each(|&folder| disks.lose(folder));
@@ -106,7 +104,7 @@ fn every_kind_of_photo_and_the_trash_work_degraded() {
     let expiring =
         front.send("POST", "/blobs?ttl=25s", &[], b"for a while").expect(201).field("address");
     let (mut library, album) = (Library::fill(&front, 70), Album::fill(&front));
-    let stripes = wait_for_stripes(&disks.site.admin, 3);
+    let stripes = wait_for_stripes(&disks.site.admin, 2);
     // Its manifest's address is in a volume that has been sealed since.
     front.s3().complete(&upload, &parts).expect(200);
     let (before, shot) =
@@ -176,11 +174,7 @@ fn rot_is_not_copied_into_parity() {
     }
     disks.restart_with("--warm-after=0s");
     let stripe = wait_for_stripes(&disks.site.admin, 1).remove(0);
-    stripe["volumes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .for_each(|id| _ = disks.site.run(&["volume", "scrub", &id.to_string()]));
+    wait_for_single_copies(&disks, &library, &stripe);
     disks.site.kill();
     disks.lose(disks.folder_of(&stripe["holders"][0]));
     disks.site.resume();
@@ -195,7 +189,7 @@ fn rot_is_not_copied_into_parity() {
 fn a_purged_photo_leaves_the_stripe_by_a_new_encoding() {
     let (mut disks, mut library, stripe) = striped(&["--erase-within=3s"]);
     let shot = library.0.iter().position(|shot| shot.is_in(&stripe)).unwrap();
-    library.delete(&disks.site.front, "&purge", |at, _| at == shot);
+    library.delete(&disks.site.front, "&purge=true", |at, _| at == shot);
     eventually("its bytes and the old parity are gone", || {
         disks.files_with(&library.0[shot].bytes).is_empty()
             && disks.files(&format!("{}-0.parity", stripe["id"].as_str().unwrap())).is_empty()
@@ -207,15 +201,15 @@ fn a_purged_photo_leaves_the_stripe_by_a_new_encoding() {
         disks.lose(folder);
         disks.site.resume();
         library.check(&disks.site.front);
-        disks.site.kill();
         disks.put_back(folder);
+        disks.site.wait_for_health("ok");
     }
 }
 
 #[test]
 fn sparse_stripes_are_dissolved_and_their_room_comes_back() {
     let (disks, mut library, stripe) = striped(&[]);
-    library.delete(&disks.site.front, "&purge", |at, shot| shot.is_in(&stripe) && at % 8 != 0);
+    library.delete(&disks.site.front, "&purge=true", |at, shot| shot.is_in(&stripe) && at % 8 != 0);
     let is_long = |file: &std::path::PathBuf| file.metadata().is_ok_and(|it| it.len() > 500_000);
     let members = || {
         stripe["volumes"]
@@ -263,4 +257,27 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
     eventually("the survivor has two copies", || {
         shots(1).all(|shot| disks.files_with(&shot.bytes).len() == 2)
     });
+}
+
+#[test]
+fn rot_that_lost_parity_cannot_mend_costs_only_its_own_photo() {
+    let (disks, mut library, stripe) = striped(&[]);
+    let shot = library.0.iter().position(|shot| shot.is_in(&stripe)).unwrap();
+    let (file, parity) = (
+        &disks.files_with(&library.0[shot].bytes)[0],
+        disks.folder_of(&stripe["parity"][0]["node"]),
+    );
+    flip(file, find_in(file, &library.0[shot].bytes).unwrap() + 100);
+    disks.lose(parity);
+    disks.site.wait_for_health("degraded");
+    disks.replace(parity);
+    let others = || {
+        library.0.iter().skip(shot + 1).filter(|other| other.volume() == library.0[shot].volume())
+    };
+    eventually("its neighbours have two copies", || {
+        others().all(|other| disks.files_with(&other.bytes).len() >= 2)
+    });
+    library.delete(&disks.site.front, "&purge=true", |at, _| at == shot);
+    wait_for_stripes(&disks.site.admin, 1);
+    library.check(&disks.site.front);
 }

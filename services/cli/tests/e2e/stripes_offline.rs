@@ -102,7 +102,7 @@ fn an_old_catalog_takes_no_parity_for_an_orphan() {
     disks.restart_with("--warm-after=0s");
     let first = wait_for_stripes(&disks.site.admin, 1).remove(0);
     snapshot(&mut disks, "first-encoding");
-    library.delete(&disks.site.front, "&purge", |at, _| at % 10 == 0);
+    library.delete(&disks.site.front, "&purge=true", |at, _| at % 10 == 0);
     eventually("the first encoding is gone", || {
         disks.files(&format!("{}-0.parity", first["id"].as_str().unwrap())).is_empty()
     });

@@ -1,5 +1,6 @@
 //! Several of each role, with a relay on every link that a test may want to cut.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -132,8 +133,10 @@ impl Cluster {
     /// The places in `stores` of a volume's replicas that are in sync.
     pub fn holders(&self, volume: u64) -> Vec<usize> {
         let volume = self.volumes().into_iter().find(|it| it["id"] == volume).unwrap();
-        let in_sync =
-            volume["replicas"].as_array().unwrap().iter().filter(|it| it["in_sync"] == true);
+        let in_sync = ["replicas", "witnesses"]
+            .iter()
+            .flat_map(|kind| volume[kind].as_array().unwrap())
+            .filter(|it| it["in_sync"] == true);
         in_sync
             .filter_map(|it| self.stores.iter().position(|store| it["node"] == store.node()))
             .collect()
@@ -183,6 +186,53 @@ impl Cluster {
                     .ok_or_else(|| format!("the replicas of volume {id} differ: {digests:?}"))
             });
         }
+    }
+
+    /// By the files that the Stores have: each volume has that many copies, or is in a stripe that has
+    /// each file on a Store of its own.
+    #[track_caller]
+    pub fn wait_until_files_are_in_place(&self, replicas: usize) {
+        let has_photos = |store: &Member, id: &Value| {
+            let output = hayloft()
+                .args(["volume", "inspect", "--json"])
+                .arg(store.file(id.as_u64().unwrap()))
+                .output()
+                .unwrap();
+            serde_json::from_slice::<Value>(&output.stdout)
+                .is_ok_and(|found| found["is_witness"] == false)
+        };
+        let store = |node: &Value| self.stores.iter().find(|store| *node == store.node());
+        super::until(|| {
+            for stripe in super::stripes_of(&self.admin()) {
+                let (holders, parity) =
+                    (stripe["holders"].as_array().unwrap(), stripe["parity"].as_array().unwrap());
+                let members = holders
+                    .iter()
+                    .zip(stripe["volumes"].as_array().unwrap())
+                    .filter_map(|(node, id)| store(node).filter(|it| has_photos(it, id)));
+                let file =
+                    |row: usize| format!("volumes/{}-{row}.parity", stripe["id"].as_str().unwrap());
+                let rows = parity.iter().enumerate().filter_map(|(row, it)| {
+                    store(&it["node"]).filter(|it| it.data.join(file(row)).exists())
+                });
+                let distinct: BTreeSet<&PathBuf> = members.chain(rows).map(|it| &it.data).collect();
+                (distinct.len() == holders.len() + parity.len())
+                    .then_some(())
+                    .ok_or(format!("{stripe} lacks a file"))?;
+            }
+            let unstriped = self
+                .volumes()
+                .into_iter()
+                .filter(|it| it["stripe"].is_null() && it["written_off"] == false);
+            let mut short = unstriped.filter(|it| {
+                self.stores
+                    .iter()
+                    .filter(|store| store.file(it["id"].as_u64().unwrap()).exists())
+                    .count()
+                    < replicas
+            });
+            short.next().map_or(Ok(()), |volume| Err(format!("{volume} lacks a copy")))
+        });
     }
 
     #[track_caller]

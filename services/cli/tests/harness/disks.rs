@@ -161,7 +161,7 @@ impl Library {
         }
     }
 
-    /// `query` is empty, or `&purge`.
+    /// `query` is empty, or `&purge=true`.
     pub fn delete(&mut self, front: &Api, query: &str, is_chosen: impl Fn(usize, &Shot) -> bool) {
         for (_, shot) in self
             .0

@@ -119,6 +119,7 @@ fn the_comparison_reports_every_row() {
         "catalog",
         "s3-object",
         "s3-buckets",
+        "stripes",
     ];
     let output = loadtest(&["compare", "--rounds=1", "--seconds=1", "--scale=0.02"])
         .args(rows)
@@ -128,7 +129,7 @@ fn the_comparison_reports_every_row() {
     assert!(output.status.success(), "{output:?}");
     assert_eq!(
         (text.matches("µs of CPU").count(), text.matches("% hits").count()),
-        (43, 2),
+        (46, 2),
         "{text}"
     );
     assert_eq!(

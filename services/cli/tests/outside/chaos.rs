@@ -2,7 +2,7 @@
 //! another run than the usual.
 //!
 //! Faults come in pairs, of which at most one destroys data, and the cluster must be whole again
-//! before the next pair that does: that is what three replicas claim to survive. A
+//! before the next pair that does: that is what three replicas, and stripes of 2+1, claim to survive. A
 //! disaster goes beyond that, and so comes alone and is followed by the operator's command.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -197,6 +197,7 @@ fn make_whole(cluster: &Cluster) {
         quiet_looks == 3
     });
     cluster.wait_for_health("ok");
+    cluster.wait_until_files_are_in_place(3);
 }
 
 #[test]
@@ -218,7 +219,10 @@ fn nothing_is_lost_revived_or_issued_twice() {
         database: &[around.database.address],
         launcher: &around.clock.launcher(),
         directory_flags: &[
-            "--volume-size=8MiB",
+            "--volume-size=4MiB",
+            "--erasure=2+1",
+            "--warm-after=3s",
+            "--erase-within=20s",
             "--trash=0",
             "--repair-after=6s",
             "--sweep-interval=10s",
@@ -270,10 +274,12 @@ fn nothing_is_lost_revived_or_issued_twice() {
     assert_eq!(BTreeSet::from_iter(&issued).len(), issued.len(), "an id was issued twice");
     let [acknowledged, failed] = [|it: &Ledger| it.acknowledged, |it: &Ledger| it.failed]
         .map(|count| ledgers.iter().map(count).sum::<u64>());
-    let compactions: usize =
-        cluster.stores.iter().map(|it| it.process.log().matches("compacted").count()).sum();
+    let logged = |text: &str| {
+        cluster.stores.iter().map(|it| it.process.log().matches(text).count()).sum::<usize>()
+    };
+    let [compactions, encodings] = ["compacted", "finished encoding"].map(logged);
     println!(
-        "{struck:?}\n{acknowledged} writes acknowledged, {failed} requests failed, {compactions} compactions"
+        "{struck:?}\n{acknowledged} writes acknowledged, {failed} requests failed, {compactions} compactions, {encodings} encodings"
     );
-    assert!(acknowledged > 100);
+    assert!(acknowledged > 100 && encodings > 0);
 }

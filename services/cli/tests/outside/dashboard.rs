@@ -6,6 +6,7 @@ use serde_json::json;
 
 use crate::harness::pictures::{jpeg_of, quarters};
 use crate::harness::{Browser, Layout, SECRET, Site, eventually};
+use crate::harness::{Disks, Library, wait_for_stripes};
 
 crate::in_both_layouts!(an_operator_logs_in_uploads_and_marks_a_volume);
 
@@ -71,4 +72,24 @@ fn an_operator_logs_in_uploads_and_marks_a_volume(layout: Layout) {
         browser.command("/goog/cdp/execute", json!({"cmd": "Storage.getCookies", "params": {}}))["cookies"],
         json!([])
     );
+}
+
+#[test]
+fn it_shows_each_stripe_and_what_it_can_lose() {
+    let (disks, browser) =
+        (Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]), Browser::start());
+    Library::fill(&disks.site.front, 50);
+    let stripe = wait_for_stripes(&disks.site.admin, 1).remove(0);
+    browser.visit(&disks.site.admin.url);
+    browser.act_on(
+        "//input[@type='password']",
+        "value",
+        json!({"text": format!("{SECRET}{ENTER}")}),
+    );
+    browser.wait_for_text("bytes on disk for each byte of photos");
+    browser.act_on("//a[.='Stripes']", "click", json!({}));
+    browser.wait_for_text(stripe["id"].as_str().unwrap());
+    browser.wait_for_text("1 of 1");
+    disks.lose(0);
+    browser.wait_for_text("0 of 1");
 }

@@ -43,6 +43,7 @@ pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
         "nodes.js",
         "overview.js",
         "photos.js",
+        "stripes.js",
         "style.css",
         "volumes.js"
     ];

@@ -19,18 +19,25 @@ pub struct ReplicationFlags {
     pub fast_folders: Option<usize>,
 }
 
-impl Replication {
-    pub fn min_replicas(self) -> u8 {
-        self.min_replicas.unwrap_or(self.replicas / 2 + 1)
-    }
-}
-
 impl ReplicationFlags {
     pub fn are_given(self) -> bool {
         self.replicas.is_some()
             || self.min_replicas.is_some()
             || self.erasure.is_some()
             || self.fast_folders.is_some()
+    }
+
+    /// A majority, unless a number was given or every Store is a folder of one process. That records
+    /// each eviction on all its disks, so one survivor's word is enough.
+    pub fn min_replicas(self, replication: Replication, cluster: &Cluster) -> u8 {
+        let (stores, first) = (|| cluster.stores.values(), cluster.stores.values().next());
+        let is_one_process = stores().all(|it| Some(&it.url) == first.map(|first| &first.url))
+            && (self.fast_folders.is_some() || stores().any(|it| it.folder.is_some()));
+        replication.min_replicas.unwrap_or(if is_one_process {
+            1
+        } else {
+            replication.replicas / 2 + 1
+        })
     }
 
     /// A volume that waits for its stripe should outlast as many losses as the stripe will.
@@ -71,7 +78,11 @@ impl ReplicationFlags {
         };
         let (before, now) = topology.edit(record).await?;
         let text = |it: Replication| {
-            format!("{} replica(s), of which a write needs {}", it.replicas, it.min_replicas())
+            format!(
+                "{} replica(s), of which a write needs {}",
+                it.replicas,
+                self.min_replicas(it, &topology.current())
+            )
         };
         match before {
             Some(before) if text(before) == text(now) => {}
@@ -97,11 +108,6 @@ impl ReplicationFlags {
             )));
         }
         let min_replicas = self.min_replicas.or(kept.min_replicas.filter(|&min| min <= replicas));
-        // One process records each eviction on all its disks, so one survivor's word is enough.
-        Ok(Replication {
-            replicas,
-            min_replicas: min_replicas.or(self.fast_folders.and(Some(1))),
-            is_default,
-        })
+        Ok(Replication { replicas, min_replicas, is_default })
     }
 }

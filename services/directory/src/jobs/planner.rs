@@ -19,10 +19,10 @@ impl Planner {
 
     pub fn policy(&self, cluster: &Cluster) -> Policy {
         let Config { replication, repair_after, warm_after, erase_within, .. } = self.config;
-        let replication = replication.in_force(cluster);
+        let in_force = replication.in_force(cluster);
         Policy {
-            replicas: replication.replicas.into(),
-            min_replicas: replication.min_replicas(),
+            replicas: in_force.replicas.into(),
+            min_replicas: replication.min_replicas(in_force, cluster),
             repair_after,
             warm_after,
             erase_within,

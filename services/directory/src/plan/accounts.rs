@@ -25,6 +25,8 @@ pub struct Account<'a> {
     pub capacity_bytes: u64,
     /// Copies and stripes' files that it is to get.
     pub incoming: usize,
+    /// One of its stripes is being encoded again.
+    pub is_erasing: bool,
     /// Whether it has a working disk that is fast, and one that is slow.
     pub tiers: [bool; 2],
 }
@@ -104,7 +106,15 @@ impl<'a> Accounts<'a> {
                 working.map(|disk| disk.free_bytes).chain(volumes).chain(parity).sum();
             Some((
                 store.id,
-                Account { store, report, load_bytes: 0, capacity_bytes, incoming: 0, tiers },
+                Account {
+                    store,
+                    report,
+                    load_bytes: 0,
+                    capacity_bytes,
+                    incoming: 0,
+                    is_erasing: false,
+                    tiers,
+                },
             ))
         };
         let mut accounts = Self(state.cluster.stores.values().filter_map(open).collect());
@@ -144,7 +154,8 @@ impl<'a> Accounts<'a> {
                 None => !state.observed.parity(account.store.id, stripe.id).is_empty(),
             };
             account.load_bytes += bytes;
-            account.incoming += usize::from(!has_file || row.next.is_some());
+            account.incoming += usize::from(!has_file);
+            account.is_erasing |= row.next.is_some();
         }
     }
 

@@ -4,9 +4,12 @@
 //! - A replica that can be read is removed only once enough others are in sync, one of them
 //!   undamaged.
 //! - Nothing is done to a volume that has no replica to copy from.
-//! - A witness is no copy, and a volume that may depend on a stripe is left to `stripes`.
+//! - A witness is no copy, and a volume that may depend on a stripe loses no replica.
+
+use std::collections::BTreeSet;
 
 use hayloft_common::model::ids::NodeId;
+use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::membership::{Replica, ReplicaState};
 
 use crate::cluster::map::VolumeRow;
@@ -26,7 +29,12 @@ enum Need {
 
 /// Also says whether any volume wants a copy that some Store could make.
 pub fn repairs(state: &State<'_>, accounts: &mut Accounts<'_>, plan: &mut Plan) -> bool {
-    let unstriped = state.cluster.volumes.values().filter(|row| !may_be_striped(state, row));
+    let edited: BTreeSet<VolumeId> = plan.edits.iter().flatten().map(|row| row.id).collect();
+    let unstriped = state
+        .cluster
+        .volumes
+        .values()
+        .filter(|row| row.stripe.is_none() && !edited.contains(&row.id));
     let counted = unstriped.map(|row| (state.copies(row).count(), row));
     let mut rows: Vec<(usize, &VolumeRow)> =
         counted.filter(|&(copies, row)| copies > 0 && !is_as_wanted(state, row, copies)).collect();
@@ -54,7 +62,7 @@ fn may_be_striped(state: &State<'_>, row: &VolumeRow) -> bool {
             .and_then(|it| it.sealed.as_ref())
             .is_some_and(|it| !it.pledges.is_empty())
     };
-    row.stripe.is_some() || row.has_witnesses() && row.membership.nodes().any(is_pledged)
+    row.has_witnesses() && row.membership.nodes().any(is_pledged)
 }
 
 /// True of nearly every volume, and much quicker than [`need_of`].
@@ -78,7 +86,7 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
     let staying: Vec<NodeId> =
         membership.replicas.iter().filter(is_staying).map(|it| it.node).collect();
     let settled: Vec<NodeId> = state.copies(row).filter(|node| staying.contains(node)).collect();
-    let may_remove = state.is_trusted();
+    let may_remove = state.is_trusted() && !may_be_striped(state, row);
 
     if may_remove
         && settled.len() >= wanted
@@ -122,7 +130,7 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
     // The minimum rises only as copies arrive, so that deletes go on while a volume gains them.
     let in_sync = u8::try_from(membership.in_sync().count()).unwrap_or(u8::MAX);
     let min_replicas = policy.min_replicas.min(membership.min_replicas.max(in_sync));
-    if min_replicas != membership.min_replicas {
+    if min_replicas != membership.min_replicas && !row.has_witnesses() {
         return Need::Now(Action::SetMinReplicas(min_replicas));
     }
     if staying.len() >= wanted {

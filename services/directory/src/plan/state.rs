@@ -122,7 +122,7 @@ impl<'a> State<'a> {
             row.membership.is_witness(node)
                 || self.observed.last_seen(node, row.id).is_some_and(VolumeReport::is_witness)
         };
-        self.sources(row).filter(move |&node| !row.is_warm || !is_witness(node))
+        self.sources(row).filter(move |&node| !is_witness(node))
     }
 
     pub fn is_undamaged(&self, volume: VolumeId, node: NodeId) -> bool {

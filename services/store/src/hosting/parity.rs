@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use hayloft_common::model::ids::{DiskId, StripeId, VolumeId};
 use hayloft_common::model::stripe::Layout;
 use hayloft_common::protocol::stripes::{ParityReport, ParityWrite};
+use hayloft_common::runtime::disk::Need;
 use hayloft_common::runtime::disk::{Disk, Reserve};
 use hayloft_volumes::segments;
 use hayloft_volumes::{Error, ParityDraft, ParityFile, list_parity};
@@ -93,7 +94,16 @@ impl ParityFiles {
                 .then_some(())
                 .ok_or(Error::Stripe("it has parity of another encoding under that name"));
         }
-        let left_bytes = layout.bytes().saturating_sub(offset);
+        // One that is to replace another leads to more room, and so may have the reserve.
+        let is_erasure = self
+            .layouts_with(layout.stripe.volumes.first().copied().unwrap_or_default())
+            .iter()
+            .any(|held| held.stripe.volumes == layout.stripe.volumes);
+        let has_room =
+            is_erasure || reserve.spare_and_kept_bytes() >= layout.bytes().saturating_sub(offset);
+        if is_erasure {
+            reserve.make_room(cells.bytes.len() as u64, Need::Reclaim);
+        }
         let mut draft = match drafts.remove(&id) {
             _ if offset == 0 => ParityDraft::create(self.disk.clone(), layout, cells.row)?,
             Some((draft, _)) => draft,
@@ -101,7 +111,7 @@ impl ParityFiles {
         };
         let pushed = match draft.offset == offset {
             false => Err(Error::Stripe("the parity file's cells came out of order")),
-            true if reserve.spare_and_kept_bytes() < left_bytes => Err(Error::NoSpace),
+            true if !has_room => Err(Error::NoSpace),
             true => draft.push(cells.bytes),
         };
         match pushed {

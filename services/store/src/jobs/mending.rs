@@ -42,13 +42,22 @@ impl Mending {
             let (Some(at), Some(member)) = (at, stripe.place_of(id)) else { continue };
             let gatherer = Gatherer::new(known.swap_remove(at), &peers)?;
             for &segment in &damaged {
-                match gatherer.decode(member, segment).await {
-                    Ok(decoded) => {
-                        hosted
-                            .run(move |it| it.volume.mend(stripe.id, body, segment.offset, decoded))
-                            .await?;
-                        bytes += segment.bytes;
-                    }
+                let mend = async {
+                    let decoded = match gatherer.decode(member, segment).await {
+                        Ok(decoded) => decoded,
+                        Err(fault) => {
+                            let (own, _) = hosted
+                                .run(move |it| it.volume.read_body(stripe.id, body, segment))
+                                .await?;
+                            gatherer.patch(member, segment, own).await.ok_or(fault)?
+                        }
+                    };
+                    hosted
+                        .run(move |it| it.volume.mend(stripe.id, body, segment.offset, decoded))
+                        .await
+                };
+                match mend.await {
+                    Ok(()) => bytes += segment.bytes,
                     Err(fault) => trouble = fault,
                 }
             }

@@ -86,8 +86,8 @@ impl Replication {
             Some(ReplicaState::Behind | ReplicaState::Joining) => self.mode == Mode::CatchUp,
             _ => false,
         };
-        let knows_peers =
-            || membership.in_sync().all(|node| self.peers.current().contains_key(&node));
+        // A rebuilt map never hears of a Store that was lost with it.
+        let knows_peers = || !self.peers.current().is_empty();
         has_work && is_rested && knows_peers() && hosted.volume.check_running().is_ok()
     }
 

@@ -30,6 +30,8 @@ pub struct Verification {
     is_accepted: Arc<OnceLock<()>>,
     host: Arc<Host>,
     disk: Arc<HostDisk>,
+    /// Its process has other Stores, and so one that the map lacks is taken for a missing folder.
+    has_siblings: bool,
     /// Since when a Directory has been able to take an old copy out of service.
     accepted: Option<Instant>,
 }
@@ -42,6 +44,7 @@ impl Verification {
             is_accepted: member.accepted.clone(),
             disk,
             accepted: None,
+            has_siblings: member.config.label.is_some(),
         }
     }
 
@@ -51,7 +54,7 @@ impl Verification {
             .volume
             .membership()
             .in_sync()
-            .all(|node| peers.get(&node).is_some_and(|peer| peer.is_local))
+            .all(|node| peers.get(&node).map_or(self.has_siblings, |peer| peer.is_local))
     }
 
     /// What the peers showed, if any could be asked. Those in `silent` are not tried again.

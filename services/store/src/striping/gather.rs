@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
+use hayloft_common::model::extent::BLOCK_BYTES;
 use hayloft_common::model::extent::Extent;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{NodeId, VolumeId};
@@ -26,6 +27,9 @@ use hayloft_volumes::segments;
 const HEDGE_AFTER: Duration = Duration::from_millis(300);
 /// More than this is not decoded on the caller's own thread.
 const INLINE_BYTES_MAX: u64 = MIB;
+
+/// With more than this in one segment, a file is away, and not just damaged.
+const UNDECODED_BLOCKS_MAX: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Source {
@@ -177,6 +181,23 @@ impl Gatherer {
                 (None, kept) => pieces = kept,
             }
         }
+    }
+
+    /// Where no parity is intact, nothing vouches for a block. So this keeps the member's `own` there,
+    /// and the caller checks the whole. `None` if that changes nothing.
+    pub async fn patch(&self, member: usize, segment: Extent, own: Bytes) -> Option<Bytes> {
+        let (mut patched, mut failures) = (own.to_vec(), 0);
+        for (block, offset) in patched
+            .chunks_mut(BLOCK_BYTES as usize)
+            .zip((segment.offset..).step_by(BLOCK_BYTES as usize))
+        {
+            match self.decode(member, Extent { offset, bytes: BLOCK_BYTES }).await {
+                Ok(decoded) if decoded.len() == block.len() => block.copy_from_slice(&decoded),
+                _ if failures == UNDECODED_BLOCKS_MAX => return None,
+                _ => failures += 1,
+            }
+        }
+        (patched != own).then(|| patched.into())
     }
 
     fn too_few(&self, wanted: usize, trouble: Option<Fault>) -> Fault {

@@ -53,11 +53,7 @@ pub async fn carry_out(host: Arc<Host>, peers: Peers, request: At<Order>) -> Res
         Order::BecomeWitness(seal) => {
             let hosted = host.volumes.get(id)?;
             let route = Route::new(id, hosted.volume.membership(), peers);
-            if !route.membership.is_witness(host.node()) {
-                return Err(Fault::unavailable(format!(
-                    "volume {id} does not have this Store as a witness"
-                )));
-            }
+
             let index = fetch_sealed_index(&route, host.node(), seal).await?;
             let convert = move |Hosted { volume, disk, .. }: &Hosted| {
                 disk.reserve.make_room(index.len() as u64, Need::Reclaim);

@@ -58,6 +58,11 @@ impl History {
         values.map(|(letter, value)| (schema::about_copy(letter), value)).into()
     }
 
+    /// Whether the other went on alone from a past that they share.
+    pub fn has_diverged_from(&self, other: &Self) -> bool {
+        !self.includes(other) && other.terms.iter().any(|term| self.terms.contains(term))
+    }
+
     pub fn includes(&self, other: &Self) -> bool {
         other.terms.last().is_some_and(|term| self.terms.contains(term))
     }
@@ -73,7 +78,9 @@ fn file_error(folder: &Path, error: std::io::Error) -> EngineError {
     EngineError::Failed(format!("{}: {error}", folder.display()))
 }
 
-async fn in_time<T>(work: impl Future<Output = Result<T, EngineError>>) -> Result<T, EngineError> {
+pub async fn in_time<T>(
+    work: impl Future<Output = Result<T, EngineError>>,
+) -> Result<T, EngineError> {
     tokio::time::timeout(DISK_PATIENCE, work)
         .await
         .map_err(|_| EngineError::Failed("its disk does not answer".into()))?
@@ -114,6 +121,17 @@ impl FolderCopy {
 
     pub async fn write(&self, writes: Vec<Cell>) -> Result<(), EngineError> {
         in_time(self.engine.commit(Batch { conditions: Vec::new(), writes })).await.map(drop)
+    }
+
+    /// The keys of its tokens that the other lacks, and so may have revoked.
+    pub async fn tokens_missing_from(&self, other: &Self) -> Result<Vec<Vec<u8>>, EngineError> {
+        let mut missing = Vec::new();
+        for (key, _) in self.engine.scan(schema::under(vec![schema::TOKENS]), usize::MAX).await? {
+            if other.engine.get(key.clone()).await?.is_none() {
+                missing.push(key);
+            }
+        }
+        Ok(missing)
     }
 
     pub async fn close(&self) {

@@ -5,19 +5,33 @@ use std::path::PathBuf;
 
 use super::copy::FolderCopy;
 use super::copy::History;
-use crate::metadata::{Cell, Engine, EngineError, LOST_COMMITS, schema};
+use crate::metadata::{Engine, EngineError, LOST_COMMITS, schema};
+
+/// Reads the cluster's row. A restored database takes up the revision where the Stores have it, and so
+/// outranks the one before.
+pub type RevisionIn = fn(&[u8]) -> u64;
 
 /// The copy that has come furthest, then those that are level with it, and their history.
-pub async fn elect(folders: &[PathBuf]) -> Result<(Vec<FolderCopy>, History), EngineError> {
+pub async fn elect(
+    folders: &[PathBuf],
+    revision_in: RevisionIn,
+) -> Result<(Vec<FolderCopy>, History), EngineError> {
     let (mut found, mut failure) = (Vec::new(), None);
     for folder in folders {
         let read = async {
             let copy = FolderCopy::open(folder).await?;
             let history = copy.history().await;
+            let revision = copy
+                .engine
+                .get(schema::cluster())
+                .await
+                .ok()
+                .flatten()
+                .map_or(0, |root| revision_in(&root));
             if !matches!(history, Ok(Some(_))) {
                 copy.close().await;
             }
-            Ok(history?.map(|history| (copy, history)))
+            Ok(history?.map(|history| (copy, history, revision)))
         };
         match if FolderCopy::exists_in(folder).await { read.await } else { Ok(None) } {
             Ok(copy) => found.extend(copy),
@@ -29,17 +43,17 @@ pub async fn elect(folders: &[PathBuf]) -> Result<(Vec<FolderCopy>, History), En
     failure.inspect(|(folder, error)| {
         tracing::error!("going on without the Directory's data in {folder:?}: {error}")
     });
-    found.sort_by_key(|(_, history)| Reverse(history.stamp.sequence));
+    found.sort_by_key(|(_, history, revision)| Reverse((*revision, history.stamp.sequence)));
     let mut found = found.into_iter();
-    let Some((first, history)) = found.next() else {
+    let Some((first, history, _)) = found.next() else {
         let folder =
             folders.first().ok_or(EngineError::Failed("no data folder is usable".into()))?;
         FolderCopy::clear(folder, &History::default()).await?;
         return Ok((vec![FolderCopy::open(folder).await?], History::default()));
     };
     let (mut copies, mut merged) = (vec![first.clone()], Vec::new());
-    for (copy, theirs) in found {
-        let behind_by = history.stamp.sequence - theirs.stamp.sequence;
+    for (copy, theirs, _) in found {
+        let behind_by = history.stamp.sequence.wrapping_sub(theirs.stamp.sequence);
         let has_same_term =
             history.includes(&theirs) && history.terms.last() == theirs.terms.last();
         if has_same_term
@@ -54,8 +68,10 @@ pub async fn elect(folders: &[PathBuf]) -> Result<(Vec<FolderCopy>, History), En
                 copy.folder
             );
             merged.push((LOST_COMMITS.to_vec(), Some(Vec::new())));
-            if theirs.terms.iter().any(|term| history.terms.contains(term)) {
-                merged.extend(revocations(&first, &copy).await?);
+            if history.has_diverged_from(&theirs) {
+                merged.extend(
+                    first.tokens_missing_from(&copy).await?.into_iter().map(|key| (key, None)),
+                );
             }
         }
         copy.close().await;
@@ -76,15 +92,4 @@ async fn catch_up(
         writes.push((key.clone(), ahead.engine.get(key.clone()).await?));
     }
     behind.write(writes).await
-}
-
-/// A token that only one of them has may have been revoked in the other.
-async fn revocations(kept: &FolderCopy, other: &FolderCopy) -> Result<Vec<Cell>, EngineError> {
-    let mut revoked = Vec::new();
-    for (key, _) in kept.engine.scan(schema::under(vec![schema::TOKENS]), usize::MAX).await? {
-        if other.engine.get(key.clone()).await?.is_none() {
-            revoked.push((key, None));
-        }
-    }
-    Ok(revoked)
 }

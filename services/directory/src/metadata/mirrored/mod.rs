@@ -19,10 +19,14 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 use futures_util::future::try_join_all;
+use hayloft_common::model::ids::TokenId;
+use parking_lot::Mutex;
 use parking_lot::RwLock;
 
 use self::copy::FolderCopy;
 use self::copy::History;
+use self::copy::in_time;
+use self::election::RevisionIn;
 use self::election::elect;
 use super::groups::{Groups, resolve, watched_keys};
 use super::{Batch, Cell, Engine, EngineError, Outcome, Pair, Redb, schema};
@@ -35,6 +39,7 @@ const REST: Duration = Duration::from_secs(30);
 pub struct Mirrored {
     set: Arc<CopySet>,
     commits: Groups,
+    revoked: Mutex<Vec<TokenId>>,
 }
 
 struct CopySet {
@@ -47,6 +52,8 @@ struct CopySet {
 struct Writer {
     history: History,
     needs_term: bool,
+    /// The keys of commits that failed everywhere, which each copy may or may not have.
+    unsettled: BTreeSet<Vec<u8>>,
     /// A copy that is being filled, and the key to go on from. It takes commits meanwhile.
     joining: Option<(FolderCopy, Vec<u8>)>,
     failed: BTreeMap<PathBuf, Instant>,
@@ -63,7 +70,7 @@ impl CopySet {
     ) -> Result<T, EngineError> {
         let mut outcome = Err(EngineError::Failed("it has no copy".into()));
         for copy in self.copies().iter() {
-            outcome = read(copy.engine.clone()).await;
+            outcome = in_time(read(copy.engine.clone())).await;
             if outcome.is_ok() {
                 break;
             }
@@ -85,6 +92,10 @@ impl CopySet {
     }
 
     async fn write(&self, writer: &mut Writer, mut writes: Vec<Cell>) -> Result<(), EngineError> {
+        let written: Vec<Vec<u8>> = writes.iter().map(|(key, _)| key.clone()).collect();
+        for key in writer.unsettled.iter().filter(|key| !written.contains(key)) {
+            writes.push((key.clone(), self.get(key).await?));
+        }
         let data = writer.joining.as_ref().map(|_| writes.clone());
         loop {
             let keys = writes.iter().map(|(key, _)| key.clone()).collect();
@@ -100,9 +111,9 @@ impl CopySet {
             }
             match failure {
                 None => break,
-                // Each may or may not have the commit, so only one of them can go on.
+
                 Some(error) if kept.is_empty() => {
-                    self.retain(writer, copies[..1].to_vec()).await;
+                    writer.unsettled.extend(written);
                     writer.needs_term = true;
                     writer.stop_joining().await;
                     return Err(error);
@@ -111,6 +122,7 @@ impl CopySet {
             }
             writes.clear();
         }
+        writer.unsettled.clear();
         if let Some(((copy, _), data)) = writer.joining.clone().zip(data)
             && let Err(error) = copy.write(data).await
         {
@@ -187,19 +199,53 @@ impl Mirrored {
     pub async fn open(
         folders: &[PathBuf],
         has_several: bool,
+        revision_in: RevisionIn,
     ) -> Result<(Arc<dyn Engine>, Option<Arc<Self>>), EngineError> {
-        let (copies, history) = elect(folders).await?;
+        let (copies, history) = elect(folders, revision_in).await?;
         if !has_several && history.terms.is_empty() {
             return Ok((copies[0].engine.clone(), None));
         }
-        let writer = Writer { history, needs_term: true, joining: None, failed: BTreeMap::new() };
+        let writer = Writer {
+            history,
+            needs_term: true,
+            unsettled: BTreeSet::new(),
+            joining: None,
+            failed: BTreeMap::new(),
+        };
         let set = Arc::new(CopySet { copies: RwLock::new(copies.into()), writer: writer.into() });
         let committer = set.clone();
         let mirrored = Arc::new(Self {
             set,
+            revoked: Mutex::default(),
             commits: Groups::start(1, GROUP_MAX, move |batches| committer.clone().commit(batches)),
         });
         Ok((mirrored.clone(), Some(mirrored)))
+    }
+
+    /// A disk that turns up late can have a copy that went on alone. One that cannot be read says nothing.
+    async fn note_revocations_in(&self, folder: &Path, kept: &FolderCopy, history: &History) {
+        if FolderCopy::exists_in(folder).await
+            && let Ok(late) = in_time(FolderCopy::open(folder)).await
+        {
+            if late
+                .history()
+                .await
+                .ok()
+                .flatten()
+                .is_some_and(|theirs| history.has_diverged_from(&theirs))
+            {
+                let keys = in_time(kept.tokens_missing_from(&late)).await.unwrap_or_default();
+                self.revoked.lock().extend(keys.iter().filter_map(|key| {
+                    Some(TokenId(u64::from_be_bytes(key[1..].try_into().ok()?)))
+                }));
+            }
+            late.close().await;
+        }
+    }
+
+    /// The tokens that such copies have shown to be revoked, since the last call.
+    pub fn take_revoked(&self) -> Vec<TokenId> {
+        std::mem::take(&mut self.revoked.lock())
     }
 
     /// One step toward having `wanted` copies, all in those folders and the earlier ones by preference.
@@ -246,6 +292,7 @@ impl Mirrored {
         };
         drop(writer);
         let joining = async {
+            self.note_revocations_in(folder, &copies[0], &history).await;
             FolderCopy::clear(folder, &history).await?;
             if count < wanted { FolderCopy::create(folder).await.map(Some) } else { Ok(None) }
         };

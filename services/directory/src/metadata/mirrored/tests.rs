@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use hayloft_common::model::ids::TokenId;
+
 use super::Mirrored;
 use crate::metadata::{Batch, Engine, LOST_COMMITS, schema};
 
@@ -9,7 +11,8 @@ fn folders(root: &tempfile::TempDir, names: &str) -> Vec<PathBuf> {
 }
 
 async fn open(folders: &[PathBuf], wanted: usize) -> Arc<Mirrored> {
-    let mirrored = Mirrored::open(folders, true).await.unwrap().1.unwrap();
+    let mirrored =
+        Mirrored::open(folders, true, |root| root.len() as u64).await.unwrap().1.unwrap();
     put(&mirrored, b"c", Some(b"root")).await;
     while mirrored.keep_in(folders, wanted).await.unwrap() {}
     mirrored
@@ -77,4 +80,34 @@ async fn copies_that_went_on_alone_keep_both_revocations_and_ask_for_a_rebuild()
         [false, false, true]
     );
     assert!(has(&mirrored, LOST_COMMITS).await && all[1].with_extension("set-aside").exists());
+}
+
+#[tokio::test]
+async fn a_copy_that_turns_up_late_still_revokes() {
+    let (root, token) = (tempfile::tempdir().unwrap(), schema::token(TokenId(5)));
+    let all = folders(&root, "ab");
+    let mirrored = open(&all, 2).await;
+    put(&mirrored, &token, Some(b"token")).await;
+    mirrored.close().await;
+    let mirrored = open(&all[1..], 1).await;
+    put(&mirrored, &token, None).await;
+    mirrored.close().await;
+    let mirrored = open(&all[..1], 1).await;
+    while mirrored.keep_in(&all, 2).await.unwrap() {}
+    assert_eq!(mirrored.take_revoked(), [TokenId(5)]);
+}
+
+#[tokio::test]
+async fn a_restored_database_outranks_an_older_one_with_more_commits() {
+    let root = tempfile::tempdir().unwrap();
+    let all = folders(&root, "ab");
+    let older = open(&all[..1], 1).await;
+    for _ in 0..9 {
+        put(&older, b"t1", Some(b"token")).await;
+    }
+    let restored = open(&all[1..], 1).await;
+    put(&restored, b"c", Some(b"a later revision")).await;
+    older.close().await;
+    restored.close().await;
+    assert!(!has(&*open(&all, 2).await, b"t1").await);
 }

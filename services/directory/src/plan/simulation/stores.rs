@@ -27,6 +27,8 @@ use hayloft_common::protocol::stripes::Sources;
 use hayloft_common::protocol::stripes::StripingReport;
 use hayloft_common::protocol::stripes::Work;
 
+use crate::cluster::map::Cluster;
+
 pub const VOLUME_BYTES: u64 = 32 * GIB;
 const DISK_BYTES: u64 = 16 << 40;
 
@@ -160,6 +162,20 @@ impl Stores {
         order: Order,
     ) -> Option<()> {
         let is_current = |file: &&mut File| file.membership.epoch == epoch;
+        let needed_index = match &order {
+            Order::CreateWitness { seal, .. } | Order::BecomeWitness(seal) => Some(*seal),
+            Order::Begin(Work::Fill { sources, .. }) => {
+                Some(sources.layout.bodies[sources.layout.stripe.place_of(volume)?].seal)
+            }
+            _ => None,
+        };
+        let mut seals =
+            self.0.values().filter_map(|store| store.files.get(&volume)?.sealed.as_ref());
+        needed_index
+            .is_none_or(|seal| {
+                seals.any(|it| it.seal == seal && (it.is_witness || !it.pledges.is_empty()))
+            })
+            .then_some(())?;
         match order {
             Order::Begin(Work::Pledge(stripe)) => {
                 let file = self
@@ -201,11 +217,9 @@ impl Stores {
                 file.seal(seal, true, Vec::new());
                 self.0.get_mut(&node)?.files.entry(volume).or_insert(file);
             }
-            Order::BecomeWitness(seal) => self
-                .file(node, volume)
-                .filter(is_current)
-                .filter(|it| it.membership.is_witness(node))?
-                .seal(seal, true, Vec::new()),
+            Order::BecomeWitness(seal) => {
+                self.file(node, volume).filter(is_current)?.seal(seal, true, Vec::new())
+            }
             Order::Release(stripe) => {
                 let file = self.file(node, volume).filter(is_current)?;
                 let pledges = &mut file.sealed.as_mut()?.pledges;
@@ -229,8 +243,8 @@ impl Stores {
         Some(())
     }
 
-    /// How many Stores each volume can lose, whichever they are, by the files alone.
-    pub fn margins(&self) -> BTreeMap<VolumeId, i32> {
+    /// How many Stores each volume can lose, whichever they are, by the files that the map keeps.
+    pub fn margins(&self, cluster: &Cluster) -> BTreeMap<VolumeId, i32> {
         let mut slots: BTreeMap<StripeId, (&Layout, Vec<Vec<NodeId>>)> = BTreeMap::new();
         let (mut copies, mut fates) =
             (BTreeMap::<VolumeId, i32>::new(), BTreeMap::<VolumeId, i32>::new());
@@ -243,7 +257,11 @@ impl Stores {
             }
         }
         for (&node, store) in &self.0 {
-            for (&id, file) in &store.files {
+            for (&id, file) in store
+                .files
+                .iter()
+                .filter(|(id, _)| cluster.volumes[id].membership.replica(node).is_some())
+            {
                 *copies.entry(id).or_default() += i32::from(!file.is_witness());
                 *fates.entry(id).or_default() += 1;
                 for (stripe, body) in file.sealed.iter().flat_map(|it| &it.pledges) {

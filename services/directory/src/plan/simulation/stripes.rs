@@ -101,9 +101,11 @@ impl World {
     }
 
     fn replace_store(&mut self, node: NodeId) {
+        // An order that is still on its way was decided before the loss, and may rightly use up the margin.
+        self.delayed.clear();
         self.stores.0.remove(&node);
         self.add_store(self.cluster.stores[&node].rack.clone());
-        self.margins = self.stores.margins();
+        self.margins = self.stores.margins(&self.cluster);
     }
 
     fn happens(&mut self) -> bool {
@@ -112,7 +114,8 @@ impl World {
 
     #[track_caller]
     fn judge(&mut self, after: &str) {
-        let (margins, by_replicas) = (self.stores.margins(), self.policy.replicas as i32 - 1);
+        let (margins, by_replicas) =
+            (self.stores.margins(&self.cluster), self.policy.replicas as i32 - 1);
         for (id, &before) in &self.margins {
             let is_off = self.cluster.root.erasure == Some(Erasure::Off);
             let promised = self.promised.entry(*id).or_insert(by_replicas);
@@ -242,6 +245,9 @@ impl World {
                 }
             }
         });
+        self.margins = self.stores.margins(&self.cluster);
+        // Only the map knew how many copies a volume was to keep between two stripes.
+        self.promised.retain(|id, _| self.cluster.volumes[id].has_witnesses());
         (0..self.random.usize(..5)).for_each(|_| _ = self.round());
         self.cluster.root.stale = None;
     }
@@ -255,7 +261,7 @@ impl World {
         let scheme = self.cluster.root.erasure.and_then(Erasure::scheme);
         assert!(
             stripes.iter().all(|it| it.phase == Phase::Built && Some(it.stripe.scheme()) == scheme),
-            "{stripes:?}"
+            "{scheme:?}: {stripes:?}"
         );
         assert!(
             scheme.is_none_or(|scheme| unstriped.len() < scheme.members.into()),
@@ -394,7 +400,7 @@ fn wide_stripes_outlast_four_racks() {
             world.stores.0.remove(&node);
             world.add_store(rack);
         }
-        world.margins = world.stores.margins();
+        world.margins = world.stores.margins(&world.cluster);
     });
     stage("at rest", &|_| {});
 }

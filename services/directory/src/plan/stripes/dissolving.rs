@@ -12,6 +12,7 @@ use super::survey::Seen;
 use crate::cluster::map::Phase;
 use crate::plan::accounts::Accounts;
 use crate::plan::state::Condition;
+use crate::plan::stripes::Survey;
 
 /// How many stripes are dissolved at once for `--erasure off`, and for any other choice.
 const TURNED_OFF_MAX: usize = 4;
@@ -19,20 +20,48 @@ const RETIRED_MAX: usize = 1;
 /// A stripe is retired only if none of its Stores is fuller than this.
 const AMPLE_FILL_MAX: f64 = 0.7;
 
+fn is_awaiting_a_store(step: &Step<'_>) -> bool {
+    let replicas = step
+        .survey
+        .members
+        .iter()
+        .flat_map(|member| &member.replicas)
+        .map(|seen| &seen.replica.node);
+    step.before
+        .holders
+        .iter()
+        .flatten()
+        .chain(replicas)
+        .any(|&node| step.state.observed.store(node).is_none() && !step.state.is_lost(node))
+}
+
+/// Whether it cannot be made whole from the files that are in reach.
+fn is_broken(survey: &Survey<'_>) -> bool {
+    (0..survey.members.len()).any(|place| {
+        survey.members[place].is_written_off()
+            || !survey.can_fill(place)
+            || survey.is_beyond_mending(place)
+    })
+}
+
 pub fn is_due(step: &Step<'_>, accounts: &Accounts<'_>, dissolving: usize) -> bool {
     let (state, row, survey) = (step.state, step.before, step.survey);
     if !state.is_trusted() {
         return false;
-    }
-    let is_awaited = |&node: &NodeId| state.observed.store(node).is_none() && !state.is_lost(node);
-    let replicas =
-        || survey.members.iter().flat_map(|member| &member.replicas).map(|seen| &seen.replica.node);
-    let is_hopeless =
-        !survey.can_decode() && !row.holders.iter().flatten().chain(replicas()).any(is_awaited);
-    if is_hopeless || survey.members.iter().any(|it| it.is_written_off()) {
+    } else if survey.members.iter().any(Member::is_written_off)
+        || !is_awaiting_a_store(step) && is_broken(survey)
+    {
         return true;
     } else if state.cluster.root.erasure == Some(Erasure::Off) {
-        return dissolving < TURNED_OFF_MAX;
+        let needed_bytes = state.members(&row.stripe).map(|it| state.file_bytes(it)).sum::<u64>()
+            * (state.policy.replicas as u64 - 1);
+        let spare_bytes = accounts
+            .0
+            .values()
+            .filter(|it| it.is_open() && it.has_room_for(0))
+            .map(|it| it.capacity_bytes - it.load_bytes);
+        return dissolving < TURNED_OFF_MAX
+            && spare_bytes.sum::<u64>() >= needed_bytes * (dissolving as u64 + 1);
     }
     let Some(scheme) =
         state.scheme().filter(|_| dissolving < RETIRED_MAX && row.phase == Phase::Built)
@@ -75,8 +104,24 @@ pub fn begin(step: &mut Step<'_>) {
 
 pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>, copies: u8) {
     let (state, survey) = (step.state, step.survey);
+    if state.scheme() == Some(survey.stripe.scheme()) && !is_broken(survey) && !is_sparse(step) {
+        // Its copies stay until it is complete again.
+        return step.edit_stripe(|row| row.phase = Phase::Built);
+    }
     let kept = if state.cluster.root.erasure == Some(Erasure::Off) { 0 } else { copies.into() };
     let wanted = state.policy.replicas.max(kept);
+    for member in &survey.members {
+        let has_photos = |seen: &&Seen<'_>| {
+            seen.condition == Condition::Sound
+                && seen.replica.is_witness
+                && seen.file.is_some_and(|file| !file.is_witness())
+        };
+        member
+            .replicas
+            .iter()
+            .filter(has_photos)
+            .for_each(|seen| step.set_witness(member.id, seen.replica.node, false));
+    }
     let good_copies = |member: &Member<'_>| {
         member
             .copies()
@@ -85,19 +130,27 @@ pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>, copies: u8) {
             })
             .count()
     };
-    // A member that has copies and no sealed bytes has nothing more to get from the stripe.
+    // A member that has a copy may have nothing more to get from the stripe, and is then copied needle by needle.
+    let is_given_up = |place: usize| survey.is_beyond_mending(place) && !is_awaiting_a_store(step);
+    let given_up: Vec<bool> = (0..survey.members.len()).map(is_given_up).collect();
     let is_done = |place: usize| {
         let member = &survey.members[place];
         let is_awaited = member.replicas.iter().any(|seen| seen.condition == Condition::Away);
         member.is_written_off()
             || good_copies(member) >= wanted
+            || given_up[place]
             || !survey.can_fill(place) && !is_awaited && good_copies(member) > 0
     };
     let left: Vec<usize> = (0..survey.members.len()).filter(|&place| !is_done(place)).collect();
     left.iter().for_each(|&place| add_copies(step, accounts, place, wanted));
     if left.is_empty() && state.is_trusted() && step.is_idle() {
         step.row = None;
-        for member in survey.members.iter().filter(|member| good_copies(member) >= wanted) {
+        for (member, _) in survey
+            .members
+            .iter()
+            .zip(given_up)
+            .filter(|(member, is_given_up)| *is_given_up || good_copies(member) >= wanted)
+        {
             step.edit(member.id, |row| {
                 row.membership.replicas.retain(|replica| !replica.is_witness)
             });

@@ -51,8 +51,11 @@ pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>) {
         || state.now.since(first_purge) >= state.policy.erase_within / 100 * DEADLINE_PERCENT
         || dead_bytes >= FULL_DISK_BYTES_MIN && holders().any(|it| it.disk_for(0, true).is_none());
     // A disk keeps room for one new parity file.
-    if is_due && holders().all(|it| it.incoming == 0) {
+    if is_due && holders().all(|it| !it.is_erasing) {
         step.edit_stripe(|row| row.next = Some(StripeId(random_u64())));
-        row.holders.iter().flatten().for_each(|&node| accounts.book(node, None, 0));
+        row.holders
+            .iter()
+            .flatten()
+            .for_each(|&node| _ = accounts.0.entry(node).and_modify(|it| it.is_erasing = true));
     }
 }

@@ -6,10 +6,13 @@ use std::sync::Arc;
 
 use hayloft_common::model::ids::StripeId;
 use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::membership::Replica;
 use hayloft_common::model::stripe::Stripe;
+use hayloft_common::protocol::store::VolumeReport;
 use hayloft_common::protocol::stripes::Order;
 
 use super::survey::Survey;
+use super::survey::covering_stripes;
 use crate::cluster::map::Phase;
 use crate::cluster::map::StripeRow;
 use crate::cluster::map::VolumeRow;
@@ -19,23 +22,26 @@ use crate::plan::state::State;
 /// For a map that was lost or is old.
 pub fn adopt(state: &State<'_>, plan: &mut Plan) {
     let mut planned: BTreeSet<VolumeId> = plan.volumes().collect();
-    for row in
-        state.cluster.volumes.values().filter(|row| row.stripe.is_none() && row.has_witnesses())
-    {
+    for row in state.cluster.volumes.values().filter(|row| row.stripe.is_none()) {
+        // The map may have its word from a replica that was never sealed, and so records no roles.
+        let is_unmarked = |it: &Replica| {
+            !it.is_witness
+                && state.observed.last_seen(it.node, row.id).is_some_and(VolumeReport::is_witness)
+        };
+        if row.membership.replicas.iter().any(is_unmarked) && planned.insert(row.id) {
+            let mut marked = VolumeRow { is_warm: true, ..row.clone() };
+            marked.membership.replicas.iter_mut().for_each(|it| it.is_witness |= is_unmarked(it));
+            plan.edits.push(vec![marked]);
+        }
+        if !row.has_witnesses() {
+            continue;
+        }
         let seals = row
             .membership
             .nodes()
             .filter_map(|node| state.observed.last_seen(node, row.id)?.sealed.as_ref());
         let pledged = seals.flat_map(|it| &it.pledges).map(|(stripe, _)| stripe);
-        // Only the parity names the stripe of a volume that has lost its own file.
-        let parity = row
-            .membership
-            .witnesses()
-            .filter_map(|node| state.observed.striping(node))
-            .flat_map(|it| it.parity.iter());
-        let covering = parity
-            .map(|file| &file.layout.stripe)
-            .filter(|it| it.volumes.contains(&row.id) && state.copies(row).next().is_none());
+        let covering = covering_stripes(state, row).filter(|_| state.copies(row).next().is_none());
         let is_free = |stripe: &&Stripe| {
             stripe.volumes.iter().all(|id| {
                 !planned.contains(id)

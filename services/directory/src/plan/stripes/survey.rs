@@ -44,13 +44,15 @@ impl Seen<'_> {
         self.file?.sealed.as_deref()
     }
 
+    pub fn is_damaged(&self) -> bool {
+        self.file.is_some_and(|file| !file.usage.is_whole())
+            || self.sealed().is_some_and(|it| it.rotten_segments > 0)
+    }
+
     pub fn is_flawless(&self) -> bool {
-        let is_well = |file: &VolumeReport| {
-            file.usage.is_whole() && !file.is_unverified && file.failure.is_none()
-        };
         self.is_source()
-            && self.file.is_some_and(is_well)
-            && self.sealed().is_none_or(|it| it.rotten_segments == 0)
+            && !self.is_damaged()
+            && self.file.is_some_and(|file| !file.is_unverified && file.failure.is_none())
     }
 }
 
@@ -169,9 +171,24 @@ impl<'a> Survey<'a> {
         self.files() >= self.members.len()
     }
 
-    /// Whether a new copy of that member's sealed bytes can be made.
+    /// Whether a new copy of that member's sealed bytes can be made. Decoding needs their index too, which
+    /// a parity holder lacks for as long as it still has a copy of its own.
     pub fn can_fill(&self, place: usize) -> bool {
-        self.members[place].body().is_some() || self.can_decode()
+        let seal = self.parity.first().map(|(_, file)| file.layout.bodies[place].seal);
+        let has_index = |seen: &Seen<'_>| {
+            seen.condition == Condition::Sound
+                && seen.sealed().is_some_and(|it| it.is_witness && Some(it.seal) == seal)
+        };
+        self.members[place].body().is_some()
+            || self.can_decode() && self.members[place].replicas.iter().any(has_index)
+    }
+
+    /// Whether its only copies are damaged, and too few other files are left to rebuild the damage.
+    pub fn is_beyond_mending(&self, place: usize) -> bool {
+        let member = &self.members[place];
+        member.copies().next().is_some()
+            && member.copies().all(Seen::is_damaged)
+            && self.files() <= self.members.len()
     }
 
     /// Where there is no parity to say it, a member that has not pledged is given as empty.
@@ -259,4 +276,18 @@ impl<'a> Survey<'a> {
         }
         holders
     }
+}
+
+/// Those of which its witnesses have parity. Nothing else names the stripe of a volume that has lost its own file.
+pub fn covering_stripes<'a>(
+    state: &State<'a>,
+    row: &'a VolumeRow,
+) -> impl Iterator<Item = &'a Stripe> + use<'a> {
+    let observed = state.observed;
+    let parity = row
+        .membership
+        .witnesses()
+        .filter_map(|node| observed.striping(node))
+        .flat_map(|it| it.parity.iter());
+    parity.map(|file| &file.layout.stripe).filter(|stripe| stripe.volumes.contains(&row.id))
 }

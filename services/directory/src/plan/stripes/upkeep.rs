@@ -1,6 +1,5 @@
 //! The course of one stripe, from its first pledge until it needs nothing.
 
-use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::stripe::SealedBody;
 use hayloft_common::protocol::stripes::Order;
 use hayloft_common::protocol::stripes::WorkId;
@@ -10,6 +9,7 @@ use super::step::Step;
 use super::survey::Member;
 use super::survey::Seen;
 use super::survey::Survey;
+use super::survey::covering_stripes;
 use super::{dissolving, erasing, files};
 use crate::cluster::map::Phase;
 use crate::cluster::map::StripeRow;
@@ -71,7 +71,16 @@ fn follow_the_files(step: &mut Step<'_>) -> bool {
     let (state, row, survey) = (step.state, step.before, step.survey);
     for member in &survey.members {
         let pledges = member.replicas.iter().filter_map(Seen::sealed).flat_map(|it| &it.pledges);
-        for (other, _) in pledges.filter(|(other, _)| other.id != row.stripe.id) {
+        let covering = member
+            .row
+            .filter(|_| member.body().is_none())
+            .into_iter()
+            .flat_map(|it| covering_stripes(state, it));
+        for other in pledges
+            .map(|(other, _)| other)
+            .chain(covering)
+            .filter(|other| other.id != row.stripe.id)
+        {
             let rival = Survey::of(state, other, &[]);
             if other.volumes == row.stripe.volumes
                 && rival.files() > survey.files()
@@ -170,9 +179,10 @@ fn reassign(step: &mut Step<'_>, placer: &Placer<'_>, accounts: &mut Accounts<'_
 
 fn repair(step: &mut Step<'_>, accounts: &Accounts<'_>) {
     let (row, survey) = (step.before, step.survey);
-    // A holder that is only away may return to finish the next encoding.
-    let is_away = |&node: &NodeId| step.state.observed.store(node).is_none();
-    if !row.holders.iter().flatten().any(is_away) && survey.files() < row.holders.len() {
+    // An encoding that cannot end would keep other stripes from having their turn.
+    if survey.files() < row.holders.len()
+        || survey.members.iter().flat_map(|it| &it.replicas).any(Seen::is_damaged)
+    {
         step.edit_stripe(|row| row.next = None);
     }
     for place in 0..survey.members.len() {
