@@ -3,8 +3,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-ops/install-packages.sh chromium chromium-driver curl faketime fio libvips-tools nginx-light openssl pgbouncer \
-    postgresql prometheus shellcheck strace systemd varnish wrk
+ops/install-packages.sh chromium chromium-driver curl faketime ffmpeg fio libvips-tools nginx-light \
+    openssl pgbouncer postgresql prometheus shellcheck strace systemd varnish wrk
 
 shellcheck ops/*.sh .ci/run
 ops/lint-dashboard.sh

@@ -25,7 +25,7 @@ sub vcl_recv {
     if (req.restarts > 0 || req.http.Transfer-Encoding) {
         return (pipe);
     }
-    if (req.url !~ "^/blobs/" || (req.method != "GET" && req.method != "HEAD")) {
+    if (req.url !~ "^/blobs/" || req.url ~ "[?&]download" || (req.method != "GET" && req.method != "HEAD")) {
         return (pass);
     }
     # An address needs neither these nor a query, and they would only split the cache.

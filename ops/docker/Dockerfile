@@ -6,7 +6,7 @@ RUN cargo build --release --locked --package hayloft
 
 FROM debian:bookworm-slim
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates \
+    && apt-get install --yes --no-install-recommends ca-certificates ffmpeg libvips-tools \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --system hayloft \
     && install --directory --owner hayloft /data

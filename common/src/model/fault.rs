@@ -40,6 +40,9 @@ pub enum Code {
     Lost = 30,
     /// The cluster is not in a state to do that.
     Conflict,
+    UnsupportedMediaType,
+    /// As tus has it.
+    ChecksumMismatch,
     /// A code from a later release.
     #[serde(other)]
     Unknown = 29,
@@ -63,6 +66,8 @@ impl Code {
             Self::Lost => 410,
             Self::PreconditionFailed => 412,
             Self::TooLarge => 413,
+            Self::UnsupportedMediaType => 415,
+            Self::ChecksumMismatch => 460,
             Self::RangeNotSatisfiable => 416,
             Self::CannotRender => 422,
             Self::RateLimited => 429,

@@ -131,6 +131,8 @@ hex_id! {
 impl BucketId {
     /// The native keys.
     pub const PHOTOS: Self = Self(0);
+    /// It has no name and no objects, and holds the uploads by tus.
+    pub const RESUMABLE: Self = Self(1);
 }
 
 impl Sequence {

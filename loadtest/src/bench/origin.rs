@@ -73,7 +73,39 @@ async fn rendering(compare: &Compare, server: &Server, folder: &std::path::Path)
         }
         let (ours, theirs) = (median(ours), median(theirs));
         println!("  {size:40}{ours:8.0} ms, vipsthumbnail {theirs:4.0} ms {:6.2}×", ours / theirs);
+        let peak = server
+            .children()?
+            .into_iter()
+            .map(|worker| memory_bytes(worker, "VmHWM"))
+            .sum::<Result<f64>>()?;
+        println!("  {:40}{:8.0} MiB", "its worker's memory, at most", peak / f64::from(1 << 20));
     }
+    reads_beside_rendering(compare, server, &address).await
+}
+
+async fn reads_beside_rendering(compare: &Compare, server: &Server, photo: &str) -> Result<()> {
+    let (seconds, mut slowest) =
+        (format!("--seconds={}", compare.seconds), [const { Vec::new() }; 2]);
+    for round in 0..2 * compare.rounds as usize {
+        let mut renderings = tokio::task::JoinSet::new();
+        for size in ["thumb", "small", "medium", "large"].into_iter().filter(|_| round % 2 == 1) {
+            let url = format!("{}{photo}/{size}", server.url());
+            renderings.spawn(async move {
+                while send(request(Method::GET, url.clone())).await.is_ok() {}
+            });
+        }
+        let report = tokio::task::block_in_place(|| {
+            load_test(server, &["read", "--photos=100", "--rate=2000", &seconds])
+        })?;
+        ensure!(renderings.try_join_next().is_none(), "a size was refused");
+        slowest[round % 2].push(report.operations["read"].at(99.0));
+    }
+    let [quiet, busy] = slowest.map(median);
+    println!(
+        "  {:40}{busy:8.2} ms, and otherwise {quiet:.2} ms {:6.2}×",
+        "read p99 with every worker busy",
+        busy / quiet
+    );
     Ok(())
 }
 

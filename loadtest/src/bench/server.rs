@@ -76,6 +76,15 @@ impl Server {
         self.child.id()
     }
 
+    pub fn children(&self) -> Result<Vec<u32>> {
+        let mut lists = String::new();
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.id()))? {
+            // The thread may have ended.
+            lists += &std::fs::read_to_string(thread?.path().join("children")).unwrap_or_default();
+        }
+        Ok(lists.split_whitespace().map(str::parse).collect::<Result<_, _>>()?)
+    }
+
     /// In user space and in the kernel, over all its threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id()))?;

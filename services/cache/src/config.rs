@@ -19,6 +19,8 @@ pub struct Config {
     /// For the bodies of all uploads under way.
     pub upload_memory_bytes: u64,
     pub stall_timeout: Duration,
+    /// How long a resumable upload may take.
+    pub resume_within: Duration,
     pub sizes: Sizes,
     /// How long others may keep what is read by address.
     pub max_age: Duration,

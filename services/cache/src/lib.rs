@@ -19,7 +19,7 @@ mod web;
 pub use cache::Cache;
 pub use config::{Admission, Config, S3Config};
 pub use http::Front;
-pub use images::{Size, Sizes};
+pub use images::{Size, Sizes, worker as image_worker};
 pub use s3::S3Front;
 #[cfg(fuzzing)]
 pub use s3::fuzzing;

@@ -12,6 +12,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use hayloft_cache::image_worker;
 
 use crate::commands::{backup, cluster, export, fsck, import, photos, s3, settings};
 
@@ -78,6 +79,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if std::env::args_os().nth(1).is_some_and(|first| first == image_worker::ARGUMENT) {
+        return image_worker::run(&Vec::from_iter(std::env::args_os().skip(2)));
+    }
     match run() {
         Ok(code) => code,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,

@@ -196,6 +196,13 @@ impl BucketsApi for Buckets {
         decision(self.0.trusted_catalog().await?.bind_upload(&upload, request).await)
     }
 
+    async fn close_upload(
+        &self,
+        (upload, outcome): (UploadRef, bytes::Bytes),
+    ) -> Result<Decision<()>, Fault> {
+        decision(self.catalog().await?.uploads.close(upload, outcome).await)
+    }
+
     async fn abort_upload(&self, upload: UploadRef) -> Result<Decision<()>, Fault> {
         decision(self.catalog().await?.uploads.abort(upload).await)
     }

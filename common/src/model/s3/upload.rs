@@ -24,6 +24,9 @@ pub struct UploadRow {
     /// Those of its first request that a policy can have conditions on.
     #[serde(default)]
     pub headers: Vec<(String, String)>,
+    /// When a resumable upload is given up.
+    #[serde(default)]
+    pub expires: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

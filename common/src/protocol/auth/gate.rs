@@ -149,17 +149,17 @@ impl Gate {
         Ok((format!("{prefix}{}", self.secret.seal(prefix, &(until, grant.token, claim))?), until))
     }
 
-    /// What [`Self::delegate`] sealed and until when, unless its token has been revoked.
+    /// What [`Self::delegate`] sealed, until when and by whom, unless its token has been revoked.
     pub async fn redeem<T: DeserializeOwned>(
         &self,
         prefix: &str,
         sealed: &str,
-    ) -> Option<(Timestamp, T)> {
+    ) -> Option<(Timestamp, Grant, T)> {
         let (until, token, claim): (_, Option<TokenId>, _) = self.secret.unseal(prefix, sealed)?;
         if let Some(id) = token {
             self.find(id).await?;
         }
-        Some((until, claim))
+        Some((until, Grant { token, ..Grant::default() }, claim))
     }
 
     async fn find(&self, id: TokenId) -> Option<Arc<Held>> {

@@ -197,12 +197,17 @@ pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Respo
         return Err(no_file());
     }
     entries.iter().try_for_each(|entry| grant(&head).permit(entry.key.as_ref()))?;
+    let mut looks = Vec::new();
     for entry in &mut entries {
-        api.objects.resizer.add_sizes(&mut entry.content, options.sizes.clone()).await?;
+        looks.push(api.objects.resizer.add_sizes(&mut entry.content, options.sizes.clone()).await?);
     }
 
     let links = Links::of(&api, &head);
     let stored = to_completion(async move { api.objects.keys.put_all(&entries).await }).await?;
-    let photos: Vec<_> = stored.into_iter().map(|stored| links.describe(stored)).collect();
+    let photos: Vec<_> = stored
+        .into_iter()
+        .zip(looks)
+        .map(|(stored, look)| links.describe_with(stored, look))
+        .collect();
     Ok((StatusCode::CREATED, NO_STORE, Json(photos)).into_response())
 }

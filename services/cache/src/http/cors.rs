@@ -52,7 +52,10 @@ pub fn preflight<B>(request: &Request<B>) -> Option<Response> {
     let headers = request.headers();
     headers.get(ACCESS_CONTROL_REQUEST_METHOD).filter(|_| request.method() == Method::OPTIONS)?;
     let allowed = [
-        (ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD, PUT, POST, DELETE")),
+        (
+            ACCESS_CONTROL_ALLOW_METHODS,
+            HeaderValue::from_static("GET, HEAD, PUT, POST, PATCH, DELETE"),
+        ),
         (
             ACCESS_CONTROL_ALLOW_HEADERS,
             headers.get(ACCESS_CONTROL_REQUEST_HEADERS).cloned().unwrap_or(ANY),

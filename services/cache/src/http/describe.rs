@@ -4,9 +4,11 @@ use std::fmt::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
+use hayloft_common::model::key::Key;
 use hayloft_common::model::metadata::{self, tag};
 use hayloft_common::model::needle::ETag;
 use hayloft_common::model::units::Timestamp;
+use http::header::CACHE_CONTROL;
 use http::header::{
     ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, LAST_MODIFIED,
     X_CONTENT_TYPE_OPTIONS,
@@ -80,4 +82,21 @@ pub fn add_content(headers: &mut HeaderMap, found: &Found) {
     // An uploaded page or SVG must not run scripts on this origin.
     headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
     headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
+}
+
+/// It keeps the name that it was uploaded with, or else takes that of its key. A CDN that ignores
+/// queries would give this answer to everyone, so none may keep it.
+pub fn as_attachment(headers: &mut HeaderMap, key: Option<Key>) {
+    let held = headers.get(CONTENT_DISPOSITION).and_then(|it| it.to_str().ok()?.split_once(';'));
+    let of_key = || {
+        key.map(|key| {
+            with_file_name("attachment", key.as_str().rsplit('/').next().unwrap_or_default())
+        })
+    };
+    let value = held
+        .map(|(_, name)| format!("attachment;{name}"))
+        .or_else(of_key)
+        .unwrap_or("attachment".into());
+    headers.insert(CONTENT_DISPOSITION, header_value(value));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("private, no-cache"));
 }

@@ -49,13 +49,13 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
         .and_then(|it| ranges::parse(it.to_str().ok()?));
     let is_from_cdn = api.config.admission == Admission::Haystack
         && (headers.contains_key(VIA) || headers.contains_key("cdn-loop"));
-    let request = Request { size: None, range, is_from_cdn };
+    let request = Request { size: None, format: None, range, is_from_cdn };
     let found = match uri.path().strip_prefix(BY_ADDRESS) {
         Some(segments) => {
             let (address, size) = parse_address(segments)?;
             api.objects
                 .reader
-                .read(address, Request { size, ..request })
+                .read(address, with_size(size, request))
                 .await?
                 .map(|it| (it, Naming::Address))
         }
@@ -67,6 +67,13 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
         Ok(response) => response,
         Err(response) => return Ok(*response),
     };
+    if uri.query().is_some_and(|query| {
+        query
+            .split('&')
+            .any(|it| matches!(it, "download" | "download=" | "download=1" | "download=true"))
+    }) {
+        describe::as_attachment(&mut described, key_after(BY_KEY, uri).ok());
+    }
     described.insert(CONTENT_LENGTH, (bytes.end - bytes.start).into());
     let mut response = Response::new(match api.objects.reader.data(found, bytes).await? {
         _ if method == Method::HEAD => Body::empty(),
@@ -75,6 +82,17 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
     });
     (*response.status_mut(), *response.headers_mut()) = (status, described);
     Ok(response)
+}
+
+/// From the end of a path, which is `size` or `size/format`. A query would not do, since a CDN may ignore it.
+fn with_size<'a>(segments: Option<&'a str>, request: Request<'a>) -> Request<'a> {
+    match segments
+        .and_then(|it| it.split_once('/'))
+        .and_then(|(size, format)| Some((size, format.parse().ok()?)))
+    {
+        Some((size, format)) => Request { size: Some(size), format: Some(format), ..request },
+        None => Request { size: segments, ..request },
+    }
 }
 
 async fn find_indirectly(
@@ -87,7 +105,7 @@ async fn find_indirectly(
         return Ok(api
             .objects
             .reader
-            .read(address, Request { size, ..request })
+            .read(address, with_size(size, request))
             .await?
             .map(|it| (it, Naming::Signed)));
     }
@@ -96,10 +114,16 @@ async fn find_indirectly(
     else {
         return Ok(None);
     };
+    let format = query.parse("format", str::parse)?;
+    if format.is_some() && size.is_none() {
+        return Err(Fault::bad_request(
+            "a format is of a size, since the original is never changed; add size=",
+        ));
+    }
     let found = api
         .objects
         .reader
-        .read_by_key(&key, cookie, Request { size: size.as_deref(), ..request })
+        .read_by_key(&key, cookie, Request { size: size.as_deref(), format, ..request })
         .await?;
     Ok(found.map(|(row, found)| {
         (found, if row.version > Version::COMPLETED { Naming::RestoredKey } else { Naming::Key })

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use hayloft_common::protocol::api::Photo;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
@@ -14,6 +15,7 @@ use super::Api;
 use crate::cluster::links::base_of;
 use crate::cluster::map::Snapshot;
 use crate::config::Config;
+use crate::images::Look;
 use crate::objects::Stored;
 use crate::web::headers::header_value;
 
@@ -61,11 +63,24 @@ impl Links {
             created: row.created.to_string(),
             expires: row.expires.map(|expires| expires.to_string()),
             object: None,
+            width: None,
+            height: None,
+            thumbhash: None,
         }
     }
 
-    pub fn reply(&self, status: StatusCode, stored: Stored) -> Response {
-        let photo = self.describe(stored);
+    pub fn describe_with(&self, stored: Stored, look: Option<Look>) -> Photo {
+        let (width, height) = look.as_ref().map(|it| (it.width, it.height)).unzip();
+        Photo {
+            width,
+            height,
+            thumbhash: look.map(|it| BASE64_STANDARD.encode(it.thumbhash)),
+            ..self.describe(stored)
+        }
+    }
+
+    pub fn reply(&self, status: StatusCode, stored: Stored, look: Option<Look>) -> Response {
+        let photo = self.describe_with(stored, look);
         let headers =
             [(LOCATION, header_value(photo.url.clone())), (ETAG, header_value(photo.etag.clone()))];
         (status, NO_STORE, headers, Json(photo)).into_response()

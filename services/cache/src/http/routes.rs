@@ -9,6 +9,7 @@ use hayloft_common::protocol::api::{
 use hayloft_common::protocol::auth::Access::{Admin, Anyone, Write};
 use hayloft_common::protocol::routes::{Operation, Parameter, Shape};
 
+use super::tus;
 use super::{Api, batch, buckets, list, read, signed, write};
 
 const HEX: &str = "^[0-9a-fA-F]{1,16}$";
@@ -24,6 +25,8 @@ const ADDRESS: &[Parameter] = &[
     Parameter::path("cookie", "The address's cookie").matching(HEX),
 ];
 const SIZE: &str = "The name of a size, such as thumb";
+const FORMAT: &str = "jpeg, png, webp or avif";
+const FORMATS: &str = "^(jpeg|png|webp|avif)$";
 const PURGE: Parameter = Parameter::query("purge", "Skip the trash").matching("^(true|false)$");
 const EXPIRES: Parameter =
     Parameter::query("expires", "How long it works: 1h if left out").matching(TIME);
@@ -51,6 +54,7 @@ const READING: &[Parameter] = &[
     Parameter::header("Range", "One range of bytes"),
     Parameter::header("If-Range", "An ETag or a date"),
 ];
+const TUS: &[Parameter] = &[Parameter::header("Tus-Resumable", "1.0.0")];
 const PHOTO: Shape = Shape::json::<Photo>();
 const UPLOAD: &[Shape] = &[Shape::Bytes, Shape::Form];
 
@@ -60,7 +64,10 @@ fn reading(route: &'static str, summary: &'static str) -> Route {
     let read = async |State(api): State<Arc<Api>>, request: Request| {
         read::photo(&api, &request.into_parts().0).await
     };
-    let route = Route::new(route, Anyone, summary, read).with(CONDITIONS).with(READING);
+    let route = Route::new(route, Anyone, summary, read)
+        .with(CONDITIONS)
+        .with(READING)
+        .with(&[Parameter::query("download", "Has a browser save it")]);
     route.giving(200, "The photo", Shape::Bytes).giving(206, "The range", Shape::Bytes).giving(
         304,
         "Not modified",
@@ -70,6 +77,12 @@ fn reading(route: &'static str, summary: &'static str) -> Route {
 
 fn uploading(route: Route) -> Route {
     route.with(&[FILE_NAME]).with(DIGESTS).taking(UPLOAD).giving(201, "Stored", PHOTO)
+}
+
+fn resuming(route: &'static str, summary: &'static str) -> Route {
+    Route::new(route, Anyone, summary, tus::resume)
+        .with(&[Parameter::path("ticket", "From Location")])
+        .with(TUS)
 }
 
 fn deleting(route: Route) -> Route {
@@ -89,11 +102,16 @@ pub fn operations() -> Vec<Route> {
             KEY,
             COOKIE,
             Parameter::query("size", SIZE),
+            Parameter::query("format", FORMAT).matching(FORMATS),
         ]),
         reading("GET /blobs/{volume}/{needle}/{cookie}", "Read by address").with(ADDRESS),
         reading("GET /blobs/{volume}/{needle}/{cookie}/{size}", "Read a size")
             .with(ADDRESS)
             .with(size_in_path),
+        reading("GET /blobs/{volume}/{needle}/{cookie}/{size}/{format}", "Read a size in a format")
+            .with(ADDRESS)
+            .with(size_in_path)
+            .with(&[Parameter::path("format", FORMAT).matching(FORMATS)]),
         reading("GET /shared/{ticket}", "Read through a signed URL").with(&[TICKET]),
         reading("GET /shared/{ticket}/{size}", "Read a size through one")
             .with(&[TICKET])
@@ -119,6 +137,30 @@ pub fn operations() -> Vec<Route> {
             signed::upload,
         ))
         .with(&[TICKET]),
+        Route::new("OPTIONS /tus", Anyone, "What the resumable uploads support", tus::describe)
+            .giving(204, "In the headers", Shape::Empty),
+        Route::new("POST /tus", Write, "Begin a resumable upload", tus::create_with_token)
+            .with(&[
+                Parameter::query("key", "Left out, it is stored with no key"),
+                COOKIE,
+                Parameter::header("Upload-Length", "Of the whole file"),
+                Parameter::header("Upload-Metadata", "Any of key, filename and filetype"),
+            ])
+            .with(OPTIONS)
+            .with(TUS)
+            .giving(201, "Its URL is in Location", Shape::Empty),
+        resuming("GET /tus/{ticket}", "The photo, once it is whole; HEAD gives the offset")
+            .giving(200, "Stored", PHOTO),
+        resuming("PATCH /tus/{ticket}", "Add to it")
+            .with(&[Parameter::header("Upload-Offset", "How much it has")])
+            .taking(&[Shape::Bytes])
+            .giving(204, "Durable", Shape::Empty),
+        resuming("DELETE /tus/{ticket}", "Give it up").giving(204, "Ended", Shape::Empty),
+        resuming("POST /tus/{ticket}", "Any of those, by X-HTTP-Method-Override").giving(
+            204,
+            "Done",
+            Shape::Empty,
+        ),
         Route::new("POST /batch", Write, "Store many photos with one sync", batch::post)
             .with(OPTIONS)
             .with(DIGESTS)

@@ -13,6 +13,7 @@ use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::has_passed;
 use hayloft_common::model::units::{ByteSize, MIB};
 use hayloft_common::protocol::api::SignedUrl;
+use hayloft_common::protocol::auth::Grant;
 use hayloft_common::runtime::web::Query;
 use http::request::Parts;
 use serde::de::DeserializeOwned;
@@ -20,9 +21,11 @@ use serde::{Deserialize, Serialize};
 
 use super::reply::{Links, NO_STORE};
 use super::request::{address_after, grant, key_after, without_extension};
+use super::tus;
 use super::upload::{Options, lifetime};
 use super::write::Put;
 use super::{Api, SHARED};
+use crate::objects::Destination;
 use crate::objects::{Conditions, Tags};
 
 const UPLOADS: &str = "/uploads/";
@@ -46,13 +49,17 @@ fn sign(api: &Api, head: &Parts, prefix: &str, claim: impl Serialize) -> Result<
     Ok((NO_STORE, Json(SignedUrl { url, link, expires: expires.to_string() })).into_response())
 }
 
-async fn claim_of<T: DeserializeOwned>(api: &Api, prefix: &str, ticket: &str) -> Result<T, Fault> {
+async fn claim_of<T: DeserializeOwned>(
+    api: &Api,
+    prefix: &str,
+    ticket: &str,
+) -> Result<(Grant, T), Fault> {
     match api.gate.redeem(prefix, ticket).await {
-        Some((expires, _)) if has_passed(Some(expires)) => Err(Fault::new(
+        Some((expires, ..)) if has_passed(Some(expires)) => Err(Fault::new(
             Code::Forbidden,
             format!("this URL expired at {expires}; ask for a new one"),
         )),
-        Some((_, claim)) => Ok(claim),
+        Some((_, signer, claim)) => Ok((signer, claim)),
         None => Err(Fault::new(
             Code::Forbidden,
             "this URL was not copied whole, or the token that signed it has been revoked",
@@ -73,8 +80,15 @@ pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Res
 pub async fn upload(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
     let ((head, body), config) = (request.into_parts(), &api.config);
     let ticket = head.uri.path().strip_prefix(UPLOADS).unwrap_or_default();
-    let Permit { key, cookie, bytes_max, time_to_live, sizes } =
+    let (signer, Permit { key, cookie, bytes_max, time_to_live, sizes }) =
         claim_of(&api, UPLOADS, ticket).await?;
+    if head.headers.contains_key(tus::RESUMABLE) {
+        let destination =
+            Destination { key: Some(key), cookie, must_be_free: true, time_to_live, sizes };
+        return Ok(tus::with_version(
+            tus::create(api, &head, body, &signer, destination, bytes_max).await,
+        ));
+    }
     let sizes = sizes.iter().filter_map(|name| config.sizes.get(name)).cloned().collect();
     let options =
         Options { time_to_live, sizes, bytes_max: bytes_max.min(config.upload_bytes_max) };
@@ -107,5 +121,5 @@ pub async fn shared_address<'a>(
     segments: &'a str,
 ) -> Result<(Address, Option<&'a str>), Fault> {
     let mut parts = without_extension(segments).splitn(2, '/');
-    Ok((claim_of(api, SHARED, parts.next().unwrap_or_default()).await?, parts.next()))
+    Ok((claim_of(api, SHARED, parts.next().unwrap_or_default()).await?.1, parts.next()))
 }

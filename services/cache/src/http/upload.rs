@@ -13,6 +13,7 @@ use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
 
 use super::Api;
+use crate::images::Look;
 use crate::images::Size;
 use crate::objects::{Content, Payload};
 use crate::web::body::{Field, Form, Incoming, too_large};
@@ -54,7 +55,7 @@ pub async fn content(
     head: &Parts,
     body: Body,
     options: Options,
-) -> Result<Content, Fault> {
+) -> Result<(Content, Option<Look>), Fault> {
     let (declared, headers) = (declared_type(&head.headers)?, kept_headers(&head.headers)?);
     let disposition = Disposition::of(&head.headers);
     let given_name = match Query::of(&head.uri).parse("filename", file_name)?.flatten() {
@@ -80,8 +81,8 @@ pub async fn content(
     }
     let mut content =
         Content { payload, metadata, time_to_live: options.time_to_live, sizes: Vec::new() };
-    api.objects.resizer.add_sizes(&mut content, options.sizes).await?;
-    Ok(content)
+    let look = api.objects.resizer.add_sizes(&mut content, options.sizes).await?;
+    Ok((content, look))
 }
 
 async fn only_file(
@@ -133,7 +134,7 @@ pub fn mark_as_attachment(metadata: &mut Metadata) {
     metadata.headers.push((CONTENT_DISPOSITION.to_string(), value.into()));
 }
 
-fn file_name(text: &str) -> Result<Option<String>, Fault> {
+pub fn file_name(text: &str) -> Result<Option<String>, Fault> {
     if text.len() > TEXT_BYTES_MAX || text.chars().any(char::is_control) {
         return Err(Fault::bad_request(format!(
             "a file name is up to {TEXT_BYTES_MAX} bytes, with no control characters"

@@ -39,12 +39,16 @@ impl Put {
         if is_large || head.headers.contains_key(EXPECT) {
             api.objects.keys.admit(&key, cookie, &conditions).await?;
         }
-        let content = upload::content(&api, head, body, options).await?;
+        let (content, look) = upload::content(&api, head, body, options).await?;
         let links = Links::of(&api, head);
         let put =
             async move { api.objects.keys.put(&key, cookie, &conditions, &content, None).await };
         let (stored, has_replaced) = to_completion(put).await?;
-        Ok(links.reply(if has_replaced { StatusCode::OK } else { StatusCode::CREATED }, stored))
+        Ok(links.reply(
+            if has_replaced { StatusCode::OK } else { StatusCode::CREATED },
+            stored,
+            look,
+        ))
     }
 }
 
@@ -84,13 +88,13 @@ pub async fn put_by_key(State(api): Shared, request: Request) -> Result<Response
 pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response, Fault> {
     let (head, body) = request.into_parts();
     grant(&head).permit(None)?;
-    let content =
+    let (content, look) =
         upload::content(&api, &head, body, Options::of(&api, Query::of(&head.uri))?).await?;
     let links = Links::of(&api, &head);
     let stored =
         to_completion(async move { api.objects.appender.append(&content, None, None).await })
             .await?;
-    Ok(links.reply(StatusCode::CREATED, stored))
+    Ok(links.reply(StatusCode::CREATED, stored, look))
 }
 
 pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
@@ -119,7 +123,7 @@ pub async fn restore(State(api): Shared, head: Parts) -> Result<Response, Fault>
     let (address, links) = (address_after("/trash/", &head.uri)?, Links::of(&api, &head));
     api.permit(&grant(&head), address).await?;
     let stored = to_completion(async move { api.objects.trash.restore(address).await }).await?;
-    Ok(links.reply(StatusCode::OK, stored))
+    Ok(links.reply(StatusCode::OK, stored, None))
 }
 
 fn purge(head: &Parts) -> Result<bool, Fault> {

@@ -5,6 +5,8 @@ use std::str::FromStr;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::Alternate;
 
+use super::job::{Format, Target};
+
 const EDGE_PIXELS_MAX: u32 = 8192;
 const SIZES_MAX: usize = 16;
 
@@ -13,14 +15,18 @@ pub struct Size {
     pub name: String,
     /// Of the longest edge.
     pub pixels: u32,
+    /// It is cut from the middle of the photo.
+    pub is_square: bool,
 }
 
-/// Parses `thumb=160`.
+/// Parses `thumb=160`, or `avatar=128:square`.
 impl FromStr for Size {
     type Err = Fault;
 
     fn from_str(text: &str) -> Result<Self, Fault> {
         let (name, pixels) = text.split_once('=').unwrap_or_default();
+        let (pixels, is_square) =
+            pixels.trim().strip_suffix(":square").map_or((pixels, false), |pixels| (pixels, true));
         let is_plain =
             |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-_".contains(&byte);
         match (name.trim(), pixels.trim().parse()) {
@@ -29,12 +35,18 @@ impl FromStr for Size {
                     && name.bytes().all(is_plain)
                     && name != "all" =>
             {
-                Ok(Self { name: name.to_owned(), pixels })
+                Ok(Self { name: name.to_owned(), pixels, is_square })
             }
             _ => Err(Fault::bad_request(format!(
-                "a size is a lower-case name and up to {EDGE_PIXELS_MAX} pixels, such as thumb=160"
+                "a size is a lower-case name and up to {EDGE_PIXELS_MAX} pixels, such as thumb=160 or avatar=128:square"
             ))),
         }
+    }
+}
+
+impl Size {
+    pub fn in_format(&self, format: Option<Format>) -> Target {
+        Target { pixels: self.pixels, is_square: self.is_square, format }
     }
 }
 

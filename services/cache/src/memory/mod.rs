@@ -28,7 +28,7 @@ pub trait Weigh {
     fn heap_bytes(&self) -> usize;
 }
 
-impl Weigh for (Address, Alternate) {
+impl<Format: Copy> Weigh for (Address, Alternate, Format) {
     fn heap_bytes(&self) -> usize {
         0
     }

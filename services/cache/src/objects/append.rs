@@ -122,7 +122,7 @@ impl Appender {
         if self.needles.memory.is_on() {
             let needle =
                 Needle { head: head.clone(), offset: 0, data: upload.parts[0].data.clone() };
-            self.needles.memory.insert((address, Alternate::ORIGINAL), needle);
+            self.needles.memory.insert((address, Alternate::ORIGINAL, None), needle);
         }
         head
     }

@@ -78,9 +78,9 @@ impl BlobReader {
         Ok(futures_util::stream::iter(first).chain(rest).boxed())
     }
 
-    pub async fn gather(&self, manifest: Bytes, bytes: u64) -> Result<Bytes, Fault> {
-        let mut data = Vec::with_capacity(bytes as usize);
-        for (chunk, range) in pieces(manifest, 0..bytes) {
+    pub async fn gather(&self, manifest: Bytes, range: Range<u64>) -> Result<Bytes, Fault> {
+        let mut data = Vec::with_capacity((range.end - range.start) as usize);
+        for (chunk, range) in pieces(manifest, range) {
             data.extend_from_slice(&self.read_piece(chunk, range).await?);
         }
         Ok(data.into())

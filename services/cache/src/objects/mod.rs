@@ -14,6 +14,7 @@ mod put;
 mod read;
 mod receive;
 mod resize;
+mod resumable;
 mod stored;
 mod trash;
 
@@ -31,6 +32,7 @@ pub use needles::Request;
 pub use put::Entry;
 pub use read::{Data, Found};
 pub use receive::{Arriving, Buffer, Payload};
+pub use resumable::{Destination, Progress, Resumable, no_such_upload};
 pub use stored::Stored;
 pub use trash::{TrashCursor, TrashListing};
 
@@ -44,6 +46,7 @@ use self::put::KeyWriter;
 use self::read::Reader;
 use self::receive::{Budget, Receiver};
 use self::resize::Resizer;
+use self::resumable::ResumableUploads;
 use self::trash::Trash;
 use crate::cluster::placement::Placement;
 use crate::cluster::volumes::Volumes;
@@ -62,6 +65,7 @@ pub struct Objects {
     pub buckets: Registry,
     pub versions: Arc<Versions>,
     pub uploads: Uploads,
+    pub resumable: ResumableUploads,
     in_buckets: Arc<ByAddress>,
     pub trash: Trash,
     pub catalog: Arc<Catalog>,
@@ -109,6 +113,13 @@ impl Objects {
         let in_buckets = Arc::new(ByAddress(versions.clone()));
         Self {
             buckets: Registry { directories: directories.clone(), appender: appender.clone() },
+            resumable: ResumableUploads {
+                catalog: directories.buckets.clone(),
+                receiver: receiver.clone(),
+                resizer: resizer.clone(),
+                keys: keys.clone(),
+                storing: Default::default(),
+            },
             uploads: Uploads { versions: versions.clone(), receiver: receiver.clone() },
             receiver,
             keys,

@@ -11,18 +11,21 @@ use hayloft_common::runtime::metrics::Counter;
 
 use crate::cluster::volumes::Volumes;
 use crate::config::{Admission, Config};
+use crate::images::Format;
 use crate::memory::Memory;
 
 #[derive(Clone, Copy, Default)]
 pub struct Request<'a> {
     pub size: Option<&'a str>,
+    /// Of that size.
+    pub format: Option<Format>,
     /// The bytes that will probably be wanted.
     pub range: Option<ByteRange>,
     pub is_from_cdn: bool,
 }
 
 pub struct Needles {
-    pub memory: Memory<(Address, Alternate), Needle>,
+    pub memory: Memory<(Address, Alternate, Option<Format>), Needle>,
     pub hits: Counter,
     pub misses: Counter,
     pub volumes: Arc<Volumes>,
@@ -78,7 +81,7 @@ impl Needles {
         alternate: Alternate,
         request: Request<'_>,
     ) -> Result<Option<Needle>, Fault> {
-        let (key, holds) = ((address, alternate), |_| self.is_live(address));
+        let (key, holds) = ((address, alternate, None), |_| self.is_live(address));
         if self.memory.is_on() {
             let kept = self.memory.peek(&key, holds).await?;
             let counter = if kept.is_some() { &self.hits } else { &self.misses };
@@ -164,7 +167,13 @@ impl Needles {
             .volumes
             .write(address.volume, fates, |store, at| store.change(at), |_| false)
             .await;
-        self.alternates.iter().for_each(|&alternate| self.memory.forget(&(address, alternate)));
+        for &alternate in &self.alternates {
+            let formats =
+                Format::ALL.into_iter().filter(|_| alternate != Alternate::ORIGINAL).map(Some);
+            formats
+                .chain([None])
+                .for_each(|format| self.memory.forget(&(address, alternate, format)));
+        }
         // Replicas differ after a change that reached only some, and the highest will prevail.
         let rank = |standing: &Standing| match *standing {
             Standing::Live { version } => Some((version, false)),

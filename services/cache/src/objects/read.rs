@@ -13,6 +13,7 @@ use hayloft_common::model::needle::{Checksum, Head, Needle, Standing};
 use hayloft_common::protocol::directory::Row;
 
 use super::append::size_metadata;
+use crate::images::Format;
 
 use super::blob::BlobReader;
 use super::catalog::Catalog;
@@ -73,22 +74,28 @@ impl Reader {
     ) -> Result<Option<Needle>, Fault> {
         let alternate = Alternate::named(name);
         let is_it = |needle: &Needle| {
-            metadata::field(&needle.head.metadata, tag::SIZE_NAME) == Some(name.as_bytes())
+            let field = |tag: u8| metadata::field(&needle.head.metadata, tag);
+            field(tag::SIZE_NAME) == Some(name.as_bytes())
+                && request
+                    .format
+                    .is_none_or(|it| field(tag::CONTENT_TYPE) == Some(it.content_type().as_bytes()))
         };
         let Some(size) = self.resizer.sizes.get(name) else {
             return Ok(self.needles.fetch(address, alternate, request.range).await?.filter(is_it));
         };
-        if let Some(needle) = self.needles.read(address, alternate, request).await? {
+        if request.format.is_none()
+            && let Some(needle) = self.needles.read(address, alternate, request).await?
+        {
             if is_it(&needle) {
                 return Ok(Some(needle));
             }
-            self.needles.memory.forget(&(address, alternate));
+            self.needles.memory.forget(&(address, alternate, None));
         }
-        let render = || self.render_on_request(address, size);
+        let render = || self.render_on_request(address, size, request.format);
         Ok(self
             .needles
             .memory
-            .get(&(address, alternate), render, |_| self.needles.is_live(address))
+            .get(&(address, alternate, request.format), render, |_| self.needles.is_live(address))
             .await?
             .filter(is_it))
     }
@@ -97,6 +104,7 @@ impl Reader {
         &self,
         address: Address,
         size: &Size,
+        format: Option<Format>,
     ) -> Result<Option<Needle>, Fault> {
         let Some(Needle { head, data, .. }) =
             self.needles.fetch(address, Alternate::ORIGINAL, None).await?
@@ -104,12 +112,13 @@ impl Reader {
             return Ok(None);
         };
         let original = Metadata::decode(&head.metadata);
-        let rendered =
-            self.resizer.render(data, original.blob_bytes, std::slice::from_ref(size)).await?;
-        Ok(rendered.into_iter().next().map(|Rendition { data, content_type }| {
-            let recipe = Some(format!("r{RECIPE_VERSION}-{}", size.pixels));
+        let target = size.in_format(format);
+        let rendered = self.resizer.render(data, original.blob_bytes, vec![target], false).await?;
+        Ok(rendered.renditions.into_iter().next().map(|Rendition { data, format }| {
+            let recipe = Some(format!("r{RECIPE_VERSION}-{target}"));
             let metadata =
-                Metadata { recipe, ..size_metadata(&original, &size.name, content_type) }.encode();
+                Metadata { recipe, ..size_metadata(&original, &size.name, format.content_type()) }
+                    .encode();
             let (data_bytes, checksum) = (data.len() as u64, Checksum(crc32fast::hash(&data)));
             Needle { head: Head { data_bytes, checksum, metadata, ..head }, offset: 0, data }
         }))

@@ -9,9 +9,14 @@ use hayloft_common::model::units::{ByteSize, MIB};
 use super::append::{Content, StoredSize};
 use super::blob::BlobReader;
 use super::receive::Budget;
-use crate::images::{Renderer, Rendition, Size, Sizes, cannot_render};
+use crate::images::{
+    Kind, Look, Original, Rendered, Renderer, SNIFFED_BYTES, Size, Sizes, Target, cannot_render,
+};
 
 const RENDERED_BYTES_MAX: u64 = 128 * MIB;
+
+/// Of a longer video, only this much of each end is read. Its index is at one or the other.
+const VIDEO_END_BYTES: u64 = 24 * MIB;
 
 pub struct Resizer {
     pub sizes: Sizes,
@@ -26,14 +31,34 @@ impl Resizer {
         &self,
         data: Bytes,
         blob_bytes: Option<u64>,
-        sizes: &[Size],
-    ) -> Result<Vec<Rendition>, Fault> {
-        let Some(bytes) = blob_bytes else { return self.renderer.render(data, sizes).await };
-        if bytes > RENDERED_BYTES_MAX {
-            return Err(cannot_render(format!("it is over {}", ByteSize(RENDERED_BYTES_MAX))));
+        targets: Vec<Target>,
+        wants_look: bool,
+    ) -> Result<Rendered, Fault> {
+        let Some(bytes) = blob_bytes else {
+            return self.renderer.render(Original(vec![(0, data)]), targets, wants_look).await;
+        };
+        let start = self.blobs.gather(data.clone(), 0..bytes.min(SNIFFED_BYTES as u64)).await?;
+        let ranges = match Kind::of(&start) {
+            Kind::Video(_) if bytes > 2 * VIDEO_END_BYTES => {
+                vec![0..VIDEO_END_BYTES, bytes - VIDEO_END_BYTES..bytes]
+            }
+            _ if bytes > RENDERED_BYTES_MAX => {
+                return Err(cannot_render(format!("it is over {}", ByteSize(RENDERED_BYTES_MAX))));
+            }
+            _ => Vec::from_iter(Some(0..bytes)),
+        };
+        let _room = self
+            .budget
+            .take(
+                ranges.iter().map(|it| it.end - it.start).sum::<u64>().min(self.budget.total_bytes)
+                    as usize,
+            )
+            .await?;
+        let mut parts = Vec::new();
+        for range in ranges {
+            parts.push((range.start, self.blobs.gather(data.clone(), range).await?));
         }
-        let _room = self.budget.take(bytes.min(self.budget.total_bytes) as usize).await?;
-        self.renderer.render(self.blobs.gather(data, bytes).await?, sizes).await
+        self.renderer.render(Original(parts), targets, wants_look).await
     }
 
     /// Adds those of `sizes` that it lacks. What cannot be rendered is stored without them.
@@ -41,23 +66,25 @@ impl Resizer {
         &self,
         content: &mut Content,
         mut sizes: Vec<Size>,
-    ) -> Result<(), Fault> {
+    ) -> Result<Option<Look>, Fault> {
         sizes.retain(|size| content.sizes.iter().all(|own| own.name != size.name));
         if sizes.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
         let (data, blob_bytes) = content.payload.needle_data();
-        let renditions = match Box::pin(self.render(data, blob_bytes, &sizes)).await {
-            Err(fault) if fault.code == Code::CannotRender => return Ok(()),
-            renditions => renditions?,
-        };
+        let targets = sizes.iter().map(|size| size.in_format(None)).collect();
+        let Rendered { renditions, look } =
+            match Box::pin(self.render(data, blob_bytes, targets, true)).await {
+                Err(fault) if fault.code == Code::CannotRender => return Ok(None),
+                rendered => rendered?,
+            };
         content.sizes.extend(sizes.into_iter().zip(renditions).map(|(size, rendition)| {
             StoredSize {
                 name: size.name,
-                content_type: rendition.content_type.into(),
+                content_type: rendition.format.content_type().into(),
                 data: rendition.data,
             }
         }));
-        Ok(())
+        Ok(look)
     }
 }

@@ -15,6 +15,7 @@ const HELD_BYTES_MAX: usize = MIB as usize;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Algorithm {
     Md5,
+    Sha1,
     Sha256,
     Sha512,
 }
@@ -28,6 +29,9 @@ impl Hasher {
     fn new(algorithm: Algorithm) -> Self {
         match algorithm {
             Algorithm::Md5 => Self::Md5(Md5::new()),
+            Algorithm::Sha1 => {
+                Self::Sha(Context::new(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY))
+            }
             Algorithm::Sha256 => Self::Sha(Context::new(&SHA256)),
             Algorithm::Sha512 => Self::Sha(Context::new(&SHA512)),
         }
@@ -68,6 +72,19 @@ fn claims(fields: &HeaderMap) -> Result<Vec<Claim>, Fault> {
     for value in fields.get_all("content-md5") {
         add("Content-MD5", Algorithm::Md5, value.to_str().ok())?;
     }
+    for value in fields.get_all("upload-checksum") {
+        let (name, digest) = value.to_str().unwrap_or_default().split_once(' ').unwrap_or_default();
+        let known = [
+            ("md5", Algorithm::Md5),
+            ("sha1", Algorithm::Sha1),
+            ("sha256", Algorithm::Sha256),
+            ("sha512", Algorithm::Sha512),
+        ];
+        let algorithm = known.into_iter().find(|it| it.0 == name).ok_or_else(|| {
+            Fault::bad_request("an Upload-Checksum is of sha1, md5, sha256 or sha512")
+        })?;
+        add("Upload-Checksum", algorithm.1, Some(digest))?;
+    }
     for value in fields.get_all("content-digest") {
         for member in String::from_utf8_lossy(value.as_bytes()).split(',') {
             let (name, digest) = member.trim().split_once('=').unwrap_or((member.trim(), ""));
@@ -101,10 +118,10 @@ impl Digests {
         // A trailer does not say beforehand which algorithm it will use.
         let is_needed = |algorithm: &Algorithm| {
             claims.iter().any(|claim| claim.algorithm == *algorithm)
-                || announces("content-digest")
+                || *algorithm != Algorithm::Sha1 && announces("content-digest")
                 || *algorithm == Algorithm::Md5 && announces("content-md5")
         };
-        let all = [Algorithm::Md5, Algorithm::Sha256, Algorithm::Sha512];
+        let all = [Algorithm::Md5, Algorithm::Sha1, Algorithm::Sha256, Algorithm::Sha512];
         let hashers = all.into_iter().filter(is_needed).map(|it| (it, Hasher::new(it))).collect();
         Ok(Self { claims, hashers, held: is_chunked.then(Default::default) })
     }

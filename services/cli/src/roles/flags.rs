@@ -185,7 +185,10 @@ pub struct CacheFlags {
     /// Memory for the bodies of uploads under way
     #[arg(long, value_name = "SIZE", env = "HAYLOFT_UPLOAD_MEMORY", default_value = "512MiB")]
     upload_memory: ByteSize,
-    /// The sizes that a photo has, by longest edge
+    /// How long a resumable upload may take. After that its bytes are given up
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_RESUME_WITHIN", default_value = "24h", value_parser = interval)]
+    resume_within: Duration,
+    /// The sizes that a photo has, by longest edge. NAME=PIXELS:square is cut from the middle
     #[arg(long, value_name = "NAME=PIXELS", env = "HAYLOFT_PHOTO_SIZES", value_delimiter = ',')]
     #[arg(default_value = "thumb=160,small=480,medium=1080,large=2048")]
     photo_sizes: Vec<Size>,
@@ -218,6 +221,7 @@ impl CacheFlags {
             stall_timeout: listener.settings.stall_timeout,
             sizes: Sizes::new(self.photo_sizes.clone())?,
             max_age: self.max_age,
+            resume_within: self.resume_within,
             cors_origins: self.cors_origin.clone(),
         })
     }

@@ -25,6 +25,7 @@ mod reads;
 mod rebuilds;
 mod replica_count;
 mod replicas;
+mod resumable;
 mod s3_durability;
 mod s3_model;
 mod s3_requests;
@@ -42,3 +43,5 @@ mod trash;
 mod upload_options;
 mod uploads;
 mod volumes;
+#[cfg(target_os = "linux")]
+mod workers;

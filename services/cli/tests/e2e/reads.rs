@@ -134,3 +134,23 @@ fn haystacks_rule_keeps_only_what_a_browser_reads_from_a_writable_volume() {
         );
     }
 }
+
+#[test]
+fn a_download_is_saved_under_its_name_and_kept_by_no_cdn() {
+    let site = Site::start(Layout::Serve, &[]);
+    let plain = site.front.put("/photos/a/cat.jpg?cookie=1", b"x").field("address");
+    let named = site.front.put("/photos/b?filename=dog.jpg", b"x").field("address");
+    for (url, name) in [
+        (format!("{plain}?download"), ""),
+        (format!("{named}?download"), "dog.jpg"),
+        ("/photos/a/cat.jpg?cookie=1&download".into(), "\"cat.jpg"),
+    ] {
+        let reply = site.front.get(&url).expect(200);
+        let disposition = reply.header("content-disposition");
+        assert!(
+            disposition.starts_with("attachment") && disposition.contains(name),
+            "{disposition}"
+        );
+        assert_eq!(reply.header("cache-control"), "private, no-cache");
+    }
+}

@@ -1,12 +1,15 @@
 //! Rendered sizes.
 
+use std::collections::BTreeSet;
 use std::io::Cursor;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use image::metadata::Orientation;
 use image::{DynamicImage, Frame, GenericImageView, ImageFormat, Rgb, RgbImage, Rgba, RgbaImage};
 use jpeg_encoder::{ColorType, Encoder};
 
 use crate::harness::pictures::{CORNERS, jpeg_of, quarters};
+use crate::harness::pictures::{assert_colour, assert_upright};
 use crate::harness::{Layout, Site, noise};
 
 crate::in_both_layouts!(sizes_are_stored_or_rendered_on_request);
@@ -22,23 +25,6 @@ fn thumb(site: &Site, photo: &[u8]) -> DynamicImage {
             && memchr::memmem::find(&reply.body, b"GPS here").is_none()
     );
     image::load_from_memory(&reply.body).unwrap()
-}
-
-#[track_caller]
-fn assert_colour(image: &DynamicImage, x: u32, y: u32, expected: [u8; 3]) {
-    let found = image.get_pixel(x, y);
-    assert!(
-        (0..3).all(|at| found[at].abs_diff(expected[at]) <= 8),
-        "{found:?} is not {expected:?}"
-    );
-}
-
-#[track_caller]
-fn assert_upright(image: &DynamicImage) {
-    assert_eq!(image.dimensions(), (160, 80));
-    (0..4).for_each(|at| {
-        assert_colour(image, 40 + at % 2 * 80, 20 + at / 2 * 40, CORNERS[at as usize])
-    });
 }
 
 fn encoded(image: impl Into<DynamicImage>, format: ImageFormat) -> Vec<u8> {
@@ -62,7 +48,7 @@ fn sizes_are_stored_or_rendered_on_request(layout: Layout) {
             reply.header("cache-control").ends_with(caching)
                 && reply.header("surrogate-key") == "1-1"
         );
-        assert_eq!(reply.header("etag").contains("-r1-"), size != "card");
+        assert_eq!(reply.header("etag").contains("-r2-"), size != "card");
         assert_eq!(image::load_from_memory(&reply.body).unwrap().width(), width);
         site.front.assert_serves(&format!("/photos/a?cookie=1&size={size}"), &reply.body);
     }
@@ -174,4 +160,89 @@ fn what_cannot_be_rendered_is_served_and_says_why() {
             .expect_problem(422, "cannot_render");
         assert!(refusal.field("detail").contains(why), "{}", refusal.field("detail"));
     }
+}
+
+#[test]
+fn a_size_comes_in_the_format_that_its_url_names() {
+    let site = Site::start(Layout::Serve, &[]);
+    let address = site
+        .front
+        .put("/photos/a?cookie=1&sizes=thumb", &jpeg_of(&quarters(320, 160), |_| ()))
+        .field("address");
+    let mut etags = BTreeSet::new();
+    for format in ["jpeg", "png", "webp"] {
+        let reply = site.front.get(&format!("{address}/thumb/{format}.gif")).expect(200);
+        assert_eq!(reply.header("content-type"), format!("image/{format}"));
+        assert_eq!(
+            image::guess_format(&reply.body).unwrap().to_mime_type(),
+            reply.header("content-type")
+        );
+        assert!(
+            !reply.headers.contains_key("vary") && etags.insert(reply.header("etag").to_owned())
+        );
+        assert_upright(&image::load_from_memory(&reply.body).unwrap());
+        site.front
+            .assert_serves(&format!("/photos/a?cookie=1&size=thumb&format={format}"), &reply.body);
+    }
+    assert_eq!(
+        site.front.get(&format!("{address}/small.webp")).header("content-type"),
+        "image/jpeg"
+    );
+    site.front.get("/photos/a?cookie=1&size=thumb&format=bmp").expect(400);
+    site.front.get("/photos/a?cookie=1&format=png").expect(400);
+    site.front.get(&format!("{address}/thumb/bmp")).expect(404);
+}
+
+#[test]
+fn a_square_is_cut_from_the_middle_and_an_upload_says_how_it_looks() {
+    let site = Site::start(Layout::Serve, &["--photo-sizes=avatar=50:square"]);
+    let banded = RgbImage::from_fn(600, 200, |x, _| Rgb(CORNERS[x as usize / 200]));
+    let photo = site.front.put("/photos/a?sizes=all", &encoded(banded, ImageFormat::Png)).json();
+    let square = site.front.get(photo["sizes"]["avatar"].as_str().unwrap()).body;
+    let square = image::load_from_memory(&square).unwrap();
+    assert_eq!(square.dimensions(), (50, 50));
+    [5, 44].into_iter().for_each(|x| assert_colour(&square, x, 25, CORNERS[1]));
+
+    assert!(photo["width"] == 600 && photo["height"] == 200, "{photo}");
+    let hash = BASE64_STANDARD.decode(photo["thumbhash"].as_str().unwrap()).unwrap();
+    let (width, height, pixels) = thumbhash::thumb_hash_to_rgba(&hash).unwrap();
+    let (left, right) = (&pixels[..4], &pixels[4 * (width - 1)..]);
+    assert!(width > 2 * height && left[0] > left[2] && right[2] > right[0]);
+}
+
+#[test]
+fn deep_pixels_gamma_and_fine_detail_keep_their_colour() {
+    let site = Site::start(Layout::Serve, &[]);
+    let deep = image::ImageBuffer::from_pixel(32, 32, Rgb([0xc800u16, 0x6400, 0x1400]));
+    for format in [ImageFormat::Png, ImageFormat::Tiff] {
+        assert_colour(&thumb(&site, &encoded(deep.clone(), format)), 9, 9, [200, 100, 20]);
+    }
+    let grey = encoded(RgbImage::from_pixel(32, 32, Rgb([55; 3])), ImageFormat::Png);
+    let linear = b"gAMA\0\x01\x86\xa0";
+    let linear =
+        [&grey[..33], &[0, 0, 0, 4], linear, &crc32fast::hash(linear).to_be_bytes(), &grey[33..]]
+            .concat();
+    assert_colour(&thumb(&site, &linear), 9, 9, [128; 3]);
+    assert_colour(&thumb(&site, &grey[..grey.len() - 12]), 9, 9, [55; 3]);
+
+    let stripes =
+        RgbImage::from_fn(128, 128, |x, _| Rgb([[220, 40, 40], [40, 140, 40]][x as usize % 2]));
+    let mean = thumb(&site, &encoded(stripes, ImageFormat::Bmp)).thumbnail_exact(1, 1);
+    assert_colour(&mean, 0, 0, [130, 90, 40]);
+    let thread = RgbImage::from_pixel(1, 2_000_000, Rgb([9; 3]));
+    assert_eq!(thumb(&site, &encoded(thread, ImageFormat::Png)).dimensions(), (1, 160));
+}
+
+#[test]
+fn a_raw_file_gives_its_largest_preview() {
+    let site = Site::start(Layout::Serve, &[]);
+    // One tag, which says that it is a DNG.
+    let head = b"II*\0\x08\0\0\0\x01\0\x12\xc6\x01\0\x04\0\0\0\x01\x04\0\0\0\0\0\0".to_vec();
+    let [small, large] = [RgbImage::new(32, 16), quarters(640, 320)].map(|it| jpeg_of(&it, |_| ()));
+    assert_upright(&thumb(
+        &site,
+        &[head.clone(), small.clone(), noise(1, 9000), large, small].concat(),
+    ));
+    let refusal = site.front.get(&format!("{}/thumb", site.front.upload(&head))).expect(422);
+    assert!(refusal.field("detail").contains("no preview"));
 }

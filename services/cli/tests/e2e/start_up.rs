@@ -101,13 +101,13 @@ fn a_volume_from_a_newer_format_is_named_and_left_alone() {
     site.stop();
     let mut bytes = fs::read(site.volume_file(1)).unwrap();
     for block in bytes.chunks_mut(4096).take(2) {
-        block[8] = 2;
+        block[8] = 3;
         let checksum = crc32fast::hash(&block[..508]);
         block[508..512].copy_from_slice(&checksum.to_le_bytes());
     }
     fs::write(site.volume_file(1), &bytes).unwrap();
     site.resume();
-    assert!(site.front.get(&newer).expect(503).field("detail").contains("format version 2"));
+    assert!(site.front.get(&newer).expect(503).field("detail").contains("format version 3"));
     assert!(site.wait_for_health("critical").contains("upgrade Hayloft"));
     site.front.assert_serves(&other, b"other");
     site.front.upload(b"more");

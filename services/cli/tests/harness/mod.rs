@@ -34,7 +34,7 @@ pub use process::{Process, SECRET, fresh_address, hayloft};
 pub use program::Program;
 pub use relay::Relay;
 pub use s3::{ROOT_KEY, S3, s3_address};
-pub use s3_clients::run_s3_client;
+pub use s3_clients::{client_file, run_s3_client};
 pub use site::{Layout, Site};
 
 /// Generous, since it is only ever used up by a test that is failing.

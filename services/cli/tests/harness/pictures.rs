@@ -1,5 +1,6 @@
 //! Images made on the spot.
 
+use image::{DynamicImage, GenericImageView};
 use image::{Rgb, RgbImage};
 use jpeg_encoder::{ColorType, Encoder};
 
@@ -18,4 +19,21 @@ pub fn jpeg_of(image: &RgbImage, prepare: impl FnOnce(&mut Encoder<&mut Vec<u8>>
     prepare(&mut encoder);
     encoder.encode(image, image.width() as u16, image.height() as u16, ColorType::Rgb).unwrap();
     bytes
+}
+
+#[track_caller]
+pub fn assert_colour(image: &DynamicImage, x: u32, y: u32, expected: [u8; 3]) {
+    let found = image.get_pixel(x, y);
+    assert!(
+        (0..3).all(|at| found[at].abs_diff(expected[at]) <= 8),
+        "{found:?} is not {expected:?}"
+    );
+}
+
+#[track_caller]
+pub fn assert_upright(image: &DynamicImage) {
+    assert_eq!(image.dimensions(), (160, 80));
+    (0..4).for_each(|at| {
+        assert_colour(image, 40 + at % 2 * 80, 20 + at / 2 * 40, CORNERS[at as usize])
+    });
 }

@@ -1,6 +1,6 @@
 //! A TCP relay that can be cut. Bytes then wait, and arrive late, as over a network that heals.
 
-use std::io::{Read, Write};
+use std::io::{Read, Take, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
@@ -13,7 +13,7 @@ pub struct Relay {
     is_cut: Arc<AtomicBool>,
 }
 
-fn pump(mut from: TcpStream, mut to: TcpStream, is_cut: Weak<AtomicBool>) {
+fn pump(mut from: Take<TcpStream>, mut to: TcpStream, is_cut: Weak<AtomicBool>) {
     let mut buffer = vec![0; 65_536];
     loop {
         let read = from.read(&mut buffer).unwrap_or(0);
@@ -29,6 +29,11 @@ fn pump(mut from: TcpStream, mut to: TcpStream, is_cut: Weak<AtomicBool>) {
 
 impl Relay {
     pub fn to(target: SocketAddr) -> Self {
+        Self::breaking(target, u64::MAX)
+    }
+
+    /// Each connection is broken off once it has carried `bytes` either way.
+    pub fn breaking(target: SocketAddr, bytes: u64) -> Self {
         let (address, is_cut) = (fresh_address(), Arc::new(AtomicBool::new(false)));
         let (listener, flag) = (TcpListener::bind(address).unwrap(), Arc::downgrade(&is_cut));
         std::thread::spawn(move || {
@@ -38,7 +43,7 @@ impl Relay {
                     let _ = from.set_nodelay(true);
                     let (from, to, flag) =
                         (from.try_clone().unwrap(), to.try_clone().unwrap(), flag.clone());
-                    std::thread::spawn(move || pump(from, to, flag));
+                    std::thread::spawn(move || pump(from.take(bytes), to, flag));
                 }
             }
         });

@@ -41,3 +41,8 @@ pub fn run_s3_client(site: &Site, lines: &str) -> String {
     assert!(output.status.success(), "{lines}\n{out}\n{errors}");
     out
 }
+
+/// The text of a file that was installed with the clients.
+pub fn client_file(path: &str) -> String {
+    std::fs::read_to_string(format!("{TOOLS}/{path}")).unwrap()
+}

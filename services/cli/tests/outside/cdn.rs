@@ -26,6 +26,8 @@ fn behaves_as_a_cdn(cdn: &Api, renewal: &str) -> String {
     let range = cdn.get_with(&address, &[("range", "bytes=100-199")]).expect(206);
     assert!(range.body == photo[100..200] && range.header("x-cache") == "HIT");
     cdn.get_with(&address, &[("if-none-match", miss.header("etag"))]).expect(304);
+    assert_eq!(cdn.get(&format!("{address}?download")).header("content-disposition"), "attachment");
+    assert!(!cdn.get(&address).headers.contains_key("content-disposition"));
 
     let url = cdn.put("/photos/a//b%20%25?cookie=1", b"old").expect(201).field("url");
     cdn.assert_serves(&url, b"old");

@@ -219,9 +219,9 @@ fn nothing_is_lost_revived_or_issued_twice() {
         database: &[around.database.address],
         launcher: &around.clock.launcher(),
         directory_flags: &[
-            "--volume-size=4MiB",
+            "--volume-size=2MiB",
             "--erasure=2+1",
-            "--warm-after=3s",
+            "--warm-after=0s",
             "--erase-within=20s",
             "--trash=0",
             "--repair-after=6s",

@@ -174,7 +174,9 @@ impl Lifecycle {
         upload: &UploadRow,
     ) -> Result<bool, Fault> {
         let (buckets, now) = (&self.catalog.buckets, self.now());
-        if let UploadState::Done(frozen) = &upload.state {
+        if let Some(expires) = upload.expires {
+            return Ok(expires <= now);
+        } else if let UploadState::Done(frozen) = &upload.state {
             return Ok(now.since(frozen.at) > DONE_KEPT_FOR);
         }
         let Some(bucket) = buckets.registry.get(BucketRef::Id(bucket)).await? else {

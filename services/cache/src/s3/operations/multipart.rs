@@ -88,6 +88,7 @@ pub async fn create(call: Call<'_>) -> Result<Response> {
         algorithm,
         has_whole_checksum,
         state: UploadState::Open,
+        expires: None,
         headers,
     };
     call.service

@@ -185,6 +185,7 @@ pub async fn get(call: Call<'_>) -> Result<Response> {
         Reading {
             size,
             range: if is_head { Some(ByteRange::Between(0, 0)) } else { range },
+            format: None,
             is_from_cdn: false,
         },
     )

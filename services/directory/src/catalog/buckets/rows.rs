@@ -94,7 +94,8 @@ impl Rows {
     ) -> Decided<FenceRow> {
         let key = keys::by_bucket(FENCES, bucket);
         let stored: Option<FenceRow> = self.watch(batch, key.clone()).await?;
-        let row = stored.or((bucket == BucketId::PHOTOS).then(FenceRow::default));
+        let row = stored
+            .or([BucketId::PHOTOS, BucketId::RESUMABLE].contains(&bucket).then(FenceRow::default));
         let row = row.filter(|row| row.revision == revision).ok_or(Refusal::BucketChanged)?;
         if row.closing.is_some() {
             batch.put(key, encode(&FenceRow { closing: None, ..row }));

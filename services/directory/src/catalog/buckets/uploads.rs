@@ -10,6 +10,7 @@ use hayloft_common::model::ids::{Address, BucketId, NeedleId, VolumeId};
 use hayloft_common::model::manifest::chunks;
 use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::{Frozen, ObjectKey, PartRow, UploadRow, UploadState};
+use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{Fence, Refusal, UploadRef};
 
 use super::keys::{self, COMPLETED, PARTS, Table, UPLOADS};
@@ -97,9 +98,12 @@ impl Uploads {
             usage::check_quota(&self.0, upload.fence.bucket, fence, part.bytes as i64).await?;
             let key = keys::part(row.address, part.number);
             let replaced: Option<PartRow> = self.0.watch(&mut batch, key.clone()).await?;
-            replaced
-                .filter(|it| it.chunks != part.chunks)
-                .inspect(|it| drop_chunks(&mut batch, it));
+            match replaced.filter(|it| it.chunks != part.chunks) {
+                Some(_) if upload.fence.bucket == BucketId::RESUMABLE => {
+                    return Err(Refusal::Changed.into());
+                }
+                replaced => replaced.iter().for_each(|it| drop_chunks(&mut batch, it)),
+            }
             batch.put(key, encode(&part));
             if self.0.commit(batch).await? {
                 return Ok(());
@@ -167,6 +171,25 @@ impl Uploads {
     ) -> Decided<bool> {
         self.0.fence(batch, upload.fence).await?;
         finish(&self.0, batch, upload, stored).await
+    }
+
+    pub async fn close(&self, upload: UploadRef, outcome: bytes::Bytes) -> Decided<()> {
+        let mut batch = Batch::default();
+        let row = watch(&self.0, &mut batch, &upload).await?;
+        all_parts(&self.0, row.address)
+            .await?
+            .into_iter()
+            .for_each(|(key, _)| _ = batch.delete(key));
+        disown(&mut batch, row.address, Deletion::purge(Version::default()));
+        let done = Frozen {
+            numbers: Vec::new(),
+            at: Timestamp::now(),
+            info: row.info.clone(),
+            metadata: outcome,
+        };
+        let is_open = row.state == UploadState::Open;
+        batch.put(key_of(&upload), encode(&UploadRow { state: UploadState::Done(done), ..row }));
+        if is_open && self.0.commit(batch).await? { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
     pub async fn abort(&self, upload: UploadRef) -> Decided<()> {
