@@ -193,8 +193,9 @@ pub async fn measure(compare: &Compare) -> Result<()> {
 
 async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize) -> Result<()> {
     let rig = Rig::fill(compare, members, rows, per_volume).await?;
-    for file in rig.files() {
-        std::io::copy(&mut std::fs::File::open(file)?, &mut std::io::sink())?;
+    // An index that is being written may be gone by now.
+    for mut file in rig.files().into_iter().flat_map(std::fs::File::open) {
+        std::io::copy(&mut file, &mut std::io::sink())?;
     }
     let rig = rig.restart(compare, &["--warm-after=0s", "--copy-rate=100GiB"]).await?;
     let cpu_before = rig.server.cpu_time()?;

@@ -164,7 +164,8 @@ pub async fn create(
     let (path, expires) =
         api.gate.delegate(PREFIX, grant, api.config.resume_within, (upload, &destination))?;
     let links = Links::of(&api, head);
-    let mut headers = vec![("location", format!("{}{path}", links.own_base))];
+    // A path alone, so that the client goes on through whatever proxy it came by.
+    let mut headers = vec![("location", path)];
     let body = head.headers.get(CONTENT_TYPE).is_some_and(|it| it == BODY_TYPE).then_some(body);
     headers.extend(describe_progress(
         &links,

@@ -106,22 +106,12 @@ impl Tool {
     }
 }
 
-/// A PNG that is upright, in sRGB, and no longer than `edge` either way.
+/// A PNG that is upright, and no longer than `edge` either way. It keeps any RGB profile, since libvips
+/// shifts the colours of a picture that has none when it is told to convert.
 pub async fn shrink(input: &Input, edge: u32) -> Result<Bytes, Fault> {
     let edge = edge.to_string();
-    let output = ".png[compression=0,strip]";
-    VIPS.run(
-        input,
-        &[
-            "thumbnail_source",
-            "[descriptor=0]",
-            output,
-            &edge,
-            "--size=down",
-            "--export-profile=srgb",
-        ],
-    )
-    .await
+    let output = ".png[compression=0]";
+    VIPS.run(input, &["thumbnail_source", "[descriptor=0]", output, &edge, "--size=down"]).await
 }
 
 /// Its width and height, in either order.

@@ -23,8 +23,8 @@ fn send(api: &Api, method: &str, path: &str, headers: &[(&str, &str)], body: &[u
 }
 
 #[track_caller]
-fn path_of(api: &Api, created: Reply) -> String {
-    created.expect(201).header("location").strip_prefix(&api.url).unwrap().to_owned()
+fn path_of(created: Reply) -> String {
+    created.expect(201).header("location").to_owned()
 }
 
 #[track_caller]
@@ -102,7 +102,7 @@ fn a_signed_url_takes_one_with_its_body_and_renders_its_sizes() {
         BASE64_STANDARD.encode("theirs")
     );
     let headers = [PIECE, ("upload-length", &photo.len().to_string()), ("upload-metadata", &named)];
-    let path = path_of(front, send(front, "POST", &url, &headers, &photo));
+    let path = path_of(send(front, "POST", &url, &headers, &photo));
     assert_eq!(send(front, "HEAD", &path, &[], b"").header("upload-metadata"), named);
     let stored = front.get(&path).json();
     assert!(
@@ -163,7 +163,7 @@ fn what_is_ended_abandoned_or_stored_leaves_no_pieces() {
     let front = &site.front;
     let [ended, abandoned, _] = [2, 2, 1].map(|bytes| {
         let headers = [TUS, PIECE, ("upload-length", &bytes.to_string())];
-        path_of(front, front.send("POST", "/tus", &headers, b"x"))
+        path_of(front.send("POST", "/tus", &headers, b"x"))
     });
     send(front, "DELETE", &ended, &[], b"").expect(204);
     patch(front, &ended, 1, b"x").expect(404);

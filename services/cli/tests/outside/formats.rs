@@ -5,7 +5,7 @@ use std::process::Command;
 
 use image::GenericImageView;
 
-use crate::harness::pictures::{assert_upright, jpeg_of, quarters};
+use crate::harness::pictures::{assert_colour, assert_upright, jpeg_of, quarters};
 use crate::harness::{Layout, Site};
 
 /// Runs a command that makes `output` from `in.jpg` or `in.avif`.
@@ -42,6 +42,11 @@ fn libvips_reads_what_is_not_built_in_and_writes_avif() {
         );
     }
     assert_renders(&site, &made(&site, "vips colourspace in.jpg a.tif lab", "a.tif"));
+    let tagged = "vips icc_transform in.jpg a.heic p3 --input-profile srgb";
+    let thumb = site.front.get(&(site.front.upload(&made(&site, tagged, "a.heic")) + "/thumb"));
+    let expected = made(&site, "vips icc_transform a.heic a.png srgb --embedded", "a.png");
+    let [red, green, blue, _] = image::load_from_memory(&expected).unwrap().get_pixel(9, 9).0;
+    assert_colour(&image::load_from_memory(&thumb.body).unwrap(), 9, 9, [red, green, blue]);
 
     let address = site.front.upload(&jpeg_of(&quarters(640, 320), |_| ()));
     let avif = site.front.get(&format!("{address}/thumb/avif")).expect(200);

@@ -7,6 +7,8 @@ use jpeg_encoder::{ChromaSubsamplingMethod, ColorType};
 use crate::images::job::{Format, Rendition, Unrenderable, malformed};
 
 const JPEG_QUALITY: u8 = 85;
+/// In an icon each pixel shows, so each keeps its own colour.
+const FULL_CHROMA_PIXELS_MAX: u32 = 64;
 const WEBP_QUALITY: f32 = 80.0;
 /// Of 0 to 6. Higher ones take twice as long for a few percent.
 const WEBP_EFFORT: i32 = 2;
@@ -27,6 +29,9 @@ pub fn encode(image: DynamicImage, format: Option<Format>) -> Result<Rendition, 
         Format::Jpeg => {
             let mut encoder = jpeg_encoder::Encoder::new(&mut data, JPEG_QUALITY);
             encoder.set_chroma_subsampling_method(ChromaSubsamplingMethod::Average);
+            if width.max(height) <= FULL_CHROMA_PIXELS_MAX {
+                encoder.set_sampling_factor(jpeg_encoder::SamplingFactor::F_1_1);
+            }
             encoder
                 .encode(&on_white(image), width as u16, height as u16, ColorType::Rgb)
                 .map_err(malformed)?;

@@ -9,7 +9,7 @@ const PHOTOMETRIC: u16 = 262;
 const FILL_ORDER: u16 = 266;
 const ORIENTATION: u16 = 274;
 const SAMPLES_PER_PIXEL: u16 = 277;
-const PLANAR: u16 = 284;
+
 const SUB_DIRECTORY: u16 = 330;
 const EXTRA_SAMPLES: u16 = 338;
 const SAMPLE_FORMAT: u16 = 339;
@@ -106,6 +106,6 @@ impl<'a> Tags<'a> {
         matches!(layout, (Some(1), 1, None) | (Some(2), 3, None) | (Some(2), 4, None | Some(2)))
             && is(BITS_PER_SAMPLE, 1, &[8, 16])
             && is(COMPRESSION, 1, &[1, 5, 8, 32773, 32946])
-            && [PLANAR, SAMPLE_FORMAT, FILL_ORDER].into_iter().all(|tag| is(tag, 1, &[1]))
+            && [SAMPLE_FORMAT, FILL_ORDER].into_iter().all(|tag| is(tag, 1, &[1]))
     }
 }
