@@ -20,5 +20,5 @@ EOF
 "$tools/node_modules/.bin/eslint" --config "$tools/eslint.config.mjs" services/cli/tests/clients/*.cjs
 cd services/directory/dashboard
 "$tools/node_modules/.bin/eslint" --config "$tools/eslint.config.mjs" --max-warnings 0 .
-"$tools/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --strict --target es2022 \
+"$tools/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --strict --target es2023 \
     --moduleResolution bundler ./*.js

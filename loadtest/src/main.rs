@@ -1,5 +1,13 @@
 //! Load tests for any Hayloft, and benchmarks that start their own. Each stops by itself.
 
+/// Like `println`, and goes on if no one is reading, so that servers and files are still cleared away.
+macro_rules! say {
+    ($($words:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($words)*);
+    }};
+}
+
 mod bench;
 mod load;
 

@@ -65,6 +65,9 @@ pub struct ListedObject {
     pub name: ObjectName,
     pub is_current: bool,
     pub address: String,
+    /// The absolute URL to give a browser.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
     pub size: u64,
     pub created: String,
 }
@@ -73,6 +76,8 @@ pub struct ListedObject {
 #[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct ObjectPage {
     pub objects: Vec<ListedObject>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub folders: Vec<String>,
     /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
     pub next: Option<String>,
 }
@@ -82,6 +87,16 @@ pub struct ObjectPage {
 pub struct BucketNames {
     /// Without `photos`.
     pub buckets: Vec<String>,
+}
+
+/// A size that the server renders.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct SizeInfo {
+    pub name: String,
+    /// Of its longest edge.
+    pub pixels: u32,
+    pub square: bool,
 }
 
 /// An entry of the trash.
@@ -100,6 +115,9 @@ pub struct TrashedPhoto {
 #[cfg_attr(not(feature = "internals"), non_exhaustive)]
 pub struct Page<T> {
     pub photos: Vec<T>,
+    /// With a delimiter, the prefixes that stand for all the keys below them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub folders: Vec<String>,
     /// Pass it as `after` to go on. A page can be short, or empty, and still have one.
     pub next: Option<String>,
     /// Volumes that could not be asked, so that this page of the trash lacks their photos.
@@ -301,6 +319,8 @@ pub enum TokenRole {
     Write,
     /// Does all that, and uses the admin API.
     Admin,
+    /// Reads, lists, and signs URLs that read.
+    Read,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -310,7 +330,7 @@ pub struct TokenRequest {
     pub role: TokenRole,
     #[serde(default)]
     pub name: String,
-    /// Only keys that start with this. For the role `write`.
+    /// Only keys that start with this. For the roles `read` and `write`.
     pub prefix: Option<String>,
     /// Requests a second, at each process.
     pub rate: Option<u32>,

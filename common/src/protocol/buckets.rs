@@ -14,6 +14,7 @@ use crate::model::s3::{
     Bucket, Frozen, Identity, ObjectInfo, ObjectKey, ObjectRow, PartRow, UploadRow, VersionId,
 };
 use crate::model::units::Timestamp;
+use crate::protocol::directory::Row;
 
 service! {
     /// Every call but the first fails while the catalog cannot be trusted.
@@ -36,6 +37,8 @@ service! {
         /// Current versions that are not delete markers.
         fn list_objects(PageRequest) -> Decision<Page<Listed>>, within 30;
         fn list_versions(PageRequest) -> Decision<Page<Listed>>, within 30;
+        /// The keys of the bucket `photos`, with all that the native API says of them.
+        fn list_keys(PageRequest) -> Decision<Page<Row>>, within 30;
         /// Returns the version that it has displaced and queued for deletion, which may be its own.
         fn put_object(PutObject) -> Decision<Option<ObjectRow>>, within 8 once;
         /// Returns the version that it has removed and queued for deletion.
@@ -207,6 +210,7 @@ impl Listed {
             name,
             is_current: self.is_latest,
             address: row.address.path(),
+            link: None,
             size: row.bytes,
             created: row.created.to_string(),
         })

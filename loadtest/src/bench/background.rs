@@ -44,19 +44,17 @@ pub async fn latency(compare: &Compare) -> Result<()> {
             slowest.push(report.operations["read"].at(99.0));
         }
     }
-    println!(
-        "Read p99 of 64 KiB, in an open loop at half of the harness's peak of {peak:.0} a second"
-    );
+    say!("Read p99 of 64 KiB, in an open loop at half of the harness's peak of {peak:.0} a second");
     let [quiet, ..] = slowest.clone().map(median);
     for ((name, _), slowest) in phases.iter().zip(slowest.map(median)) {
-        println!("  {name:40}{slowest:8.2} ms {:6.2}×", slowest / quiet);
+        say!("  {name:40}{slowest:8.2} ms {:6.2}×", slowest / quiet);
     }
     Ok(())
 }
 
 pub async fn hit_rates(compare: &Compare) -> Result<()> {
     let (photos, requests) = (compare.scaled(10_000), compare.scaled(200_000));
-    println!(
+    say!(
         "Photo site: {photos} photos, then {requests} requests, with 64 MiB of cache and volumes of 128 MiB"
     );
     for policy in ["all", "haystack"] {
@@ -80,10 +78,7 @@ pub async fn hit_rates(compare: &Compare) -> Result<()> {
                 .find_map(|line| line.strip_prefix(&name)?.parse::<f64>().ok())
                 .context("a metric is missing")
         };
-        println!(
-            "  {flag:40}{:8.1}% hits",
-            100.0 * count("hit")? / (count("hit")? + count("miss")?)
-        );
+        say!("  {flag:40}{:8.1}% hits", 100.0 * count("hit")? / (count("hit")? + count("miss")?));
     }
     Ok(())
 }

@@ -77,7 +77,7 @@ pub async fn measure(compare: &Compare) -> Result<()> {
         race(compare, title, entrants)?;
     }
     for (name, server, _) in &sides {
-        println!(
+        say!(
             "  {name:40}{:8.0} MiB of memory at the peak",
             memory_bytes(server.id(), "VmHWM")? / f64::from(1 << 20)
         );

@@ -42,7 +42,7 @@ async fn prepare(name: &str, compare: &Compare, folder: &Path) -> Result<(Server
     let sample = &addresses[..count.div_ceil(50)];
     let missing: Vec<String> =
         (0..sample.len()).map(|at| format!("/blobs/1/{:x}/1", 1 << 40 | at)).collect();
-    println!("Cold GET of 64 KiB, for a random 2% of {count} objects in {name}");
+    say!("Cold GET of 64 KiB, for a random 2% of {count} objects in {name}");
     for (name, paths, status) in [("a photo", sample, 200), ("a missing photo", &missing, 404)] {
         evict(&file)?;
         let before = device_reads(&file)?;
@@ -52,7 +52,7 @@ async fn prepare(name: &str, compare: &Compare, folder: &Path) -> Result<(Server
         }
         let after = device_reads(&file)?;
         let [reads, kib] = [0, 1].map(|at| (after[at] - before[at]) / paths.len() as f64);
-        println!("  {name:40}{reads:8.3} disk reads {kib:6.1} KiB");
+        say!("  {name:40}{reads:8.3} disk reads {kib:6.1} KiB");
     }
 
     Ok((server, Load::reads_in_order(folder, &addresses)?, file))

@@ -53,7 +53,7 @@ struct Start {
 pub async fn measure(compare: &Compare) -> Result<()> {
     let folder = compare.folder()?;
     let base = start_store(compare, &folder.path().join("empty")).await?;
-    println!("Index, above a Store with no volume, which starts in {:.3} s", base.seconds);
+    say!("Index, above a Store with no volume, which starts in {:.3} s", base.seconds);
     for needles in [10_000_000, 1_000_000].map(|needles| compare.scaled(needles)) {
         let data = folder.path().join(needles.to_string());
         let mut fill = Command::new(std::env::current_exe()?);
@@ -68,11 +68,11 @@ pub async fn measure(compare: &Compare) -> Result<()> {
             (loaded.seconds - base.seconds) * 1e9,
         ]
         .map(|figure| figure / needles as f64);
-        println!("  {needles} needles in {volumes} volumes");
-        println!(
+        say!("  {needles} needles in {volumes} volumes");
+        say!(
             "    bytes a needle: {written:.1} as written, {resident:.1} after a restart, {peak:.1} at its peak"
         );
-        println!(
+        say!(
             "    restart: {:.3} s, or {nanoseconds:.1} ns a needle; it read {:.0} KiB besides index files",
             loaded.seconds,
             loaded.read_bytes / 1024.0
@@ -93,7 +93,7 @@ impl Fill {
         let resident = || memory_bytes(std::process::id(), "RssAnon");
         let before = resident()?;
         let volumes = write(&self.folder, self.needles)?;
-        println!("[{}, {}]", volumes.len(), resident()? - before);
+        say!("[{}, {}]", volumes.len(), resident()? - before);
         Ok(volumes.iter().try_for_each(Volume::close)?)
     }
 }

@@ -52,7 +52,7 @@ fn photo(width: u16, height: u16) -> Result<Vec<u8>> {
 async fn rendering(compare: &Compare, server: &Server, folder: &std::path::Path) -> Result<()> {
     let [width, height] = [4000, 3000].map(|pixels| compare.scaled(pixels).min(pixels) as u16);
     let jpeg = photo(width, height)?;
-    println!("Rendering a JPEG of {width} by {height}, {:.1} MB", jpeg.len() as f64 / 1e6);
+    say!("Rendering a JPEG of {width} by {height}, {:.1} MB", jpeg.len() as f64 / 1e6);
     std::fs::write(folder.join("photo.jpg"), &jpeg)?;
     let address = post(server, jpeg).await?;
     for (size, edge) in [("thumb", "160"), ("medium", "1080"), ("large", "2048")] {
@@ -72,13 +72,13 @@ async fn rendering(compare: &Compare, server: &Server, folder: &std::path::Path)
             theirs.push(began.elapsed().as_secs_f64() * 1e3);
         }
         let (ours, theirs) = (median(ours), median(theirs));
-        println!("  {size:40}{ours:8.0} ms, vipsthumbnail {theirs:4.0} ms {:6.2}×", ours / theirs);
+        say!("  {size:40}{ours:8.0} ms, vipsthumbnail {theirs:4.0} ms {:6.2}×", ours / theirs);
         let peak = server
             .children()?
             .into_iter()
             .map(|worker| memory_bytes(worker, "VmHWM"))
             .sum::<Result<f64>>()?;
-        println!("  {:40}{:8.0} MiB", "its worker's memory, at most", peak / f64::from(1 << 20));
+        say!("  {:40}{:8.0} MiB", "its worker's memory, at most", peak / f64::from(1 << 20));
     }
     reads_beside_rendering(compare, server, &address).await
 }
@@ -101,7 +101,7 @@ async fn reads_beside_rendering(compare: &Compare, server: &Server, photo: &str)
         slowest[round % 2].push(report.operations["read"].at(99.0));
     }
     let [quiet, busy] = slowest.map(median);
-    println!(
+    say!(
         "  {:40}{busy:8.2} ms, and otherwise {quiet:.2} ms {:6.2}×",
         "read p99 with every worker busy",
         busy / quiet
@@ -130,7 +130,7 @@ async fn large_blob(server: &Server, mebibytes: usize) -> Result<String> {
     ensure!(read == mebibytes * piece.len(), "the blob came back short");
     let [up, down] = [up, began.elapsed()].map(|time| mebibytes as f64 / time.as_secs_f64());
     let peak = memory_bytes(server.id(), "VmHWM")? / f64::from(1 << 20);
-    println!(
+    say!(
         "A blob of {mebibytes} MiB: up at {up:.0} MiB/s, down at {down:.0} MiB/s, the server's memory at most {peak:.0} MiB"
     );
     Ok(address)
@@ -163,13 +163,13 @@ fn stalled_clients(compare: &Compare, server: &Server, blob: &str) -> Result<()>
         )?;
         figures[round % 2].push([50.0, 99.0].map(|at| report.operations["read"].at(at)));
     }
-    println!("One client's reads of 4 KiB");
+    say!("One client's reads of 4 KiB");
     for (name, rounds) in
         ["alone".to_owned(), format!("among {count} stalled clients")].iter().zip(figures)
     {
         let [middle, slow] =
             [0, 1].map(|at| median(rounds.iter().map(|round| round[at]).collect()));
-        println!("  {name:40}{middle:8.3} ms at p50 {slow:6.3} ms at p99");
+        say!("  {name:40}{middle:8.3} ms at p50 {slow:6.3} ms at p99");
     }
     Ok(())
 }

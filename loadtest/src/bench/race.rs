@@ -40,11 +40,11 @@ pub fn race(compare: &Compare, title: &str, mut entrants: Vec<Entrant<'_>>) -> R
         |at: usize, figure: fn(&Round) -> f64| median(rounds[at].iter().map(figure).collect());
     let yardsticks = (0..entrants.len()).filter(|&at| entrants[at].is_yardstick);
     let best = yardsticks.map(|at| middle(at, |round| round.per_second)).fold(0.0, f64::max);
-    println!("{title}");
+    say!("{title}");
     for (at, Entrant { name, .. }) in entrants.iter().enumerate() {
         let (rate, cpu) =
             (middle(at, |round| round.per_second), middle(at, |round| round.cpu_microseconds_each));
-        println!("  {name:40}{rate:8.0}/s {cpu:7.1} µs of CPU {:6.2}×", rate / best);
+        say!("  {name:40}{rate:8.0}/s {cpu:7.1} µs of CPU {:6.2}×", rate / best);
     }
     Ok(())
 }

@@ -71,7 +71,7 @@ impl Endpoint {
             times[turn % 2].push(began.elapsed().as_secs_f64() * 1000.0);
         }
         let [large, small] = times.map(median);
-        println!("  {title:40}{large:8.3} ms against {small:.3} ms {:6.2}×", large / small);
+        say!("  {title:40}{large:8.3} ms against {small:.3} ms {:6.2}×", large / small);
         Ok(())
     }
 }
@@ -93,10 +93,10 @@ pub async fn large_object(compare: &Compare) -> Result<()> {
             mebibytes as f64 / began.elapsed().as_secs_f64(),
             memory_bytes(s3.server.id(), "VmHWM")? / MIB as f64,
         );
-        println!("  {how:40}{rate:8.0} MiB/s, the server's memory at most {peak:.0} MiB");
+        say!("  {how:40}{rate:8.0} MiB/s, the server's memory at most {peak:.0} MiB");
         anyhow::Ok(())
     };
-    println!("An S3 object of {mebibytes} MiB");
+    say!("An S3 object of {mebibytes} MiB");
     let began = Instant::now();
     std::hint::black_box(
         (0..mebibytes / 8).fold(Md5::new(), |md5, _| md5.chain_update(&piece)).finalize(),
@@ -171,7 +171,7 @@ pub async fn large_buckets(compare: &Compare) -> Result<()> {
         Ok(())
     };
     tokio::try_join!(fill, deepen)?;
-    println!("A bucket of {keys} keys against one of {}", keys / 10);
+    say!("A bucket of {keys} keys against one of {}", keys / 10);
     s3.time(
         "a page of keys",
         ["/large?list-type=2&start-after=5", "/small?list-type=2&start-after=5"],
@@ -182,7 +182,7 @@ pub async fn large_buckets(compare: &Compare) -> Result<()> {
         ["/large?list-type=2&delimiter=%2F", "/small?list-type=2&delimiter=%2F"],
     )
     .await?;
-    println!("A key with {versions} versions against one with one");
+    say!("A key with {versions} versions against one with one");
     s3.time("a GET", ["/deep/key", "/flat/key"]).await?;
     s3.time("its bucket's listing", ["/deep?list-type=2", "/flat?list-type=2"]).await
 }

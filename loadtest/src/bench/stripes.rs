@@ -53,9 +53,9 @@ impl Rig {
                 .map(|disk| format!("--data={}", folder.path().join(disk.to_string()).display())),
         );
         let (server, admin) = Self::serve(compare, &folder, &flags, &[]).await?;
-        // Every folder takes uploads, so this many fill at least a stripe's worth.
+        // Every folder takes uploads, and a volume shares its last ones with the next. This many fill at least a stripe's worth.
         let photos =
-            hayloft::fill(&server, (members + rows) * per_volume * 21 / 20 + 64, BYTES).await?;
+            hayloft::fill(&server, (members + rows) * per_volume * 7 / 5 + 64, BYTES).await?;
         Ok(Self { folder, flags, server, admin, photos })
     }
 
@@ -163,7 +163,7 @@ impl Rig {
                 )
             })
         });
-        println!(
+        say!(
             "  {name:40}{:8.3} ms{}",
             each(began.elapsed().as_secs_f64() * 1e3),
             disk.unwrap_or_default()
@@ -176,7 +176,7 @@ impl Rig {
             (self.server.cpu_time()? - cpu_before).as_secs_f64().max(0.01),
             memory_bytes(self.server.id(), "VmHWM")?,
         );
-        println!(
+        say!(
             "  {name:40}{:8.0} MB for each second of CPU, at most {:.0} MiB resident",
             bytes as f64 / 1e6 / seconds,
             peak / MIB as f64
@@ -200,7 +200,7 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
     let rig = rig.restart(compare, &["--warm-after=0s", "--copy-rate=100GiB"]).await?;
     let cpu_before = rig.server.cpu_time()?;
     let stripe = rig.wait_for_stripe(rows).await?;
-    println!("A stripe of {members}+{rows}, with {} of 64 KiB photos", ByteSize(stripe.bytes));
+    say!("A stripe of {members}+{rows}, with {} of 64 KiB photos", ByteSize(stripe.bytes));
     rig.report_work("sealing, verifying and encoding", stripe.bytes, cpu_before)?;
 
     tokio::time::sleep(Duration::from_secs(3)).await;
@@ -218,7 +218,7 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
         .flat_map(|file| file.metadata())
         .map(|it| it.blocks() * 512)
         .sum();
-    println!(
+    say!(
         "  {:40}{:8.3}",
         "bytes on disk for each byte of photos",
         stored as f64 / (rig.addresses(is_member).len() * BYTES) as f64
@@ -270,10 +270,10 @@ async fn latency(compare: &Compare) -> Result<()> {
         )
     };
     let quiet = median((0..compare.rounds).map(|_| p99(&rig)).collect::<Result<_>>()?);
-    println!(
+    say!(
         "Read p99 of 64 KiB on six folders, in an open loop at half of the harness's peak of {peak:.0} a second"
     );
-    println!("  {:40}{quiet:8.2} ms", "no background work");
+    say!("  {:40}{quiet:8.2} ms", "no background work");
     let during = async |rig: &Rig, doing: &str| {
         // At a small scale the work is over before it can be seen.
         if compare.scale >= 100.0 {
@@ -289,7 +289,7 @@ async fn latency(compare: &Compare) -> Result<()> {
             slowest.push(next);
         }
         let slowest = median(slowest);
-        println!("  {doing:40}{slowest:8.2} ms {:6.2}×", slowest / quiet);
+        say!("  {doing:40}{slowest:8.2} ms {:6.2}×", slowest / quiet);
         anyhow::Ok(())
     };
     let rig = rig.restart(compare, &["--warm-after=0s"]).await?;

@@ -239,6 +239,18 @@ impl Driver {
         }
     }
 
+    /// Says whether it is gone.
+    pub async fn purge(&self, Acknowledged { url, .. }: Acknowledged) -> bool {
+        let request = match self.s3 {
+            Some(_) => self.request(Method::DELETE, &url),
+            None => self
+                .request(Method::DELETE, &url)
+                .query(&[("purge", true)])
+                .bearer_auth(&self.token),
+        };
+        matches!(send(request).await, Ok((StatusCode::NO_CONTENT | StatusCode::NOT_FOUND, _)))
+    }
+
     async fn delete(&self, id: PhotoId) -> Result<usize, Trouble> {
         let photo = self.acknowledged(id).await?;
         self.photos.settle(id, Some(Acknowledged { life: Life::MaybeDeleted, ..photo.clone() }));

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::StreamExt;
 use hayloft_common::model::units::ByteSize;
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -69,6 +70,9 @@ pub struct Run {
     /// Start with the photos that an earlier run saved
     #[arg(long, value_name = "FILE")]
     reuse: Option<PathBuf>,
+    /// Delete its photos afterwards, those of --reuse too, without keeping them in the trash
+    #[arg(long, conflicts_with = "save")]
+    clean_up: bool,
     /// Write a report to look at
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
@@ -107,6 +111,15 @@ fn write_lines<T: Serialize>(file: Option<BufWriter<File>>, items: &[T]) -> Resu
         .iter()
         .try_for_each(|item| anyhow::Ok(writeln!(file, "{}", serde_json::to_string(item)?)?))?;
     Ok(file.flush()?)
+}
+
+async fn clean_up(driver: &Driver) -> Result<()> {
+    let outcomes = futures_util::stream::iter(driver.photos.acknowledged())
+        .map(|photo| driver.purge(photo))
+        .buffer_unordered(32);
+    let left = outcomes.filter(|is_gone| std::future::ready(!is_gone)).count().await;
+    anyhow::ensure!(left == 0, "{left} photos could not be deleted");
+    Ok(())
 }
 
 type Steps = Box<dyn Iterator<Item = Step> + Send>;
@@ -182,10 +195,10 @@ impl Run {
                 file.write_all(html::page(&report).as_bytes()).and_then(|()| file.flush())
             })
             .transpose()?;
-        println!(
-            "{}",
-            if self.json { serde_json::to_string_pretty(&report)? } else { report.table() }
-        );
+        say!("{}", if self.json { serde_json::to_string_pretty(&report)? } else { report.table() });
+        if self.clean_up {
+            clean_up(&driver).await?;
+        }
         report.verdict(false)
     }
 }
@@ -214,7 +227,7 @@ impl Verify {
         anyhow::ensure!(!reads.is_empty(), "{} lists no photo", self.file.display());
         let tally = drive(&driver, reads.into_iter(), 32, TIME_MAX, "verifying").await?;
         let report = tally.into_report(format!("Verifying {}", self.file.display()));
-        println!("{}", report.table());
+        say!("{}", report.table());
         report.verdict(true)
     }
 }

@@ -103,7 +103,12 @@ impl Cache {
         measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
     ) -> (Front, Router) {
         let Self { config, objects, gate, map, .. } = &**self;
-        Front::new(Api::new(config.clone(), objects.clone(), gate.clone(), map.clone()), measure)
+        let internal = crate::s3::admin::routes(config.clone(), objects.clone(), gate.clone());
+        Front::new(
+            Api::new(config.clone(), objects.clone(), gate.clone(), map.clone()),
+            internal,
+            measure,
+        )
     }
 
     /// The S3 API, as a handler for its listener.

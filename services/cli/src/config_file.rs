@@ -67,7 +67,14 @@ fn load(path: &Path, command: &Command) -> Result<Settings> {
             toml::Value::Array(values) => values.into_iter().map(text_of).collect(),
             value => text_of(value).map(|text| vec![text]),
         };
-        let values = values.with_context(|| format!("{key} takes text or a number"))?;
+        let mut values: Vec<String> =
+            values.with_context(|| format!("{key} takes text or a number"))?;
+        if flag
+            .get_value_names()
+            .is_some_and(|names| names.iter().any(|name| name == "FILE" || name == "DIR"))
+        {
+            values = values.into_iter().map(with_home).collect::<Result<_>>()?;
+        }
         let is_list = |other: &&Arg| other.get_long() == flag.get_long() && takes_many(other);
         if values.len() != 1 && !flags.iter().any(is_list) {
             bail!("{key} takes one value");
@@ -77,6 +84,21 @@ fn load(path: &Path, command: &Command) -> Result<Settings> {
         }
     }
     Ok(settings)
+}
+
+/// Release 0.1.0 took `~` for a folder's name, so one that it made is still used.
+fn with_home(path: String) -> Result<String> {
+    let Some(rest) = path.strip_prefix('~').filter(|rest| rest.is_empty() || rest.starts_with('/'))
+    else {
+        return Ok(path);
+    };
+    if Path::new(&path).exists() {
+        eprintln!(
+            "{path} is taken to be in the folder named ~ here, since that exists; move it to use your home"
+        );
+        return Ok(path);
+    }
+    Ok(format!("{}{rest}", std::env::home_dir().context("~ needs the variable HOME")?.display()))
 }
 
 fn takes_many(flag: &Arg) -> bool {

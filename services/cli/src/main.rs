@@ -42,14 +42,18 @@ enum Command {
     Cache(roles::CacheRole),
     /// Upload a file
     Put(photos::Put),
-    /// Download a photo
+    /// Download a photo, or all under a prefix
     Get(photos::Get),
-    /// Delete a photo
+    /// Delete photos
     Rm(photos::Remove),
-    /// List keys, or the trash
+    /// List keys and folders, or the trash
     Ls(photos::List),
-    /// Bring a photo back from the trash
+    /// Count the photos and bytes under a prefix
+    Du(photos::DiskUsage),
+    /// Bring photos back from the trash
     Restore(photos::Restore),
+    /// Print a link that logs in to the dashboard once
+    Login(settings::Login),
     /// Show the cluster's health
     Status(cluster::Status),
     /// List, mark and look after volumes
@@ -68,7 +72,7 @@ enum Command {
     S3(s3::S3),
     /// Show or change the bandwidth of background work
     Limits(settings::Limits),
-    /// Upload a folder of files
+    /// Upload a folder, an exported archive, or another server's S3 bucket
     Import(import::Import),
     /// Write photos out as ordinary files
     Export(export::Export),
@@ -86,7 +90,7 @@ fn main() -> ExitCode {
         Ok(code) => code,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            eprintln!("error: {}", output::complaint(&error));
             ExitCode::FAILURE
         }
     }
@@ -106,6 +110,8 @@ fn run() -> Result<ExitCode> {
             Command::Get(command) => command.run().await,
             Command::Rm(command) => command.run().await,
             Command::Ls(command) => command.run().await,
+            Command::Du(command) => command.run().await,
+            Command::Login(command) => command.run().await,
             Command::Restore(command) => command.run().await,
             Command::Status(command) => command.run().await,
             Command::Volume(command) => command.run().await,

@@ -1,5 +1,6 @@
 //! What commands print: tables for people, JSON for programs.
 
+use std::io::IsTerminal;
 use std::io::{self, Write};
 
 use anyhow::Result;
@@ -33,11 +34,43 @@ pub fn table<const COLUMNS: usize>(
     rows: impl Iterator<Item = [String; COLUMNS]>,
 ) -> String {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
+    table
+        .load_preset(presets::NOTHING)
+        .set_header(header)
+        .add_rows(rows.map(|cells| cells.map(|cell| printable(&cell))));
     table.column_iter_mut().for_each(|column| {
         column.set_padding((0, 2));
     });
     table.trim_fmt()
+}
+
+/// Users' text with nothing in it that would steer a terminal, or reorder the line.
+pub fn printable(text: &str) -> String {
+    text.replace(
+        |it: char| {
+            it.is_control() || matches!(it, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        },
+        "\u{fffd}",
+    )
+}
+
+/// In lower case. `None` if there is no terminal to ask on.
+pub fn answer_to(question: &str) -> Result<Option<String>> {
+    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
+        return Ok(None);
+    }
+    eprint!("{question} ");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(Some(answer.trim().to_lowercase()))
+}
+
+/// What to print of the error that has ended a command.
+pub fn complaint(error: &anyhow::Error) -> String {
+    let advice = "check that Hayloft is running (`hayloft serve` starts it), and that this is its URL; --help names the flag";
+    let is_silence = error.chain().any(|cause| matches!(cause.downcast_ref(), Some(hayloft_client::Error::NoAnswer { cause, .. }) if !cause.contains("certificate")));
+    let lines: Vec<String> = format!("{error:#}").lines().map(printable).collect();
+    if is_silence { format!("{}; {advice}", lines.join(" ")) } else { lines.join("\n") }
 }
 
 /// As when the output goes to `head`.

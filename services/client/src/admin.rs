@@ -91,6 +91,12 @@ impl Admin {
         self.order(method, format!("/admin/nodes/{node}/drain")).await
     }
 
+    /// A link that logs in to the dashboard once, within 15 minutes.
+    pub async fn login_link(&self) -> Result<String, Error> {
+        let fragment: String = self.0.json(self.0.request(Method::POST, "/admin/logins")).await?;
+        Ok(format!("{}/{fragment}", self.0.url))
+    }
+
     pub async fn tokens(&self) -> Result<Tokens, Error> {
         self.0.json(self.0.request(Method::GET, "/admin/tokens")).await
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hayloft_common::model::fault::{Code, Fault, with_causes};
+use hayloft_common::protocol::rpc::is_loopback;
 use hayloft_common::protocol::rpc::{http_client, parse_base_url};
 use hayloft_common::runtime::tls::Trust;
 use reqwest::{Method, RequestBuilder, Response};
@@ -44,7 +45,7 @@ impl Error {
 #[derive(Clone)]
 pub(crate) struct Endpoint {
     http: reqwest::Client,
-    url: String,
+    pub url: String,
     silence_timeout: Duration,
     pub token: Option<String>,
 }
@@ -118,21 +119,21 @@ impl Endpoint {
     }
 
     fn no_answer(&self, error: reqwest::Error) -> Error {
-        Error::NoAnswer { url: self.url.clone(), cause: with_causes(&error.without_url()) }
+        let error = error.without_url();
+        // Only the last cause of a failure to connect says anything.
+        let causes =
+            std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
+        let cause = causes
+            .last()
+            .filter(|_| error.is_connect())
+            .map_or_else(|| with_causes(&error), ToString::to_string);
+        Error::NoAnswer { url: self.url.clone(), cause }
     }
 }
 
 /// Text as one segment of a path.
 pub(crate) fn segment(text: &str) -> impl std::fmt::Display {
     percent_encoding::utf8_percent_encode(text, hayloft_common::model::key::RESERVED)
-}
-
-/// A proxy could not reach it, and would see the token.
-fn is_loopback(url: &str) -> bool {
-    let url = reqwest::Url::parse(url).ok();
-    let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
-    host == "localhost"
-        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
 }
 
 #[cfg(test)]

@@ -232,6 +232,16 @@ impl Client {
             .await
     }
 
+    /// Like [`Self::list`], with the keys that have a further `/` gathered into `folders`.
+    pub async fn list_folder(
+        &self,
+        prefix: &str,
+        after: Option<&str>,
+    ) -> Result<Page<Photo>, Error> {
+        let query = [("prefix", Some(prefix)), ("delimiter", Some("/")), ("after", after)];
+        self.0.json(self.0.request(Method::GET, "/photos").query(&query)).await
+    }
+
     /// What the catalog has for a key, its cookie included.
     pub async fn find(&self, key: &Key) -> Result<Option<Photo>, Error> {
         let request = self
@@ -259,6 +269,24 @@ impl Client {
     ) -> Result<ObjectPage, Error> {
         let request = self.0.request(Method::GET, &format!("/buckets/{}", segment(bucket)));
         self.0.json(request.query(&[("after", after)])).await
+    }
+
+    /// One page of a bucket's current objects. An empty `delimiter` gives no folders.
+    pub async fn list_objects(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        delimiter: &str,
+        after: Option<&str>,
+    ) -> Result<ObjectPage, Error> {
+        let request = self.0.request(Method::GET, &format!("/buckets/{}", segment(bucket)));
+        let query = [
+            ("current", Some("true")),
+            ("prefix", Some(prefix)),
+            ("delimiter", Some(delimiter)),
+            ("after", after),
+        ];
+        self.0.json(request.query(&query)).await
     }
 
     pub async fn restore(&self, address: Address) -> Result<Photo, Error> {

@@ -15,12 +15,35 @@
  * @typedef {{id: number, state: string, bytes: number, garbage_bytes: number, needles: number,
  *   capacity_bytes: number, written_off: boolean, stripe: string | null,
  *   replicas: {node: string, in_sync: boolean, damaged_needles: number}[]}} Volume
- * @typedef {{key: string | null, url: string, address: string, link: string, size: number,
- *   content_type: string, restore?: string}} Photo
+ * @typedef {{bucket: string, key: string, version: string, is_current: boolean, address: string,
+ *   link: string, size: number, created: string}} Photo
+ * @typedef {{key: string | null, object?: {bucket: string | null, key: string}, address: string,
+ *   size: number, restore: string, restorable_until: string}} Trashed
+ * @typedef {{name: string, owner: string, objects: number, bytes: number, quota_bytes: number | null}} Bucket
  * @typedef {{content: HTMLElement[], refresh?: () => Promise<void>}} Page
  */
 
 const SESSION = "hayloft-session";
+
+export class Failure extends Error {
+  /**
+   * @param {number} status zero if there was no answer
+   * @param {string} detail
+   */
+  constructor(status, detail) {
+    super(detail.charAt(0).toUpperCase() + detail.slice(1));
+    this.status = status;
+  }
+}
+
+/** @param {unknown} error */
+export const statusOf = (error) => (error instanceof Failure ? error.status : undefined);
+
+/**
+ * @param {string} xml
+ * @param {string} name
+ */
+export const textIn = (xml, name) => new DOMParser().parseFromString(xml, "text/xml").querySelector(name)?.textContent ?? "";
 
 export const isLoggedIn = () => sessionStorage.getItem(SESSION) !== null;
 
@@ -37,13 +60,15 @@ export function logOut() {
 export async function call(method, path, options = {}) {
   const headers = { Authorization: `Bearer ${sessionStorage.getItem(SESSION)}`, ...options.headers };
   const response = await fetch(path, { ...options, method, headers }).catch(() => {
-    throw new Error("The Directory does not answer.");
+    throw new Failure(0, "The Directory does not answer.");
   });
   if (response.status === 401 && isLoggedIn()) {
     logOut();
   }
   if (!response.ok) {
-    throw new Error(await response.json().then((problem) => problem.detail, () => response.statusText));
+    const [text, type] = [await response.text().catch(() => ""), response.headers.get("Content-Type") ?? ""];
+    const detail = text && type.includes("json") ? JSON.parse(text).detail : type.includes("xml") && textIn(text, "Message");
+    throw new Failure(response.status, detail || `The answer was ${response.status}.`);
   }
   return response;
 }
@@ -57,7 +82,7 @@ export async function logIn(proof) {
 }
 
 /** @param {string} path */
-const read = async (path) => (await call("GET", path)).json();
+export const read = async (path) => (await call("GET", path)).json();
 
 /** @returns {Promise<Status>} */
 export const status = () => read("admin/status");
@@ -71,9 +96,49 @@ export const stripes = async () => (await read("admin/stripes")).stripes;
 /** @returns {Promise<Volume[]>} */
 export const volumes = async () => (await read("admin/volumes")).volumes;
 
+/** @returns {Promise<Bucket[]>} */
+export const buckets = async () => (await read("admin/s3/buckets")).buckets;
+
 /**
- * @param {string} listing
- * @param {Record<string, string>} query
- * @returns {Promise<{photos: Photo[], next: string | null}>}
+ * @param {string} method
+ * @param {string} path
+ * @param {object} value
  */
-export const photos = (listing, query) => read(`admin/front/${listing}?${new URLSearchParams(query)}`);
+export const sendJson = (method, path, value) => call(method, path, { body: JSON.stringify(value), headers: { "Content-Type": "application/json" } });
+
+/**
+ * @param {string} bucket
+ * @param {Record<string, string>} query
+ * @returns {Promise<{objects: Photo[], folders?: string[], next: string | null}>}
+ */
+export const list = (bucket, query) => read(`admin/front/buckets/${encodeURIComponent(bucket)}?${new URLSearchParams(query)}`);
+
+/**
+ * Where S3 has a bucket or an object. Slashes are escaped too, or a browser would resolve `..` in a key.
+ * @param {string} bucket
+ */
+export function s3Path(bucket, key = "") {
+  if ([bucket, key].some((name) => name === "." || name === "..")) {
+    throw new Failure(400, "A browser cannot ask for a name that is only dots.");
+  }
+  return `admin/front/internal/s3/${encodeURIComponent(bucket)}${key && "/"}${encodeURIComponent(key)}`;
+}
+
+/**
+ * Does each, a few at once. One that fails does not stop the others.
+ * @template Item
+ * @param {Item[]} items
+ * @param {(item: Item) => Promise<unknown>} act
+ * @param {string} done such as "deleted"
+ */
+export async function forEach(items, act, done) {
+  const waiting = items.values();
+  /** @type {string[]} */
+  const failures = [];
+  await Promise.all([1, 2, 3, 4].map(async () => {
+    for (const item of waiting) {
+      await act(item).catch((error) => failures.push(error.message));
+    }
+  }));
+  return [`${items.length - failures.length} of ${items.length} ${done}.`, ...[...new Set(failures)].slice(0, 3)].join(" ");
+}

@@ -1,17 +1,23 @@
 // Logging in, and which page is shown.
 
+import { accessPage } from "./access.js";
 import * as api from "./api.js";
+import { bucketsPage } from "./buckets.js";
 import { button, make, notify } from "./dom.js";
 import { nodesPage } from "./nodes.js";
 import { overviewPage } from "./overview.js";
-import { photosPage, trashPage } from "./photos.js";
+import { photosPage } from "./photos.js";
 import { stripesPage } from "./stripes.js";
+import { trashPage } from "./trash.js";
 import { volumesPage } from "./volumes.js";
 
 const REFRESH_MILLISECONDS = 2000;
 
-/** @type {Record<string, () => api.Page>} */
-const PAGES = { Overview: overviewPage, Nodes: nodesPage, Volumes: volumesPage, Stripes: stripesPage, Photos: photosPage, Trash: trashPage };
+/** @type {Record<string, (place: URLSearchParams) => api.Page>} */
+const PAGES = {
+  Overview: overviewPage, Photos: photosPage, Trash: trashPage, Buckets: bucketsPage,
+  Access: accessPage, Nodes: nodesPage, Volumes: volumesPage, Stripes: stripesPage,
+};
 
 /** @type {api.Page | undefined} */
 let current;
@@ -23,7 +29,7 @@ function loginPage() {
     event.preventDefault();
     api.logIn({ token: token.value.trim() }).then(route, notify);
   };
-  const hint = make("p", "faint", "Paste an admin token, or the cluster's secret.");
+  const hint = make("p", "faint", "Run ", make("code", {}, "hayloft login"), " for a link, or paste an admin token or the cluster's secret.");
   const fields = make("div", "row", token, make("button", {}, "Log in"));
   return { content: [make("form", { className: "card login", onsubmit }, make("h1", {}, "Log in"), hint, fields)] };
 }
@@ -34,15 +40,21 @@ async function route() {
     history.replaceState(null, "", location.pathname);
     await api.logIn({ code }).catch(notify);
   }
-  const name = Object.keys(PAGES).find((name) => location.hash === `#${name.toLowerCase()}`) ?? "Overview";
+  const [hash, place] = location.hash.split("?");
+  const name = Object.keys(PAGES).find((name) => hash === `#${name.toLowerCase()}`) ?? "Overview";
   const links = Object.keys(PAGES).map((other) =>
     make("a", { href: `#${other.toLowerCase()}`, ariaCurrent: other === name ? "page" : null }, other));
   const logOut = button("Log out", "", async () => api.logOut());
   document.querySelector("nav")?.replaceChildren(...(api.isLoggedIn() ? [...links, logOut] : []));
 
-  const page = (current = api.isLoggedIn() ? PAGES[name]() : loginPage());
+  const page = (current = api.isLoggedIn() ? PAGES[name](new URLSearchParams(place)) : loginPage());
   const main = document.querySelector("main");
+  const hadFocus = main?.contains(document.activeElement);
+  document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
   main?.replaceChildren(...page.content);
+  if (hadFocus) {
+    main?.focus();
+  }
   document.title = `${api.isLoggedIn() ? name : "Log in"} · Hayloft`;
   while (page === current && page.refresh) {
     await page.refresh().catch(notify);

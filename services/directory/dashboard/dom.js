@@ -20,10 +20,13 @@ let noticeTimer;
 
 /** @param {unknown} news */
 export function notify(news) {
-  const notice = document.querySelector("#notice");
-  notice?.replaceChildren(news instanceof Error ? news.message : String(news));
+  // An open dialog covers the page's own.
+  const notices = [...document.querySelectorAll(".notice")];
+  const notice = notices.findLast((it) => it.closest("dialog[open]")) ?? notices[0];
+  notices.forEach((it) => it.replaceChildren());
+  notice.replaceChildren(news instanceof Error ? news.message : String(news));
   clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => notice?.replaceChildren(), 6000);
+  noticeTimer = setTimeout(() => notice.replaceChildren(), 8000);
 }
 
 /**
@@ -56,7 +59,13 @@ export function show(part, ...children) {
  */
 export function table(headings, rows) {
   const head = make("tr", {}, ...headings.map((text) => make("th", { scope: "col" }, text)));
-  const body = rows.map((cells) => make("tr", {}, ...cells.map((cell) => make("td", {}, cell))));
+  // A narrow screen stacks the cells, each beside its heading.
+  const labelled = (/** @type {Child} */ content, /** @type {number} */ at) => {
+    const cell = make("td", {}, content);
+    cell.dataset.heading = headings[at];
+    return cell;
+  };
+  const body = rows.map((cells) => make("tr", {}, ...cells.map(labelled)));
   return make("table", {}, make("thead", {}, head), make("tbody", {}, ...body));
 }
 
@@ -81,3 +90,12 @@ export function bar(value, max) {
 export function fill(used, total) {
   return make("span", "row", bar(used, total), `${size(used)} of ${size(total)}`);
 }
+
+/** @param {string} timestamp */
+export const moment = (timestamp) => new Date(timestamp).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+
+/**
+ * @param {string} title
+ * @param {Child[]} children
+ */
+export const section = (title, ...children) => make("section", "card", make("h2", {}, title), ...children);

@@ -1,7 +1,7 @@
 // The Stores by rack, and the Caches.
 
 import * as api from "./api.js";
-import { button, fill, make, show, table } from "./dom.js";
+import { button, fill, make, section, show, table } from "./dom.js";
 
 /** @param {api.ClusterNode} node */
 function state(node) {
@@ -25,7 +25,6 @@ export function nodesPage() {
   async function refresh() {
     const nodes = (await api.nodes()).sort((one, other) => one.url.localeCompare(other.url));
     const [stores, caches] = ["store", "cache"].map((role) => nodes.filter((node) => node.role === role));
-    const section = (/** @type {string} */ title, /** @type {Node} */ content) => make("section", "card", make("h2", {}, title), content);
     const rack = (/** @type {string} */ name) => {
       const rows = stores.filter((store) => store.rack === name).map((store) => [
         make("code", {}, store.id), store.folder ?? store.url, state(store), String(store.volumes),
@@ -33,8 +32,8 @@ export function nodesPage() {
       ]);
       return section(name ? `Rack ${name}` : "Stores", table(["Store", "Address", "State", "Volumes", "Disks", "Actions"], rows));
     };
-    const cacheRows = caches.map((cache) => [make("code", {}, cache.id), cache.url, state(cache), "", "", ""]);
-    show(racks, ...[...new Set(stores.map((store) => store.rack))].sort().map(rack), section("Caches", table(["Cache", "Address", "State", "", "", ""], cacheRows)));
+    const cacheRows = caches.map((cache) => [make("code", {}, cache.id), cache.url, state(cache)]);
+    show(racks, ...[...new Set(stores.map((store) => store.rack))].sort().map(rack), section("Caches", table(["Cache", "Address", "State"], cacheRows)));
   }
 
   return { content: [make("h1", {}, "Nodes"), racks], refresh };

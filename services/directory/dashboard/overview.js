@@ -1,8 +1,9 @@
 // Whether the photos are safe, how much room is left, and what is going on.
 
 import * as api from "./api.js";
-import { advanceCharts, chartCards } from "./charts.js";
+import { advanceCharts, chartCards } from "./traffic.js";
 import { bar, make, show, size, table } from "./dom.js";
+import { welcome } from "./welcome.js";
 
 const PROBLEMS_MAX = 8;
 const ONE_COPY = "No damage is known. A disk that fails takes its photos with it, so keep a backup.";
@@ -61,7 +62,7 @@ export function overviewPage() {
       show(top, make("section", "card health critical", make("h1", {}, "The state is not known"), make("p", {}, error.message)));
       throw error;
     });
-    show(top, health(status), make("div", "cards", ...totals(status, nodes)));
+    show(top, health(status), status.needles === 0 && welcome(nodes), make("div", "cards", ...totals(status, nodes)));
     show(jobs, running(status.jobs));
     advanceCharts(nodes);
   };

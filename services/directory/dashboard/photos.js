@@ -1,102 +1,109 @@
-// Uploading, browsing, deleting and restoring.
+// One folder of one bucket.
 
 import * as api from "./api.js";
-import { button, make, notify, size } from "./dom.js";
+import { make, size } from "./dom.js";
+import { download } from "./download.js";
+import { ask } from "./forms.js";
+import { PAGE_TILES, grid } from "./grid.js";
+import { thumbnail } from "./pictures.js";
+import { preview } from "./preview.js";
+import { uploader } from "./uploader.js";
 
-const PAGE_PHOTOS = 40;
+/** More are a job for the command line. */
+const AT_ONCE_MAX = 20_000;
 
 /**
- * A picture cannot send the token, so it is fetched. A size that an application stored may be of
- * any type, so the bytes are only ever shown as a bitmap.
- * @param {api.Photo} photo
+ * A photo, or a folder's prefix.
+ * @typedef {api.Photo | string} Entry
  */
-function thumbnail(photo) {
-  const frame = make("div", "thumb", photo.content_type);
-  const draw = async () => {
-    const bitmap = await createImageBitmap(await (await api.call("GET", `admin/front${photo.address}/thumb`)).blob());
-    const canvas = make("canvas", { width: bitmap.width, height: bitmap.height });
-    canvas.getContext("bitmaprenderer")?.transferFromImageBitmap(bitmap);
-    frame.replaceChildren(canvas);
-  };
-  if (photo.content_type.startsWith("image/")) {
-    draw().catch((error) => (frame.title = error.message));
+
+/** @param {string} bucket */
+export const linkTo = (bucket, prefix = "") => `#photos?${new URLSearchParams({ bucket, prefix })}`;
+
+/**
+ * @param {string} bucket
+ * @param {string} prefix
+ */
+function breadcrumb(bucket, prefix) {
+  const folders = prefix.split("/").slice(0, -1);
+  const names = [bucket, ...folders].map((name) => make("bdi", {}, name || "/"));
+  const above = names.slice(0, -1).map((name, depth) => make("a", { href: linkTo(bucket, folders.slice(0, depth).map((it) => `${it}/`).join("")) }, name));
+  return make("nav", { className: "crumbs", ariaLabel: "Folder" }, make("a", { href: "#buckets" }, "Buckets"), ...above, make("h1", {}, names[folders.length]));
+}
+
+/**
+ * The photos among those entries, and in their folders.
+ * @param {string} bucket
+ * @param {Entry[]} entries
+ */
+async function photosIn(bucket, entries) {
+  const photos = entries.flatMap((entry) => (typeof entry === "string" ? [] : [entry]));
+  for (const prefix of entries.flatMap((entry) => (typeof entry === "string" ? [entry] : []))) {
+    for (let after = /** @type {string | null} */ (""); after !== null;) {
+      const page = await api.list(bucket, { prefix, after, current: "true" });
+      after = page.next;
+      if (photos.push(...page.objects) > AT_ONCE_MAX) {
+        throw new Error(`That is over ${AT_ONCE_MAX.toLocaleString()} photos. Use the hayloft command or an S3 client.`);
+      }
+    }
   }
-  return frame;
+  return photos;
 }
 
 /** @param {api.Photo} photo */
-function tile(photo) {
-  const name = photo.key ?? photo.address.split("/").slice(0, 4).join("/");
-  const remove = (/** @type {string} */ method, /** @type {string} */ path, /** @type {string} */ news) => async () => {
-    await api.call(method, `admin/front${path}`);
-    (item.nextElementSibling ?? item.previousElementSibling)?.querySelector("button")?.focus();
-    item.remove();
-    return news;
-  };
-  // A page on plain HTTP has no clipboard.
-  const copy = async () => (navigator.clipboard ? navigator.clipboard.writeText(photo.link).then(() => "The link is copied.") : void prompt("The link", photo.link));
-  const actions = photo.restore
-    ? [button("Restore", name, remove("POST", photo.restore, `${name} is restored.`))]
-    : [button("Copy link", name, copy), button("Delete", name, remove("DELETE", photo.address, `${name} is deleted.`))];
-  // What is in the trash cannot be read, so it has no picture.
-  const item = make("li", "card", !photo.restore && thumbnail(photo), make("span", "key", name), make("span", "faint", size(photo.size)), make("span", "row", ...actions));
-  return item;
-}
+const remove = ({ bucket, key, version, is_current }) =>
+  api.call("DELETE", api.s3Path(bucket, key) + (is_current ? "" : `?versionId=${encodeURIComponent(version)}`));
 
 /**
- * @param {string} listing
- * @param {() => Record<string, string>} query
- * @param {string} whenEmpty
+ * @param {URLSearchParams} place
+ * @returns {api.Page}
  */
-function gallery(listing, query, whenEmpty) {
-  const [tiles, footer] = [make("ul", "photos"), make("div", "row faint")];
-  let latest = 0;
-  const load = async (after = "") => {
-    const turn = ++latest;
-    const { photos, next } = await api.photos(listing, { ...query(), after, limit: String(PAGE_PHOTOS) });
-    if (turn === latest) {
-      tiles.replaceChildren(...(after ? tiles.children : []), ...photos.map(tile));
-      footer.replaceChildren(next ? button("Show more", "", () => load(next)) : tiles.hasChildNodes() ? "" : whenEmpty);
-    }
-  };
-  const reload = () => load().catch(notify);
-  reload();
-  return { content: [tiles, footer], reload };
-}
+export function photosPage(place) {
+  const [bucket, prefix] = [place.get("bucket") ?? "photos", place.get("prefix") ?? ""];
+  const search = make("input", { type: "search", placeholder: "Name starts with", ariaLabel: "Name starts with", oninput: () => tiles.restart() });
+  const withOld = make("input", { type: "checkbox", onchange: () => tiles.restart() });
 
-/** @returns {api.Page} */
-export function photosPage() {
-  const prefix = make("input", { type: "search", placeholder: "Key prefix", ariaLabel: "Key prefix", oninput: () => reload() });
-  const { content, reload } = gallery("photos", () => ({ prefix: prefix.value }), "No key starts with that.");
-
-  /** @param {File[]} files */
-  async function upload(files) {
-    const failures = [];
-    for (const [at, file] of files.entries()) {
-      notify(`Uploading ${at + 1} of ${files.length}…`);
-      const path = `admin/front/photos/${encodeURIComponent(prefix.value + file.name)}?filename=${encodeURIComponent(file.name)}`;
-      const failure = await api.call("PUT", path, { body: file, headers: { "If-None-Match": "*" } }).then(() => null, (error) => error.message);
-      failures.push(...(failure ? [`${file.name}: ${failure}`] : []));
-    }
-    notify([`${files.length - failures.length} of ${files.length} uploaded.`, ...failures].join(" "));
-    await reload();
+  /** @param {string} after */
+  async function load(after) {
+    const query = { prefix: prefix + search.value, delimiter: "/", current: String(!withOld.checked), after, limit: String(PAGE_TILES) };
+    const { objects, folders = [], next } = await api.list(bucket, query);
+    // S3 clients mark a folder with an empty object of its name.
+    return { items: [...folders, ...objects.filter((photo) => photo.key !== prefix || photo.size > 0)], next };
   }
 
-  const picker = make("input", { type: "file", multiple: true, onchange: () => upload([...(picker.files ?? [])]).then(() => (picker.value = "")) });
-  const drop = make("label", "card drop", "Drop photos here. Each is stored under the prefix and its file name. ", picker);
-  for (const name of /** @type {const} */ (["dragover", "dragleave", "drop"])) {
-    drop.addEventListener(name, (event) => {
-      event.preventDefault();
-      drop.classList.toggle("over", name === "dragover");
-      if (name === "drop") {
-        upload([...(event.dataTransfer?.files ?? [])]);
-      }
-    });
+  /**
+   * @param {Entry} entry
+   * @param {Entry[]} all
+   */
+  function describe(entry, all) {
+    if (typeof entry === "string") {
+      const name = entry.slice(prefix.length, -1) || "/";
+      return { name, face: make("a", { className: "face", href: linkTo(bucket, entry) }, make("span", "picture folder"), make("bdi", {}, name), make("span", "faint", "Folder")) };
+    }
+    const name = entry.key.slice(prefix.length) || entry.key;
+    const onclick = () => preview(entry, all.flatMap((it) => (typeof it === "string" ? [] : [it])), (photo) => deleteAll([photo]));
+    const note = make("span", "faint", size(entry.size), entry.is_current ? "" : ", old version");
+    return { name, face: make("button", { type: "button", className: "face", onclick }, thumbnail(name, entry.address), make("bdi", {}, name), note) };
   }
-  return { content: [make("div", "row", make("h1", {}, "Photos"), prefix), drop, ...content] };
-}
 
-/** @returns {api.Page} */
-export function trashPage() {
-  return { content: [make("h1", {}, "Trash"), ...gallery("trash", () => ({}), "The trash is empty.").content] };
+  /** @param {Entry[]} entries */
+  async function deleteAll(entries) {
+    const photos = await photosIn(bucket, entries);
+    const bytes = photos.reduce((sum, photo) => sum + photo.size, 0);
+    const consequence = "They go to the trash, unless that is turned off. In a bucket with versioning, current versions become old ones.";
+    if (await ask(`Delete ${photos.length} ${photos.length === 1 ? "photo" : "photos"} of ${size(bytes)}?`, consequence)) {
+      return api.forEach(photos, async (photo) => remove(photo), "deleted").finally(tiles.reload);
+    }
+  }
+
+  /** @type {ReturnType<typeof grid<Entry>>} */
+  const tiles = grid({
+    load,
+    describe,
+    actions: { Download: async (entries) => download(await photosIn(bucket, entries), prefix), Delete: deleteAll },
+    whenEmpty: () => (search.value ? "No name here starts with that." : "There is nothing here yet. Drop files or a folder on this page, or choose some above."),
+  });
+  const { controls, progress, acceptDrops } = uploader(bucket, prefix, tiles.reload);
+  const filters = make("div", "row", search, bucket !== "photos" && make("label", "row", withOld, "Old versions"));
+  return { content: [acceptDrops(make("div", {}, make("div", "row", breadcrumb(bucket, prefix), filters), controls, progress, ...tiles.content))] };
 }

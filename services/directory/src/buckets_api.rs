@@ -13,6 +13,7 @@ use hayloft_common::protocol::buckets::{
     AccessKey, BucketRef, BucketsApi, Decision, Fence, Listed, Lookup, Page, PageRequest,
     PutObject, Refusal, RemoveObject, SaveBucket, UpdateObject, UploadRef,
 };
+use hayloft_common::protocol::directory::Row;
 
 use crate::api::Api;
 use crate::catalog::buckets::{BucketCatalog, decision};
@@ -130,6 +131,10 @@ impl BucketsApi for Buckets {
 
     async fn list_objects(&self, request: PageRequest) -> Result<Decision<Page<Listed>>, Fault> {
         decision(self.catalog().await?.lister.objects(&request).await)
+    }
+
+    async fn list_keys(&self, request: PageRequest) -> Result<Decision<Page<Row>>, Fault> {
+        decision(self.catalog().await?.lister.keys(&request).await)
     }
 
     async fn list_versions(&self, request: PageRequest) -> Result<Decision<Page<Listed>>, Fault> {

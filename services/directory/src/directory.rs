@@ -86,7 +86,7 @@ impl Directory {
             runner: runner.clone(),
             gate,
             dialer,
-            login: Default::default(),
+            logins: Default::default(),
             usage: Default::default(),
         });
         Ok(Arc::new(Self { config, engine, api, admin, runner }))
@@ -117,7 +117,7 @@ impl Directory {
 
     /// What to put after the dashboard's URL to log in once.
     pub fn login_fragment(&self) -> String {
-        admin::access::login_fragment(&self.admin)
+        admin::access::login_fragment(&self.admin, Default::default())
     }
 
     /// How many replicas the cluster keeps.

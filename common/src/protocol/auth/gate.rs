@@ -30,6 +30,7 @@ const BURST_TIME: Duration = Duration::from_secs(1);
 pub enum Access {
     Anyone,
     Metrics,
+    Read,
     Write,
     Admin,
     /// Only the secret itself, as the services use it.
@@ -201,12 +202,13 @@ impl Gate {
         if has_passed(until) {
             return Err(refuse("the token has expired"));
         }
-        match (record.map_or(TokenRole::Admin, |record| record.role), access) {
+        match (record.map_or(TokenRole::Admin, |record| record.role()), access) {
             (_, Access::Cluster) => {
                 return Err(refuse("this request needs the cluster's secret, not a token"));
             }
             (TokenRole::Admin, _)
-            | (TokenRole::Write, Access::Write)
+            | (TokenRole::Write, Access::Read | Access::Write)
+            | (TokenRole::Read, Access::Read)
             | (TokenRole::Metrics, Access::Metrics) => {}
             _ => {
                 return Err(Fault::new(
@@ -217,7 +219,7 @@ impl Gate {
         }
         held.as_ref().map_or(Ok(()), |held| held.take_turn())?;
         Ok(Grant {
-            is_admin: record.is_none_or(|record| record.role == TokenRole::Admin),
+            is_admin: record.is_none_or(|record| record.role() == TokenRole::Admin),
             prefix: record.and_then(|record| record.prefix.clone()),
             token: record.map(|record| record.id),
             until,

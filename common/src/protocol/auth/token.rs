@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::Secret;
+use crate::model::added;
 use crate::model::ids::{TokenId, random_u64};
 use crate::model::units::Timestamp;
 use crate::protocol::api::{TokenInfo, TokenRole};
@@ -16,12 +17,15 @@ pub struct TokenRecord {
     /// It is as long and as random as a key, so a slow hash would add nothing.
     hash: String,
     pub name: String,
-    pub role: TokenRole,
+    role: TokenRole,
     pub prefix: Option<String>,
     /// Requests a second, at each process.
     pub rate: Option<u32>,
     pub created: Timestamp,
     pub expires: Option<Timestamp>,
+    /// Release 0.1.0 knows no such role, so to it the token is one for metrics.
+    #[serde(default, with = "added")]
+    is_reader: bool,
 }
 
 fn hash(token: &str) -> String {
@@ -38,7 +42,26 @@ impl TokenRecord {
         let id = TokenId(random_u64());
         let token = format!("hl_{id}_{}", Secret::random().expose());
         let (hash, created) = (hash(&token), Timestamp::now());
-        (Self { id, hash, name, role, prefix: None, rate: None, created, expires: None }, token)
+        let is_reader = role == TokenRole::Read;
+        let role = if is_reader { TokenRole::Metrics } else { role };
+        (
+            Self {
+                is_reader,
+                id,
+                hash,
+                name,
+                role,
+                prefix: None,
+                rate: None,
+                created,
+                expires: None,
+            },
+            token,
+        )
+    }
+
+    pub fn role(&self) -> TokenRole {
+        if self.is_reader { TokenRole::Read } else { self.role }
     }
 
     pub(super) fn is(&self, token: &str) -> bool {
@@ -46,11 +69,11 @@ impl TokenRecord {
     }
 
     pub fn describe(&self) -> TokenInfo {
-        let Self { id, name, role, prefix, rate, created, expires, .. } = self.clone();
+        let Self { id, name, prefix, rate, created, expires, .. } = self.clone();
         TokenInfo {
             id,
             name,
-            role,
+            role: self.role(),
             prefix,
             rate,
             created: created.to_string(),

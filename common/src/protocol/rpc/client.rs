@@ -39,6 +39,14 @@ pub fn http_client(
     })
 }
 
+/// A proxy could not reach it, and would see the token.
+pub fn is_loopback(url: &str) -> bool {
+    let url = reqwest::Url::parse(url).ok();
+    let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
+    host == "localhost"
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}
+
 /// Checks a service's base URL and drops its trailing slash.
 pub fn parse_base_url(text: &str) -> Result<String, Fault> {
     match reqwest::Url::parse(text.trim()) {

@@ -1,19 +1,25 @@
-//! What an admin can see of the S3 buckets through the native API, as `hayloft export` does.
+//! What an admin can see of the S3 buckets through the native API, as the dashboard and `hayloft export` do.
 
 use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::fault::Fault;
+use hayloft_common::model::s3::ObjectKey;
+use hayloft_common::protocol::api::ListedObject;
 use hayloft_common::protocol::api::{BucketNames, ObjectPage};
-use hayloft_common::protocol::buckets::{BucketRef, PageRequest};
-use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
+use hayloft_common::protocol::buckets::Listed;
+use hayloft_common::protocol::buckets::PageRequest;
 use hayloft_common::runtime::web::Query;
 use http::request::Parts;
 
 use super::Api;
+use super::list::limit;
+use super::reply::Links;
 use super::reply::NO_STORE;
+use super::request::flag;
+use crate::objects::buckets::bucket_changed;
 
 pub async fn names(State(api): State<Arc<Api>>) -> Result<Response, Fault> {
     // A Directory of release 0.1.0 has none, and cannot be asked.
@@ -27,31 +33,37 @@ pub async fn names(State(api): State<Arc<Api>>) -> Result<Response, Fault> {
         .into_response())
 }
 
-pub async fn versions(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
-    let (catalog, name) = (
-        api.objects.buckets.catalog(),
-        head.uri.path().strip_prefix("/buckets/").unwrap_or_default(),
-    );
-    let bucket = catalog
-        .bucket(BucketRef::Name(name.into()))
-        .await?
-        .ok_or_else(|| Fault::new(Code::NotFound, "there is no such bucket"))?;
-    let after = Query::of(&head.uri)
-        .parse("after", |text| (!text.is_empty()).then(|| text.parse()).transpose())?
-        .flatten();
+pub async fn objects(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
+    let (registry, query) = (&api.objects.buckets, Query::of(&head.uri));
+    let name = head.uri.path().strip_prefix("/buckets/").unwrap_or_default();
     let request = PageRequest {
-        fence: (&bucket).into(),
-        prefix: String::new(),
-        delimiter: String::new(),
-        after,
-        limit: PAGE_ROWS_MAX,
+        fence: (&registry.named(name).await?).into(),
+        prefix: query.text("prefix")?.unwrap_or_default().into(),
+        delimiter: query.text("delimiter")?.unwrap_or_default().into(),
+        after: query
+            .parse("after", |text| (!text.is_empty()).then(|| text.parse()).transpose())?
+            .flatten(),
+        limit: limit(query)?,
     };
-    let page = catalog
-        .list_versions(request)
-        .await?
-        .map_err(|_| Fault::unavailable("the bucket has just been changed; try again"))?;
-    let objects =
-        page.entries.iter().filter_map(|(key, listed)| listed.describe(name, key)).collect();
-    Ok((NO_STORE, Json(ObjectPage { objects, next: page.next.map(|it| it.to_string()) }))
+    let page = match flag(query, "current")? {
+        true => registry.catalog().list_objects(request).await?,
+        false => registry.catalog().list_versions(request).await?,
+    };
+    let (page, links) = (page.map_err(|_| bucket_changed())?, Links::of(&api, &head));
+    let describe = |(key, listed): &(ObjectKey, Listed)| {
+        Some(ListedObject {
+            link: Some(links.to(listed.row.address)),
+            ..listed.describe(name, key)?
+        })
+    };
+    let objects = page.entries.iter().filter_map(describe).collect();
+    Ok((
+        NO_STORE,
+        Json(ObjectPage {
+            objects,
+            folders: page.prefixes,
+            next: page.next.map(|it| it.to_string()),
+        }),
+    )
         .into_response())
 }

@@ -1,4 +1,4 @@
-//! Listings of keys and of the trash.
+//! Listings of keys, of the trash and of the sizes.
 
 use std::sync::Arc;
 
@@ -6,7 +6,9 @@ use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use hayloft_common::model::fault::Fault;
+use hayloft_common::protocol::api::SizeInfo;
 use hayloft_common::protocol::api::{Page, Photo, TrashedPhoto};
+use hayloft_common::protocol::directory::Listing;
 use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX};
 use hayloft_common::runtime::web::Query;
 use http::request::Parts;
@@ -14,23 +16,25 @@ use http::request::Parts;
 use super::Api;
 use super::reply::{Links, NO_STORE};
 use super::request::grant;
+use crate::images::Size;
 use crate::objects::{Stored, TrashCursor, TrashListing};
 
 pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
     let query = Query::of(&head.uri);
     let prefix = grant(&head).narrow(&query.text("prefix")?.unwrap_or_default())?;
     let after = query.text("after")?.map(Into::into);
-    let listing =
-        api.objects.catalog.list(ListRequest { prefix, after, limit: limit(query)? }).await?;
+    let request = ListRequest { prefix, after, limit: limit(query)? };
+    let (rows, folders, next) = match query.text("delimiter")?.filter(|it| !it.is_empty()) {
+        Some(delimiter) => api.objects.buckets.list_keys(request, delimiter.into()).await?,
+        None => {
+            let Listing { rows, next } = api.objects.catalog.list(request).await?;
+            (rows, Vec::new(), next.map(|key| key.to_string()))
+        }
+    };
 
     let links = Links::of(&api, &head);
-    let photos =
-        listing.rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));
-    let page = Page {
-        photos: photos.collect(),
-        next: listing.next.map(|key| key.to_string()),
-        unreachable_volumes: Vec::new(),
-    };
+    let photos = rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));
+    let page = Page { photos: photos.collect(), folders, next, unreachable_volumes: Vec::new() };
     Ok((NO_STORE, Json(page)).into_response())
 }
 
@@ -53,17 +57,27 @@ pub async fn trash(State(api): State<Arc<Api>>, head: Parts) -> Result<Response,
     });
     let page = Page {
         photos: photos.collect(),
+        folders: Vec::new(),
         next: next.map(|cursor| cursor.to_string()),
         unreachable_volumes: unreachable,
     };
     Ok((NO_STORE, Json(page)).into_response())
 }
 
-fn limit(query: Query<'_>) -> Result<usize, Fault> {
+pub fn limit(query: Query<'_>) -> Result<usize, Fault> {
     let parse = |text: &str| match text.parse::<usize>() {
         _ if text.is_empty() => Ok(PAGE_ROWS_MAX),
         Ok(limit) if limit > 0 => Ok(limit.min(PAGE_ROWS_MAX)),
         _ => Err(Fault::bad_request("it is a whole number from 1")),
     };
     Ok(query.parse("limit", parse)?.unwrap_or(PAGE_ROWS_MAX))
+}
+
+pub async fn sizes(State(api): State<Arc<Api>>) -> Response {
+    let describe = |size: &Size| SizeInfo {
+        name: size.name.clone(),
+        pixels: size.pixels,
+        square: size.is_square,
+    };
+    (NO_STORE, Json(Vec::from_iter(api.config.sizes.all().iter().map(describe)))).into_response()
 }

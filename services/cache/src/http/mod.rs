@@ -87,6 +87,7 @@ impl Front {
     /// The public API as a handler for its listener, and as plain routes.
     pub(crate) fn new(
         api: Api,
+        internal: Router,
         measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
     ) -> (Self, Router) {
         let (map, cors, api) =
@@ -96,6 +97,7 @@ impl Front {
             async move { map.check_ready().await }
         };
         let router = Routes::new(api.clone(), &api.gate, routes::operations())
+            .with_internal(internal)
             .finish(&api.gate, measure, is_ready);
         (Self(Arc::new(Parts { api, router: router.clone(), cors })), router)
     }

@@ -1,24 +1,32 @@
 //! `GET` and `HEAD` of a photo: one path, whatever it is read by and wherever its bytes come from.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::Cookie;
+use hayloft_common::model::key::Key;
 use hayloft_common::model::metadata::{self, tag};
 use hayloft_common::model::needle::{ByteRange, Version};
 use hayloft_common::model::units::Timestamp;
+use hayloft_common::protocol::auth::Access;
 use hayloft_common::runtime::web::Query;
+use http::header::CONTENT_TYPE;
 use http::header::{
     CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE, VIA,
 };
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
+use super::reply::NO_STORE;
+use super::request::grant;
 use super::request::{key_after, parse_address};
 use super::{Api, BY_ADDRESS, BY_KEY, SHARED, describe, signed};
 use crate::config::Admission;
+use crate::images::Rendition;
 use crate::objects::{Data, Found, Request, Validators, Verdict};
 use crate::web::headers::conditions;
 use crate::web::headers::header_value;
@@ -59,7 +67,7 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
                 .await?
                 .map(|it| (it, Naming::Address))
         }
-        None => Box::pin(find_indirectly(api, uri, request)).await?,
+        None => Box::pin(find_indirectly(api, head, request)).await?,
     };
     let (found, naming) = found.ok_or_else(Fault::no_such_photo)?;
 
@@ -97,7 +105,7 @@ fn with_size<'a>(segments: Option<&'a str>, request: Request<'a>) -> Request<'a>
 
 async fn find_indirectly(
     api: &Api,
-    uri: &Uri,
+    Parts { uri, headers, .. }: &Parts,
     request: Request<'_>,
 ) -> Result<Option<(Found, Naming)>, Fault> {
     if let Some(segments) = uri.path().strip_prefix(SHARED) {
@@ -110,10 +118,11 @@ async fn find_indirectly(
             .map(|it| (it, Naming::Signed)));
     }
     let (key, query) = (key_after(BY_KEY, uri)?, Query::of(uri));
-    let (Some(cookie), size) = (query.parse("cookie", str::parse::<Cookie>)?, query.text("size")?)
-    else {
-        return Ok(None);
+    let (cookie, size) = match query.parse("cookie", str::parse::<Cookie>)? {
+        None => (cookie_by_token(api, headers, &key).await?, query.text("size")?),
+        cookie => (cookie, query.text("size")?),
     };
+    let Some(cookie) = cookie else { return Ok(None) };
     let format = query.parse("format", str::parse)?;
     if format.is_some() && size.is_none() {
         return Err(Fault::bad_request(
@@ -128,6 +137,30 @@ async fn find_indirectly(
     Ok(found.map(|(row, found)| {
         (found, if row.version > Version::COMPLETED { Naming::RestoredKey } else { Naming::Key })
     }))
+}
+
+/// A token that may list a key could look its cookie up, so it need not give it.
+async fn cookie_by_token(
+    api: &Api,
+    headers: &HeaderMap,
+    key: &Key,
+) -> Result<Option<Cookie>, Fault> {
+    let may_list =
+        api.gate.check(headers, Access::Read).await.and_then(|grant| grant.permit(Some(key)));
+    match may_list {
+        Ok(()) => Ok(api.objects.catalog.row(key).await?.map(|row| row.cookie)),
+        Err(fault) if fault.code == Code::RateLimited => Err(fault),
+        Err(_) => Ok(None),
+    }
+}
+
+pub async fn trashed_size(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
+    let (address, size) =
+        parse_address(head.uri.path().strip_prefix("/trash/").unwrap_or_default())?;
+    api.permit(&grant(&head), address).await?;
+    let size = api.config.sizes.require(size.unwrap_or_default())?;
+    let Rendition { format, data } = api.objects.trash.render(address, size).await?;
+    Ok((NO_STORE, [(CONTENT_TYPE, format.content_type())], data).into_response())
 }
 
 /// The status, headers and bytes to send, or else a response that has none of the photo.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use hayloft_common::model::ids::Address;
 use hayloft_common::protocol::api::Photo;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
@@ -40,14 +41,15 @@ impl Links {
         Self { map: api.map.current(), own_base }
     }
 
+    pub fn to(&self, address: Address) -> String {
+        base_of(&self.map.links, address).unwrap_or(&self.own_base).to_owned() + &address.path()
+    }
+
     pub fn describe(&self, Stored { key, row }: Stored) -> Photo {
         let address = row.address.path();
         Photo {
             url: key.as_ref().map_or_else(|| address.clone(), |key| key.url(row.cookie)),
-            link: format!(
-                "{}{address}",
-                base_of(&self.map.links, row.address).unwrap_or(&self.own_base)
-            ),
+            link: self.to(row.address),
             sizes: row
                 .sizes
                 .iter()

@@ -4,6 +4,7 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::Address;
 use hayloft_common::model::key::Key;
 use hayloft_common::protocol::auth::Grant;
+use hayloft_common::runtime::web::Query;
 use http::Uri;
 use http::request::Parts;
 
@@ -51,6 +52,12 @@ pub fn address_after(prefix: &str, uri: &Uri) -> Result<Address, Fault> {
             Err(Fault::bad_request("this acts on a photo in all its sizes; leave the size out"))
         }
     }
+}
+
+/// False if it is left out.
+pub fn flag(query: Query<'_>, name: &'static str) -> Result<bool, Fault> {
+    let parse = |text: &str| text.parse().map_err(|_| Fault::bad_request("it is true or false"));
+    Ok(query.parse(name, parse)?.unwrap_or(false))
 }
 
 /// What the request's token allows.

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
+use hayloft_common::protocol::api::SizeInfo;
 use hayloft_common::protocol::api::{
     BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashedPhoto,
 };
+use hayloft_common::protocol::auth::Access::Read;
 use hayloft_common::protocol::auth::Access::{Admin, Anyone, Write};
 use hayloft_common::protocol::routes::{Operation, Parameter, Shape};
 
@@ -34,6 +36,10 @@ const FILE_NAME: Parameter = Parameter::query("filename", "The name to save it u
 const PAGING: &[Parameter] = &[
     Parameter::query("after", "The `next` of the page before"),
     Parameter::query("limit", "Up to 1,000").matching("^([1-9][0-9]*)?$"),
+];
+const NARROWING: &[Parameter] = &[
+    Parameter::query("prefix", "Only keys that start with this"),
+    Parameter::query("delimiter", "Gather keys that have this after the prefix into folders"),
 ];
 const OPTIONS: &[Parameter] = &[
     Parameter::query("ttl", "Delete it after this long").matching(TIME),
@@ -175,8 +181,8 @@ pub fn operations() -> Vec<Route> {
             write::delete_by_address,
         ))
         .with(ADDRESS),
-        Route::new("GET /photos", Write, "List keys in byte order", list::keys)
-            .with(&[Parameter::query("prefix", "Only keys that start with this")])
+        Route::new("GET /photos", Read, "List keys in byte order", list::keys)
+            .with(NARROWING)
             .with(PAGING)
             .giving(200, "A page", Shape::json::<Page<Photo>>()),
         Route::new("GET /buckets", Admin, "List the S3 buckets", buckets::names).giving(
@@ -188,14 +194,30 @@ pub fn operations() -> Vec<Route> {
             "GET /buckets/{name}",
             Admin,
             "List every version in a bucket",
-            buckets::versions,
+            buckets::objects,
         )
         .with(&[Parameter::path("name", "A bucket")])
-        .with(&PAGING[..1])
+        .with(&[Parameter::query("current", "Leave out old versions").matching("^(true|false)$")])
+        .with(NARROWING)
+        .with(PAGING)
         .giving(200, "A page", Shape::json::<ObjectPage>()),
-        Route::new("GET /trash", Write, "List what can be restored", list::trash)
+        Route::new("GET /trash", Read, "List what can be restored", list::trash)
             .with(PAGING)
             .giving(200, "A page", Shape::json::<Page<TrashedPhoto>>()),
+        Route::new(
+            "GET /trash/{volume}/{needle}/{cookie}/{size}",
+            Read,
+            "Render a size of a deleted photo",
+            read::trashed_size,
+        )
+        .with(ADDRESS)
+        .with(size_in_path)
+        .giving(200, "The size", Shape::Bytes),
+        Route::new("GET /sizes", Read, "List the sizes", list::sizes).giving(
+            200,
+            "Every size",
+            Shape::json::<Vec<SizeInfo>>(),
+        ),
         Route::new(
             "POST /trash/{volume}/{needle}/{cookie}",
             Write,
@@ -214,14 +236,14 @@ pub fn operations() -> Vec<Route> {
         .with(OPTIONS),
         signing(Route::new(
             "POST /sign/photos/{key}",
-            Write,
+            Read,
             "Make a URL that reads a key's photo",
             signed::sign_read,
         ))
         .with(&[KEY, COOKIE]),
         signing(Route::new(
             "POST /sign/blobs/{volume}/{needle}/{cookie}",
-            Write,
+            Read,
             "Make a URL that reads an address",
             signed::sign_read,
         ))

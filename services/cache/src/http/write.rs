@@ -16,6 +16,7 @@ use http::request::Parts;
 use http::{Method, StatusCode};
 
 use super::reply::Links;
+use super::request::flag;
 use super::request::{address_after, grant, key_after};
 use super::upload::{self, Options};
 use super::{Api, BY_ADDRESS, BY_KEY};
@@ -98,8 +99,11 @@ pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response,
 }
 
 pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
-    let (key, purge, conditions) =
-        (key_after(BY_KEY, &head.uri)?, purge(&head)?, conditions(&head.headers));
+    let (key, purge, conditions) = (
+        key_after(BY_KEY, &head.uri)?,
+        flag(Query::of(&head.uri), "purge")?,
+        conditions(&head.headers),
+    );
     grant(&head).permit(Some(&key))?;
     let cookie =
         Query::of(&head.uri).parse("cookie", str::parse)?.ok_or_else(Fault::no_such_photo)?;
@@ -111,8 +115,11 @@ pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode
 }
 
 pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
-    let (address, purge, conditions) =
-        (address_after(BY_ADDRESS, &head.uri)?, purge(&head)?, conditions(&head.headers));
+    let (address, purge, conditions) = (
+        address_after(BY_ADDRESS, &head.uri)?,
+        flag(Query::of(&head.uri), "purge")?,
+        conditions(&head.headers),
+    );
     api.permit(&grant(&head), address).await?;
     to_completion(async move { api.objects.delete_by_address(address, &conditions, purge).await })
         .await?;
@@ -124,9 +131,4 @@ pub async fn restore(State(api): Shared, head: Parts) -> Result<Response, Fault>
     api.permit(&grant(&head), address).await?;
     let stored = to_completion(async move { api.objects.trash.restore(address).await }).await?;
     Ok(links.reply(StatusCode::OK, stored, None))
-}
-
-fn purge(head: &Parts) -> Result<bool, Fault> {
-    let parse = |text: &str| text.parse().map_err(|_| Fault::bad_request("it is true or false"));
-    Ok(Query::of(&head.uri).parse("purge", parse)?.unwrap_or(false))
 }

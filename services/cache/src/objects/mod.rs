@@ -128,6 +128,7 @@ impl Objects {
             in_buckets: in_buckets.clone(),
             trash: Trash {
                 in_buckets,
+                resizer: resizer.clone(),
                 catalog: catalog.clone(),
                 needles: needles.clone(),
                 deleter: deleter.clone(),

@@ -9,6 +9,7 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Alternate, Cookie};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::metadata::{self, Metadata, tag};
+use hayloft_common::model::needle::ByteRange;
 use hayloft_common::model::needle::{Checksum, Head, Needle, Standing};
 use hayloft_common::protocol::directory::Row;
 
@@ -44,6 +45,10 @@ pub struct Reader {
     pub(super) resizer: Arc<Resizer>,
 }
 
+fn is_public(needle: &Needle) -> bool {
+    !needle.head.is_expired() && metadata::parent(&needle.head.metadata).is_none()
+}
+
 impl Reader {
     pub async fn read(
         &self,
@@ -59,9 +64,7 @@ impl Reader {
                 (Alternate::named(name), Box::pin(self.read_size(address, name, request)).await?)
             }
         };
-        let is_public = |needle: &Needle| {
-            !needle.head.is_expired() && metadata::parent(&needle.head.metadata).is_none()
-        };
+
         Ok(needle.filter(is_public).map(|needle| Found { address, alternate, needle }))
     }
 
@@ -81,7 +84,21 @@ impl Reader {
                     .is_none_or(|it| field(tag::CONTENT_TYPE) == Some(it.content_type().as_bytes()))
         };
         let Some(size) = self.resizer.sizes.get(name) else {
-            return Ok(self.needles.fetch(address, alternate, request.range).await?.filter(is_it));
+            let stored = self.needles.fetch(address, alternate, request.range).await?.filter(is_it);
+            // Only someone with the right cookie learns that it is the size which is missing.
+            if stored.is_none()
+                && self
+                    .needles
+                    .fetch(address, Alternate::ORIGINAL, Some(ByteRange::Between(0, 0)))
+                    .await?
+                    .is_some_and(|it| is_public(&it))
+            {
+                self.resizer
+                    .sizes
+                    .require(name)
+                    .map_err(|fault| Fault::new(Code::NotFound, fault.detail))?;
+            }
+            return Ok(stored);
         };
         if request.format.is_none()
             && let Some(needle) = self.needles.read(address, alternate, request).await?

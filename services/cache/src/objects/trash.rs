@@ -1,4 +1,4 @@
-//! Listing the trash, and restoring from it.
+//! Listing and showing the trash, and restoring from it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,8 +6,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::holdings::Exported;
+use hayloft_common::model::ids::Alternate;
 use hayloft_common::model::ids::{Address, Cookie, NeedleId, VolumeId};
 use hayloft_common::model::key::Key;
+use hayloft_common::model::needle::Part;
 use hayloft_common::model::needle::{Fate, Standing, Version, has_passed};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::directory::Bound;
@@ -18,7 +21,9 @@ use super::buckets::ByAddress;
 use super::catalog::{Catalog, key_taken};
 use super::delete::Deleter;
 use super::needles::Needles;
+use super::resize::Resizer;
 use crate::cluster::volumes::Volumes;
+use crate::images::{Rendition, Size};
 use hayloft_common::protocol::api::ObjectName;
 use hayloft_common::protocol::labels;
 
@@ -61,6 +66,7 @@ pub struct Trash {
     pub(super) deleter: Arc<Deleter>,
     pub(super) volumes: Arc<Volumes>,
     pub(super) in_buckets: Arc<ByAddress>,
+    pub(super) resizer: Arc<Resizer>,
 }
 
 impl Trash {
@@ -105,6 +111,31 @@ impl Trash {
             }
         }
         Ok(TrashListing { next: Some(after), ..listing })
+    }
+
+    /// Always afresh from the original, and never into the memory cache.
+    pub async fn render(&self, address: Address, size: &Size) -> Result<Rendition, Fault> {
+        let (standing, _) = self.needles.inspect(address).await?;
+        if !matches!(standing, Standing::Trashed { until, .. } if !has_passed(Some(until))) {
+            return Err(Fault::no_such_photo());
+        }
+        let is_miss = |found: &Vec<Exported>| matches!(found[..], [Exported::Unavailable]);
+        let mut found = self
+            .volumes
+            .ask(address, vec![address.needle], |store, at| store.export(at), is_miss)
+            .await?;
+        let Some(Exported::Whole(photo)) = found.pop() else {
+            return Err(Fault::unavailable("no replica can give the photo"));
+        };
+        let Part { metadata, data, .. } = photo
+            .parts
+            .into_iter()
+            .find(|part| part.alternate == Alternate::ORIGINAL)
+            .ok_or_else(Fault::no_such_photo)?;
+        let blob_bytes = hayloft_common::model::metadata::blob_bytes(&metadata);
+        let mut rendered =
+            self.resizer.render(data, blob_bytes, vec![size.in_format(None)], false).await?;
+        rendered.renditions.pop().ok_or_else(Fault::no_such_photo)
     }
 
     /// Safe to repeat: a restore that stopped halfway is finished.

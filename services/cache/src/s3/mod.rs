@@ -5,6 +5,7 @@
 //! leaves.
 
 mod access;
+pub mod admin;
 mod auth;
 mod body;
 mod call;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hayloft_common::model::s3::ROOT;
 use hayloft_common::model::s3::{Bucket, check_bucket_name};
 use hayloft_common::protocol::buckets::{AccessKey, BucketRef, BucketsApi};
 use parking_lot::RwLock;
@@ -49,6 +50,8 @@ pub struct Service {
     pub config: S3Config,
     pub limits: Config,
     pub objects: Arc<Objects>,
+    /// Whom every request is from, where a token has been checked in place of a signature.
+    pub vouched_for: Option<Arc<AccessKey>>,
     root_key: Option<Arc<AccessKey>>,
     buckets: Recent<Known>,
     keys: Recent<AccessKey>,
@@ -57,6 +60,7 @@ pub struct Service {
 impl Service {
     pub fn new(config: S3Config, limits: Config, objects: Arc<Objects>) -> Self {
         Self {
+            vouched_for: None,
             root_key: config.root_key.clone().map(Arc::new),
             config,
             limits,
@@ -64,6 +68,10 @@ impl Service {
             buckets: Recent(RwLock::default()),
             keys: Recent(RwLock::default()),
         }
+    }
+
+    pub fn vouching_for_root(self) -> Self {
+        Self { vouched_for: AccessKey::new(ROOT.into(), None, None).ok().map(Arc::new), ..self }
     }
 
     pub fn catalog(&self) -> &dyn BucketsApi {

@@ -58,13 +58,14 @@ async fn identify(
         body.is_form = true;
         return Ok((caller, body));
     }
-    let (caller, signer) = match Claim::of(request)? {
-        Some(claim) => {
-            let key = service.access_key(claim.key_id()).await?;
-            claim.verify(request, key, Timestamp::now())?
-        }
-        None => Default::default(),
-    };
+    let (caller, signer) =
+        match service.vouched_for.is_none().then(|| Claim::of(request)).transpose()?.flatten() {
+            Some(claim) => {
+                let key = service.access_key(claim.key_id()).await?;
+                claim.verify(request, key, Timestamp::now())?
+            }
+            None => (Caller { key: service.vouched_for.clone(), ..Caller::default() }, None),
+        };
     if request.method.is_safe() {
         return Ok((caller, Body::default()));
     }

@@ -91,6 +91,12 @@ impl Layout {
         )
     }
 
+    /// The same, with no folder of its own.
+    pub fn place_below(&mut self, key: &str, address: Address) -> String {
+        let path = self.place_in("photos", key, address);
+        path.strip_prefix("photos/").unwrap_or(&path).to_owned()
+    }
+
     /// `FOLDER/KEY` where that is a safe path and is free, and else a name from its address.
     fn place_in(&mut self, folder: &str, key: &str, address: Address) -> String {
         let (by_address, path) =

@@ -3,17 +3,19 @@
 
 pub mod backup;
 pub mod cluster;
-mod conflicts;
+
 pub mod directory;
 pub mod export;
+mod front;
 pub mod fsck;
 pub mod import;
 mod inspect;
 mod layout;
 mod offline;
+mod patience;
 pub mod photos;
 mod read_only;
 pub mod s3;
 pub mod settings;
-mod transfer;
+
 mod write_off;

@@ -1,4 +1,4 @@
-//! `hayloft token` and `hayloft limits`.
+//! `hayloft login`, `hayloft token` and `hayloft limits`.
 
 use anyhow::Result;
 use hayloft_client::{Fault, TokenId, TokenInfo, TokenRequest, TokenRole};
@@ -15,7 +15,7 @@ pub enum Token {
         /// What it is for
         #[arg(default_value = "", hide_default_value = true)]
         name: String,
-        #[arg(long, default_value = "write", value_parser = ["metrics", "write", "admin"])]
+        #[arg(long, default_value = "write", value_parser = ["metrics", "read", "write", "admin"])]
         role: String,
         /// Only keys that start with this
         #[arg(long, value_name = "TEXT")]
@@ -122,5 +122,18 @@ impl Limits {
                 [("compact", compact), ("scrub", scrub), ("copy", copy)].into_iter().map(row),
             )
         })
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Login {
+    #[command(flatten)]
+    access: Access,
+}
+
+impl Login {
+    pub async fn run(self) -> Result<()> {
+        let link = self.access.admin()?.login_link().await?;
+        self.access.format.show(&serde_json::json!({"link": link}), |_| link.clone())
     }
 }

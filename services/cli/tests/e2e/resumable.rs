@@ -29,15 +29,12 @@ fn path_of(created: Reply) -> String {
 
 #[track_caller]
 fn begin(api: &Api, query: &str, bytes: usize) -> String {
-    path_of(
-        api,
-        api.send(
-            "POST",
-            &format!("/tus{query}"),
-            &[TUS, ("upload-length", &bytes.to_string())],
-            b"",
-        ),
-    )
+    path_of(api.send(
+        "POST",
+        &format!("/tus{query}"),
+        &[TUS, ("upload-length", &bytes.to_string())],
+        b"",
+    ))
 }
 
 fn patch(api: &Api, path: &str, offset: usize, piece: &[u8]) -> Reply {

@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 
 use super::{Api, Program};
 
+pub const ENTER: &str = "\u{e007}";
+const IN_FRONT: &str = "(//body[not(dialog)]|(//dialog)[last()])";
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
 
 pub struct Browser {
@@ -79,6 +81,64 @@ impl Browser {
             let complaint = || format!("the page lacks {wanted:?}: {text}");
             text.as_str().unwrap().contains(wanted).then_some(()).ok_or_else(complaint)
         });
+    }
+
+    /// Presses Enter on the link or button that has that text or label. An open dialog hides the rest.
+    #[track_caller]
+    pub fn press(&self, label: &str) {
+        self.type_in(&format!("({IN_FRONT}//a|{IN_FRONT}//button)[not(@disabled)][.='{label}' or @aria-label='{label}' or bdi='{label}']"), ENTER);
+    }
+
+    #[track_caller]
+    pub fn type_in(&self, xpath: &str, text: &str) {
+        self.act_on(xpath, "value", json!({"text": text}));
+    }
+
+    /// Types in the control that has that label.
+    #[track_caller]
+    pub fn fill(&self, label: &str, text: &str) {
+        self.type_in(
+            &format!("{IN_FRONT}//*[@aria-label='{label}' or parent::label[text()='{label}']]"),
+            text,
+        );
+    }
+
+    #[track_caller]
+    pub fn value_of(&self, label: &str) -> String {
+        let script = "return [...document.querySelectorAll('label')].findLast(it => it.textContent.startsWith(arguments[0]))?.control.value";
+        self.wait_for_text(label);
+        self.run(script, json!([label])).as_str().unwrap().to_owned()
+    }
+
+    pub fn count(&self, selector: &str) -> u64 {
+        self.run("return document.querySelectorAll(arguments[0]).length", json!([selector]))
+            .as_u64()
+            .unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, count: u64, selector: &str) {
+        super::until(|| match self.count(selector) {
+            found if found == count => Ok(()),
+            found => Err(format!(
+                "there are {found} of {selector}, not {count}: {}",
+                self.run("return document.body.innerText", json!([]))
+            )),
+        });
+    }
+
+    #[track_caller]
+    pub fn devtools(&self, command: &str, parameters: Value) -> Value {
+        self.command("/goog/cdp/execute", json!({"cmd": command, "params": parameters}))
+    }
+
+    /// Logs in to a dashboard.
+    pub fn at_dashboard(url: &str) -> Self {
+        let browser = Self::start();
+        browser.visit(url);
+        browser.fill("Token", &format!("{}{ENTER}", super::SECRET));
+        browser.wait_for_text("Log out");
+        browser
     }
 
     /// Runs the body of an async function in the page.

@@ -23,7 +23,7 @@ mod site;
 use std::time::{Duration, Instant};
 
 pub use album::Album;
-pub use browser::Browser;
+pub use browser::{Browser, ENTER};
 pub use clock::FakeClock;
 pub use cluster::{Cluster, Shape};
 pub use disks::{Disks, Library, stripes_of, wait_for_stripes};

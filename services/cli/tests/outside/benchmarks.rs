@@ -138,3 +138,24 @@ fn the_comparison_reports_every_row() {
         "{text}"
     );
 }
+
+#[test]
+fn a_run_cleans_up_even_if_no_one_reads_its_report() {
+    let site = Site::start(Layout::Serve, &[]);
+    let (_, closed) = std::io::pipe().unwrap();
+    let mut run = loadtest(&[
+        "run",
+        "read96",
+        "--requests=200",
+        "--photos=20",
+        "--key-prefix=k",
+        "--clean-up",
+        "--url",
+        &site.front.url,
+    ]);
+    let output = run.env("HAYLOFT_TOKEN", SECRET).stdout(closed).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    assert!(
+        site.front.list("/photos", "key").is_empty() && site.front.list("/trash", "key").is_empty()
+    );
+}

@@ -2,65 +2,62 @@
 
 use std::fs;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
 use crate::harness::pictures::{jpeg_of, quarters};
 use crate::harness::{Browser, Layout, SECRET, Site, eventually};
 use crate::harness::{Disks, Library, wait_for_stripes};
+use crate::harness::{ENTER, client_file};
 
-crate::in_both_layouts!(an_operator_logs_in_uploads_and_marks_a_volume);
+crate::in_both_layouts!(
+    an_operator_logs_in_and_marks_a_volume,
+    tokens_keys_and_buckets_are_made_and_ended
+);
 
-const MARKUP: &str = "<img src=x onerror=\"document.title='ran'\"><script>alert(1)<\\script>";
-const ENTER: &str = "\u{e007}";
-
-fn an_operator_logs_in_uploads_and_marks_a_volume(layout: Layout) {
+fn an_operator_logs_in_and_marks_a_volume(layout: Layout) {
     let (site, browser) = (Site::start(layout, &[]), Browser::start());
-    let type_in = |xpath: &str, text: &str| browser.act_on(xpath, "value", json!({"text": text}));
-    let press = |label: &str| type_in(&format!("(//a|//button)[.='{label}']"), ENTER);
-    let count = |selector: &str| {
-        browser.run("return document.querySelectorAll(arguments[0]).length", json!([selector]))
-    };
+    let mut links = vec![site.run(&["login"]).trim().to_owned()];
     if layout == Layout::Serve {
         eventually("it has greeted", || site.processes[0].log().contains("#login="));
-        let log = site.processes[0].log();
-        let link = log.split_whitespace().find(|word| word.contains("#login=")).unwrap();
-        browser.visit(link);
+        links.extend(
+            site.processes[0]
+                .log()
+                .split_whitespace()
+                .find(|word| word.contains("#login="))
+                .map(str::to_owned),
+        );
+    }
+    for link in links {
+        browser.visit(&link);
         browser.wait_for_text("each has only one copy");
-        press("Log out");
-        browser.visit(link);
+        browser.press("Log out");
+        browser.visit(&link);
         browser.wait_for_text("has been used");
     }
-    browser.visit(&site.admin.url);
-    type_in("//input[@type='password']", &format!("{SECRET}{ENTER}"));
-    browser.wait_for_text("each has only one copy");
+    browser.fill("Token", &format!("{SECRET}{ENTER}"));
+    browser.wait_for_text("Put your first photo in");
+    browser.wait_for_text(&format!("{}/photos/cat.jpg", site.front.url));
+    site.front.upload(b"x");
+    browser.wait_for(0, "pre");
 
-    let (file, photo) =
-        (site.scratch.path().join("my cat.jpg"), jpeg_of(&quarters(64, 32), |_| ()));
-    fs::write(&file, &photo).unwrap();
-    site.run(&["put", "my cat.jpg", MARKUP, "--content-type", "text/html"]);
-    press("Photos");
-    type_in("//input[@type='file']", file.to_str().unwrap());
-    eventually("its thumbnail shows", || count(".thumb canvas") == 1);
-    assert!(site.command(&["get", "my cat.jpg"]).stdout == photo);
-    browser.wait_for_text(MARKUP);
-    assert_eq!(count("main img, main script"), 0);
+    browser.wait_for_text("−2 min");
+    browser.wait_for_text("100%");
+    eventually("a chart has a point", || browser.count(".curve:not([points=''])") == 3);
+    let place = browser.run("const chart = document.querySelector('.chart'); chart.scrollIntoView(); return chart.getBoundingClientRect()", json!([]));
+    let [x, y] = ["x", "y"].map(|axis| place[axis].as_f64().unwrap() + 40.0);
+    browser.devtools("Input.dispatchMouseEvent", json!({"type": "mouseMoved", "x": x, "y": y}));
+    browser.wait_for(1, "circle.mark");
 
-    press("Delete");
-    browser.wait_for_text("is deleted");
-    assert_eq!(site.front.list("/photos", "key"), ["my cat.jpg"]);
-    press("Trash");
-    press("Restore");
-    browser.wait_for_text(&format!("{MARKUP} is restored"));
-
-    press("Volumes");
-    press("Make read-only");
+    browser.press("Volumes");
+    browser.press("Make read-only");
     browser.wait_for_text("Make writable");
     assert_eq!(site.volume(1)["state"], "read-only");
-    press("Nodes");
+    browser.press("Nodes");
     browser.wait_for_text("Caches");
-    press("Make read-only");
+    browser.press("Make read-only");
     browser.wait_for_text("up, read-only");
-    press("Overview");
+    browser.press("Overview");
     browser.wait_for_text("Uploads are refused");
 
     let loaded =
@@ -68,24 +65,157 @@ fn an_operator_logs_in_uploads_and_marks_a_volume(layout: Layout) {
     assert!(
         browser.run(loaded, json!([])).as_array().unwrap().iter().all(|it| *it == site.admin.url)
     );
-    assert_eq!(
-        browser.command("/goog/cdp/execute", json!({"cmd": "Storage.getCookies", "params": {}}))["cookies"],
-        json!([])
+    assert_eq!(browser.devtools("Storage.getCookies", json!({}))["cookies"], json!([]));
+}
+
+fn tokens_keys_and_buckets_are_made_and_ended(layout: Layout) {
+    let site = Site::start(layout, &[]);
+    let browser = Browser::at_dashboard(&site.admin.url);
+    browser.press("Buckets");
+    browser.fill("Name", &format!("albums{ENTER}"));
+    browser.press("Settings of albums");
+    browser.fill("Keep old versions", "On");
+    browser.fill("Quota in GiB", "2");
+    ["anyone may read", "old versions last 30 days", "any site may read"]
+        .iter()
+        .for_each(|it| browser.press(&format!("Fill in: {it}")));
+    let root = site.front.s3();
+    for (label, setting, text) in [
+        ("versioning", "versioning", "Enabled"),
+        ("the policy", "policy", "GetObject"),
+        ("the lifecycle", "lifecycle", ">30<"),
+        ("the CORS rules", "cors", "GET"),
+    ] {
+        browser.press(&format!("Save {label}"));
+        eventually(setting, || {
+            String::from_utf8_lossy(&root.get(&format!("/albums?{setting}")).body).contains(text)
+        });
+    }
+    browser.press("Save the quota");
+    browser.press("Close");
+    browser.wait_for_text("of 2 GiB");
+    browser.press("Settings of albums");
+    assert!(browser.value_of("Policy").contains("GetObject"));
+    browser.act_on("//textarea", "clear", json!({}));
+    browser.press("Save the policy");
+    eventually("the policy is gone", || root.get("/albums?policy").status == 404);
+    browser.press("Close");
+    browser.press("Delete albums");
+    browser.press("Yes");
+    eventually("the bucket is gone", || root.get("/albums").status == 404);
+
+    browser.press("Access");
+    browser.fill("Name", &format!("<b>gallery{ENTER}"));
+    browser.wait_for_text("The new token");
+    let bearer = format!("Bearer {}", browser.value_of("Token"));
+    let list = || site.front.get_with("/photos", &[("authorization", &bearer)]).status;
+    eventually("the token works", || list() == 200);
+    browser.press("Close");
+    browser.press("Revoke <b>gallery");
+    browser.press("Yes");
+    eventually("the token has ended", || list() == 401);
+
+    browser.press("Make an S3 key");
+    browser.wait_for_text("The new S3 key");
+    let user = root.with_key(&browser.value_of("Access key"), &browser.value_of("Secret key"));
+    user.get("/").expect(200);
+    browser.press("Close");
+    browser.press("Revoke");
+    browser.press("Yes");
+    eventually("the key has ended", || user.get("/").status == 403);
+}
+
+/// With `HAYLOFT_SCREENSHOTS=FOLDER`, it also saves a picture of each.
+#[test]
+fn every_page_fits_a_phone_and_passes_axe() {
+    let disks = Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]);
+    let (site, axe) = (&disks.site, client_file("node_modules/axe-core/axe.min.js"));
+    let browser = Browser::at_dashboard(&site.admin.url);
+    browser.command("/execute/sync", json!({"script": axe, "args": []}));
+    let judge = |name: &str| {
+        for (width, scheme) in [(1280, "light"), (360, "dark")] {
+            browser.devtools(
+                "Emulation.setDeviceMetricsOverride",
+                json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false}),
+            );
+            browser.devtools(
+                "Emulation.setEmulatedMedia",
+                json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]}),
+            );
+            let faults = browser.run("
+                const wide = [document.documentElement, ...document.querySelectorAll('dialog')].filter(it => it.scrollWidth > it.clientWidth);
+                return [...wide.map(it => `${it.tagName} is too wide`), ...(await axe.run()).violations.map(it => `${it.id}: ${it.nodes[0].html}`)]", json!([]));
+            if let Ok(folder) = std::env::var("HAYLOFT_SCREENSHOTS") {
+                let picture = browser.devtools("Page.captureScreenshot", json!({}));
+                fs::write(
+                    format!("{folder}/{name}-{width}.png"),
+                    BASE64_STANDARD.decode(picture["data"].as_str().unwrap()).unwrap(),
+                )
+                .unwrap();
+            }
+            assert_eq!(faults, json!([]), "{name} at {width}");
+        }
+    };
+    let tour = |state: &str, texts: [&str; 8]| {
+        for (page, text) in
+            ["Overview", "Photos", "Trash", "Buckets", "Access", "Nodes", "Volumes", "Stripes"]
+                .into_iter()
+                .zip(texts)
+        {
+            browser.press(page);
+            browser.wait_for_text(text);
+            judge(&format!("{page}-{state}"));
+        }
+    };
+    tour(
+        "empty",
+        [
+            "first photo",
+            "nothing here",
+            "is empty",
+            "native keys",
+            "none yet",
+            "Caches",
+            "Scrub",
+            "No volume",
+        ],
     );
+
+    Library::fill(&site.front, 50);
+    wait_for_stripes(&site.admin, 1);
+    let long = "a-name-that-goes-on-".repeat(8).replace('-', "_");
+    for name in [&*long, "cat.jpg", "deleted/dog.jpg"] {
+        site.front.put(&format!("/photos/!{name}?cookie=1"), &jpeg_of(&quarters(640, 480), |_| ()));
+    }
+    site.run(&["rm", "!deleted/dog.jpg"]);
+    site.run(&["token", "create", &long]);
+    site.run(&["s3", "key", "create", "gallery"]);
+    site.front.s3().put(&format!("/{}", "b".repeat(63)), "");
+    tour(
+        "full",
+        ["for each byte", "cat.jpg", "dog.jpg", "bbb", "gallery", "Caches", "striped", "2+1"],
+    );
+    for (page, opener, text) in [
+        ("Photos", format!("!{long}"), "image/jpeg"),
+        ("Buckets", format!("Settings of {}", "b".repeat(63)), "Quota"),
+    ] {
+        browser.press(page);
+        browser.press(&opener);
+        browser.wait_for_text(text);
+        judge(&format!("{page}-dialog"));
+        browser.press("Close");
+    }
+    browser.press("Log out");
+    browser.wait_for_text("hayloft login");
+    judge("Login");
 }
 
 #[test]
 fn it_shows_each_stripe_and_what_it_can_lose() {
-    let (disks, browser) =
-        (Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]), Browser::start());
+    let disks = Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]);
     Library::fill(&disks.site.front, 50);
     let stripe = wait_for_stripes(&disks.site.admin, 1).remove(0);
-    browser.visit(&disks.site.admin.url);
-    browser.act_on(
-        "//input[@type='password']",
-        "value",
-        json!({"text": format!("{SECRET}{ENTER}")}),
-    );
+    let browser = Browser::at_dashboard(&disks.site.admin.url);
     browser.wait_for_text("bytes on disk for each byte of photos");
     browser.act_on("//a[.='Stripes']", "click", json!({}));
     browser.wait_for_text(stripe["id"].as_str().unwrap());

@@ -15,30 +15,43 @@ use hayloft_common::protocol::auth::{Grant, Secret, TokenRecord};
 use hayloft_common::protocol::routes::json_body;
 use subtle::ConstantTimeEq;
 
+use super::state::Login;
 use super::state::{Admin, Id, Shared};
 use crate::cluster::map::Cluster;
 
 /// Every process holds them all.
 const TOKENS_MAX: usize = 10_000;
 const TEXT_BYTES_MAX: usize = 1024;
+const LOGINS_MAX: usize = 16;
 const LOGIN_TIME: Duration = Duration::from_secs(15 * 60);
 
 /// What to put after the dashboard's URL to log in once. Being a fragment, it reaches no log.
-pub fn login_fragment(admin: &Admin) -> String {
+pub fn login_fragment(admin: &Admin, grant: Grant) -> String {
     let code = Secret::random().expose()[..32].to_owned();
-    format!("#login={}", admin.login.lock().insert((code, Instant::now())).0)
+    let mut logins = admin.logins.lock();
+    logins.truncate(LOGINS_MAX - 1);
+    logins.push_front(Login { code: code.clone(), made: Instant::now(), grant });
+    format!("#login={code}")
+}
+
+pub async fn make_login(State(admin): Shared, Extension(grant): Extension<Grant>) -> Json<String> {
+    Json(login_fragment(&admin, grant))
 }
 
 pub async fn log_in(State(admin): Shared, body: Body) -> Result<String, Fault> {
     let code: String = json_body(body).await.unwrap_or_default();
-    let is_it = |(known, made): &mut (String, Instant)| {
+    let is_it = |Login { code: known, made, .. }: &Login| {
         bool::from(known.as_bytes().ct_eq(code.as_bytes())) && made.elapsed() < LOGIN_TIME
     };
     let used = || {
-        Fault::new(Code::Unauthorized, "this link has been used or is too old; log in with a token")
+        Fault::new(
+            Code::Unauthorized,
+            "this link has been used or is too old; `hayloft login` prints another",
+        )
     };
-    admin.login.lock().take_if(is_it).ok_or_else(used)?;
-    admin.gate.open_session(&Grant::default())
+    let mut logins = admin.logins.lock();
+    let login = logins.iter().position(is_it).and_then(|at| logins.remove(at)).ok_or_else(used)?;
+    admin.gate.open_session(&login.grant)
 }
 
 pub async fn open_session(
@@ -66,9 +79,9 @@ pub async fn create(
         return Err(Fault::bad_request(
             "a name or prefix is up to 1,024 bytes, with no control characters",
         ));
-    } else if prefix.is_some() && role != TokenRole::Write {
+    } else if prefix.is_some() && !matches!(role, TokenRole::Read | TokenRole::Write) {
         return Err(Fault::bad_request(
-            "only a token with the role write can be limited to a prefix",
+            "only a token with the role read or write can be limited to a prefix",
         ));
     } else if rate == Some(0) {
         return Err(Fault::bad_request("a rate is 1 a second or more"));

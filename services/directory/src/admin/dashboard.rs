@@ -9,6 +9,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
+use axum::http::header::CONTENT_LENGTH;
 use axum::http::header::{
     AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, IF_NONE_MATCH,
     REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
@@ -35,17 +36,29 @@ macro_rules! files {
 pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
     let page = ("/", include_str!("../../dashboard/index.html"));
     let files = files![
+        "access.js",
         "api.js",
         "app.js",
-        "charts.js",
+        "buckets.js",
+        "chart.js",
         "dom.js",
+        "download.js",
+        "forms.js",
+        "grid.js",
         "icon.svg",
         "nodes.js",
         "overview.js",
         "photos.js",
+        "pictures.js",
+        "preview.js",
         "stripes.js",
         "style.css",
-        "volumes.js"
+        "traffic.js",
+        "trash.js",
+        "upload.js",
+        "uploader.js",
+        "volumes.js",
+        "welcome.js"
     ];
     let router = files.into_iter().chain([page]).fold(Router::new(), |router, (path, text)| {
         let content_type = match path.rsplit('.').next() {
@@ -101,11 +114,9 @@ async fn forward(
     let url = cache.ok_or_else(|| Fault::unavailable("no Cache is up; start one"))? + &target;
     let (head, body) = request.into_parts();
     let mut onward = admin.dialer.request(head.method, url).timeout(FORWARD_PATIENCE);
-    for (name, value) in head
-        .headers
-        .iter()
-        .filter(|(name, _)| [AUTHORIZATION, CONTENT_TYPE, IF_NONE_MATCH].contains(name))
-    {
+    for (name, value) in head.headers.iter().filter(|(name, _)| {
+        [AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, IF_NONE_MATCH].contains(name)
+    }) {
         onward = onward.header(name, value);
     }
     let silent = |error: reqwest::Error| {

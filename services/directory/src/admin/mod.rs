@@ -212,6 +212,13 @@ pub fn routes(admin: &Arc<Admin>, front: Option<Router>) -> Routes {
             )
             .giving(200, "The session's token", Shape::Text),
             Operation::new(
+                "POST /admin/logins",
+                Access::Admin,
+                "Make a one-time code, as the end of a link",
+                access::make_login,
+            )
+            .giving(200, "What follows the dashboard's URL", Shape::json::<String>()),
+            Operation::new(
                 "POST /login",
                 Access::Anyone,
                 "Trade a one-time code for the same",

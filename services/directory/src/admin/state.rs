@@ -1,5 +1,6 @@
 //! What every handler is given.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,6 +8,7 @@ use axum::extract::{FromRequestParts, Path, State};
 use axum::http::request::Parts;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::auth::Grant;
 use hayloft_common::protocol::rpc::Dialer;
 use hayloft_common::runtime::jobs::Runner;
 use hayloft_common::runtime::metrics::Page;
@@ -22,6 +24,13 @@ const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub type Shared = State<Arc<Admin>>;
 
+/// A code that logs in to the dashboard once, as whoever asked for it.
+pub struct Login {
+    pub code: String,
+    pub made: Instant,
+    pub grant: Grant,
+}
+
 pub struct Admin {
     pub control: Arc<ControlPlane>,
     pub catalog: Arc<Catalog>,
@@ -29,8 +38,8 @@ pub struct Admin {
     pub runner: Runner,
     pub gate: Gate,
     pub dialer: Dialer,
-    /// The one-time code that logs in to the dashboard, until it is used.
-    pub login: Mutex<Option<(String, Instant)>>,
+    /// The newest first.
+    pub logins: Mutex<VecDeque<Login>>,
     pub usage: UsageByName,
 }
 

@@ -9,6 +9,6 @@ mod uploads;
 mod versions;
 
 pub use by_address::ByAddress;
-pub use registry::Registry;
+pub use registry::{Registry, bucket_changed};
 pub use uploads::{Uploads, part_table};
 pub use versions::{Target, Versions};

@@ -3,14 +3,25 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use hayloft_common::model::fault::Code;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, Sequence};
+use hayloft_common::model::key::Key;
+use hayloft_common::model::s3::PHOTOS;
 use hayloft_common::model::s3::{Bucket, Label};
+use hayloft_common::protocol::buckets::BucketRef;
+use hayloft_common::protocol::buckets::Marker;
+use hayloft_common::protocol::buckets::PageRequest;
 use hayloft_common::protocol::buckets::{BucketsApi, Decided, SaveBucket};
 use hayloft_common::protocol::directories::Directories;
+use hayloft_common::protocol::directory::{ListRequest, Row};
 use hayloft_common::protocol::labels;
 
 use crate::objects::append::Appender;
+
+pub fn bucket_changed() -> Fault {
+    Fault::unavailable("the bucket has just been changed; try again")
+}
 
 pub struct Registry {
     pub(in crate::objects) directories: Directories,
@@ -20,6 +31,28 @@ pub struct Registry {
 impl Registry {
     pub fn catalog(&self) -> &dyn BucketsApi {
         &*self.directories.buckets
+    }
+
+    pub async fn named(&self, name: &str) -> Result<Bucket, Fault> {
+        let bucket = self.catalog().bucket(BucketRef::Name(name.into())).await?;
+        bucket.ok_or_else(|| Fault::new(Code::NotFound, "there is no such bucket"))
+    }
+
+    /// A page of native keys, the folders among them, and where to go on.
+    pub async fn list_keys(
+        &self,
+        ListRequest { prefix, after, limit }: ListRequest,
+        delimiter: String,
+    ) -> Result<(Vec<(Key, Row)>, Vec<String>, Option<String>), Fault> {
+        let (fence, after) =
+            ((&self.named(PHOTOS).await?).into(), after.map(|key| Marker { key, version: None }));
+        let page = self
+            .catalog()
+            .list_keys(PageRequest { fence, prefix, delimiter, after, limit })
+            .await?
+            .map_err(|_| bucket_changed())?;
+        let rows = page.entries.into_iter().map(|(key, row)| Ok((key.as_str().parse()?, row)));
+        Ok((rows.collect::<Result<_, Fault>>()?, page.prefixes, page.next.map(|it| it.key)))
     }
 
     /// Before the first bucket, every Directory must answer that it and its Caches know what one is.

@@ -20,15 +20,15 @@ use hayloft_common::runtime::disk::{Descriptors, Disk};
 use hayloft_store::{Folder, OpenError};
 use hayloft_volumes::{list_volumes, volume_file};
 
-use super::photos::Front;
 use super::read_only;
+use crate::commands::front::Front;
 use crate::output::Format;
 
 const OPEN_FILES_MAX: usize = 128;
 
 #[derive(clap::Args)]
 pub struct Export {
-    /// A new or empty folder, or a new file that ends in .tar
+    /// A new or empty folder, or a new file that ends in .tar or .tar.gz
     target: PathBuf,
     /// Only keys that start with this, and no S3 buckets
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]

@@ -1,11 +1,14 @@
 //! Writing the files and the manifest of an export, to a folder or an archive.
 
 use std::fs::{self, File};
+use std::io;
 use std::io::{BufWriter, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use hayloft_client::Address;
 
 use indicatif::ProgressBar;
@@ -26,10 +29,50 @@ pub trait Source {
     async fn size(&self, address: Address, name: &str, file: &mut File) -> Result<Option<String>>;
 }
 
+enum Packing {
+    Plain(BufWriter<File>),
+    Gzip(GzEncoder<File>),
+}
+
+impl Packing {
+    /// Photos hardly compress, so it takes the least trouble.
+    fn new(file: File, is_gzip: bool) -> Self {
+        if is_gzip {
+            Self::Gzip(GzEncoder::new(file, Compression::fast()))
+        } else {
+            Self::Plain(BufWriter::new(file))
+        }
+    }
+
+    fn finish(self) -> io::Result<()> {
+        match self {
+            Self::Plain(mut file) => file.flush(),
+            Self::Gzip(encoder) => encoder.finish().map(drop),
+        }
+    }
+
+    fn writer(&mut self) -> &mut dyn Write {
+        match self {
+            Self::Plain(file) => file,
+            Self::Gzip(encoder) => encoder,
+        }
+    }
+}
+
+impl Write for Packing {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.writer().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.writer().flush()
+    }
+}
+
 pub struct Sink {
     /// The export itself, or else the folder that its archive is in.
     folder: PathBuf,
-    archive: Option<tar::Builder<BufWriter<File>>>,
+    archive: Option<tar::Builder<Packing>>,
     manifest: NamedTempFile,
     layout: Layout,
     progress: ProgressBar,
@@ -38,11 +81,15 @@ pub struct Sink {
 
 impl Sink {
     pub fn create(target: &Path) -> Result<Self> {
-        let (folder, archive) = if target.extension().is_some_and(|it| it == "tar") {
+        let has = |endings: &[&str]| {
+            endings.iter().any(|it| target.to_string_lossy().to_lowercase().ends_with(it))
+        };
+        ensure!(!has(&[".zip", ".7z", ".xz", ".bz2", ".zst"]), "an archive is a .tar or a .tar.gz");
+        let (folder, archive) = if has(&[".tar", ".tar.gz", ".tgz"]) {
             let file = File::options().write(true).create_new(true).mode(0o600).open(target)?;
             (
                 std::path::absolute(target)?.with_file_name(""),
-                Some(tar::Builder::new(BufWriter::new(file))),
+                Some(tar::Builder::new(Packing::new(file, !has(&[".tar"])))),
             )
         } else {
             fs::create_dir_all(target)?;
@@ -61,7 +108,7 @@ impl Sink {
     }
 
     fn keep(
-        archive: &mut Option<tar::Builder<BufWriter<File>>>,
+        archive: &mut Option<tar::Builder<Packing>>,
         path: PathBuf,
         name: &str,
         mut draft: NamedTempFile,
@@ -119,7 +166,7 @@ impl Sink {
             MANIFEST_NAME,
             self.manifest,
         )?;
-        self.archive.map(|archive| archive.into_inner()?.flush()).transpose()?;
+        self.archive.map(|archive| archive.into_inner()?.finish()).transpose()?;
         hayloft_common::runtime::disk::sync_file_system(&self.folder)?;
         Ok((self.progress.position(), self.failed))
     }

@@ -127,6 +127,14 @@ impl Lister {
         Ok(page(request, self.walk(request, &table, start, 1, read).await?, |_| None))
     }
 
+    pub async fn keys(&self, request: &PageRequest) -> Decided<Page<Row>> {
+        let table = Table::current(BucketId::PHOTOS);
+        let start = request.after.as_ref().map(|marker| table.after(&marker.key));
+        let read =
+            |value: &[u8]| Ok(Some(schema::decode::<Row>(value)?).filter(|row| !row.is_expired()));
+        Ok(page(request, self.walk(request, &table, start, 1, read).await?, |_| None))
+    }
+
     /// The sequence below which the marker's own key goes on, if it does.
     async fn resume_below(
         &self,

@@ -1,59 +1,10 @@
 // The last few minutes of the Caches' traffic, from the differences between their counters.
 
-import { make } from "./dom.js";
+import { chart } from "./chart.js";
 
 /** @typedef {import("./api.js").Traffic} Traffic */
 
-const POINTS_MAX = 90;
-
-/**
- * @param {string} title
- * @param {string} unit
- * @param {number} leastTop
- */
-function chart(title, unit, leastTop) {
-  const [figure, note] = [make("div", "figure", "–"), make("div", "faint", "\u00a0")];
-  const canvas = make("canvas", { width: 720, height: 160, ariaHidden: "true" });
-  /** @type {number[]} */
-  let points = [];
-  return {
-    card: make("section", "card", make("h2", {}, title), figure, note, canvas),
-    /**
-     * @param {number} value NaN if there was nothing to measure
-     * @param {string} remark
-     */
-    add(value, remark) {
-      points = [...points, value || 0].slice(-POINTS_MAX);
-      figure.textContent = isNaN(value) ? "–" : Number(value.toPrecision(3)).toLocaleString() + unit;
-      note.textContent = remark;
-      draw(canvas, points, Math.max(leastTop, ...points));
-    },
-  };
-}
-
-/**
- * @param {HTMLCanvasElement} canvas
- * @param {number[]} points
- * @param {number} top
- */
-function draw(canvas, points, top) {
-  const [pen, { width, height }] = [canvas.getContext("2d"), canvas];
-  if (!pen) {
-    return;
-  }
-  pen.reset();
-  pen.strokeStyle = pen.fillStyle = getComputedStyle(canvas).color;
-  pen.lineWidth = 4;
-  pen.lineJoin = "round";
-  points.forEach((point, at) => pen.lineTo((width * at) / Math.max(1, points.length - 1), height - 3 - ((height - 6) * point) / top));
-  pen.stroke();
-  pen.lineTo(width, height);
-  pen.lineTo(0, height);
-  pen.globalAlpha = 0.15;
-  pen.fill();
-}
-
-const requests = chart("Requests a second", "", 1);
+const requests = chart("Requests", "/s", 10);
 const latency = chart("Read latency, 99% within", " ms", 1);
 const hits = chart("Cache hit rate", "%", 100);
 export const chartCards = [requests.card, latency.card, hits.card];

@@ -1,11 +1,12 @@
 //! What `import` does about a key that already holds a different photo.
 
-use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use anyhow::{Result, bail};
 use hayloft_client::{Client, Cookie, Photo, Target};
 use tokio::io::AsyncReadExt;
+
+use crate::output::answer_to;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum OnConflict {
@@ -68,15 +69,13 @@ async fn has_same_bytes(client: &Client, photo: &Photo, path: &Path) -> Result<b
 
 /// `None` if there is no terminal to ask on.
 pub fn ask(conflicts: u64) -> Result<Option<OnConflict>> {
-    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
-        return Ok(None);
-    }
-    eprint!("{conflicts} key(s) hold a different photo. [r]eplace those, [s]kip them, or [q]uit? ");
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    match &*answer.trim().to_lowercase() {
-        "r" | "replace" => Ok(Some(OnConflict::Replace)),
-        "s" | "skip" => Ok(Some(OnConflict::Skip)),
+    let question = format!(
+        "{conflicts} key(s) hold a different photo. [r]eplace those, [s]kip them, or [q]uit?"
+    );
+    match answer_to(&question)?.as_deref() {
+        None => Ok(None),
+        Some("r" | "replace") => Ok(Some(OnConflict::Replace)),
+        Some("s" | "skip") => Ok(Some(OnConflict::Skip)),
         _ => bail!("nothing was imported"),
     }
 }

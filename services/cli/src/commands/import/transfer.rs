@@ -9,8 +9,9 @@ use hayloft_client::{Client, Code, Error, Key, OwnSize, Photo, UploadOptions};
 use hayloft_common::model::units::MIB;
 
 use super::conflicts::{Held, OnConflict};
-use super::layout::Exported;
-use super::photos::open;
+use crate::commands::layout::Exported;
+use crate::commands::patience::patiently;
+use crate::commands::photos::open;
 
 const TRIES_MAX: u32 = 5;
 /// What a batch takes. A size that was stored past these was rendered, and can be again.
@@ -39,24 +40,6 @@ pub struct Transfer<'a> {
 fn time_to_live(known: &Exported) -> Result<Option<Duration>> {
     let expires = known.expires.as_deref().map(humantime::parse_rfc3339).transpose()?;
     Ok(expires.map(|expires| expires.duration_since(SystemTime::now()).unwrap_or_default()))
-}
-
-/// Tries again while the server is busy.
-pub async fn patiently<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
-    for _ in 1..TRIES_MAX {
-        match attempt().await {
-            Err(error)
-                if matches!(
-                    error.downcast_ref(),
-                    Some(Error::Refused { status: 429 | 503, .. })
-                ) =>
-            {
-                tokio::time::sleep(Duration::from_secs(1)).await
-            }
-            outcome => return outcome,
-        }
-    }
-    attempt().await
 }
 
 impl Transfer<'_> {

@@ -1,4 +1,4 @@
-//! `hayloft import`: a folder of files, each under its path as a key.
+//! Importing a folder of files, each under its path as a key.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
@@ -13,43 +13,16 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::conflicts::{Held, OnConflict, ask};
-use super::layout::{DRAFT_MANIFEST_NAME, Exported, MANIFEST_NAME};
-use super::photos::Front;
-use super::transfer::{Outcome, Transfer, patiently};
-use crate::output::{Format, progress_bar, spinner};
+use super::options::Import;
+use super::transfer::{Outcome, Transfer};
+use crate::commands::layout::{DRAFT_MANIFEST_NAME, Exported, MANIFEST_NAME};
+use crate::commands::patience::patiently;
+use crate::output::printable;
+use crate::output::{progress_bar, spinner};
 
 const SAMPLES_MAX: usize = 32;
 /// Past this many in a row it is the server that is wrong, and not the files.
 const FAILURES_IN_A_ROW_MAX: u64 = 50;
-
-#[derive(clap::Args)]
-pub struct Import {
-    /// A folder of files, or one that `export` wrote
-    #[arg(value_name = "DIR")]
-    folder: PathBuf,
-    /// Put this before each key
-    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
-    prefix: String,
-    /// Gets each file's key, cookie and address. Files that it lists are not sent again
-    #[arg(long, value_name = "FILE", default_value = "hayloft-import.jsonl")]
-    manifest: PathBuf,
-    /// Render and store these sizes with each photo, or all
-    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
-    sizes: Vec<String>,
-    /// If a key holds a different photo. Left out, it asks on a terminal, and otherwise replaces
-    #[arg(long, value_name = "ACTION")]
-    on_conflict: Option<OnConflict>,
-    /// Report what would be done, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Uploads at once
-    #[arg(long, value_name = "N", default_value = "16", value_parser = clap::value_parser!(u8).range(1..))]
-    jobs: u8,
-    #[command(flatten)]
-    front: Front,
-    #[command(flatten)]
-    format: Format,
-}
 
 /// A file as it was when it was read, and where it was to go.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -159,6 +132,7 @@ impl Import {
         exported: &HashMap<String, Exported>,
     ) -> Result<(Origin, Exported)> {
         let found = fs::metadata(path)?;
+        ensure!(!found.is_dir(), "it is a link to a folder; give --follow-links to go in");
         ensure!(found.is_file(), "it is not an ordinary file");
         let name = path
             .to_str()
@@ -208,7 +182,16 @@ impl Import {
         let not_photos: HashSet<PathBuf> = sizes.chain(manifests).collect();
 
         let mut files = Vec::new();
-        for entry in walkdir::WalkDir::new(root).sort_by_file_name() {
+        let walk = walkdir::WalkDir::new(root)
+            .follow_links(self.follow_links)
+            .sort_by_file_name()
+            .into_iter();
+        let is_wanted = |entry: &walkdir::DirEntry| {
+            let name = entry.path().strip_prefix(root).unwrap_or(entry.path()).to_string_lossy();
+            let key = exported.get(&*name).and_then(|it| it.key.as_ref());
+            !self.excludes(key.map_or(&name, Key::as_str))
+        };
+        for entry in walk.filter_entry(is_wanted) {
             let outcome = match entry {
                 Ok(entry) if entry.file_type().is_dir() || not_photos.contains(entry.path()) => {
                     continue;
@@ -216,9 +199,13 @@ impl Import {
                 Ok(entry) => self
                     .origin(root, entry.path(), &exported)
                     .with_context(|| format!("{:?}", entry.path())),
+                Err(error) if error.loop_ancestor().is_some() => Err(anyhow::anyhow!(
+                    "{:?}: it leads back to a folder above it",
+                    error.path().unwrap_or(root)
+                )),
                 Err(error) => {
                     totals.failed += 1;
-                    eprintln!("cannot import a folder: {error}");
+                    eprintln!("cannot import a folder: {}", printable(&error.to_string()));
                     continue;
                 }
             };
@@ -268,10 +255,10 @@ impl Import {
         Ok(renderable)
     }
 
-    pub async fn run(self) -> Result<()> {
+    pub(super) async fn import_folder(&self, folder: &Path) -> Result<()> {
         let (client, mut totals) = (self.front.client()?, Totals::default());
-        let cannot_import = || format!("cannot import {}", self.folder.display());
-        let root = self.folder.canonicalize().with_context(cannot_import)?;
+        let cannot_import = || format!("cannot import {}", self.source.display());
+        let root = folder.canonicalize().with_context(cannot_import)?;
         let done = self.done(&client).await?;
         let mut files = self.survey(&root, &done, &mut totals).with_context(cannot_import)?;
         self.compare(&client, &mut files).await?;

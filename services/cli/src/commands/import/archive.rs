@@ -1,0 +1,67 @@
+//! Unpacking an exported archive. It cannot be read in one pass, since its manifest comes last.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use flate2::bufread::MultiGzDecoder;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::commands::layout::MANIFEST_NAME;
+use crate::output::spinner;
+
+/// A folder that goes with its handle.
+pub struct Unpacked(pub PathBuf);
+
+impl Unpacked {
+    /// The folder has the same name each time, since the import's manifest lists files by their paths.
+    pub fn new(archive: &Path, beside: &Path) -> Result<Self> {
+        let name = format!(
+            "hayloft-unpacked-{:016x}",
+            xxh3_64(archive.canonicalize()?.as_os_str().as_encoded_bytes())
+        );
+        let folder = std::path::absolute(beside)?.with_file_name(name);
+        let _ = fs::remove_dir_all(&folder);
+        DirBuilder::new()
+            .mode(0o700)
+            .create(&folder)
+            .with_context(|| format!("cannot make {}", folder.display()))?;
+        let (unpacked, _spinner) = (Self(folder), spinner("unpacking"));
+        unpacked
+            .fill(archive)
+            .context("it is not a folder, and cannot be unpacked as a tar archive")?;
+        ensure!(
+            unpacked.0.join(MANIFEST_NAME).exists(),
+            "it lacks {MANIFEST_NAME}, so it is not a whole export; unpack it, and import the folder"
+        );
+        Ok(unpacked)
+    }
+
+    /// Links are left out, since one could lead to any file of this machine.
+    fn fill(&self, archive: &Path) -> Result<()> {
+        let mut file = BufReader::new(File::open(archive)?);
+        let is_gzip = file.fill_buf()?.starts_with(b"\x1f\x8b");
+        let mut archive = tar::Archive::new(if is_gzip {
+            Box::new(MultiGzDecoder::new(file)) as Box<dyn Read>
+        } else {
+            Box::new(file)
+        });
+        for entry in archive.entries()? {
+            let mut entry = entry?;
+            if entry.header().entry_type().is_file() || entry.header().entry_type().is_gnu_sparse()
+            {
+                entry.unpack_in(&self.0)?;
+            }
+        }
+        // A gzip's checksum is at its very end.
+        Ok(std::io::copy(&mut archive.into_inner(), &mut std::io::sink()).map(drop)?)
+    }
+}
+
+impl Drop for Unpacked {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}

@@ -1,0 +1,180 @@
+//! `hayloft ls` and `hayloft du`.
+
+use super::names::{key_of, keys_under, trash_page};
+use crate::commands::front::Front;
+use crate::output::{Format, say, table};
+use anyhow::Result;
+use futures_util::StreamExt;
+use hayloft_client::{Photo, TrashedPhoto};
+use hayloft_common::model::units::ByteSize;
+use std::io::{IsTerminal, Write};
+
+use hayloft_client::ListedObject;
+use serde::Serialize;
+
+#[derive(clap::Args)]
+struct Scope {
+    /// Only keys that start with this
+    #[arg(default_value = "", hide_default_value = true)]
+    prefix: String,
+    /// The objects of this S3 bucket
+    #[arg(long, value_name = "NAME")]
+    bucket: Option<String>,
+    #[command(flatten)]
+    front: Front,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(clap::Args)]
+pub struct List {
+    #[command(flatten)]
+    scope: Scope,
+    /// Show a folder in place of the keys below it. This is the default on a terminal
+    #[arg(long, conflicts_with = "recursive")]
+    folders: bool,
+    /// Show every key. This is the default for a program
+    #[arg(short, long)]
+    recursive: bool,
+    /// List what can be restored
+    #[arg(long, conflicts_with_all = ["bucket", "folders"])]
+    trash: bool,
+}
+
+/// Its entries, its folders, and where to go on.
+type Listed<T> = (Vec<T>, Vec<String>, Option<String>);
+
+impl List {
+    pub async fn run(self) -> Result<()> {
+        let Scope { prefix, bucket, front, format } = &self.scope;
+        let client = front.client()?;
+        let has_folders =
+            self.folders || !self.recursive && !format.json && std::io::stdout().is_terminal();
+        if self.trash {
+            let row = |TrashedPhoto { photo, restorable_until, .. }: &TrashedPhoto| {
+                [
+                    key_of(photo),
+                    ByteSize(photo.size).to_string(),
+                    photo.address.clone(),
+                    restorable_until.clone(),
+                ]
+            };
+            let pages = async |after: Option<&str>| {
+                let mut page = trash_page(&client, after).await?;
+                page.photos.retain(|trashed| key_of(&trashed.photo).starts_with(prefix));
+                Ok((page.photos, Vec::new(), page.next))
+            };
+            self.print(pages, ["KEY", "SIZE", "ADDRESS", "RESTORABLE UNTIL"], row).await
+        } else if let Some(bucket) = bucket {
+            let row = |it: &ListedObject| {
+                [
+                    it.name.key.clone(),
+                    ByteSize(it.size).to_string(),
+                    it.name.version.clone(),
+                    it.created.clone(),
+                ]
+            };
+            let pages = async |after: Option<&str>| {
+                let page = client
+                    .list_objects(bucket, prefix, if has_folders { "/" } else { "" }, after)
+                    .await?;
+                Ok((page.objects, page.folders, page.next))
+            };
+            self.print(pages, ["KEY", "SIZE", "VERSION", "CREATED"], row).await
+        } else {
+            let row = |it: &Photo| {
+                [
+                    key_of(it),
+                    ByteSize(it.size).to_string(),
+                    it.content_type.clone(),
+                    it.created.clone(),
+                ]
+            };
+            let pages = async |after: Option<&str>| {
+                let page = if has_folders {
+                    client.list_folder(prefix, after).await?
+                } else {
+                    client.list(prefix, after).await?
+                };
+                Ok((page.photos, page.folders, page.next))
+            };
+            self.print(pages, ["KEY", "SIZE", "TYPE", "CREATED"], row).await
+        }
+    }
+
+    /// A page at a time, since a catalog can be larger than memory.
+    async fn print<T: Serialize>(
+        &self,
+        pages: impl AsyncFn(Option<&str>) -> Result<Listed<T>>,
+        header: [&str; 4],
+        row: impl Fn(&T) -> [String; 4],
+    ) -> Result<()> {
+        let (mut page, mut separator, mut all_folders) = (pages(None).await?, "", Vec::new());
+        let is_json = self.scope.format.json;
+        if is_json {
+            write!(std::io::stdout(), "{{\"photos\": [")?;
+        }
+        loop {
+            let (entries, folders, next) = page;
+            if is_json {
+                for entry in &entries {
+                    write!(std::io::stdout(), "{separator}\n  {}", serde_json::to_string(entry)?)?;
+                    separator = ",";
+                }
+                all_folders.extend(folders);
+            } else if entries.len() + folders.len() > 0 {
+                let folders = folders
+                    .into_iter()
+                    .map(|name| [name, "folder".into(), String::new(), String::new()]);
+                say(&table(header, folders.chain(entries.iter().map(&row))))?;
+            }
+            let Some(next) = next else { break };
+            page = pages(Some(&next)).await?;
+        }
+        match (is_json, self.folders) {
+            (true, true) => {
+                say(&format!("\n], \"folders\": {}}}", serde_json::to_string(&all_folders)?))
+            }
+            (true, false) => say("\n]}"),
+            (false, _) => Ok(()),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct DiskUsage {
+    #[command(flatten)]
+    scope: Scope,
+}
+
+#[derive(Default, Serialize)]
+struct Total {
+    photos: u64,
+    bytes: u64,
+}
+
+impl DiskUsage {
+    pub async fn run(self) -> Result<()> {
+        let Scope { prefix, bucket, front, format } = &self.scope;
+        let (client, mut total) = (front.client()?, Total::default());
+        let mut add =
+            |bytes: u64| total = Total { photos: total.photos + 1, bytes: total.bytes + bytes };
+        if let Some(bucket) = bucket {
+            let mut place = Some(None::<String>);
+            while let Some(after) = place {
+                let page = client.list_objects(bucket, prefix, "", after.as_deref()).await?;
+                page.objects.iter().for_each(|object| add(object.size));
+                place = page.next.map(Some);
+            }
+        } else {
+            keys_under(&client, prefix, async |photo| {
+                add(photo.size);
+                Ok(())
+            })
+            .await?;
+        }
+        format.show(&total, |Total { photos, bytes }| {
+            format!("{photos} photo(s), {}", ByteSize(*bytes))
+        })
+    }
+}
