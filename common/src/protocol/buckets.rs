@@ -57,8 +57,8 @@ service! {
         fn freeze_upload((UploadRef, Frozen, Vec<PartRow>)) -> Decision<()>, within 30 once;
         /// Ends an upload to `photos` and binds its key. `put_object` does both for other buckets.
         fn bind_upload((UploadRef, BindRequest)) -> Decision<()>, within 30 once;
-        /// Gives up the parts of a resumable upload, and keeps those bytes as its outcome.
-        fn close_upload((UploadRef, bytes::Bytes)) -> Decision<()>, within 30 once;
+        /// Ends a resumable upload with those bytes as its outcome, and binds any key, in one commit.
+        fn close_upload((UploadRef, bytes::Bytes, Option<BindRequest>)) -> Decision<()>, within 30 once;
         fn abort_upload(UploadRef) -> Decision<()>, within 30 once;
     }
 }

@@ -83,5 +83,5 @@ export function bucketsPage() {
   }
 
   const create = () => api.call("PUT", api.s3Path(name.value)).then(refresh).then(() => void (name.value = ""));
-  return { content: [make("h1", {}, "Buckets"), make("section", "card", list, form("Make a bucket", create, field("Name", name)))], refresh };
+  return { content: [make("h1", {}, "Buckets"), make("section", "card", list, form("Make a bucket", create, field("Name of a new bucket", name)))], refresh };
 }

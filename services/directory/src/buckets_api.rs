@@ -203,9 +203,9 @@ impl BucketsApi for Buckets {
 
     async fn close_upload(
         &self,
-        (upload, outcome): (UploadRef, bytes::Bytes),
+        (upload, outcome, request): (UploadRef, bytes::Bytes, Option<BindRequest>),
     ) -> Result<Decision<()>, Fault> {
-        decision(self.catalog().await?.uploads.close(upload, outcome).await)
+        decision(self.0.trusted_catalog().await?.close_upload(&upload, outcome, request).await)
     }
 
     async fn abort_upload(&self, upload: UploadRef) -> Result<Decision<()>, Fault> {

@@ -157,10 +157,11 @@ impl Gate {
         sealed: &str,
     ) -> Option<(Timestamp, Grant, T)> {
         let (until, token, claim): (_, Option<TokenId>, _) = self.secret.unseal(prefix, sealed)?;
-        if let Some(id) = token {
-            self.find(id).await?;
-        }
-        Some((until, Grant { token, ..Grant::default() }, claim))
+        let expires = match token {
+            Some(id) => self.find(id).await?.record.expires,
+            None => None,
+        };
+        Some((until, Grant { token, until: expires, ..Grant::default() }, claim))
     }
 
     async fn find(&self, id: TokenId) -> Option<Arc<Held>> {

@@ -156,6 +156,7 @@ pub async fn create(
         ..Metadata::default()
     };
     let echo = head.headers.get(METADATA).and_then(|it| it.to_str().ok()).unwrap_or_default();
+    api.objects.buckets.check_release().await?;
     let upload = api
         .objects
         .resumable

@@ -3,7 +3,8 @@
 //! What has arrived is kept as the parts of a multipart upload, in a bucket that no name reaches. Once
 //! it is whole it is stored as any other photo is, and the parts are given up.
 //!
-//! Invariant: an offset counts only parts that the catalog has, and a part is never replaced.
+//! Invariants: an offset counts only parts that the catalog has, and a part is never replaced. The key is
+//! bound in the commit that closes the upload, so no upload is stored twice.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -30,6 +31,7 @@ use hayloft_common::protocol::buckets::BucketsApi;
 use hayloft_common::protocol::buckets::Fence;
 use hayloft_common::protocol::buckets::Refusal;
 use hayloft_common::protocol::buckets::UploadRef;
+use hayloft_common::protocol::directory::BindRequest;
 use hayloft_common::protocol::labels;
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -88,6 +90,10 @@ pub fn no_such_upload() -> Fault {
 
 fn moved_on() -> Fault {
     Fault::new(Code::Conflict, "the upload is at another offset; ask for it with HEAD")
+}
+
+fn being_stored() -> Fault {
+    Fault::new(Code::Overloaded, "the upload is whole, and is being stored; ask again shortly")
 }
 
 fn as_fault(refusal: Refusal) -> Fault {
@@ -238,14 +244,18 @@ impl ResumableUploads {
         let offset = parts.iter().map(|part| part.bytes).sum();
         if row.state == UploadState::Open && offset == upload.bytes {
             if !self.storing.lock().insert(upload.id) {
-                return Err(Fault::new(
-                    Code::Overloaded,
-                    "the upload is whole, and is being stored; ask again shortly",
-                ));
+                return Err(being_stored());
             }
             let stored = self.store(upload, destination, &row, parts, settle_type).await;
             self.storing.lock().remove(&upload.id);
-            (row, _) = stored.and(self.find(upload).await)?;
+            if stored.as_ref().is_err_and(|fault| fault.code == Code::Lost) {
+                // A part cannot be sent again, so the client must begin again.
+                self.abort(upload).await?;
+            }
+            (row, _) = self.find(upload).await?;
+            if row.state == UploadState::Open {
+                return Err(stored.err().unwrap_or_else(being_stored));
+            }
         }
         let UploadState::Done(Frozen { metadata: outcome, .. }) = row.state else {
             return Ok(Progress { offset, echo: row.initiator, stored: None });
@@ -289,22 +299,39 @@ impl ResumableUploads {
             .cloned()
             .collect();
         let look = self.resizer.add_sizes(&mut content, sizes).await?;
-        let Stored { key, row } = match &destination.key {
+        self.close(upload, destination, &content, look).await
+    }
+
+    /// If the key or the upload has changed meanwhile, it stores nothing.
+    async fn close(
+        &self,
+        upload: Resumable,
+        destination: &Destination,
+        content: &Content,
+        look: Option<Look>,
+    ) -> Result<(), Fault> {
+        let (held, cookie) = match &destination.key {
             Some(key) => {
-                self.keys
-                    .put(key, destination.cookie, &destination.conditions(), &content, None)
-                    .await?
-                    .0
+                self.keys.admit(key, destination.cookie, &destination.conditions()).await?
             }
-            None => self.keys.appender.append(&content, None, None).await?,
+            None => (None, None),
         };
+        let named = destination.key.clone().map(|key| (key, cookie.unwrap_or_else(Cookie::random)));
+        let Stored { key, row } = self.keys.appender.append(content, named, held.as_ref()).await?;
+        let request = key.clone().map(|key| BindRequest {
+            key,
+            row: row.clone(),
+            expect: held.as_ref().map(|it| it.address),
+        });
         let closed = self
             .catalog
-            .close_upload((upload.in_catalog()?, labels::encode(&(&key, &row, look))))
-            .await?;
-        // Another Cache has stored it too, or it has been ended. No one has this one's address.
-        if closed.is_err() && key.is_none() {
-            self.keys.appender.abandon(row.address);
+            .close_upload((upload.in_catalog()?, labels::encode(&(&key, &row, look)), request))
+            .await;
+        key.inspect(|key| self.keys.catalog.forget(key));
+        match (closed?, held) {
+            (Ok(()), Some(held)) => self.keys.needles.retire(held.address, held.version).await,
+            (Ok(()), None) => {}
+            (Err(_), _) => self.keys.needles.purge(row.address).await?,
         }
         Ok(())
     }

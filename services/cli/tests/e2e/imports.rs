@@ -83,8 +83,9 @@ fn buckets_come_from_another_server_with_their_metadata() {
             .envs(settings)
             .output()
             .unwrap();
-        assert!(output.status.success(), "{output:?}");
-        let totals: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let totals: Value =
+            serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+        assert_eq!(output.status.success(), totals["skipped"] == 0, "{output:?}");
         ["imported", "unchanged", "skipped"].map(|name| totals[name].as_u64().unwrap())
     };
     assert_eq!(import(&["s3://albums", "--dry-run"]), [6, 0, 0]);

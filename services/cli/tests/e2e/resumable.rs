@@ -2,6 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
+use crate::harness::PATIENCE;
 use crate::harness::pictures::{jpeg_of, quarters};
 use crate::harness::{Api, Cluster, Layout, Reply, Shape, Site, eventually, noise, raw};
 
@@ -166,4 +167,40 @@ fn what_is_ended_abandoned_or_stored_leaves_no_pieces() {
     patch(front, &ended, 1, b"x").expect(404);
     eventually("it has expired", || send(front, "HEAD", &abandoned, &[], b"").status == 404);
     eventually("only the photo is left", || site.admin.json("/admin/status")["needles"] == 1);
+}
+
+#[test]
+fn two_caches_that_finish_one_upload_store_it_once() {
+    let cluster = Cluster::start(Shape { stores: 3, caches: 2, ..Shape::default() });
+    let ([one, other], blob) = ([0, 1].map(|at| cluster.caches[at].api()), noise(1, 12 << 20));
+    let path = begin(&one, "?key=a&cookie=1", blob.len());
+    let addresses = std::thread::scope(|scope| {
+        let asker = scope.spawn(|| {
+            let (mut address, began) = (None, std::time::Instant::now());
+            while address.is_none() {
+                address = send(&other, "HEAD", &path, &[], b"").headers.remove("x-hayloft-address");
+                assert!(began.elapsed() < PATIENCE);
+            }
+            address.unwrap().to_str().unwrap().to_owned()
+        });
+        [
+            patch(&one, &path, 0, &blob).expect(204).header("x-hayloft-address").to_owned(),
+            asker.join().unwrap(),
+        ]
+    });
+    addresses.iter().for_each(|address| other.assert_serves(address, &blob));
+    assert!(one.list("/trash", "key").is_empty());
+}
+
+#[test]
+fn an_upload_ends_with_the_token_that_signed_its_url() {
+    let site = Site::start(Layout::Serve, &[]);
+    let token = site.run(&["token", "create", "--lifetime=4s"]);
+    let signed = site
+        .front
+        .try_send(site.front.request("POST", "/sign/uploads/a").bearer_auth(token.trim()))
+        .unwrap();
+    let path =
+        path_of(send(&site.front, "POST", &signed.field("url"), &[("upload-length", "2")], b""));
+    eventually("it has ended", || send(&site.front, "HEAD", &path, &[], b"").status == 404);
 }

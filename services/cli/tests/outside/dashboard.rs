@@ -72,7 +72,7 @@ fn tokens_keys_and_buckets_are_made_and_ended(layout: Layout) {
     let site = Site::start(layout, &[]);
     let browser = Browser::at_dashboard(&site.admin.url);
     browser.press("Buckets");
-    browser.fill("Name", &format!("albums{ENTER}"));
+    browser.fill("Name of a new bucket", &format!("albums{ENTER}"));
     browser.press("Settings of albums");
     browser.fill("Keep old versions", "On");
     browser.fill("Quota in GiB", "2");

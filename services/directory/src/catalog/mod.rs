@@ -112,6 +112,22 @@ impl Catalog {
         if is_done { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
+    pub async fn close_upload(
+        &self,
+        upload: &UploadRef,
+        outcome: bytes::Bytes,
+        request: Option<BindRequest>,
+    ) -> Decided<()> {
+        let batch = self.buckets.uploads.closing(upload, outcome).await?;
+        let is_done = match request {
+            Some(request) => {
+                self.try_bind(batch, request, false, false).await? == Some(Bound::Done)
+            }
+            None => self.commit_key(batch).await?,
+        };
+        if is_done { Ok(()) } else { Err(Refusal::Changed.into()) }
+    }
+
     /// Commits `batch` with it. `None` if a condition has failed.
     async fn try_bind(
         &self,

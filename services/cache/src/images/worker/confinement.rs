@@ -82,7 +82,10 @@ mod kernel {
         Scope, path_beneath_rules,
     };
     use libc::*;
-    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+    use seccompiler::{
+        BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+        SeccompRule,
+    };
 
     const REFUSED: SeccompAction = SeccompAction::Errno(EPERM as u32);
 
@@ -102,8 +105,19 @@ mod kernel {
 
     fn filter(calls: &[c_long], listed: SeccompAction, others: SeccompAction) -> bool {
         let apply = || {
+            // Either way, a process may set only its own limits.
+            let whose =
+                if listed == SeccompAction::Allow { SeccompCmpOp::Eq } else { SeccompCmpOp::Ne };
+            let of_limits = SeccompRule::new(vec![
+                SeccompCondition::new(0, SeccompCmpArgLen::Dword, whose, 0).ok()?,
+            ])
+            .ok()?;
             let (rules, machine) = (
-                calls.iter().map(|&call| (call, Vec::new())).collect(),
+                calls
+                    .iter()
+                    .map(|&call| (call, Vec::new()))
+                    .chain([(SYS_prlimit64, vec![of_limits])])
+                    .collect(),
                 std::env::consts::ARCH.try_into().ok()?,
             );
             let program: BpfProgram =
@@ -125,7 +139,6 @@ mod kernel {
             SYS_futex,
             SYS_getrandom,
             SYS_clock_gettime,
-            SYS_prlimit64,
             SYS_sched_yield,
         ];
         filter(&[&memory[..], &signals, &others].concat(), SeccompAction::Allow, REFUSED)
@@ -140,6 +153,18 @@ mod kernel {
             SYS_process_vm_readv,
             SYS_process_vm_writev,
             SYS_kill,
+            SYS_tkill,
+            SYS_tgkill,
+            SYS_rt_sigqueueinfo,
+            SYS_rt_tgsigqueueinfo,
+            SYS_truncate,
+            SYS_unlinkat,
+            #[cfg(target_arch = "x86_64")]
+            SYS_chmod,
+            #[cfg(target_arch = "x86_64")]
+            SYS_chown,
+            #[cfg(target_arch = "x86_64")]
+            SYS_unlink,
             SYS_pidfd_open,
             SYS_fchmodat,
             SYS_fchownat,

@@ -64,7 +64,7 @@ impl Registry {
             join_all(self.directories.each_for_buckets.iter().map(|it| it.check_release(()))).await;
         let explain = |fault| {
             Fault::unavailable(format!(
-                "the first bucket needs every Directory and Cache to be up and upgraded: {fault}"
+                "the first bucket, or upload in parts, needs every Directory and Cache to be up and upgraded: {fault}"
             ))
         };
         answers.into_iter().try_for_each(|answer| answer.map(drop).map_err(explain))

@@ -99,6 +99,11 @@ impl Import {
             "{} object(s) failed; run this again to try those",
             totals.failed
         );
+        ensure!(
+            totals.skipped == 0 || self.on_conflict.is_some(),
+            "{} key(s) hold a different object that seems newer; give --on-conflict skip or replace",
+            totals.skipped
+        );
         Ok(())
     }
 }
@@ -138,7 +143,9 @@ impl Transfer<'_> {
                     }
                     Ok(Outcome::Kept) => {
                         totals.skipped += 1;
-                        progress.suspend(|| eprintln!("keeping the different object that {key:?} holds here; --on-conflict replace would not"));
+                        progress.suspend(|| {
+                            eprintln!("keeping the different object that {key:?} holds here")
+                        });
                     }
                     Err(error) => {
                         totals.failed += 1;
@@ -249,8 +256,7 @@ impl Transfer<'_> {
         let part_bytes = PART_BYTES_MIN.max(object.size.div_ceil(PARTS_MAX));
         let first = self.read(object, from, &(0..object.size.min(part_bytes))).await?;
         let mut headers = self.metadata(from, first.headers()).await?;
-        let is_plain = object.size <= part_bytes
-            && !first.headers().contains_key("x-amz-server-side-encryption");
+        let is_plain = object.size <= part_bytes && !self.source.hides_md5(first.headers());
         match md5_in(&object.etag).filter(|_| is_plain) {
             Some(md5) => headers.insert("content-md5", BASE64_STANDARD.encode(md5).parse()?),
             None => headers.insert(ORIGIN, object.etag.trim_matches('"').parse()?),

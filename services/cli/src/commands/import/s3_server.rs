@@ -43,12 +43,14 @@ pub struct Object {
     pub last_modified: String,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "PascalCase", default)]
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
 pub struct Listing {
+    #[serde(default)]
     pub contents: Vec<Object>,
     pub next_continuation_token: Option<String>,
     is_truncated: bool,
+    #[serde(default)]
     encoding_type: String,
 }
 
@@ -121,6 +123,12 @@ impl S3Server {
             Proof::Token(front.secret.token()?.expose().to_string()),
             front,
         )
+    }
+
+    /// With its own keys, AWS encrypts an object and leaves its ETag an MD5. Others may not.
+    pub fn hides_md5(&self, headers: &HeaderMap) -> bool {
+        let is_aws = self.url.ends_with(".amazonaws.com");
+        headers.get("x-amz-server-side-encryption").is_some_and(|how| !is_aws || how != "AES256")
     }
 
     /// URL libraries resolve `.` and `..`, which would name another object.

@@ -5,7 +5,6 @@ use crate::commands::front::Front;
 use crate::output::printable;
 use crate::output::say;
 use anyhow::{Context, Result, bail};
-use futures_util::StreamExt;
 use hayloft_client::{Client, Cookie, Target};
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};

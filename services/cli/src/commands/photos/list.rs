@@ -4,7 +4,6 @@ use super::names::{key_of, keys_under, trash_page};
 use crate::commands::front::Front;
 use crate::output::{Format, say, table};
 use anyhow::Result;
-use futures_util::StreamExt;
 use hayloft_client::{Photo, TrashedPhoto};
 use hayloft_common::model::units::ByteSize;
 use std::io::{IsTerminal, Write};

@@ -4,7 +4,6 @@ use crate::commands::front::Front;
 use crate::output::Format;
 use crate::output::printable;
 use anyhow::{Context, Result, bail};
-use futures_util::StreamExt;
 use hayloft_client::{Body, Cookie, Key, Photo, UploadOptions};
 use hayloft_common::model::units::{ByteSize, parse_duration};
 use std::path::{Path, PathBuf};

@@ -7,7 +7,6 @@ use crate::commands::front::Front;
 use crate::output::say;
 use anyhow::Result;
 use anyhow::ensure;
-use futures_util::StreamExt;
 use hayloft_client::{Client, Cookie, Target};
 
 #[derive(clap::Args)]

@@ -8,7 +8,6 @@ use crate::commands::front::Front;
 use crate::output::Format;
 use anyhow::ensure;
 use anyhow::{Context, Result};
-use futures_util::StreamExt;
 use hayloft_client::{Address, Client, Target, TrashedPhoto};
 use std::collections::BTreeMap;
 

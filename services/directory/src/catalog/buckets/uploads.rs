@@ -173,9 +173,10 @@ impl Uploads {
         finish(&self.0, batch, upload, stored).await
     }
 
-    pub async fn close(&self, upload: UploadRef, outcome: bytes::Bytes) -> Decided<()> {
+    /// What would end a resumable upload, if it is still open.
+    pub async fn closing(&self, upload: &UploadRef, outcome: bytes::Bytes) -> Decided<Batch> {
         let mut batch = Batch::default();
-        let row = watch(&self.0, &mut batch, &upload).await?;
+        let row = watch(&self.0, &mut batch, upload).await?;
         all_parts(&self.0, row.address)
             .await?
             .into_iter()
@@ -188,8 +189,8 @@ impl Uploads {
             metadata: outcome,
         };
         let is_open = row.state == UploadState::Open;
-        batch.put(key_of(&upload), encode(&UploadRow { state: UploadState::Done(done), ..row }));
-        if is_open && self.0.commit(batch).await? { Ok(()) } else { Err(Refusal::Changed.into()) }
+        batch.put(key_of(upload), encode(&UploadRow { state: UploadState::Done(done), ..row }));
+        if is_open { Ok(batch) } else { Err(Refusal::Changed.into()) }
     }
 
     pub async fn abort(&self, upload: UploadRef) -> Decided<()> {
