@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hayloft_common::model::fault::with_causes;
 use hayloft_common::model::key::RESERVED_IN_PATH;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::api::Photo;
 use hayloft_common::protocol::auth::Secret;
+use hayloft_common::protocol::rpc::why_no_answer;
 use hayloft_common::protocol::rpc::{http_client, parse_base_url};
 use hayloft_common::protocol::s3_signer::S3Signer;
 use hayloft_common::runtime::tls::Trust;
@@ -272,9 +272,7 @@ async fn send(request: RequestBuilder) -> Result<(StatusCode, bytes::Bytes), Tro
         let response = request.send().await?;
         Ok((response.status(), response.bytes().await?))
     };
-    exchange
-        .await
-        .map_err(|error: reqwest::Error| Trouble::Failed(with_causes(&error.without_url())))
+    exchange.await.map_err(|error: reqwest::Error| Trouble::Failed(why_no_answer(error)))
 }
 
 fn refusal(status: StatusCode, reply: &[u8]) -> Trouble {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use hayloft_common::model::fault::{Code, Fault, with_causes};
+use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::protocol::rpc::is_loopback;
+use hayloft_common::protocol::rpc::why_no_answer;
 use hayloft_common::protocol::rpc::{http_client, parse_base_url};
 use hayloft_common::runtime::tls::Trust;
 use reqwest::{Method, RequestBuilder, Response};
@@ -119,15 +120,7 @@ impl Endpoint {
     }
 
     fn no_answer(&self, error: reqwest::Error) -> Error {
-        let error = error.without_url();
-        // Only the last cause of a failure to connect says anything.
-        let causes =
-            std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
-        let cause = causes
-            .last()
-            .filter(|_| error.is_connect())
-            .map_or_else(|| with_causes(&error), ToString::to_string);
-        Error::NoAnswer { url: self.url.clone(), cause }
+        Error::NoAnswer { url: self.url.clone(), cause: why_no_answer(error) }
     }
 }
 

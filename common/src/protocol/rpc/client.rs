@@ -39,6 +39,16 @@ pub fn http_client(
     })
 }
 
+/// It leaves out the URL, which may hold a cookie. Only the last cause of a failure to connect says anything.
+pub fn why_no_answer(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
+    causes
+        .last()
+        .filter(|_| error.is_connect())
+        .map_or_else(|| with_causes(&error), ToString::to_string)
+}
+
 /// A proxy could not reach it, and would see the token.
 pub fn is_loopback(url: &str) -> bool {
     let url = reqwest::Url::parse(url).ok();
@@ -131,7 +141,7 @@ impl Remote {
                 Outcome::Answered(status, reply, _) => (self.refusal(url, status, &reply), false),
                 Outcome::Silent(error) => {
                     let never_sent = error.is_connect();
-                    let cause = with_causes(&error.without_url());
+                    let cause = why_no_answer(error);
                     (self.unavailable(url, &format!("does not answer: {cause}")), never_sent)
                 }
             };

@@ -10,5 +10,5 @@ mod service;
 pub(crate) mod wire;
 
 pub(crate) use batching::{Batchable, Batcher};
-pub use client::{Dialer, Remote, http_client, is_loopback, parse_base_url};
+pub use client::{Dialer, Remote, http_client, is_loopback, parse_base_url, why_no_answer};
 pub(crate) use service::{route, send, service};

@@ -41,7 +41,8 @@ fn internal_paths() -> Vec<String> {
 fn no_route_works_without_its_role(layout: Layout) {
     let site = Site::start(layout, &[]);
     let address = site.front.put("/photos/1?cookie=1", b"kept").field("address");
-    let tokens = ["metrics", "write", "admin"].map(|role| (role, token(&site, &["--role", role])));
+    let tokens =
+        ["metrics", "write", "admin", "read"].map(|role| (role, token(&site, &["--role", role])));
     let mut listeners: Vec<Api> = site.processes.iter().map(|it| Api::new(&it.url())).collect();
     listeners.extend((layout == Layout::Serve).then(|| site.admin.clone()));
     for api in &listeners {
@@ -56,7 +57,7 @@ fn no_route_works_without_its_role(layout: Layout) {
         for (role, token) in &tokens {
             if needed == "secret" {
                 as_holder(api, token, method, path).expect_problem(401, "unauthorized");
-            } else if ![needed, "admin"].contains(role) {
+            } else if ![needed, "admin"].contains(role) && (needed, *role) != ("read", "write") {
                 as_holder(api, token, method, path).expect_problem(403, "forbidden");
             }
         }
@@ -88,8 +89,10 @@ fn no_route_works_without_its_role(layout: Layout) {
 
     open.sort();
     open.dedup();
+    open.retain(|route| !route.contains("/tus/") && route != "options /tus");
     let reads = ["get /blobs/", "get /healthz", "get /photos/", "get /readyz", "get /shared/"];
     assert_eq!(open, [&reads[..], &["post /login", "post /uploads/", "put /uploads/"]].concat());
+    site.front.get("/tus/1").expect(404);
     site.front.anonymous("PUT", "/uploads/1").expect(403);
     site.admin.anonymous("POST", "/login").expect(401);
     assert!(guarded > 60, "{guarded}");

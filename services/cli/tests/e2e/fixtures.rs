@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::harness::{Layout, SECRET, Site};
+use crate::harness::{eventually, wait_for_stripes};
 
 /// Unpacks a release's `data`, its `directory.dump` and `expected.json`, and does not start it.
 fn unpack(release: &str) -> Site {
@@ -84,4 +85,87 @@ fn the_volumes_of_0_1_0_are_enough() {
     }
     site.run(&["directory", "rebuild", "--data", "data"]);
     check(site, false);
+}
+
+/// Three folders at 2+1. `expected.json` has the reads, and an S3 key and a token that may only read.
+fn unpack_0_2_0(folders: &[&str]) -> Site {
+    let mut site = unpack("0.2.0");
+    let flags = Vec::from_iter(
+        folders.iter().map(|name| format!("--data={}", site.scratch.path().join(name).display())),
+    );
+    site.store().arguments.extend(flags);
+    site
+}
+
+fn check_0_2_0(site: &mut Site, has_credentials: bool) {
+    let expected: Value =
+        serde_json::from_slice(&fs::read(site.scratch.path().join("expected.json")).unwrap())
+            .unwrap();
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    site.resume();
+    let (s3, reads) = (site.front.s3(), expected["reads"].as_array().unwrap());
+    assert!(reads.len() > 40);
+    for read in reads {
+        let path = text(&read["path"]);
+        let get = || if read["is_s3"] == true { s3.get(&path) } else { site.front.get(&path) };
+        eventually(&format!("{path} gives {}", read["status"]), || get().status == read["status"]);
+        let reply = get();
+        if reply.status == 200 {
+            assert_eq!(crc32fast::hash(&reply.body), read["crc32"], "{path}");
+            read["headers"]
+                .as_object()
+                .unwrap()
+                .iter()
+                .for_each(|(name, value)| assert_eq!(reply.header(name), value, "{path}"));
+        }
+    }
+    s3.call("DELETE", &text(&expected["locked"])).expect(403);
+    if has_credentials {
+        let reader = s3.with_key(&text(&expected["access_key"]), &text(&expected["secret_key"]));
+        assert_eq!(
+            [reader.get("/album").status, reader.call("DELETE", "/album/parts").status],
+            [200, 403]
+        );
+        let bearer = format!("Bearer {}", text(&expected["token"]));
+        site.front.get_with("/photos", &[("authorization", &bearer)]).expect(200);
+        s3.anonymous().get("/album/parts").expect(200);
+    }
+}
+
+#[test]
+fn the_folders_of_0_2_0_open() {
+    let mut site = unpack_0_2_0(&["second", "third"]);
+    check_0_2_0(&mut site, true);
+    assert_eq!(wait_for_stripes(&site.admin, 1)[0]["losses_left"], 1);
+    site.stop();
+    site.run(&["fsck", "data", "second", "third"]);
+}
+
+/// Between them these lack each file of the stripe, so its parity is read.
+#[test]
+fn any_two_folders_of_0_2_0_are_enough() {
+    for lost in ["data", "second", "third"] {
+        let mut site = unpack_0_2_0(&["second", "third"]);
+        fs::remove_dir_all(site.scratch.path().join(lost)).unwrap();
+        check_0_2_0(&mut site, true);
+    }
+}
+
+#[test]
+fn the_dump_of_0_2_0_loads() {
+    let mut site = unpack_0_2_0(&["second", "third"]);
+    ["data", "second", "third"]
+        .iter()
+        .for_each(|name| _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory")));
+    site.run(&["directory", "load", "directory.dump"]);
+    check_0_2_0(&mut site, true);
+}
+
+#[test]
+fn the_volumes_of_0_2_0_are_enough() {
+    let mut site = unpack_0_2_0(&["second", "third"]);
+    ["data", "second", "third"]
+        .iter()
+        .for_each(|name| _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory")));
+    check_0_2_0(&mut site, false);
 }

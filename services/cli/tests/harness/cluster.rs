@@ -82,7 +82,7 @@ impl Cluster {
         (0..shape.stores).for_each(|_| cluster.add_store(shape.store_flags));
         cluster.members().for_each(|member| member.process.launcher = shape.launcher.to_vec());
         for _ in 0..shape.caches {
-            cluster.caches.push(cluster.member("cache", shape.cache_flags));
+            cluster.add_cache(shape.cache_flags);
         }
         cluster.resume();
         cluster.wait_for_health("ok");
@@ -100,6 +100,11 @@ impl Cluster {
     }
 
     /// Does not start it.
+    pub fn add_cache(&mut self, flags: &[&str]) {
+        self.caches.push(self.member("cache", flags));
+    }
+
+    /// Likewise.
     pub fn add_store(&mut self, flags: &[&str]) {
         let mut store = self.member("store", flags);
         let relay = store.inbound.insert(Relay::to(store.process.address));

@@ -16,8 +16,9 @@ use axum::http::header::{
 };
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
-use hayloft_common::model::fault::{Fault, with_causes};
+use hayloft_common::model::fault::Fault;
 use hayloft_common::protocol::auth::Access;
+use hayloft_common::protocol::rpc::why_no_answer;
 use tower_service::Service;
 
 use super::state::Admin;
@@ -120,10 +121,7 @@ async fn forward(
         onward = onward.header(name, value);
     }
     let silent = |error: reqwest::Error| {
-        Fault::unavailable(format!(
-            "the Cache does not answer: {}",
-            with_causes(&error.without_url())
-        ))
+        Fault::unavailable(format!("the Cache does not answer: {}", why_no_answer(error)))
     };
     let response = onward
         .body(reqwest::Body::wrap_stream(body.into_data_stream()))

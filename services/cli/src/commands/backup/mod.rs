@@ -19,6 +19,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use hayloft_common::model::fault::Code;
+use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::model::units::{ByteSize, Timestamp};
 use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
@@ -125,7 +127,8 @@ impl Backup {
         let cluster = source
             .refresh()
             .await
-            .context("a backup needs the cluster's secret, and a Directory within reach")?;
+            .map_err(|fault| match fault.downcast_ref().map(|it: &Fault| it.code) { Some(Code::Unavailable) => anyhow::anyhow!("{fault}; check that Hayloft is running (`hayloft serve` starts it), and --admin-url"),
+_ => fault.context("a backup needs the cluster's secret"), })?;
         self.check_folder(cluster)
             .with_context(|| format!("cannot back up to {}", self.folder.display()))?;
         let mut note = Note {

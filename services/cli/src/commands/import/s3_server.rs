@@ -8,6 +8,7 @@ use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::rpc::http_client;
 use hayloft_common::protocol::rpc::is_loopback;
 use hayloft_common::protocol::rpc::parse_base_url;
+use hayloft_common::protocol::rpc::why_no_answer;
 use hayloft_common::protocol::s3_signer::S3Signer;
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 use reqwest::header::{HeaderMap, HeaderValue};
@@ -169,11 +170,7 @@ impl S3Server {
         let response = match request.send().await {
             Ok(response) if response.status().is_success() => return Ok(response),
             Ok(response) => response,
-            Err(error) => bail!(
-                "no answer from {}: {}",
-                self.url,
-                anyhow::Error::from(error.without_url()).root_cause()
-            ),
+            Err(error) => bail!("no answer from {}: {}", self.url, why_no_answer(error)),
         };
         let (status, body) =
             (response.status().as_u16(), response.text().await.unwrap_or_default());

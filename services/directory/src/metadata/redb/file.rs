@@ -14,12 +14,13 @@ use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::clean_close;
+use super::guard::{self, TABLE};
 use super::journal::{Changes, Position};
 use crate::metadata::EngineError;
 use crate::metadata::folder_lock::FolderLock;
 
 pub const FILE_NAME: &str = "metadata.redb";
-const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("metadata");
+
 /// How far into the journal the file reaches.
 const POSITION: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("journal");
 const CACHE_BYTES: usize = 128 * MIB as usize;
@@ -82,12 +83,7 @@ impl DatabaseFile {
             .set_cache_size(CACHE_BYTES)
             .set_check_integrity_on_open(needs_check)
             .create(path)?;
-        let table = database.begin_read()?.open_table(TABLE).map(drop);
-        if matches!(table, Err(redb::TableError::TableDoesNotExist(_))) {
-            let transaction = database.begin_write()?;
-            transaction.open_table(TABLE)?;
-            transaction.commit()?;
-        }
+        guard::raise(&database)?;
         self.checked.lock().get_or_insert_with(SystemTime::now);
         Ok(database)
     }
@@ -172,11 +168,13 @@ impl DatabaseFile {
         })
     }
 
-    /// Later calls fail.
-    pub fn close(&self) {
+    /// Later calls fail. It `is_whole` if no journal has anything more.
+    pub fn close(&self, is_whole: bool) {
         self.is_closed.store(true, Ordering::SeqCst);
         let mut slot = self.database.write();
         let checked = *self.checked.lock();
+        // If this fails, only a downgrade is held up.
+        let _ = slot.as_ref().filter(|_| is_whole && checked.is_some()).map(guard::lower);
         if let Some(checked) = slot.take().map(drop).and(checked)
             && let Err(error) = clean_close::record(&self.folder.join(FILE_NAME), checked)
         {

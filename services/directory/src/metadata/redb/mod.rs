@@ -2,6 +2,7 @@
 
 mod clean_close;
 mod file;
+mod guard;
 mod journal;
 #[cfg(test)]
 mod tests;

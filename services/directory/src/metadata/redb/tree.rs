@@ -186,10 +186,11 @@ impl Tree {
             .inspect_err(|error| tracing::warn!("keeping the journal, since {error}"));
         let _no_checkpoint = self.checkpointing.lock();
         let Some(journal) = self.journal.lock().take() else { return };
-        if journal.bytes() == 0 && self.recent.read().frozen.is_none() {
+        let is_whole = journal.bytes() == 0 && self.recent.read().frozen.is_none();
+        if is_whole {
             journal::remove(&self.folder);
         }
-        self.file.close();
+        self.file.close(is_whole);
     }
 }
 

@@ -1,0 +1,220 @@
+//! This release on what an earlier one has left. `ops/test-upgrade.sh` builds that one, and runs these.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use harness::{Album, Cluster, Layout, Ledger, SECRET, Shape, Site, eventually, under_load};
+use harness::{Disks, Library, wait_for_stripes};
+use serde_json::Value;
+
+fn earlier() -> String {
+    std::env::var("HAYLOFT_EARLIER").expect("ops/test-upgrade.sh sets HAYLOFT_EARLIER")
+}
+
+/// Runs the earlier binary in the place of this one.
+fn launcher() -> Vec<String> {
+    ["sh", "-c", r#"shift; exec "$0" "$@""#, &earlier()].map(String::from).into()
+}
+
+fn run_earlier(site: &Site, words: &[&str]) -> Output {
+    let settings = [
+        ("HAYLOFT_URL", &*site.front.url),
+        ("HAYLOFT_ADMIN_URL", &site.admin.url),
+        ("HAYLOFT_SECRET", SECRET),
+    ];
+    Command::new(earlier())
+        .args(words)
+        .env_clear()
+        .envs(settings)
+        .current_dir(site.scratch.path())
+        .output()
+        .unwrap()
+}
+
+/// Every command, flag and variable that the help names.
+fn vocabulary(binary: &str, command: &[&str]) -> BTreeSet<String> {
+    let help = String::from_utf8(
+        Command::new(binary).args(command).arg("--help").output().unwrap().stdout,
+    )
+    .unwrap();
+    let words = help.split(|it: char| !it.is_alphanumeric() && !"-_".contains(it));
+    let mut found: BTreeSet<String> = words
+        .filter(|it| it.starts_with("--") || it.starts_with("HAYLOFT_"))
+        .map(|it| format!("{command:?} {it}"))
+        .collect();
+    let listed = help
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1)
+        .map_while(|line| line.split_whitespace().next());
+    listed
+        .filter(|name| *name != "help")
+        .for_each(|name| found.extend(vocabulary(binary, &[command, &[name]].concat())));
+    found
+}
+
+fn fields(value: &Value, path: String, found: &mut BTreeSet<String>) {
+    value
+        .as_object()
+        .into_iter()
+        .flatten()
+        .for_each(|(name, inner)| fields(inner, format!("{path}.{name}"), found));
+    value.as_array().into_iter().flatten().for_each(|inner| fields(inner, path.clone(), found));
+    found.insert(path);
+}
+
+/// The JSON fields and the metrics.
+fn surface(site: &Site) -> BTreeSet<String> {
+    let metrics = String::from_utf8(site.front.call("GET", "/metrics").body).unwrap();
+    let mut found =
+        metrics.lines().filter(|line| line.starts_with("# TYPE")).map(str::to_owned).collect();
+    ["/photos", "/trash"]
+        .iter()
+        .for_each(|path| fields(&site.front.json(path), path.to_string(), &mut found));
+    ["status", "volumes", "nodes", "tokens"].iter().for_each(|it| {
+        fields(&site.admin.json(&format!("/admin/{it}")), it.to_string(), &mut found)
+    });
+    found
+}
+
+#[test]
+fn every_flag_and_variable_is_kept() {
+    let (before, now) =
+        (vocabulary(&earlier(), &[]), vocabulary(env!("CARGO_BIN_EXE_hayloft"), &[]));
+    assert!(before.len() > 100 && before.is_subset(&now), "{:?}", before.difference(&now));
+}
+
+#[test]
+fn a_folder_a_backup_and_a_dump_open_and_the_old_commands_work() {
+    let mut site = Site::new(Layout::Serve, &[], None);
+    site.store().launcher = launcher();
+    site.resume();
+    let album = Album::fill(&site.front);
+    let survey = album.survey(&site.front);
+    assert!(
+        run_earlier(&site, &["backup", "safe"]).status.success()
+            && run_earlier(&site, &["token", "create"]).status.success()
+    );
+    let offered = surface(&site);
+    site.stop();
+    assert!(
+        run_earlier(&site, &["directory", "dump", "all.dump", "--data", "data"]).status.success()
+    );
+
+    let mut backup = Site::new(Layout::Serve, &[], Some(&site.scratch.path().join("safe")));
+    site.store().launcher.clear();
+    for site in [&mut backup, &mut site] {
+        site.resume();
+        assert_eq!(album.survey(&site.front), survey);
+    }
+    eventually("every field and metric is there", || offered.is_subset(&surface(&site)));
+    site.run(&["token", "create", "--role=read"]);
+    for words in ["put all.dump new", "ls", "export out", "status", "volume list", "node list"] {
+        let output = run_earlier(&site, &words.split(' ').collect::<Vec<_>>());
+        assert!(output.status.success(), "{words}: {output:?}");
+    }
+    site.run(&["rm", "new", "--purge"]);
+
+    // Nothing has been used that the earlier release lacks, so there is still a way back.
+    site.stop();
+    site.store().launcher = launcher();
+    site.resume();
+    assert_eq!(album.survey(&site.front), survey);
+    site.stop();
+
+    site.store().launcher.clear();
+    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    site.run(&["directory", "load", "all.dump"]);
+    site.resume();
+    album.read(&site.front, &["/url", "/address"], &[]);
+}
+
+#[test]
+fn a_cluster_is_upgraded_one_node_at_a_time() {
+    let mut cluster =
+        Cluster::start(Shape { stores: 3, launcher: &launcher(), ..Shape::default() });
+    for _ in 0..2 {
+        cluster.add_cache(&[]);
+        cluster.caches.last_mut().unwrap().process.launcher = launcher();
+    }
+    cluster.resume();
+    let (fronts, mut ledgers) =
+        ([0, 1].map(|at| cluster.caches[at].api()), [0, 1].map(Ledger::new));
+    under_load(&mut ledgers, &fronts, || {
+        for at in 0..cluster.members().count() {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            let process = &mut cluster.members().nth(at).unwrap().process;
+            process.stop();
+            process.launcher.clear();
+            process.start();
+            cluster.wait_for_health("ok");
+        }
+    });
+    cluster.wait_until_replicas_are_equal();
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    ledgers.iter().for_each(|ledger| ledger.check_all(&cluster.front()));
+    assert!(ledgers.iter().all(|ledger| ledger.acknowledged > 20));
+}
+
+fn contents(folder: &Path) -> BTreeMap<PathBuf, u128> {
+    let files = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .map(Result::unwrap)
+        .filter(|it| it.file_type().is_file());
+    files
+        .map(|file| {
+            (file.path().to_owned(), xxhash_rust::xxh3::xxh3_128(&fs::read(file.path()).unwrap()))
+        })
+        .collect()
+}
+
+/// redb notes in its file that it has been opened, so the catalog is compared by the callers' reads.
+#[track_caller]
+fn assert_refused_and_untouched(site: &mut Site, complaint: &str) {
+    let before = contents(&site.data.join("volumes"));
+    let (data, admin) = (site.data.to_str().unwrap(), harness::fresh_address().to_string());
+    let mut process = harness::Process::new(
+        site.scratch.path(),
+        &["serve", "--data", data, "--admin-listen", &admin],
+    );
+    process.launcher = launcher();
+    process.spawn();
+    assert!(!process.wait().success() && process.log().contains(complaint), "{}", process.log());
+    assert!(!run_earlier(site, &["directory", "rebuild", "--data", data]).status.success());
+    assert_eq!(contents(&site.data.join("volumes")), before);
+    site.resume();
+}
+
+#[test]
+fn the_earlier_release_refuses_buckets() {
+    let mut site = Site::start(Layout::Serve, &[]);
+    site.front.s3().put("/album", "");
+    site.front.s3().put("/album/a", "kept");
+    site.stop();
+    assert_refused_and_untouched(&mut site, "");
+    site.front.s3().assert_serves("/album/a", "kept");
+}
+
+#[test]
+fn the_earlier_release_refuses_a_catalog_that_has_a_journal() {
+    let mut site = Site::start(Layout::Serve, &[]);
+    site.front.put("/photos/a?cookie=1", b"kept").expect(201);
+    site.kill();
+    assert_refused_and_untouched(&mut site, "did not stop cleanly");
+    site.front.assert_serves("/photos/a?cookie=1", b"kept");
+}
+
+#[test]
+fn the_earlier_release_refuses_stripes() {
+    let mut disks = Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]);
+    let library = Library::fill(&disks.site.front, 50);
+    wait_for_stripes(&disks.site.admin, 1);
+    disks.site.stop();
+    assert_refused_and_untouched(&mut disks.site, "");
+    library.check(&disks.site.front);
+}
