@@ -1,4 +1,5 @@
-# Prometheus rules for one cluster, scraped as the job "hayloft". docs/operations.md says what to do.
+# Prometheus rules for one cluster, scraped as the job "hayloft".
+# docs/guides/when-something-breaks.md says what to do about each.
 groups:
   - name: hayloft
     rules:

@@ -4,7 +4,7 @@
 //! `format` has the bytes, `index` what is kept in memory, `recovery` the way from a file to both,
 //! and `volume` every operation. Each uses only those before it.
 //!
-//! `docs/format.md` gives the bytes and the recovery table.
+//! `docs/internals/format.md` gives the bytes and the recovery table.
 
 // A part of the `hayloft` binary. The public Rust API is `hayloft-client`.
 #![doc(hidden)]

@@ -1,4 +1,4 @@
-//! A disk in memory that does all that `docs/format.md` allows a real one to do.
+//! A disk in memory that does all that `docs/internals/format.md` allows a real one to do.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Error, ErrorKind, Result};

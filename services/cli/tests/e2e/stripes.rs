@@ -174,7 +174,11 @@ fn rot_is_not_copied_into_parity() {
     }
     disks.restart_with("--warm-after=0s");
     let stripe = wait_for_stripes(&disks.site.admin, 1).remove(0);
-    wait_for_single_copies(&disks, &library, &stripe);
+    // One that is repaired after the seal lies past it, and so is kept on the witness too.
+    let sound = || library.0.iter().skip(1).step_by(4).filter(|shot| shot.is_in(&stripe));
+    eventually("the other copies are gone", || {
+        sound().all(|shot| disks.files_with(&shot.bytes).len() == 1)
+    });
     disks.site.kill();
     disks.lose(disks.folder_of(&stripe["holders"][0]));
     disks.site.resume();

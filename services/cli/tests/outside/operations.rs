@@ -57,7 +57,7 @@ fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
     fs::write(&file, as_rules.to_string()).unwrap();
     assert_accepted(Command::new("promtool").args(["check", "rules"]).arg(file));
 
-    let guide = fs::read_to_string(ops("../docs/operations.md")).unwrap();
+    let guide = fs::read_to_string(ops("../docs/guides/when-something-breaks.md")).unwrap();
     for alert in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
         assert!(guide.contains(&format!("| `{alert}` |")), "nothing says what to do about {alert}");
     }

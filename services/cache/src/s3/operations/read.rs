@@ -4,11 +4,13 @@ use std::ops::Range;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
+use hayloft_common::model::fault;
 use hayloft_common::model::metadata::{self, tag};
 use hayloft_common::model::needle::ByteRange;
 use hayloft_common::model::s3::{ObjectChecksum, ObjectRow, PartRow};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::Listed;
+use hayloft_common::protocol::buckets::Stop;
 use http::header::{
     ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, ETAG, EXPIRES, IF_RANGE,
     LAST_MODIFIED, RANGE,
@@ -60,19 +62,15 @@ pub fn is_wanted(
 }
 
 pub async fn open(call: Call<'_>, row: &ObjectRow, reading: Reading<'_>) -> Result<Found> {
-    call.objects().versions.open(call.target()?, row, reading).await?.ok_or_else(|| {
-        match reading.size {
-            Some(size) if call.service.limits.sizes.get(size).is_none() => {
-                let sizes: Vec<&str> =
-                    call.service.limits.sizes.all().iter().map(|it| &*it.name).collect();
-                Code::InvalidArgument.because(format!(
-                    "there is no size {size:?}; the sizes are {}",
-                    sizes.join(", ")
-                ))
-            }
-            _ => no_such_key(),
+    match call.objects().versions.open(call.target()?, row, reading).await {
+        // The object is there, and lacks that size.
+        Err(Stop::Failed(fault))
+            if fault.code == fault::Code::NotFound && reading.size.is_some() =>
+        {
+            Code::InvalidArgument.fail(fault.detail)
         }
-    })
+        found => found?.ok_or_else(no_such_key),
+    }
 }
 
 async fn parts(call: Call<'_>, row: &ObjectRow) -> Result<Vec<PartRow>> {
