@@ -36,7 +36,8 @@ pub struct DirectoryRole {
     maintenance: Option<Maintenance>,
     /// The folder for the Directory's files
     #[arg(long, value_name = "DIR", env = "HAYLOFT_DATA", default_value = "./data")]
-    data: PathBuf,
+    // Missing only for a subcommand, when the settings file has a list.
+    data: Option<PathBuf>,
     /// Where it listens, for operators and the other roles
     #[arg(long, value_name = "ADDRESS", env = "HAYLOFT_LISTEN", default_value = "127.0.0.1:8090")]
     listen: String,
@@ -59,7 +60,7 @@ impl DirectoryRole {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let config = self.directory.config(self.replicas, 3)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
-        let engine = self.directory.database.open(std::slice::from_ref(&self.data)).await?;
+        let engine = self.directory.database.open(self.data.as_slice()).await?;
         let connector = Connector::new(self.process.dialer(&gate.secret)?, None);
         let Some(directory) = open_directory(config, engine, connector, &gate, &stop).await? else {
             return Ok(());

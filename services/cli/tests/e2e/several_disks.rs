@@ -144,3 +144,11 @@ fn bad_choices_are_refused_with_the_reason() {
     let disks = Disks::start(3, &["--erasure=4+2"]);
     assert!(disks.site.wait_for_health("degraded").contains("4+2 needs 6 Stores or data folders"));
 }
+
+#[test]
+fn a_settings_file_with_several_folders_serves_the_commands_too() {
+    let mut disks = Disks::start(2, &[]);
+    disks.site.stop();
+    std::fs::write(disks.site.scratch.path().join("a.toml"), "data = ['data', 'disk-1']").unwrap();
+    disks.site.run(&["directory", "dump", "all.dump", "--config=a.toml"]);
+}

@@ -304,7 +304,7 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
     // Where an eviction is recorded on every disk in reach, one survivor knows of it.
     if answers < if route.is_patient() { 1 } else { route.membership.quorum() } {
         let detail = format!(
-            "too few replicas of volume {} answer; start their Stores or, if it is lost for good, run `hayloft volume write-off {0}`",
+            "too few replicas of volume {} answer; start their Stores, or give every --data folder, or, if it is lost for good, run `hayloft volume write-off {0}`",
             route.volume
         );
         return Err(Fault::unavailable(detail));
