@@ -246,3 +246,47 @@ fn a_raw_file_gives_its_largest_preview() {
     let refusal = site.front.get(&format!("{}/thumb", site.front.upload(&head))).expect(422);
     assert!(refusal.field("detail").contains("no preview"));
 }
+
+#[test]
+fn a_tiff_whose_channels_have_their_own_tiles_is_read() {
+    let (site, picture) = (Site::start(Layout::Serve, &[]), quarters(320, 160));
+    for edge in [128u32, 320] {
+        let (across, down) = (320u32.div_ceil(edge), 160u32.div_ceil(edge));
+        let (tiles, tile_bytes) = (3 * across * down, edge * edge);
+        let tags = [
+            [256, 1, 320],
+            [257, 1, 160],
+            [258, 1, 8],
+            [262, 1, 2],
+            [277, 1, 3],
+            [284, 1, 2],
+            [322, 1, edge],
+            [323, 1, edge],
+            [324, tiles, 200],
+            [325, tiles, 200 + 4 * tiles],
+        ];
+        let mut file = b"II*\0\x08\0\0\0\x0a\0".to_vec();
+        file.extend(
+            tags.into_iter()
+                .flat_map(|[tag, count, value]| [tag | 4 << 16, count, value])
+                .flat_map(u32::to_le_bytes),
+        );
+        file.resize(200, 0);
+        file.extend(
+            (0..tiles)
+                .map(|n| 200 + 8 * tiles + n * tile_bytes)
+                .chain((0..tiles).map(|_| tile_bytes))
+                .flat_map(u32::to_le_bytes),
+        );
+        for (tile, at) in (0..tiles).flat_map(|tile| (0..tile_bytes).map(move |at| (tile, at))) {
+            let (x, y) =
+                (tile % across * edge + at % edge, tile / across % down * edge + at / edge);
+            file.push(
+                picture
+                    .get_pixel_checked(x, y)
+                    .map_or(0, |pixel| pixel[(tile / across / down) as usize]),
+            );
+        }
+        assert_upright(&thumb(&site, &file));
+    }
+}

@@ -5,6 +5,7 @@ use std::io::Cursor;
 use image::{DynamicImage, ImageDecoder, ImageFormat, ImageReader, Limits};
 
 use super::colour::parse_profile;
+use super::picture::Channels;
 use super::picture::{PIXELS_MAX, Picture, check_canvas};
 use super::tiff::Tags;
 use super::{jpeg, png, raw};
@@ -21,12 +22,13 @@ pub fn decode(file: &[u8], targets: &[Target]) -> Result<Picture, Unrenderable> 
         Ok(ImageFormat::Png) => png::decode(file),
         Ok(ImageFormat::Tiff) => match Tags::of(file) {
             Some(tags) if tags.is_raw() => raw::decode(file, targets),
-            Some(tags) if tags.is_usual() => {
-                other(file, ImageFormat::Tiff).map_err(|error| match error {
+            Some(tags) if tags.is_usual() => tags
+                .tiled_planes()
+                .map_or_else(|| other(file, ImageFormat::Tiff), |planes| by_plane(tags, planes))
+                .map_err(|error| match error {
                     Unrenderable::Malformed(_) => Unrenderable::UnusualTiff,
                     error => error,
-                })
-            }
+                }),
             _ => Err(Unrenderable::UnusualTiff),
         },
         Ok(format @ (ImageFormat::Gif | ImageFormat::WebP | ImageFormat::Bmp)) => {
@@ -34,6 +36,19 @@ pub fn decode(file: &[u8], targets: &[Target]) -> Result<Picture, Unrenderable> 
         }
         _ => Err(Unrenderable::OtherFormat),
     }
+}
+
+/// Neither the TIFF decoder nor libvips reads tiles that are in planes.
+fn by_plane(tags: Tags<'_>, planes: u32) -> Result<Picture, Unrenderable> {
+    let plane = |number: u32| {
+        other(&tags.with_only_plane(number).ok_or(Unrenderable::UnusualTiff)?, ImageFormat::Tiff)
+    };
+    let mut planes = (0..planes).map(plane).collect::<Result<Vec<_>, _>>()?;
+    let pixels = (0..planes[0].pixels.len())
+        .flat_map(|at| planes.iter().map(move |plane| plane.pixels[at]))
+        .collect();
+    let channels = if planes.len() == 4 { Channels::Rgba } else { Channels::Rgb };
+    Ok(Picture { channels, pixels, ..planes.swap_remove(0) })
 }
 
 /// An animation gives its first frame.

@@ -10,6 +10,9 @@ const FILL_ORDER: u16 = 266;
 const ORIENTATION: u16 = 274;
 const SAMPLES_PER_PIXEL: u16 = 277;
 
+const PLANAR: u16 = 284;
+const TILE_OFFSETS: u16 = 324;
+const TILE_BYTE_COUNTS: u16 = 325;
 const SUB_DIRECTORY: u16 = 330;
 const EXTRA_SAMPLES: u16 = 338;
 const SAMPLE_FORMAT: u16 = 339;
@@ -91,6 +94,53 @@ impl<'a> Tags<'a> {
             || self
                 .below(SUB_DIRECTORY)
                 .is_some_and(|below| is_sensor(below) || self.number(SUBFILE_TYPE) == Some(1))
+    }
+
+    /// How many planes it has, if each channel has tiles of its own.
+    pub fn tiled_planes(self) -> Option<u32> {
+        self.entry(TILE_OFFSETS).filter(|_| self.number(PLANAR) == Some(2))?;
+        self.number(SAMPLES_PER_PIXEL).filter(|&planes| planes > 1)
+    }
+
+    /// A copy of the file whose tags describe that plane alone, as a grey picture.
+    pub fn with_only_plane(self, plane: u32) -> Option<Vec<u8>> {
+        let (planes, mut file) = (self.tiled_planes()?, self.file.to_vec());
+        let mut write = |offset: usize, bytes: usize, number: u32| {
+            let (big, little) = (number.to_be_bytes(), number.to_le_bytes());
+            let digits = if self.file[0] == b'M' { &big[4 - bytes..] } else { &little[..bytes] };
+            file.get_mut(offset..offset + bytes).map(|place| place.copy_from_slice(digits))
+        };
+        let single = [
+            (BITS_PER_SAMPLE, self.number(BITS_PER_SAMPLE)?),
+            (PHOTOMETRIC, 1),
+            (SAMPLES_PER_PIXEL, 1),
+            (PLANAR, 1),
+            (SAMPLE_FORMAT, 1),
+        ];
+        for (entry, value) in
+            single.into_iter().filter_map(|(tag, value)| Some((self.entry(tag)?, value)))
+        {
+            write(entry + 4, 4, 1).and(write(entry + 2, 2, 3)).and(write(entry + 8, 2, value))?;
+        }
+        if let Some(entry) = self.entry(EXTRA_SAMPLES) {
+            write(entry, 2, u16::MAX.into())?;
+        }
+        for entry in [self.entry(TILE_OFFSETS)?, self.entry(TILE_BYTE_COUNTS)?] {
+            let (tiles, bytes) = (
+                self.number_at(entry + 4, 4)? / planes,
+                if self.number_at(entry + 2, 2)? == 3 { 2 } else { 4 },
+            );
+            let (first, share) = (self.number_at(entry + 8, 4)? as usize, tiles as usize * bytes);
+            let start = first + plane as usize * share;
+            write(entry + 4, 4, tiles)?;
+            // Values that fit in the entry are kept there.
+            write(
+                entry + 8,
+                4,
+                if share <= 4 { self.number_at(start, 4)? } else { start.try_into().ok()? },
+            )?;
+        }
+        Some(file)
     }
 
     /// Whether it is grey or RGB of 8 or 16 bits, with nothing that the built-in decoder might misread.
