@@ -285,3 +285,25 @@ fn rot_that_lost_parity_cannot_mend_costs_only_its_own_photo() {
     wait_for_stripes(&disks.site.admin, 1);
     library.check(&disks.site.front);
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn many_degraded_reads_at_once_take_few_threads() {
+    let (mut disks, library, stripe) = striped(&[]);
+    disks.site.kill();
+    disks.lose(disks.folder_of(&stripe["holders"][0]));
+    disks.site.resume();
+    let shot = library.0.iter().find(|shot| stripe["volumes"][0] == shot.volume()).unwrap();
+    std::thread::scope(|scope| {
+        for _ in 0..100 {
+            scope.spawn(|| {
+                (0..10).for_each(|_| disks.site.front.assert_serves(&shot.address, &shot.bytes))
+            });
+        }
+    });
+    let threads =
+        std::fs::read_dir(format!("/proc/{}/task", disks.site.processes[0].id())).unwrap();
+    let names =
+        threads.flat_map(|thread| std::fs::read_to_string(thread.unwrap().path().join("comm")));
+    assert!((1..=16).contains(&names.filter(|name| name.trim() == "decoder").count()));
+}

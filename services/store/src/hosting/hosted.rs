@@ -1,6 +1,6 @@
 //! An open volume, and the way to its blocking work.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Instant;
 
 use hayloft_common::model::fault::{Code, Fault};
@@ -12,17 +12,13 @@ use hayloft_common::runtime::disk::Need;
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_volumes::{Error, Volume, Write, Written};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 
+use crate::hosting::decoders;
 use crate::hosting::disk::HostDisk;
 use crate::hosting::faults::fault;
 use crate::hosting::freshness::{Freshness, catching_up};
 use crate::hosting::limits::wait_for;
 use crate::hosting::queue::Queue;
-
-/// A witness's read holds a thread while it waits for other disks. It must not hold a turn at its
-/// own, which others' reads need, and all of them together must leave threads for those reads.
-static DECODES: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(64)));
 
 pub struct Hosted {
     pub volume: Arc<Volume>,
@@ -80,8 +76,13 @@ impl Hosted {
         self: &Arc<Self>,
         work: impl FnOnce(&Volume) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Fault> {
-        let turn =
-            wait_for(if self.volume.is_witness() { &DECODES } else { &self.disk.reads }, 1).await?;
+        if self.volume.is_witness() {
+            let volume = self.volume.clone();
+            return decoders::run(move || work(&volume))
+                .await?
+                .map_err(|error| fault(self.volume.id(), &error));
+        }
+        let turn = wait_for(&self.disk.reads, 1).await?;
         self.run(move |hosted| {
             let _turn = turn;
             work(&hosted.volume)

@@ -5,6 +5,7 @@
 
 pub mod backlog;
 pub mod clock;
+mod decoders;
 pub mod disk;
 pub mod faults;
 pub mod folder;
