@@ -145,6 +145,9 @@ pub fn operations() -> Vec<Route> {
         .with(&[TICKET]),
         Route::new("OPTIONS /tus", Anyone, "What the resumable uploads support", tus::describe)
             .giving(204, "In the headers", Shape::Empty),
+        Route::new("OPTIONS /tus/{ticket}", Anyone, "The same", tus::describe)
+            .with(&[Parameter::path("ticket", "Any, or none")])
+            .giving(204, "In the headers", Shape::Empty),
         Route::new("POST /tus", Write, "Begin a resumable upload", tus::create_with_token)
             .with(&[
                 Parameter::query("key", "Left out, it is stored with no key"),

@@ -244,7 +244,12 @@ pub async fn resume(State(api): State<Arc<Api>>, mut request: Request) -> Respon
         return create_with_token(State(api), request).await;
     }
     let (head, body) = request.into_parts();
-    with_version(go_on(api, &head, body).await)
+    let mut response = with_version(go_on(api, &head, body).await);
+    // After any other refusal of a HEAD, clients give the upload up and send it all again.
+    if head.method == Method::HEAD && response.status().is_server_error() {
+        *response.status_mut() = StatusCode::LOCKED;
+    }
+    response
 }
 
 async fn go_on(api: Arc<Api>, head: &Parts, body: Body) -> Result<Response, Fault> {

@@ -204,3 +204,16 @@ fn an_upload_ends_with_the_token_that_signed_its_url() {
         path_of(send(&site.front, "POST", &signed.field("url"), &[("upload-length", "2")], b""));
     eventually("it has ended", || send(&site.front, "HEAD", &path, &[], b"").status == 404);
 }
+
+#[test]
+fn a_client_is_told_to_wait_while_the_directory_is_away() {
+    let mut site = Site::start(Layout::Separate, &[]);
+    let path = begin(&site.front, "", 6);
+    patch(&site.front, &path, 0, b"abc").expect(204);
+    site.processes[2].kill();
+    send(&site.front, "HEAD", &path, &[], b"").expect(423);
+    site.resume();
+    eventually("it goes on", || send(&site.front, "HEAD", &path, &[], b"").status == 200);
+    assert_eq!(offset(&site.front, &path), 3);
+    site.front.anonymous("OPTIONS", "/tus/").expect(204);
+}
