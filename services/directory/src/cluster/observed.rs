@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hayloft_common::model::ids::ClusterId;
 use hayloft_common::model::ids::StripeId;
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp};
@@ -13,6 +14,7 @@ use hayloft_common::protocol::stripes::ParityReport;
 use hayloft_common::protocol::stripes::StripingReport;
 
 const DOWN_AFTER: Duration = Duration::from_secs(4);
+const AWAITED_FOR: Duration = Duration::from_secs(60);
 const AVOIDED_FOR: Duration = Duration::from_secs(30);
 /// A Cache has no state and takes a new id at each start, so one that has left is soon forgotten.
 const CACHE_FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
@@ -160,6 +162,15 @@ impl Observed {
         if !store.report.volumes.is_empty() {
             self.foreign_stores.insert(store.report.node, Received::now(store.into()));
         }
+    }
+
+    /// Whether a Store that was turned away, before this became its cluster, may yet call again.
+    pub fn awaits_store_of(&self, cluster: ClusterId) -> bool {
+        self.foreign_stores.iter().any(|(node, latest)| {
+            latest.message.cluster == cluster
+                && latest.at.elapsed() < AWAITED_FOR
+                && !self.stores.contains_key(node)
+        })
     }
 
     pub fn avoid(&mut self, node: NodeId) {

@@ -315,10 +315,13 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
 impl Job for Rebuild {
     async fn step(&mut self) -> Result<Step, Fault> {
         let ControlPlane { leadership, topology, observed, .. } = &*self.control;
-        if leadership.holds()
-            && topology.current().root.is_rebuilding
-            && observed.lock().is_settled()
-        {
+        let cluster = topology.current();
+        // With Stores still to be heard, it would end at once and vouch for a catalog that lacks their keys.
+        let has_heard = !cluster.volumes.is_empty() && {
+            let observed = observed.lock();
+            observed.is_settled() && !observed.awaits_store_of(cluster.root.cluster)
+        };
+        if leadership.holds() && cluster.root.is_rebuilding && has_heard {
             return self.work().await;
         }
         (self.done, self.place) = Default::default();
