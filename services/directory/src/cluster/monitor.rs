@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use hayloft_common::protocol::directory::StoreHeartbeat;
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::model::ids::{NodeId, Revision, VolumeId};
 use hayloft_common::model::membership::{Membership, ReplicaState};
 use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 use parking_lot::Mutex;
@@ -81,8 +81,7 @@ impl Monitor {
         let previous =
             self.observed.lock().stores.get(&report.node).map(|latest| latest.message.clone());
         // Before anything is edited, since an edit moves the revision on.
-        let is_ahead = report.revision > self.topology.current().root.revision
-            && report.revision > self.topology.fresh().await?.root.revision;
+        let is_ahead = self.shows_an_old_copy(report.revision).await?;
         for volume in listed {
             let marks = |volume: &VolumeReport| (volume.usage.epoch, volume.usage.highest_id);
             if previous.as_ref().and_then(|it| it.volume(volume.id)).map(marks)
@@ -113,6 +112,23 @@ impl Monitor {
             self.news.notify_one();
         }
         Ok(report)
+    }
+
+    /// Whether `revision` shows that a database which was trusted is an old copy. One that is known to
+    /// be old catches up at once: a long report can outlast a rebuild, and must not then undo it.
+    async fn shows_an_old_copy(&self, revision: Revision) -> Result<bool, Fault> {
+        if revision <= self.topology.current().root.revision {
+            return Ok(false);
+        }
+        let root = &self.topology.fresh().await?.root;
+        if root.stale.is_none() {
+            return Ok(revision > root.revision);
+        }
+        let catch_up = |cluster: &mut Cluster| {
+            cluster.root.revision = cluster.root.revision.max(revision);
+            Ok(false)
+        };
+        self.topology.edit(catch_up).await
     }
 
     /// A Store that starts with shorter files than it had may lack deletes. It would find that out
@@ -214,5 +230,73 @@ impl Monitor {
         };
         let up = self.topology.current().stores.keys().copied().filter(is_up).collect();
         self.poll(up).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hayloft_common::model::ids::DiskId;
+    use hayloft_common::protocol::auth::{Gate, Secret};
+    use hayloft_common::protocol::peers::Connector;
+    use hayloft_common::protocol::rpc::Dialer;
+    use hayloft_common::runtime::tls::Trust;
+
+    use super::*;
+    use crate::metadata::Redb;
+
+    async fn monitor_in(folder: &std::path::Path) -> Monitor {
+        let engine = Arc::new(Redb::open(folder).await.unwrap());
+        let topology = Arc::new(Topology::open(engine.clone()).await.unwrap());
+        let observed = Arc::new(Mutex::new(Observed::new()));
+        let leases = Leases::new(engine, topology.clone(), observed.clone());
+        let dialer = Dialer::new(Secret::random(), &Trust::default()).unwrap();
+        let (connector, gate) = (Connector::new(dialer, None), Gate::new(Secret::random()));
+        let stores = Stores::new(topology.clone(), connector, gate);
+        Monitor::new(topology, observed, stores.into(), leases.into())
+    }
+
+    fn report(revision: u64, volumes: Vec<VolumeReport>) -> StoreReport {
+        let (run, sequence, disks, set_aside, jobs, clock, striping) = Default::default();
+        let (node, volumes, revision) = (NodeId(1), volumes.into(), Revision(revision));
+        StoreReport {
+            node,
+            run,
+            sequence,
+            disks,
+            volumes,
+            set_aside,
+            revision,
+            jobs,
+            clock,
+            striping,
+        }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn what_a_store_said_during_a_rebuild_does_not_undo_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let monitor = monitor_in(folder.path()).await;
+        let set_rebuilding = async |is_rebuilding: bool| {
+            let change = |cluster: &mut Cluster| {
+                cluster.root.stale = is_rebuilding.then(String::new);
+                cluster.root.is_rebuilding = is_rebuilding;
+                Ok(())
+            };
+            monitor.topology.edit(change).await.unwrap();
+        };
+        let (usage, failure, position, is_unverified, sealed) = Default::default();
+        let (id, disk, is_open) = (VolumeId(7), DiskId(1), true);
+        let unknown =
+            VolumeReport { id, disk, usage, is_open, failure, position, is_unverified, sealed };
+
+        set_rebuilding(true).await;
+        // This is cut short, since the Store cannot be asked about its volume.
+        monitor.observe(report(1000, vec![unknown])).await.unwrap_err();
+        set_rebuilding(false).await;
+        monitor.observe(report(1000, vec![])).await.unwrap();
+        assert_eq!(monitor.topology.current().root.stale, None);
+
+        monitor.observe(report(2000, vec![])).await.unwrap();
+        assert!(monitor.topology.current().root.stale.is_some());
     }
 }
