@@ -207,8 +207,14 @@ impl Cluster {
                 .is_ok_and(|found| found["is_witness"] == false)
         };
         let store = |node: &Value| self.stores.iter().find(|store| *node == store.node());
+        // Under load, erasing replaces stripes faster than all of them can be inspected in one go.
+        let mut in_place = BTreeSet::new();
         super::until(|| {
             for stripe in super::stripes_of(&self.admin()) {
+                let placement = ["id", "holders", "parity"].map(|field| stripe[field].to_string());
+                if in_place.contains(&placement) {
+                    continue;
+                }
                 let (holders, parity) =
                     (stripe["holders"].as_array().unwrap(), stripe["parity"].as_array().unwrap());
                 let members = holders
@@ -224,6 +230,7 @@ impl Cluster {
                 (distinct.len() == holders.len() + parity.len())
                     .then_some(())
                     .ok_or(format!("{stripe} lacks a file"))?;
+                in_place.insert(placement);
             }
             let unstriped = self
                 .volumes()
