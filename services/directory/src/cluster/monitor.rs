@@ -80,6 +80,9 @@ impl Monitor {
     ) -> Result<Arc<StoreReport>, Fault> {
         let previous =
             self.observed.lock().stores.get(&report.node).map(|latest| latest.message.clone());
+        if previous.is_none() {
+            self.observed.lock().await_store(report.node);
+        }
         // Before anything is edited, since an edit moves the revision on.
         let is_ahead = self.shows_an_old_copy(report.revision).await?;
         for volume in listed {
@@ -172,6 +175,7 @@ impl Monitor {
     /// The map then takes the replica's word, so that its photos can be read.
     async fn check_issued(&self, node: NodeId, report: &VolumeReport) -> Result<(), Fault> {
         let VolumeReport { id, usage, .. } = *report;
+        let was_stale = self.topology.current().root.stale.is_some();
         let is_issued = self.leases.was_issued(id, usage.highest_id).await?;
         let evidence = |cluster: &Cluster| match cluster.volumes.get(&id) {
             Some(row) if row.membership.is_written_off() => None,
@@ -190,6 +194,10 @@ impl Monitor {
             false => None,
         };
         let record = |cluster: &mut Cluster| {
+            // A rebuild ends by issuing new leases, which `is_issued` may not have seen.
+            if was_stale && cluster.root.stale.is_none() {
+                return Err(Fault::unavailable("a rebuild ended while this report was checked"));
+            }
             if let Some(what) = evidence(cluster) {
                 let finding = format!("volume {id} {what} that this Directory never issued");
                 cluster.root.stale.get_or_insert(finding);
@@ -272,31 +280,55 @@ mod tests {
         }
     }
 
+    async fn set_rebuilding(monitor: &Monitor, is_rebuilding: bool) {
+        let change = |cluster: &mut Cluster| {
+            cluster.root.stale = is_rebuilding.then(String::new);
+            cluster.root.is_rebuilding = is_rebuilding;
+            Ok(())
+        };
+        monitor.topology.edit(change).await.unwrap();
+    }
+
+    /// A report with this is cut short, since its Store cannot be asked about it.
+    fn unknown_volume() -> VolumeReport {
+        let (usage, failure, position, is_unverified, sealed) = Default::default();
+        let (id, disk, is_open) = (VolumeId(7), DiskId(1), true);
+        VolumeReport { id, disk, usage, is_open, failure, position, is_unverified, sealed }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_store_is_awaited_until_its_first_report_is_taken_in() {
+        let folder = tempfile::tempdir().unwrap();
+        let monitor = monitor_in(folder.path()).await;
+        let cluster = monitor.topology.current().root.cluster;
+        monitor.observe(report(0, vec![unknown_volume()])).await.unwrap_err();
+        assert!(monitor.observed.lock().awaits_store_of(cluster));
+        monitor.observe(report(0, vec![])).await.unwrap();
+        assert!(!monitor.observed.lock().awaits_store_of(cluster));
+    }
+
     #[tokio::test(flavor = "multi_thread")]
     async fn what_a_store_said_during_a_rebuild_does_not_undo_it() {
         let folder = tempfile::tempdir().unwrap();
         let monitor = monitor_in(folder.path()).await;
-        let set_rebuilding = async |is_rebuilding: bool| {
-            let change = |cluster: &mut Cluster| {
-                cluster.root.stale = is_rebuilding.then(String::new);
-                cluster.root.is_rebuilding = is_rebuilding;
-                Ok(())
-            };
-            monitor.topology.edit(change).await.unwrap();
-        };
-        let (usage, failure, position, is_unverified, sealed) = Default::default();
-        let (id, disk, is_open) = (VolumeId(7), DiskId(1), true);
-        let unknown =
-            VolumeReport { id, disk, usage, is_open, failure, position, is_unverified, sealed };
-
-        set_rebuilding(true).await;
-        // This is cut short, since the Store cannot be asked about its volume.
-        monitor.observe(report(1000, vec![unknown])).await.unwrap_err();
-        set_rebuilding(false).await;
+        set_rebuilding(&monitor, true).await;
+        monitor.observe(report(1000, vec![unknown_volume()])).await.unwrap_err();
+        set_rebuilding(&monitor, false).await;
         monitor.observe(report(1000, vec![])).await.unwrap();
         assert_eq!(monitor.topology.current().root.stale, None);
 
         monitor.observe(report(2000, vec![])).await.unwrap();
         assert!(monitor.topology.current().root.stale.is_some());
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_check_that_outlasts_a_rebuild_does_not_undo_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let monitor = monitor_in(folder.path()).await;
+        set_rebuilding(&monitor, true).await;
+        let closed = VolumeReport { is_open: false, ..unknown_volume() };
+        let check = monitor.observe(report(0, vec![closed]));
+        _ = tokio::join!(biased; check, set_rebuilding(&monitor, false));
+        assert_eq!(monitor.topology.current().root.stale, None);
     }
 }

@@ -50,6 +50,8 @@ pub struct Observed {
     /// Stores of another cluster that hold volumes, as all do after a Directory has lost its data.
     pub foreign_stores: BTreeMap<NodeId, Received<Arc<StoreHeartbeat>>>,
 
+    /// Stores whose first report is still being checked, and when they last called.
+    arriving: BTreeMap<NodeId, Instant>,
     /// Stores that failed to make a volume, and when.
     avoided: BTreeMap<NodeId, Instant>,
     began: Instant,
@@ -59,11 +61,12 @@ pub struct Observed {
 
 impl Observed {
     pub fn new() -> Self {
-        let (stores, caches, foreign_stores, avoided) = Default::default();
+        let (stores, caches, foreign_stores, arriving, avoided) = Default::default();
         Self {
             stores,
             caches,
             foreign_stores,
+            arriving,
             avoided,
             began: Instant::now(),
             last_arrival: Instant::now(),
@@ -84,6 +87,7 @@ impl Observed {
             Some(_) => {}
             None => self.last_arrival = Instant::now(),
         }
+        self.arriving.remove(&report.node);
         self.stores.insert(report.node, Received::now(report));
     }
 
@@ -164,13 +168,18 @@ impl Observed {
         }
     }
 
-    /// Whether a Store that was turned away, before this became its cluster, may yet call again.
+    /// A first report with many unknown volumes takes long, and may take several calls.
+    pub fn await_store(&mut self, node: NodeId) {
+        self.arriving.insert(node, Instant::now());
+    }
+
+    /// Whether a Store has called and is yet to be heard. It may have been turned away before this
+    /// became its cluster.
     pub fn awaits_store_of(&self, cluster: ClusterId) -> bool {
-        self.foreign_stores.iter().any(|(node, latest)| {
-            latest.message.cluster == cluster
-                && latest.at.elapsed() < AWAITED_FOR
-                && !self.stores.contains_key(node)
-        })
+        let turned_away =
+            self.foreign_stores.iter().filter(|(_, it)| it.message.cluster == cluster);
+        let mut calls = turned_away.map(|(node, latest)| (node, &latest.at)).chain(&self.arriving);
+        calls.any(|(node, at)| at.elapsed() < AWAITED_FOR && !self.stores.contains_key(node))
     }
 
     pub fn avoid(&mut self, node: NodeId) {
