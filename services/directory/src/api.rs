@@ -62,7 +62,12 @@ impl DirectoryApi for Api {
         if self.check_cluster(heartbeat.cluster).is_err() {
             self.control.topology.fresh().await?;
             self.check_cluster(heartbeat.cluster).inspect_err(|_| {
-                self.control.observed.lock().hear_foreign_store(heartbeat.clone())
+                if !heartbeat.report.volumes.is_empty() {
+                    self.control
+                        .observed
+                        .lock()
+                        .await_store(heartbeat.report.node, heartbeat.cluster);
+                }
             })?;
         }
         self.control.monitor.register(&heartbeat).await?;

@@ -3,6 +3,7 @@
 //! It uses only `metadata`. Every change to the map is one conditional commit, and any change to a
 //! volume's membership raises its epoch.
 
+mod audit;
 pub mod leadership;
 pub mod leases;
 pub mod map;

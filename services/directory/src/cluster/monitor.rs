@@ -8,12 +8,13 @@ use futures_util::StreamExt;
 use hayloft_common::protocol::directory::StoreHeartbeat;
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NodeId, Revision, VolumeId};
+use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::membership::{Membership, ReplicaState};
 use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::audit::Audit;
 use super::leases::Leases;
 use super::observed::Observed;
 use super::stores::Stores;
@@ -27,7 +28,7 @@ pub struct Monitor {
     topology: Arc<Topology>,
     observed: Arc<Mutex<Observed>>,
     stores: Arc<Stores>,
-    leases: Arc<Leases>,
+    audit: Audit,
     /// Told when there may be a place for a new volume, as when a Store is first heard.
     pub news: Arc<Notify>,
 }
@@ -39,7 +40,8 @@ impl Monitor {
         stores: Arc<Stores>,
         leases: Arc<Leases>,
     ) -> Self {
-        Self { topology, observed, stores, leases, news: Default::default() }
+        let audit = Audit::new(topology.clone(), stores.clone(), leases);
+        Self { topology, observed, stores, audit, news: Default::default() }
     }
 
     pub async fn register(&self, heartbeat: &StoreHeartbeat) -> Result<(), Fault> {
@@ -81,28 +83,14 @@ impl Monitor {
         let previous =
             self.observed.lock().stores.get(&report.node).map(|latest| latest.message.clone());
         if previous.is_none() {
-            self.observed.lock().await_store(report.node);
+            self.observed.lock().await_store(report.node, self.topology.current().root.cluster);
         }
-        // Before anything is edited, since an edit moves the revision on.
-        let is_ahead = self.shows_an_old_copy(report.revision).await?;
-        for volume in listed {
-            let marks = |volume: &VolumeReport| (volume.usage.epoch, volume.usage.highest_id);
-            if previous.as_ref().and_then(|it| it.volume(volume.id)).map(marks)
-                != Some(marks(volume))
-            {
-                self.check_issued(report.node, volume).await?;
-            }
-        }
-        if is_ahead {
-            let record = |cluster: &mut Cluster| {
-                cluster.root.stale.get_or_insert_with(|| {
-                    format!("Store {} has heard from a later copy of it", report.node)
-                });
-                cluster.root.revision = cluster.root.revision.max(report.revision);
-                Ok(())
-            };
-            self.topology.edit(record).await?;
-        }
+        let marks = |volume: &VolumeReport| (volume.usage.epoch, volume.usage.highest_id);
+        let has_moved = |volume: &&VolumeReport| {
+            previous.as_ref().and_then(|it| it.volume(volume.id)).map(marks) != Some(marks(volume))
+        };
+        let moved = listed.iter().filter(has_moved).cloned().collect();
+        self.audit.check(report.node, report.revision, moved).await?;
         match &previous {
             Some(previous) if previous.run != report.run => {
                 self.demote_rolled_back(previous, &report).await?
@@ -115,23 +103,6 @@ impl Monitor {
             self.news.notify_one();
         }
         Ok(report)
-    }
-
-    /// Whether `revision` shows that a database which was trusted is an old copy. One that is known to
-    /// be old catches up at once: a long report can outlast a rebuild, and must not then undo it.
-    async fn shows_an_old_copy(&self, revision: Revision) -> Result<bool, Fault> {
-        if revision <= self.topology.current().root.revision {
-            return Ok(false);
-        }
-        let root = &self.topology.fresh().await?.root;
-        if root.stale.is_none() {
-            return Ok(revision > root.revision);
-        }
-        let catch_up = |cluster: &mut Cluster| {
-            cluster.root.revision = cluster.root.revision.max(revision);
-            Ok(false)
-        };
-        self.topology.edit(catch_up).await
     }
 
     /// A Store that starts with shorter files than it had may lack deletes. It would find that out
@@ -171,51 +142,6 @@ impl Monitor {
         self.topology.edit(demote).await
     }
 
-    /// A Store that has been further than this database shows that the database is an old copy.
-    /// The map then takes the replica's word, so that its photos can be read.
-    async fn check_issued(&self, node: NodeId, report: &VolumeReport) -> Result<(), Fault> {
-        let VolumeReport { id, usage, .. } = *report;
-        let was_stale = self.topology.current().root.stale.is_some();
-        let is_issued = self.leases.was_issued(id, usage.highest_id).await?;
-        let evidence = |cluster: &Cluster| match cluster.volumes.get(&id) {
-            Some(row) if row.membership.is_written_off() => None,
-            Some(row) if usage.epoch > row.membership.epoch => Some("is at an epoch"),
-            None if id > cluster.root.last_volume => Some("has an id"),
-            _ => (!is_issued).then_some("holds needle ids"),
-        };
-        if evidence(&self.topology.current()).is_none()
-            || evidence(&*self.topology.fresh().await?).is_none()
-        {
-            return Ok(());
-        }
-        let route = self.stores.route_to(id, Membership::default());
-        let theirs = match report.is_open {
-            true => Some(route.on(node, (), |store, at| store.membership(at)).await?),
-            false => None,
-        };
-        let record = |cluster: &mut Cluster| {
-            // A rebuild ends by issuing new leases, which `is_issued` may not have seen.
-            if was_stale && cluster.root.stale.is_none() {
-                return Err(Fault::unavailable("a rebuild ended while this report was checked"));
-            }
-            if let Some(what) = evidence(cluster) {
-                let finding = format!("volume {id} {what} that this Directory never issued");
-                cluster.root.stale.get_or_insert(finding);
-            }
-            cluster.root.last_volume = cluster.root.last_volume.max(id);
-            let known = cluster.volumes.get(&id).map(|row| row.membership.epoch);
-            if let Some(theirs) = theirs.clone().filter(|theirs| Some(theirs.epoch) > known) {
-                let row = match cluster.volumes.get(&id) {
-                    Some(row) => row.on_word_of(theirs),
-                    None => VolumeRow::new(id, theirs),
-                };
-                cluster.volumes.insert(id, row);
-            }
-            Ok(())
-        };
-        self.topology.edit(record).await
-    }
-
     /// Asks these Stores for a report now, where their last heartbeat may be too old to act on.
     pub async fn poll(&self, nodes: BTreeSet<NodeId>) {
         let (peers, cluster) = (self.stores.peers(), self.topology.current());
@@ -243,24 +169,21 @@ impl Monitor {
 
 #[cfg(test)]
 mod tests {
-    use hayloft_common::model::ids::DiskId;
+    use hayloft_common::model::ids::{DiskId, NeedleId, Revision};
     use hayloft_common::protocol::auth::{Gate, Secret};
     use hayloft_common::protocol::peers::Connector;
     use hayloft_common::protocol::rpc::Dialer;
     use hayloft_common::runtime::tls::Trust;
 
     use super::*;
+    use crate::cluster::ControlPlane;
     use crate::metadata::Redb;
 
-    async fn monitor_in(folder: &std::path::Path) -> Monitor {
+    async fn control_in(folder: &std::path::Path) -> ControlPlane {
         let engine = Arc::new(Redb::open(folder).await.unwrap());
-        let topology = Arc::new(Topology::open(engine.clone()).await.unwrap());
-        let observed = Arc::new(Mutex::new(Observed::new()));
-        let leases = Leases::new(engine, topology.clone(), observed.clone());
         let dialer = Dialer::new(Secret::random(), &Trust::default()).unwrap();
         let (connector, gate) = (Connector::new(dialer, None), Gate::new(Secret::random()));
-        let stores = Stores::new(topology.clone(), connector, gate);
-        Monitor::new(topology, observed, stores.into(), leases.into())
+        ControlPlane::open(engine, connector, gate).await.unwrap()
     }
 
     fn report(revision: u64, volumes: Vec<VolumeReport>) -> StoreReport {
@@ -299,7 +222,7 @@ mod tests {
     #[tokio::test(flavor = "multi_thread")]
     async fn a_store_is_awaited_until_its_first_report_is_taken_in() {
         let folder = tempfile::tempdir().unwrap();
-        let monitor = monitor_in(folder.path()).await;
+        let monitor = control_in(folder.path()).await.monitor;
         let cluster = monitor.topology.current().root.cluster;
         monitor.observe(report(0, vec![unknown_volume()])).await.unwrap_err();
         assert!(monitor.observed.lock().awaits_store_of(cluster));
@@ -310,7 +233,7 @@ mod tests {
     #[tokio::test(flavor = "multi_thread")]
     async fn what_a_store_said_during_a_rebuild_does_not_undo_it() {
         let folder = tempfile::tempdir().unwrap();
-        let monitor = monitor_in(folder.path()).await;
+        let monitor = control_in(folder.path()).await.monitor;
         set_rebuilding(&monitor, true).await;
         monitor.observe(report(1000, vec![unknown_volume()])).await.unwrap_err();
         set_rebuilding(&monitor, false).await;
@@ -324,11 +247,39 @@ mod tests {
     #[tokio::test(flavor = "multi_thread")]
     async fn a_check_that_outlasts_a_rebuild_does_not_undo_it() {
         let folder = tempfile::tempdir().unwrap();
-        let monitor = monitor_in(folder.path()).await;
+        let ControlPlane { monitor, leases, .. } = control_in(folder.path()).await;
+        let mut replica = VolumeReport { is_open: false, ..unknown_volume() };
+        replica.usage.highest_id = NeedleId(5);
         set_rebuilding(&monitor, true).await;
-        let closed = VolumeReport { is_open: false, ..unknown_volume() };
-        let check = monitor.observe(report(0, vec![closed]));
-        _ = tokio::join!(biased; check, set_rebuilding(&monitor, false));
+        monitor.observe(report(0, vec![replica.clone()])).await.unwrap();
+
+        replica.usage.highest_id = NeedleId(6);
+        let mut check = Box::pin(monitor.observe(report(0, vec![replica.clone()])));
+        let outcome = futures_util::FutureExt::now_or_never(&mut check);
+        leases.issue(replica.id).await.unwrap();
+        set_rebuilding(&monitor, false).await;
+        if outcome.is_none() {
+            _ = check.await;
+        }
         assert_eq!(monitor.topology.current().root.stale, None);
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_report_of_many_unknown_volumes_takes_few_commits() {
+        let folder = tempfile::tempdir().unwrap();
+        let monitor = control_in(folder.path()).await.monitor;
+        let closed = |id| VolumeReport { id: VolumeId(id), is_open: false, ..unknown_volume() };
+        monitor.observe(report(0, (1..=1000).map(closed).collect())).await.unwrap();
+        let root = monitor.topology.current().root.clone();
+        assert_eq!(root.last_volume, VolumeId(1000));
+        assert!(root.stale.is_some() && root.revision <= Revision(10), "{root:?}");
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_store_that_cannot_be_asked_still_shows_the_database_to_be_old() {
+        let folder = tempfile::tempdir().unwrap();
+        let monitor = control_in(folder.path()).await.monitor;
+        monitor.observe(report(0, vec![unknown_volume()])).await.unwrap_err();
+        assert!(monitor.topology.current().root.stale.is_some());
     }
 }

@@ -1,6 +1,6 @@
 //! What the nodes have lately said of themselves. None of it is kept across a restart.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use hayloft_common::model::ids::ClusterId;
 use hayloft_common::model::ids::StripeId;
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp};
-use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL, StoreHeartbeat};
+use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL};
 use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
 use hayloft_common::protocol::stripes::ParityReport;
 use hayloft_common::protocol::stripes::StripingReport;
@@ -47,11 +47,8 @@ impl<T> Received<T> {
 pub struct Observed {
     pub stores: BTreeMap<NodeId, Received<Arc<StoreReport>>>,
     pub caches: BTreeMap<NodeId, Received<Arc<CacheHeartbeat>>>,
-    /// Stores of another cluster that hold volumes, as all do after a Directory has lost its data.
-    pub foreign_stores: BTreeMap<NodeId, Received<Arc<StoreHeartbeat>>>,
-
-    /// Stores whose first report is still being checked, and when they last called.
-    arriving: BTreeMap<NodeId, Instant>,
+    /// Stores that have called and are yet to be heard, with their cluster and when they last called.
+    awaited: BTreeMap<NodeId, (ClusterId, Instant)>,
     /// Stores that failed to make a volume, and when.
     avoided: BTreeMap<NodeId, Instant>,
     began: Instant,
@@ -61,16 +58,8 @@ pub struct Observed {
 
 impl Observed {
     pub fn new() -> Self {
-        let (stores, caches, foreign_stores, arriving, avoided) = Default::default();
-        Self {
-            stores,
-            caches,
-            foreign_stores,
-            arriving,
-            avoided,
-            began: Instant::now(),
-            last_arrival: Instant::now(),
-        }
+        let ((stores, caches, awaited, avoided), now) = (Default::default(), Instant::now());
+        Self { stores, caches, awaited, avoided, began: now, last_arrival: now }
     }
 
     /// A copy in which who is up is settled as of now, and cannot change halfway through a plan.
@@ -82,12 +71,12 @@ impl Observed {
     }
 
     pub fn hear_store(&mut self, report: Arc<StoreReport>) {
+        self.awaited.remove(&report.node);
         match self.stores.get(&report.node).map(|known| &known.message) {
             Some(known) if known.run == report.run && known.sequence > report.sequence => return,
             Some(_) => {}
             None => self.last_arrival = Instant::now(),
         }
-        self.arriving.remove(&report.node);
         self.stores.insert(report.node, Received::now(report));
     }
 
@@ -161,25 +150,25 @@ impl Observed {
         }
     }
 
-    pub fn hear_foreign_store(&mut self, store: StoreHeartbeat) {
-        self.foreign_stores.retain(|_, latest| latest.is_recent());
-        if !store.report.volumes.is_empty() {
-            self.foreign_stores.insert(store.report.node, Received::now(store.into()));
-        }
+    /// Notes a Store that is turned away, or whose first report may take several calls to check.
+    pub fn await_store(&mut self, node: NodeId, cluster: ClusterId) {
+        self.awaited.retain(|_, (_, called)| called.elapsed() < AWAITED_FOR);
+        self.awaited.insert(node, (cluster, Instant::now()));
     }
 
-    /// A first report with many unknown volumes takes long, and may take several calls.
-    pub fn await_store(&mut self, node: NodeId) {
-        self.arriving.insert(node, Instant::now());
-    }
-
-    /// Whether a Store has called and is yet to be heard. It may have been turned away before this
-    /// became its cluster.
+    /// It may have been turned away before this became its cluster.
     pub fn awaits_store_of(&self, cluster: ClusterId) -> bool {
-        let turned_away =
-            self.foreign_stores.iter().filter(|(_, it)| it.message.cluster == cluster);
-        let mut calls = turned_away.map(|(node, latest)| (node, &latest.at)).chain(&self.arriving);
-        calls.any(|(node, at)| at.elapsed() < AWAITED_FOR && !self.stores.contains_key(node))
+        self.clusters_calling(AWAITED_FOR).any(|theirs| theirs == cluster)
+    }
+
+    /// Those whose Stores are being turned away, as all are after a Directory has lost its data.
+    pub fn foreign_clusters(&self, own: ClusterId) -> BTreeSet<ClusterId> {
+        self.clusters_calling(DOWN_AFTER).filter(|&theirs| theirs != own).collect()
+    }
+
+    fn clusters_calling(&self, within: Duration) -> impl Iterator<Item = ClusterId> {
+        let recent = self.awaited.values().filter(move |(_, called)| called.elapsed() < within);
+        recent.map(|&(cluster, _)| cluster)
     }
 
     pub fn avoid(&mut self, node: NodeId) {

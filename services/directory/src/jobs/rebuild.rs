@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::{Code, Fault};
-use hayloft_common::model::ids::{Address, ClusterId, NeedleId, VolumeId};
+use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Head, Version};
 use hayloft_common::model::s3::{Label, ObjectRow, VersionId};
@@ -67,12 +67,8 @@ impl Rebuild {
 
     /// An empty Directory first becomes that of the Stores that are calling it.
     pub async fn begin(control: &ControlPlane) -> Result<(), Fault> {
-        let foreign_stores = control.observed.lock().foreign_stores.clone();
-        let clusters: BTreeSet<ClusterId> = foreign_stores
-            .values()
-            .filter(|it| it.is_recent())
-            .map(|it| it.message.cluster)
-            .collect();
+        let own = control.topology.current().root.cluster;
+        let clusters = control.observed.lock().foreign_clusters(own);
         let begin = |cluster: &mut Cluster| {
             match (cluster.volumes.is_empty(), Vec::from_iter(&clusters).as_slice()) {
                 (true, []) => {

@@ -141,7 +141,7 @@ impl<'a> State<'a> {
     /// Whether this Directory is empty, beside Stores that are not.
     pub fn has_lost_its_data(&self) -> bool {
         self.cluster.volumes.is_empty()
-            && self.observed.foreign_stores.values().any(|latest| latest.is_recent())
+            && !self.observed.foreign_clusters(self.cluster.root.cluster).is_empty()
     }
 
     /// How many copies it needs while it is in no stripe.

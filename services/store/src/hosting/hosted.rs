@@ -76,18 +76,17 @@ impl Hosted {
         self: &Arc<Self>,
         work: impl FnOnce(&Volume) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Fault> {
+        let volume = self.volume.clone();
+        let read = move || work(&volume).map_err(|error| fault(volume.id(), &error));
         if self.volume.is_witness() {
-            let volume = self.volume.clone();
-            return decoders::run(move || work(&volume))
-                .await?
-                .map_err(|error| fault(self.volume.id(), &error));
+            return decoders::run(read).await?;
         }
         let turn = wait_for(&self.disk.reads, 1).await?;
-        self.run(move |hosted| {
+        blocking(move || {
             let _turn = turn;
-            work(&hosted.volume)
+            read()
         })
-        .await
+        .await?
     }
 
     pub async fn assign(self: &Arc<Self>, membership: Membership) -> Result<(), Fault> {
