@@ -81,6 +81,25 @@ fn nothing_acknowledged_is_missing_after_a_standby_is_promoted() {
 }
 
 #[test]
+fn an_old_copy_restored_under_running_directories_is_rebuilt_whole() {
+    let server = Postgres::start();
+    let cluster = Cluster::start(shape(&[server.address]));
+    let (front, keys) = (cluster.front(), ["0", "1", "2", "3", "4", "5", "6", "7"]);
+    server.sql("CREATE TABLE earlier AS SELECT * FROM hayloft_metadata");
+    for key in keys {
+        front.put(&format!("/photos/{key}"), &noise(1, 1 << 20)).expect(201);
+    }
+    // Both Directories hear of every volume, and then no volume changes.
+    std::thread::sleep(Duration::from_secs(3));
+    server.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier");
+    eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
+    cluster.run(&["directory", "rebuild"]);
+    cluster.wait_for_health("ok");
+    eventually("the Cache trusts it", || front.call("GET", "/photos").status == 200);
+    assert_eq!(front.list("/photos", "key"), keys);
+}
+
+#[test]
 fn a_directory_moves_from_redb_to_postgres_and_on_to_sled() {
     let (mut site, server) = (Site::start(Layout::Serve, &[]), Postgres::start());
     let album = Album::fill(&site.front);

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NodeId, Revision};
+use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::membership::Membership;
-use hayloft_common::protocol::store::VolumeReport;
+use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 
 use super::leases::Leases;
 use super::map::{Cluster, VolumeRow};
@@ -22,6 +22,11 @@ const VOLUMES_PER_COMMIT: usize = 256;
 /// A replica, and what it has that this database never issued.
 type Finding = (VolumeReport, &'static str);
 
+/// Whether the map lacks this replica's volume, or has it at an earlier epoch.
+fn is_beyond(cluster: &Cluster, replica: &VolumeReport) -> bool {
+    cluster.volumes.get(&replica.id).is_none_or(|row| replica.usage.epoch > row.membership.epoch)
+}
+
 pub struct Audit {
     topology: Arc<Topology>,
     stores: Arc<Stores>,
@@ -33,14 +38,22 @@ impl Audit {
         Self { topology, stores, leases }
     }
 
+    /// Only the replicas in `listed` can differ from those of the `previous` report, which passed.
     pub async fn check(
         &self,
-        node: NodeId,
-        revision: Revision,
-        replicas: Vec<VolumeReport>,
+        report: &StoreReport,
+        listed: &[VolumeReport],
+        previous: Option<&StoreReport>,
     ) -> Result<(), Fault> {
-        let known = self.topology.current();
-        let suspects = self.findings(&known, replicas).await?;
+        let (node, revision, known) = (report.node, report.revision, self.topology.current());
+        let marks = |replica: &VolumeReport| (replica.usage.epoch, replica.usage.highest_id);
+        // One that has not moved is beyond a map that has been put back to an old copy.
+        let is_unchecked = |replica: &&VolumeReport| {
+            previous.and_then(|it| it.volume(replica.id)).map(marks) != Some(marks(replica))
+                || is_beyond(&known, replica)
+        };
+        let unchecked = listed.iter().filter(is_unchecked).cloned().collect();
+        let suspects = self.findings(&known, unchecked).await?;
         if suspects.is_empty() && revision <= known.root.revision {
             return Ok(());
         }
@@ -65,11 +78,8 @@ impl Audit {
             };
             self.topology.edit(record).await?;
         }
-        let is_news = |replica: &VolumeReport| match seen.volumes.get(&replica.id) {
-            Some(row) => replica.usage.epoch > row.membership.epoch,
-            None => true,
-        };
-        let news: Vec<_> = findings.into_iter().map(|(it, _)| it).filter(is_news).collect();
+        let found = findings.into_iter().map(|(replica, _)| replica);
+        let news: Vec<_> = found.filter(|replica| is_beyond(&seen, replica)).collect();
         for replicas in news.chunks(VOLUMES_PER_COMMIT) {
             self.adopt(node, replicas).await?;
         }

@@ -85,12 +85,7 @@ impl Monitor {
         if previous.is_none() {
             self.observed.lock().await_store(report.node, self.topology.current().root.cluster);
         }
-        let marks = |volume: &VolumeReport| (volume.usage.epoch, volume.usage.highest_id);
-        let has_moved = |volume: &&VolumeReport| {
-            previous.as_ref().and_then(|it| it.volume(volume.id)).map(marks) != Some(marks(volume))
-        };
-        let moved = listed.iter().filter(has_moved).cloned().collect();
-        self.audit.check(report.node, report.revision, moved).await?;
+        self.audit.check(&report, listed, previous.as_deref()).await?;
         match &previous {
             Some(previous) if previous.run != report.run => {
                 self.demote_rolled_back(previous, &report).await?

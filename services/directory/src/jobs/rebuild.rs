@@ -71,6 +71,7 @@ impl Rebuild {
         let clusters = control.observed.lock().foreign_clusters(own);
         let begin = |cluster: &mut Cluster| {
             match (cluster.volumes.is_empty(), Vec::from_iter(&clusters).as_slice()) {
+                (true, []) if cluster.root.is_rebuilding => {}
                 (true, []) => {
                     return Err(Fault::bad_request(
                         "no Store with a volume has called; start them all first",
