@@ -36,8 +36,8 @@ pub use examine::{Findings, RecordInfo, examine};
 pub use extent::Extent;
 pub use format::superblock::Owner;
 pub use names::{
-    list_parity, list_set_aside, list_volumes, remove_set_aside, remove_striping_drafts, set_aside,
-    set_aside_for_good, settle_moves, volume as volume_file,
+    list_parity, list_set_aside, list_volumes, remove_set_aside, remove_striping_drafts,
+    remove_unused, set_aside, set_aside_for_good, settle_moves, volume as volume_file,
 };
 pub use recovery::{Recovery, owner_of};
 pub use volume::commit::{Write, Written};

@@ -105,6 +105,12 @@ pub fn set_aside_for_good(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
     retire_as(disk, id, &free.ok_or(io::ErrorKind::AlreadyExists)?)
 }
 
+/// Deletes a volume that has never held a needle. It must be retired.
+pub fn remove_unused(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
+    [index(id), volume_draft(id), volume(id)].iter().try_for_each(|name| disk.remove(name))?;
+    disk.sync_folder()
+}
+
 fn retire_as(disk: &dyn Disk, id: VolumeId, name: &str) -> io::Result<()> {
     [index(id), volume_draft(id)].iter().try_for_each(|name| disk.remove(name))?;
     disk.open(&volume(id))?.rename(name)?;

@@ -187,3 +187,28 @@ fn a_rebuild_waits_for_the_stores_that_were_calling() {
     cluster.wait_for_health("ok");
     assert_eq!(cluster.front().list("/photos", "key"), ["a"]);
 }
+
+#[test]
+fn the_last_copy_of_a_volume_is_kept_though_it_was_set_aside() {
+    let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
+    let (file, set_aside) = (site.volume_file(1), site.data.join("volumes/1.removed"));
+    site.wait_for_health("ok");
+    let empty = fs::read(&file).unwrap();
+    eventually("it has been filled, and so has another", || {
+        site.front.upload(&noise(1, 1 << 20));
+        site.volume(1)["needles"] != 0 && site.volumes().len() > 2
+    });
+    site.stop();
+    fs::rename(&file, &set_aside).unwrap();
+    fs::remove_file(file.with_extension("idx")).unwrap();
+    let last_copy = fs::read(&set_aside).unwrap();
+    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    site.run(&["directory", "rebuild", "--data", "data"]);
+
+    // What a failed attempt to make that volume would have left.
+    fs::write(&file, empty).unwrap();
+    site.resume();
+    eventually("the empty file is cleared away", || !file.exists());
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    assert!(fs::read(&set_aside).unwrap() == last_copy);
+}

@@ -18,8 +18,9 @@ pub fn heartbeat_reply<'a>(
 ) -> HeartbeatReply {
     let Cluster { root, volumes, .. } = state.cluster;
     let (is_trusted, outlook) = (state.is_trusted(), Outlook::new(state));
+    // A file of a volume that the map has lost may be its last copy.
     let is_needless =
-        |id: &_| is_trusted && volumes.get(id).is_none_or(|row| outlook.is_whole(row));
+        |id: &_| is_trusted && volumes.get(id).is_some_and(|row| outlook.is_whole(row));
     let mut reply = HeartbeatReply {
         roster: state.cluster.roster_since(roster_version),
         limits: root.limits,

@@ -5,11 +5,13 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::NeedleId;
 use hayloft_common::model::ids::{Epoch, VolumeId};
 use hayloft_common::model::units::MIB;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::protocol::store::VolumeReport;
 use hayloft_common::runtime::disk::Need;
+use hayloft_volumes::remove_unused;
 use hayloft_volumes::{Error, Owner, Recovery, Volume, list_volumes, set_aside};
 use hayloft_volumes::{Rebuilder, set_aside_for_good};
 use parking_lot::{Mutex, RwLock};
@@ -163,7 +165,14 @@ impl Registry {
         if disk.failure().is_some() {
             return Ok(());
         }
-        hosted.inspect(|hosted| hosted.volume.retire());
+        if let Some(hosted) = hosted {
+            hosted.volume.retire();
+            let usage = hosted.volume.usage();
+            // Set aside, it would replace an earlier file that does hold photos.
+            if usage.highest_id == NeedleId(0) && usage.is_whole() {
+                return remove_unused(&*disk.folder.volumes, id);
+            }
+        }
         if is_written_off {
             tracing::warn!(volume = %id, "setting aside a file of a volume that was written off; see `hayloft export --set-aside`");
             return set_aside_for_good(&*disk.folder.volumes, id);
