@@ -91,9 +91,11 @@ impl Placement {
                 .is_ok_and(|route| route.membership.replicas.len() > 1);
             // Some replica may have taken them all the same. An id that was taken is another photo's.
             if fault.code != Code::IdTaken && (is_replicated || !is_refusal(fault.code)) {
-                uploads
-                    .iter()
-                    .for_each(|upload| self.abandon(Address { needle: upload.id, ..first }));
+                for upload in uploads.iter_mut() {
+                    self.abandon(Address { needle: upload.id, ..first });
+                    // If that needle lives on, a rebuild must prefer the one whose address was given.
+                    upload.created = upload.created.plus(Duration::from_millis(1));
+                }
             }
             if detours > DETOURS_MAX || failures >= FAILURES_MAX || began.elapsed() > PATIENCE {
                 return Err(fault);

@@ -126,34 +126,6 @@ fn a_volume_that_is_out_of_reach_holds_up_no_other() {
 }
 
 #[test]
-fn an_upload_that_is_losing_a_race_is_not_given_the_key() {
-    let mut site = Site::start(Layout::Serve, &[]);
-    site.front.upload(b"x");
-    let swap_catalog = |site: &mut Site, other| {
-        site.kill();
-        let current = site.copy_catalog();
-        site.put_back_catalog(&other);
-        site.resume();
-        current
-    };
-    // As in the race, two live needles carry the key, and the catalog names the older.
-    let (url, without_the_key) = ("/photos/a?cookie=1", site.copy_catalog());
-    let winner = site.front.put(url, b"winner").expect(201).field("address");
-    let with_the_winner = swap_catalog(&mut site, without_the_key);
-    let loser = site.front.put(url, b"loser").expect(201).field("address");
-    site.front.put("/photos/b", b"x").expect(201);
-    swap_catalog(&mut site, with_the_winner);
-    site.front.assert_serves(&loser, b"loser");
-
-    site.admin.call("POST", "/admin/rebuild").expect(202);
-    site.wait_for_health("ok");
-    eventually("it is done", || site.front.call("GET", "/photos").status == 200);
-    assert_eq!(site.front.list("/photos", "key"), ["a", "b"]);
-    assert_eq!(site.front.list("/photos", "address")[0], winner);
-    site.front.assert_serves(url, b"winner");
-}
-
-#[test]
 fn rot_in_the_catalog_is_never_believed() {
     let mut site = Site::start(Layout::Serve, &[]);
     let key = "a-key-long-enough-to-be-found-in-the-file";

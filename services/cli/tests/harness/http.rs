@@ -7,7 +7,7 @@ use reqwest::blocking::{Client, ClientBuilder, RequestBuilder};
 use reqwest::header::HeaderMap;
 use serde_json::Value;
 
-use super::{PATIENCE, SECRET};
+use super::{PATIENCE, SECRET, needle_of};
 
 #[derive(Clone)]
 pub struct Api {
@@ -163,6 +163,20 @@ impl Reply {
     #[track_caller]
     pub fn header(&self, name: &str) -> &str {
         self.headers[name].to_str().unwrap()
+    }
+
+    /// What an upload was given, by either API.
+    pub fn address(&self) -> String {
+        let header = self.headers.get("x-hayloft-address");
+        header.map_or_else(|| self.field("address"), |it| it.to_str().unwrap().into())
+    }
+
+    /// The volume and the needle that a read was served from, by either API.
+    pub fn needle(&self) -> (u64, u64) {
+        match self.headers.get("x-hayloft-address") {
+            Some(_) => needle_of(&self.address()),
+            None => needle_of(&self.header("etag").replacen('"', "/blobs/", 1).replace('-', "/")),
+        }
     }
 }
 

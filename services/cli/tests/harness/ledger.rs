@@ -1,18 +1,21 @@
 //! A client that writes at random and remembers what it was told, so that it can hold the store to it.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::{Api, Reply, noise, volume_of};
+use super::{Api, Reply, needle_of, noise, volume_of};
 
 const KEYS: usize = 40;
 const BUCKET: &str = "/ledger";
 
 /// The seed of a photo's bytes, or none for a photo that is not there.
 type Content = Option<u64>;
+
+/// A volume and an id.
+type Needle = (u64, u64);
 
 /// Each name has one writer, so its history is a sequence.
 struct Name {
@@ -21,15 +24,18 @@ struct Name {
     possible: Vec<Content>,
     /// Of the last upload that was acknowledged.
     volume: Option<u64>,
-    /// Every upload that got no clear answer. A rebuild may bring one to light.
-    unanswered: Vec<Content>,
+    /// Every upload to it, and the needle that it was given if it was acknowledged.
+    uploads: Vec<(u64, Option<Needle>)>,
 }
 
 /// What has happened that Hayloft does not promise to hide.
 #[derive(Default)]
 pub struct Disasters {
     pub lost_volumes: BTreeSet<u64>,
-    pub has_rebuilt: bool,
+    /// When the last rebuild was over for every Cache, or will be.
+    pub rebuilt_by: Option<Instant>,
+    /// Needles that were queued for deletion in a database that was then lost.
+    pub forgotten_deletions: BTreeSet<Needle>,
 }
 
 pub struct Ledger {
@@ -55,26 +61,18 @@ fn call(api: &Api, method: &str, path: &str, body: &[u8]) -> reqwest::Result<Rep
     }
 }
 
-fn address_in(reply: &Reply) -> String {
-    reply
-        .headers
-        .get("x-hayloft-address")
-        .map_or_else(|| reply.field("address"), |it| it.to_str().unwrap().into())
-}
-
 impl Name {
     fn new(path: String, content: Content, volume: Option<u64>) -> Self {
-        Self { path, possible: vec![content], volume, unanswered: Vec::new() }
+        Self { path, possible: vec![content], volume, uploads: Vec::new() }
     }
 
     #[track_caller]
     fn check(&self, reply: &Reply, disasters: &Mutex<Disasters>) {
-        let (may_be_lost, has_rebuilt) = {
-            let Disasters { lost_volumes, has_rebuilt } = &*disasters.lock().unwrap();
-            let is_there = |lost: &u64| self.volume == Some(*lost) || self.possible.len() > 1;
-            (lost_volumes.iter().any(is_there), *has_rebuilt)
-        };
+        let disasters = disasters.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_there = |lost: &u64| self.volume == Some(*lost) || self.possible.len() > 1;
+        let may_be_lost = disasters.lost_volumes.iter().any(is_there);
         // A Directory that is rebuilt from nothing no longer knows what was written off.
+        let has_rebuilt = disasters.rebuilt_by.is_some();
         if may_be_lost && (reply.status == 410 || has_rebuilt && reply.status == 404) {
             return;
         }
@@ -82,12 +80,23 @@ impl Name {
             Some(seed) => reply.status == 200 && reply.body == photo(*seed),
             None => reply.status == 404,
         };
+        if self.possible.iter().any(fits) {
+            return;
+        }
         let (path, possible) = (&self.path, &self.possible);
-        let text =
-            String::from_utf8_lossy(if reply.status == 200 { b"other bytes" } else { &reply.body });
+        let Some(&(seed, given)) = self.uploads.iter().find(|(seed, _)| fits(&Some(*seed))) else {
+            let text = if reply.status == 200 { b"other bytes" } else { &reply.body[..] };
+            panic!("{path} should be one of {possible:?}, and gives {}", text.escape_ascii());
+        };
+        // A rebuild brings to light a needle that nothing has ended, but never in a newer one's place.
+        let served = reply.needle();
+        let is_left_over = given != Some(served) || disasters.forgotten_deletions.contains(&served);
+        let has_no_newer = may_be_lost || possible.contains(&None);
         assert!(
-            possible.iter().any(fits) || has_rebuilt && self.unanswered.iter().any(fits),
-            "{path} should be one of {possible:?}, and gives {text}"
+            is_left_over
+                && disasters.rebuilt_by.is_some_and(|by| has_no_newer || Instant::now() < by),
+            "{path} should be one of {possible:?}, and gives the earlier {seed} from {served:?}, \
+             which was acknowledged as {given:?}"
         );
     }
 }
@@ -152,18 +161,18 @@ impl Ledger {
             None => call(api, "DELETE", path, b""),
         });
         let name = &mut self.names[at];
+        let given = reply.as_ref().filter(|it| it.status < 204).map(|it| needle_of(&it.address()));
+        name.uploads.extend(content.map(|seed| (seed, given)));
         match &reply {
             Some(reply) if reply.status >= 404 => {
                 name.check(reply, &self.disasters);
                 name.possible.retain(|possible| possible.is_none() || at < KEYS);
             }
-            Some(reply) => {
+            Some(_) => {
                 name.possible.clear();
-                if content.is_some() {
-                    name.volume = Some(volume_of(&address_in(reply)));
-                }
+                name.volume = given.map(|(volume, _)| volume).or(name.volume);
             }
-            None => name.unanswered.extend(content.map(Some)),
+            None => {}
         }
         name.possible.push(content);
         reply.is_some()
@@ -178,7 +187,7 @@ impl Ledger {
             String::from_utf8_lossy(&reply.body)
         );
         if reply.status < 204 {
-            self.issued.push(address_in(&reply).rsplit_once('/').unwrap().0.to_owned());
+            self.issued.push(reply.address().rsplit_once('/').unwrap().0.to_owned());
         }
         Some(reply)
     }

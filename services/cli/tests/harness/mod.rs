@@ -60,6 +60,11 @@ pub fn volume_of(address: &str) -> u64 {
     address.split('/').nth(2).unwrap().parse().unwrap()
 }
 
+/// The volume and the needle in an address.
+pub fn needle_of(address: &str) -> (u64, u64) {
+    (volume_of(address), u64::from_str_radix(address.split('/').nth(3).unwrap(), 16).unwrap())
+}
+
 pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
     let mut data = vec![0; bytes];
     fastrand::Rng::with_seed(seed).fill(&mut data);

@@ -10,17 +10,24 @@ use super::fresh_address;
 
 pub struct Relay {
     pub address: SocketAddr,
-    is_cut: Arc<AtomicBool>,
+    faults: Arc<Faults>,
 }
 
-fn pump(mut from: Take<TcpStream>, mut to: TcpStream, is_cut: Weak<AtomicBool>) {
+#[derive(Default)]
+struct Faults {
+    is_cut: AtomicBool,
+    loses_replies: AtomicBool,
+}
+
+fn pump(mut from: Take<TcpStream>, mut to: TcpStream, is_reply: bool, faults: Weak<Faults>) {
     let mut buffer = vec![0; 65_536];
     loop {
         let read = from.read(&mut buffer).unwrap_or(0);
-        while is_cut.upgrade().is_some_and(|is_cut| is_cut.load(SeqCst)) {
+        while faults.upgrade().is_some_and(|it| it.is_cut.load(SeqCst)) {
             std::thread::sleep(Duration::from_millis(20));
         }
-        if read == 0 || to.write_all(&buffer[..read]).is_err() {
+        let is_lost = is_reply && faults.upgrade().is_some_and(|it| it.loses_replies.load(SeqCst));
+        if read == 0 || !is_lost && to.write_all(&buffer[..read]).is_err() {
             break;
         }
     }
@@ -34,20 +41,20 @@ impl Relay {
 
     /// Each connection is broken off once it has carried `bytes` either way.
     pub fn breaking(target: SocketAddr, bytes: u64) -> Self {
-        let (address, is_cut) = (fresh_address(), Arc::new(AtomicBool::new(false)));
-        let (listener, flag) = (TcpListener::bind(address).unwrap(), Arc::downgrade(&is_cut));
+        let (address, faults) = (fresh_address(), Arc::<Faults>::default());
+        let (listener, watched) = (TcpListener::bind(address).unwrap(), Arc::downgrade(&faults));
         std::thread::spawn(move || {
-            for near in listener.incoming().flatten().take_while(|_| flag.strong_count() > 0) {
+            for near in listener.incoming().flatten().take_while(|_| watched.strong_count() > 0) {
                 let Ok(far) = TcpStream::connect(target) else { continue };
-                for (from, to) in [(&near, &far), (&far, &near)] {
+                for (from, to, is_reply) in [(&near, &far, false), (&far, &near, true)] {
                     let _ = from.set_nodelay(true);
-                    let (from, to, flag) =
-                        (from.try_clone().unwrap(), to.try_clone().unwrap(), flag.clone());
-                    std::thread::spawn(move || pump(from.take(bytes), to, flag));
+                    let (from, to, watched) =
+                        (from.try_clone().unwrap(), to.try_clone().unwrap(), watched.clone());
+                    std::thread::spawn(move || pump(from.take(bytes), to, is_reply, watched));
                 }
             }
         });
-        Self { address, is_cut }
+        Self { address, faults }
     }
 
     pub fn url(&self) -> String {
@@ -55,6 +62,10 @@ impl Relay {
     }
 
     pub fn set_cut(&self, is_cut: bool) {
-        self.is_cut.store(is_cut, SeqCst);
+        self.faults.is_cut.store(is_cut, SeqCst);
+    }
+
+    pub fn set_losing_replies(&self, is_losing: bool) {
+        self.faults.loses_replies.store(is_losing, SeqCst);
     }
 }

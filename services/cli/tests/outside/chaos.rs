@@ -64,6 +64,9 @@ const FAULTS: [Fault; 17] = [
 /// Longer than it takes the Stores to hear that the database has changed.
 const SNAPSHOT_AGE: Duration = Duration::from_secs(4);
 
+/// A change shows in every Cache within this.
+const CACHES_CATCH_UP: Duration = Duration::from_secs(5);
+
 struct Surroundings {
     database: Postgres,
     clock: FakeClock,
@@ -157,11 +160,23 @@ fn replace_database(cluster: &mut Cluster, around: &Surroundings, is_from_copy: 
     ));
     std::thread::sleep(SNAPSHOT_AGE);
     cluster.directories.iter_mut().for_each(|directory| directory.process.kill());
+    let mut disasters = around.disasters.lock().unwrap();
+    disasters.forgotten_deletions.extend(queued_deletions(database));
+    disasters.rebuilt_by = Some(Instant::now() + Duration::from_secs(3600));
+    drop(disasters);
     database.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier; DROP TABLE earlier");
-    around.disasters.lock().unwrap().has_rebuilt = true;
     cluster.directories.iter_mut().for_each(|directory| directory.process.start());
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
     cluster.run(&["directory", "rebuild"]);
+    around.disasters.lock().unwrap().rebuilt_by = Some(Instant::now() + CACHES_CATCH_UP);
+}
+
+/// Their keys are a `q`, a volume in 4 bytes and a needle in 8.
+fn queued_deletions(database: &Postgres) -> Vec<(u64, u64)> {
+    let keys = database
+        .sql("SELECT encode(key, 'hex') FROM hayloft_metadata WHERE get_byte(key, 0) = ascii('q')");
+    let number = |hex| u64::from_str_radix(hex, 16).unwrap();
+    keys.lines().map(|key| (number(&key[2..10]), number(&key[10..]))).collect()
 }
 
 fn lose_volume(cluster: &mut Cluster, around: &Surroundings) {
@@ -266,7 +281,7 @@ fn nothing_is_lost_revived_or_issued_twice() {
 
     make_whole(&cluster);
     cluster.wait_until_replicas_are_equal();
-    std::thread::sleep(Duration::from_secs(5));
+    std::thread::sleep(CACHES_CATCH_UP);
     for ledger in &ledgers {
         fronts.iter().for_each(|front| ledger.check_all(front));
     }

@@ -18,6 +18,7 @@ mod operations;
 mod postgres;
 mod postgres_faults;
 mod postgres_logins;
+mod rivals;
 mod s3_clients;
 mod syncs;
 mod terminal;

@@ -4,6 +4,7 @@
 //! They use `catalog`, `cluster` and `plan`. Only the leader does more than contend for the lease, and
 //! nothing is deleted on the word of data that cannot be trusted.
 
+mod adoption;
 mod bucket_needles;
 mod chunks;
 mod deletions;

@@ -9,60 +9,44 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
-use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Head, Version};
-use hayloft_common::model::s3::{Label, ObjectRow, VersionId};
-use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::buckets::Listed;
-use hayloft_common::protocol::directory::{BindRequest, Bound, PAGE_ROWS_MAX, Row};
-use hayloft_common::protocol::labels;
+use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::runtime::jobs::{Job, Step};
 
+use super::adoption::{Adopter, Adoption};
 use super::growth::STALE_MARGIN_VOLUMES;
 use super::sweep::remove_dangling;
+use crate::catalog::Catalog;
 use crate::catalog::buckets::BucketCatalog;
-use crate::catalog::{Catalog, Owner};
 use crate::cluster::ControlPlane;
 use crate::cluster::map::Cluster;
-use crate::metadata::schema::{self, TRIES_MAX};
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
-const BINDS_AT_ONCE: usize = 128;
-/// Fewer, since the versions of one key contend with each other.
-const LABELLED_AT_ONCE: usize = 32;
-/// Within this, an upload that has lost a race for its key has ended its needle.
-const UPLOAD_TIME_MAX: Duration = Duration::from_secs(60);
 
 pub struct Rebuild {
     control: Arc<ControlPlane>,
     catalog: Arc<Catalog>,
+    adopter: Adopter,
     done: BTreeSet<VolumeId>,
     /// The volume under way, and the needle to go on after.
     place: Option<(VolumeId, NeedleId)>,
     /// The volume that failed last, so that it holds up no other.
     failed: VolumeId,
-    /// A key whose photo is newer than this has had it from a client, and keeps it.
-    settled_before: Timestamp,
+    /// Volumes to go through again, once all the others are done.
+    postponed: BTreeSet<VolumeId>,
     /// False for a backup, whose catalog is copied and not rebuilt.
     with_keys: bool,
 }
 
 impl Rebuild {
     pub fn new(control: Arc<ControlPlane>, catalog: Arc<Catalog>) -> Self {
-        let (done, place, failed) = Default::default();
-        Self {
-            control,
-            catalog,
-            done,
-            place,
-            failed,
-            settled_before: Timestamp::MAX,
-            with_keys: true,
-        }
+        let (done, place, failed, postponed) = Default::default();
+        let mut adopter = Adopter::new(control.clone(), catalog.clone());
+        adopter.expect_uploads_under_way();
+        Self { control, catalog, adopter, done, place, failed, postponed, with_keys: true }
     }
 
     /// An empty Directory first becomes that of the Stores that are calling it.
@@ -96,6 +80,7 @@ impl Rebuild {
 
     /// The whole of a rebuild, for a Directory that runs no jobs and has heard from every Store.
     pub async fn finish(mut self, with_keys: bool, progress: impl Fn(&str)) -> Result<(), Fault> {
+        self.adopter = Adopter::new(self.control.clone(), self.catalog.clone());
         self.with_keys = with_keys;
         if !with_keys {
             self.done = self.control.topology.current().volumes.keys().copied().collect();
@@ -111,29 +96,46 @@ impl Rebuild {
         let left = cluster.volumes.keys().filter(|id| !self.done.contains(id));
         let next = || left.min_by_key(|&&id| id <= self.failed).map(|&id| (id, NeedleId(0)));
         let Some((volume, after)) = self.place.take().or_else(next) else {
-            return self.conclude().await.map(|()| Step::Idle(INTERVAL));
+            return self.end_pass().await;
         };
-        let last = self.adopt_page(volume, after).await.inspect_err(|_| self.failed = volume)?;
+        let (last, adoption) =
+            self.adopt_page(volume, after).await.inspect_err(|_| self.failed = volume)?;
+        self.postponed.extend((adoption == Adoption::Postponed).then_some(volume));
         self.place = last.map(|last| (volume, last));
         if self.place.is_none() {
             self.done.insert(volume);
         }
-        let doing = format!(
-            "rebuilding the catalog, {} of {} volumes done",
-            self.done.len(),
-            cluster.volumes.len()
-        );
-        Ok(Step::Worked { bytes: 0, doing })
+        Ok(self.progress())
     }
 
+    async fn end_pass(&mut self) -> Result<Step, Fault> {
+        if self.postponed.is_empty() {
+            return self.conclude().await.map(|()| Step::Idle(INTERVAL));
+        }
+        tokio::time::sleep(INTERVAL).await;
+        let progress = self.progress();
+        self.done = &self.done - &std::mem::take(&mut self.postponed);
+        Ok(progress)
+    }
+
+    fn progress(&self) -> Step {
+        let (done, all) = (self.done.len(), self.control.topology.current().volumes.len());
+        let mut doing = format!("rebuilding the catalog, {done} of {all} volumes done");
+        if !self.postponed.is_empty() {
+            doing.push_str(", and waiting up to a minute for a recent upload to end");
+        }
+        Step::Worked { bytes: 0, doing }
+    }
+
+    /// Also returns the needle to go on after.
     async fn adopt_page(
         &self,
         volume: VolumeId,
         after: NeedleId,
-    ) -> Result<Option<NeedleId>, Fault> {
+    ) -> Result<(Option<NeedleId>, Adoption), Fault> {
         let route = self.control.stores.route(volume)?;
         if route.membership.is_written_off() {
-            return Ok(None);
+            return Ok((None, Adoption::Decided));
         }
         let (found, last) = survey(&route, after).await?;
         let owners = self.catalog.owners(volume, after).await?;
@@ -142,64 +144,16 @@ impl Rebuild {
         let dangling: Vec<_> =
             owners.into_iter().filter(|(id, _)| !found.contains_key(id)).collect();
         remove_dangling(&self.catalog, &route, &dangling).await?;
-        let mut adoptions = Vec::new();
-        let mut labelled = Vec::new();
+        let mut needles = Vec::new();
         for (needle, (version, head)) in found {
-            if let Some((head, label)) =
-                head.as_ref().and_then(|head| Some((head, labels::label(&head.metadata)?)))
-            {
-                labelled.push(self.adopt_labelled(
-                    Address { volume, needle, cookie: head.cookie },
-                    head.clone(),
-                    version,
-                    label,
-                ));
-                continue;
-            }
-            match head.map(|head| {
-                Row::of(Address { volume, needle, cookie: head.cookie }, &head, version)
-            }) {
-                // One that seems to have expired too, since the clock may be wrong.
-                Some((Some(key), row)) => adoptions.push(self.adopt(key, row)),
-                Some(_) => {}
+            match head {
+                Some(head) => {
+                    needles.push((Address { volume, needle, cookie: head.cookie }, head, version))
+                }
                 None => tracing::warn!(%volume, %needle, "cannot read a damaged photo's key"),
             }
         }
-        futures_util::stream::iter(adoptions)
-            .buffer_unordered(BINDS_AT_ONCE)
-            .try_collect::<()>()
-            .await?;
-        futures_util::stream::iter(labelled)
-            .buffer_unordered(LABELLED_AT_ONCE)
-            .try_collect::<()>()
-            .await?;
-        Ok(last)
-    }
-
-    async fn adopt_labelled(
-        &self,
-        address: Address,
-        head: Head,
-        version: Version,
-        label: Label,
-    ) -> Result<(), Fault> {
-        let BucketCatalog { registry, versions, .. } = &self.catalog.buckets;
-        let (bucket, key, info) = match label {
-            Label::Bucket(identity) => return registry.adopt(identity, address).await,
-            Label::Object { bucket, key, info } => (bucket, key, info),
-        };
-        // An old catalog may have a newer null version that has been deleted, and this one restored.
-        if !info.is_versioned
-            && let Some(Listed { row: rival, .. }) =
-                versions.find(bucket, &key, Some(VersionId::Null)).await?
-            && rival.info.sequence > info.sequence
-            && let route = self.control.stores.route(rival.address.volume)?
-            && !route.membership.is_written_off()
-        {
-            let owner = Owner::Object(bucket, key.clone(), rival.info.sequence);
-            remove_dangling(&self.catalog, &route, &[(rival.address.needle, owner)]).await?;
-        }
-        versions.adopt(bucket, &key, ObjectRow::of(address, &head, version, info)).await
+        Ok((last, self.adopter.adopt_all(needles).await?))
     }
 
     /// Nothing says what an old catalog has missed, so uploads end and access is closed.
@@ -214,41 +168,6 @@ impl Rebuild {
             place = next.map(Some);
         }
         registry.conclude_rebuild().await
-    }
-
-    async fn adopt(&self, key: Key, row: Row) -> Result<(), Fault> {
-        let (catalog, age) =
-            (&self.catalog, |row: &Row| (row.created, row.address.volume, row.address.needle));
-        for _ in 0..TRIES_MAX {
-            let held = catalog.row_even_expired(&key).await?;
-            let may_stay =
-                |held: &&Row| age(held) > age(&row) || held.created > self.settled_before;
-            if let Some(held) =
-                held.as_ref().filter(may_stay).filter(|held| held.address != row.address)
-            {
-                let route = self.control.stores.route(held.address.volume)?;
-                let standings = async || {
-                    route.any(vec![held.address.needle], |store, at| store.standings(at)).await
-                };
-                if route.membership.is_written_off()
-                    || standings().await?.iter().any(|it| it.is_live())
-                {
-                    return Ok(());
-                }
-            }
-            let expect = held
-                .filter(|held| !held.is_expired())
-                .map(|held| held.address)
-                .filter(|&held| held != row.address);
-            if catalog
-                .bind(BindRequest { key: key.clone(), row: row.clone(), expect }, true)
-                .await?
-                != Bound::Unexpected
-            {
-                return Ok(());
-            }
-        }
-        Err(schema::contended())
     }
 
     /// Leases start again far above every id, since Caches may hold leases that no one remembers.
@@ -321,8 +240,8 @@ impl Job for Rebuild {
         if leadership.holds() && cluster.root.is_rebuilding && has_heard {
             return self.work().await;
         }
-        (self.done, self.place) = Default::default();
-        self.settled_before = Timestamp::now().minus(UPLOAD_TIME_MAX);
+        (self.done, self.place, self.postponed) = Default::default();
+        self.adopter.expect_uploads_under_way();
         Ok(Step::Idle(INTERVAL))
     }
 }

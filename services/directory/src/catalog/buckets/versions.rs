@@ -81,12 +81,14 @@ impl<'a> Edit<'a> {
                 == self.current)
     }
 
+    fn own(&mut self, row: &ObjectRow) {
+        let owner = Owner::Object(self.bucket, self.key.clone(), row.info.sequence);
+        self.batch.put(owner_key(row.address), schema::encode(&owner));
+    }
+
     fn insert(&mut self, mut row: ObjectRow) {
         self.usage += usage_of(&row, 1);
-        self.batch.put(
-            owner_key(row.address),
-            schema::encode(&Owner::Object(self.bucket, self.key.clone(), row.info.sequence)),
-        );
+        self.own(&row);
         let Some(current) = &mut self.current else {
             self.current = Some(Current { row, noncurrent: 0, null: None, changes: 0 });
             return;
@@ -353,6 +355,12 @@ impl Versions {
             let rival =
                 if row.info.is_versioned { None } else { edit.find(VersionId::Null).await? };
             match (edit.at(row.info.sequence).await?, rival) {
+                // One upload has been stored twice, and its last try is the one that was answered.
+                (Some(held), _) if held.info == row.info && held.created < row.created => {
+                    disown(&mut edit.batch, held.address, deletion(&held, true, false));
+                    edit.own(&row);
+                    edit.replace(row.clone());
+                }
                 (Some(held), _) if held.address != row.address || held.bound_at >= row.bound_at => {
                     return Ok(());
                 }
