@@ -1,10 +1,9 @@
 //! The files that belong to a volume.
 
-use hayloft_common::model::ids::StripeId;
+use std::collections::BTreeSet;
 use std::io;
 
-use hayloft_common::model::ids::VolumeId;
-
+use hayloft_common::model::ids::{StripeId, VolumeId};
 use hayloft_common::runtime::disk::Disk;
 
 pub fn volume(id: VolumeId) -> String {
@@ -70,9 +69,19 @@ pub fn torn_tail(id: VolumeId, offset: u64, checksum: u32) -> String {
     format!("{id}.torn-{offset}-{checksum:08x}")
 }
 
-/// The file of a replica that is no longer part of its volume.
-fn set_aside_file(id: VolumeId) -> String {
-    format!("{id}.removed")
+/// For the file of a replica that is no longer part of its volume.
+const REMOVED: &str = "removed";
+const WRITTEN_OFF: &str = "written-off";
+
+/// A volume's second such file on a disk, and each later one, has a number.
+fn set_aside_file(id: VolumeId, copy: usize, extension: &str) -> String {
+    if copy == 1 { format!("{id}.{extension}") } else { format!("{id}.{copy}.{extension}") }
+}
+
+fn volume_of_removed(name: &str) -> Option<VolumeId> {
+    let mut parts = name.split('.');
+    let (id, copy) = (parts.next()?.parse().ok()?, parts.next()?.parse().unwrap_or(1));
+    (set_aside_file(id, copy, REMOVED) == name).then_some(id)
 }
 
 fn list(disk: &dyn Disk, name_of: fn(VolumeId) -> String) -> io::Result<Vec<VolumeId>> {
@@ -88,21 +97,18 @@ pub fn list_volumes(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
 }
 
 pub fn list_set_aside(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
-    list(disk, set_aside_file)
+    let ids = disk.list()?.into_iter().filter_map(|name| volume_of_removed(&name));
+    Ok(BTreeSet::from_iter(ids).into_iter().collect())
 }
 
 /// Renames a volume's file so that it is never opened again. It must be retired or not open.
 pub fn set_aside(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
-    retire_as(disk, id, &set_aside_file(id))
+    retire_as(disk, id, REMOVED)
 }
 
-/// Likewise, under a name that nothing ever removes or replaces.
+/// Likewise, under a name that nothing ever removes.
 pub fn set_aside_for_good(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
-    let taken = disk.list()?;
-    let others = (2..taken.len() + 2).map(|copy| format!("{id}.{copy}.written-off"));
-    let free =
-        [format!("{id}.written-off")].into_iter().chain(others).find(|name| !taken.contains(name));
-    retire_as(disk, id, &free.ok_or(io::ErrorKind::AlreadyExists)?)
+    retire_as(disk, id, WRITTEN_OFF)
 }
 
 /// Deletes a volume that has never held a needle. It must be retired.
@@ -111,12 +117,17 @@ pub fn remove_unused(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
     disk.sync_folder()
 }
 
-fn retire_as(disk: &dyn Disk, id: VolumeId, name: &str) -> io::Result<()> {
+/// Replaces no earlier file, which may be the last copy of some photo.
+fn retire_as(disk: &dyn Disk, id: VolumeId, extension: &str) -> io::Result<()> {
+    let taken = disk.list()?;
+    let mut names = (1..=taken.len() + 1).map(|copy| set_aside_file(id, copy, extension));
+    let free = names.find(|name| !taken.contains(name)).ok_or(io::ErrorKind::AlreadyExists)?;
     [index(id), volume_draft(id)].iter().try_for_each(|name| disk.remove(name))?;
-    disk.open(&volume(id))?.rename(name)?;
+    disk.open(&volume(id))?.rename(&free)?;
     disk.sync_folder()
 }
 
 pub fn remove_set_aside(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
-    disk.remove(&set_aside_file(id))
+    let is_its = |name: &&String| volume_of_removed(name) == Some(id);
+    disk.list()?.iter().filter(is_its).try_for_each(|name| disk.remove(name))
 }

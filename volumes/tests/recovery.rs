@@ -12,7 +12,9 @@ use hayloft_common::model::ids::{Alternate, NeedleId, VolumeId};
 use hayloft_common::model::needle::{Fate, Standing, Upload};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk};
-use hayloft_volumes::{Error, Recovery, Volume, Write, examine};
+use hayloft_volumes::{
+    Error, Recovery, Volume, Write, examine, list_set_aside, remove_set_aside, set_aside,
+};
 use support::*;
 
 struct Fixture {
@@ -350,4 +352,27 @@ fn replicas_are_alike_whatever_their_order_and_compaction() {
     peer.import_fates(&[(NeedleId(1), Fate::Gone)]).unwrap();
     peer.compact_all().unwrap();
     assert_eq!((one.scan().digests(), &*survey(&volume)), (peer.digests(), "-yyyyy"));
+}
+
+#[test]
+fn a_file_that_is_set_aside_replaces_no_earlier_one() {
+    let fixture = Fixture::new();
+    let (disk, whole) = (&*fixture.disk, fixture.bytes("7.hay"));
+    set_aside(disk, ID).unwrap();
+    for _ in 0..2 {
+        let partial = create(fixture.disk.clone()).unwrap();
+        append(&partial, &numbered(1));
+        partial.retire();
+        set_aside(disk, ID).unwrap();
+    }
+    assert!(fixture.bytes("7.removed") == whole);
+
+    disk.remove("7.removed").unwrap();
+    assert_eq!(list_set_aside(disk).unwrap(), [ID]);
+    let others = ["7.old.removed", "7.written-off", "71.removed"];
+    others.iter().for_each(|name| fs::write(fixture.folder.path().join(name), "").unwrap());
+    remove_set_aside(disk, ID).unwrap();
+    let mut left = disk.list().unwrap();
+    left.sort();
+    assert_eq!(left, others);
 }

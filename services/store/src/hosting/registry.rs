@@ -5,15 +5,15 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use hayloft_common::model::fault::{Code, Fault};
-use hayloft_common::model::ids::NeedleId;
-use hayloft_common::model::ids::{Epoch, VolumeId};
+use hayloft_common::model::ids::{Epoch, NeedleId, VolumeId};
 use hayloft_common::model::units::MIB;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::protocol::store::VolumeReport;
 use hayloft_common::runtime::disk::Need;
-use hayloft_volumes::remove_unused;
-use hayloft_volumes::{Error, Owner, Recovery, Volume, list_volumes, set_aside};
-use hayloft_volumes::{Rebuilder, set_aside_for_good};
+use hayloft_volumes::{
+    Error, Owner, Rebuilder, Recovery, Volume, list_volumes, remove_unused, set_aside,
+    set_aside_for_good,
+};
 use parking_lot::{Mutex, RwLock};
 
 use crate::hosting::disk::HostDisk;
@@ -168,7 +168,6 @@ impl Registry {
         if let Some(hosted) = hosted {
             hosted.volume.retire();
             let usage = hosted.volume.usage();
-            // Set aside, it would replace an earlier file that does hold photos.
             if usage.highest_id == NeedleId(0) && usage.is_whole() {
                 return remove_unused(&*disk.folder.volumes, id);
             }

@@ -213,7 +213,8 @@ async fn apply(
     let clear_out = move || {
         for disk in host.disks.iter().filter(|disk| disk.failure().is_none()) {
             for id in &needless {
-                if remove_set_aside(&*disk.folder.volumes, *id).is_ok() {
+                let has_one = disk.set_aside.lock().contains(id);
+                if has_one && remove_set_aside(&*disk.folder.volumes, *id).is_ok() {
                     disk.set_aside.lock().remove(id);
                 }
             }
