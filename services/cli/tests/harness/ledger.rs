@@ -1,6 +1,6 @@
 //! A client that writes at random and remembers what it was told, so that it can hold the store to it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -22,6 +22,8 @@ struct Name {
     path: String,
     /// What was last acknowledged, and what has been tried since with no clear answer.
     possible: Vec<Content>,
+    /// When the first of those tries began.
+    unclear_since: Option<Instant>,
     /// Of the last upload that was acknowledged.
     volume: Option<u64>,
     /// Every upload to it, and the needle that it was given if it was acknowledged.
@@ -31,7 +33,8 @@ struct Name {
 /// What has happened that Hayloft does not promise to hide.
 #[derive(Default)]
 pub struct Disasters {
-    pub lost_volumes: BTreeSet<u64>,
+    /// Each with the time by which it took no more uploads.
+    pub lost_volumes: BTreeMap<u64, Instant>,
     /// When the last rebuild was over for every Cache, or will be.
     pub rebuilt_by: Option<Instant>,
     /// Needles that were queued for deletion in a database that was then lost.
@@ -63,13 +66,15 @@ fn call(api: &Api, method: &str, path: &str, body: &[u8]) -> reqwest::Result<Rep
 
 impl Name {
     fn new(path: String, content: Content, volume: Option<u64>) -> Self {
-        Self { path, possible: vec![content], volume, uploads: Vec::new() }
+        Self { path, possible: vec![content], unclear_since: None, volume, uploads: Vec::new() }
     }
 
     #[track_caller]
     fn check(&self, reply: &Reply, disasters: &Mutex<Disasters>) {
         let disasters = disasters.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_there = |lost: &u64| self.volume == Some(*lost) || self.possible.len() > 1;
+        let is_there = |(&lost, &by)| {
+            self.volume == Some(lost) || self.unclear_since.is_some_and(|since| since < by)
+        };
         let may_be_lost = disasters.lost_volumes.iter().any(is_there);
         // A Directory that is rebuilt from nothing no longer knows what was written off.
         let has_rebuilt = disasters.rebuilt_by.is_some();
@@ -155,11 +160,19 @@ impl Ledger {
     }
 
     fn change(&mut self, api: &Api, at: usize, content: Content) -> bool {
-        let path = &self.names[at].path;
-        let reply = self.answer(match content {
+        let (path, began) = (&self.names[at].path, Instant::now());
+        let reply = match content {
             Some(seed) => call(api, "PUT", path, &photo(seed)),
             None => call(api, "DELETE", path, b""),
-        });
+        };
+        // A catalog that is not trusted deletes nothing.
+        let is_turned_away = |it: &Reply| {
+            it.status == 503 && String::from_utf8_lossy(&it.body).contains("cannot be trusted")
+        };
+        if content.is_none() && at < KEYS && reply.as_ref().is_ok_and(is_turned_away) {
+            return false;
+        }
+        let reply = self.answer(reply);
         let name = &mut self.names[at];
         let given = reply.as_ref().filter(|it| it.status < 204).map(|it| needle_of(&it.address()));
         name.uploads.extend(content.map(|seed| (seed, given)));
@@ -170,9 +183,10 @@ impl Ledger {
             }
             Some(_) => {
                 name.possible.clear();
+                name.unclear_since = None;
                 name.volume = given.map(|(volume, _)| volume).or(name.volume);
             }
-            None => {}
+            None => _ = name.unclear_since.get_or_insert(began),
         }
         name.possible.push(content);
         reply.is_some()

@@ -66,6 +66,7 @@ const SNAPSHOT_AGE: Duration = Duration::from_secs(4);
 
 /// A change shows in every Cache within this.
 const CACHES_CATCH_UP: Duration = Duration::from_secs(5);
+const NOT_YET: Duration = Duration::from_secs(3600);
 
 struct Surroundings {
     database: Postgres,
@@ -162,7 +163,7 @@ fn replace_database(cluster: &mut Cluster, around: &Surroundings, is_from_copy: 
     cluster.directories.iter_mut().for_each(|directory| directory.process.kill());
     let mut disasters = around.disasters.lock().unwrap();
     disasters.forgotten_deletions.extend(queued_deletions(database));
-    disasters.rebuilt_by = Some(Instant::now() + Duration::from_secs(3600));
+    disasters.rebuilt_by = Some(Instant::now() + NOT_YET);
     drop(disasters);
     database.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier; DROP TABLE earlier");
     cluster.directories.iter_mut().for_each(|directory| directory.process.start());
@@ -181,9 +182,11 @@ fn queued_deletions(database: &Postgres) -> Vec<(u64, u64)> {
 
 fn lose_volume(cluster: &mut Cluster, around: &Surroundings) {
     let volume = volume_of(&cluster.front().upload(b"soon lost"));
-    around.disasters.lock().unwrap().lost_volumes.insert(volume);
+    let lose_by = |time| around.disasters.lock().unwrap().lost_volumes.insert(volume, time);
+    lose_by(Instant::now() + NOT_YET);
     cluster.stores.iter_mut().for_each(|store| store.process.kill());
     cluster.stores.iter().for_each(|store| _ = fs::remove_file(store.file(volume)));
+    lose_by(Instant::now());
     cluster.resume();
     eventually("it is written off", || {
         cluster.admin().call("POST", &format!("/admin/volumes/{volume}/write-off")).status == 204

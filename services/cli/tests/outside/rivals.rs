@@ -1,4 +1,4 @@
-//! A rebuild that finds two live needles of one key, both less than a minute old.
+//! A rebuild that finds two live needles of one key.
 
 use std::fs;
 
@@ -112,6 +112,8 @@ fn the_newer_wins(path: &str, is_from_nothing: bool) {
 
 fn the_loser_of_a_race_does_not_win(path: &str, is_from_nothing: bool) {
     let mut rivals = Rivals::under(path);
+    // So that the photos stay recent on a slow machine.
+    rivals.clock.shift("-10m");
     rivals.rebuild(is_from_nothing);
     rivals.site.store().stop();
     rivals.without_the_newer.put_back(&rivals.site);
@@ -143,23 +145,24 @@ fn an_object_that_is_losing_a_race_is_not_given_the_key() {
     the_loser_of_a_race_does_not_win(IN_BUCKET, true);
 }
 
-/// The Store with the first or the last volume stores an upload, and dies before its answer arrives.
-fn a_second_try_keeps_its_address(path: &str, is_in_the_last: bool) {
+/// Each has one of the volumes 1 and 2, which take turns.
+fn two_stores(launcher: &[String]) -> Cluster {
+    let directory_flags = &["--replicas=1"];
+    Cluster::start(Shape { stores: 2, caches: 1, directory_flags, launcher, ..Shape::default() })
+}
+
+fn wait_for_the_turn_of(volume: u64, front: &Api) {
+    let next = || volume_of(&front.upload(b"x"));
+    eventually("it is next", || [next(), next(), next()] == [3 - volume, volume, 3 - volume]);
+}
+
+/// The Store with that volume stores an upload, and dies before its answer arrives.
+fn a_second_try_keeps_its_address(path: &str, first_try: u64) {
     let clock = FakeClock::new();
-    let mut cluster = Cluster::start(Shape {
-        stores: 2,
-        caches: 1,
-        directory_flags: &["--replicas=1"],
-        launcher: &clock.launcher(),
-        ..Shape::default()
-    });
+    let mut cluster = two_stores(&clock.launcher());
     let (front, photo) = (cluster.front(), noise(1, 9000));
     front.s3().put("/album", "");
-    let next_volume = || volume_of(&front.upload(b"x"));
-    let [first_try, second_try] = if is_in_the_last { [2, 1] } else { [1, 2] };
-    eventually("two volumes take turns", || {
-        [next_volume(), next_volume(), next_volume()] == [second_try, first_try, second_try]
-    });
+    wait_for_the_turn_of(first_try, &front);
     let at = cluster.holders(first_try)[0];
     let store = &mut cluster.stores[at];
     store.inbound.as_ref().unwrap().set_losing_replies(true);
@@ -177,7 +180,9 @@ fn a_second_try_keeps_its_address(path: &str, is_in_the_last: bool) {
     fs::remove_dir_all(&cluster.directories[0].data).unwrap();
     clock.shift("+2m");
     cluster.members().for_each(|member| member.process.spawn());
-    cluster.directories[0].process.wait_until_ready();
+    eventually("both Stores have called", || {
+        cluster.stores.iter().all(|it| it.process.log().contains("hayloft directory rebuild"))
+    });
     rebuild_as_far_as_it_goes(&cluster.admin());
     cluster.resume();
     let front = cluster.front();
@@ -187,10 +192,33 @@ fn a_second_try_keeps_its_address(path: &str, is_in_the_last: bool) {
 
 #[test]
 fn a_photo_that_was_stored_twice_keeps_the_address_that_was_given() {
-    a_second_try_keeps_its_address(NATIVE, true);
+    a_second_try_keeps_its_address(NATIVE, 2);
 }
 
 #[test]
 fn an_object_that_was_stored_twice_keeps_the_address_that_was_given() {
-    a_second_try_keeps_its_address(IN_BUCKET, false);
+    a_second_try_keeps_its_address(IN_BUCKET, 1);
+}
+
+#[test]
+fn a_photo_that_the_catalog_knows_to_be_replaced_is_not_given_the_key() {
+    let (mut cluster, clock) = (two_stores(&[]), FakeClock::new());
+    cluster.caches[0].process.stop();
+    cluster.caches[0].process.launcher = clock.launcher();
+    cluster.resume();
+    let front = cluster.front();
+    // After this step back, the key's next photos all have one date.
+    clock.shift("-1h");
+    front.put(NATIVE, b"first").expect(201);
+    clock.shift("-2h");
+    wait_for_the_turn_of(2, &front);
+    front.put(NATIVE, b"replaced").expect(200);
+    let at = cluster.holders(2)[0];
+    cluster.stores[at].process.kill();
+    front.put(NATIVE, b"last").expect(200);
+
+    cluster.admin().call("POST", "/admin/rebuild").expect(202);
+    cluster.resume();
+    eventually("it is done", || front.call("GET", "/photos").status == 200);
+    front.assert_serves(NATIVE, b"last");
 }

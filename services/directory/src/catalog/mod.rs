@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
 use hayloft_common::model::key::{Key, Namespace};
 use hayloft_common::model::needle::Version;
 use hayloft_common::protocol::buckets::{Decided, Refusal, UploadRef};
@@ -259,6 +259,17 @@ impl Catalog {
         Ok(self.engine.commit(batch).await.map(drop)?)
     }
 
+    /// Whether the needle is to be deleted, unless it moves past `version`.
+    pub async fn is_queued(&self, address: Address, version: Version) -> Result<bool, Fault> {
+        let queued =
+            self.engine.get(schema::by_needle(QUEUE, address.volume, address.needle)).await?;
+        Ok(queued
+            .as_deref()
+            .map(decode::<Deletion>)
+            .transpose()?
+            .is_some_and(|it| it.version >= version))
+    }
+
     /// The first page of the deletion queue from `first` on.
     pub async fn queued(&self, first: VolumeId) -> Result<Vec<QueuedDeletion>, Fault> {
         let range = schema::by_volume(QUEUE, first)..schema::under(vec![QUEUE]).end;
@@ -283,7 +294,7 @@ impl Catalog {
 
 #[cfg(test)]
 mod tests {
-    use hayloft_common::model::ids::{Address, Cookie, Epoch};
+    use hayloft_common::model::ids::{Cookie, Epoch};
 
     use super::*;
     use crate::metadata::Redb;

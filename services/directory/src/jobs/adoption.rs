@@ -2,7 +2,8 @@
 //!
 //! Of two live needles of one key the newer wins, and the other goes to the trash. But an upload
 //! that has lost a race for the key is newer too, until it ends its needle. Nothing else tells it
-//! from one that was acknowledged, so the choice waits for as long as that can take.
+//! from one that was acknowledged, so the choice waits for as long as that can take. A needle that
+//! is queued for deletion displaces nothing, or the key would lose both.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +16,6 @@ use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Head, Version};
 use hayloft_common::model::s3::{Label, ObjectKey, ObjectRow};
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::buckets::Listed;
 use hayloft_common::protocol::directory::{BindRequest, Bound, Row};
 use hayloft_common::protocol::labels;
 
@@ -107,14 +107,20 @@ impl Adopter {
             let held = self.catalog.row_even_expired(&key).await?;
             let held = held.filter(|held| held.address != row.address);
             if let Some(held) = &held {
+                if self.catalog.is_queued(row.address, row.version).await? {
+                    return Ok(Adoption::Decided);
+                }
                 let is_early = self.may_be_under_way(held.created.max(row.created));
                 let is_older = age(&row) < age(held);
                 if is_early || is_older {
                     match self.rival(held.address).await? {
                         Rival::Live if is_early => return Ok(Adoption::Postponed),
-                        Rival::Live | Rival::WrittenOff if is_older => {
+                        Rival::Live if is_older => {
+                            let Address { volume, needle, .. } = row.address;
+                            self.catalog.claim(volume, needle, row.version).await?;
                             return Ok(Adoption::Decided);
                         }
+                        Rival::WrittenOff if is_older => return Ok(Adoption::Decided),
                         _ => {}
                     }
                 }
@@ -137,9 +143,12 @@ impl Adopter {
     ) -> Result<Adoption, Fault> {
         let (versions, mut adoption) = (&self.catalog.buckets.versions, Adoption::Decided);
         for row in rows {
-            if let Some(Listed { row: held, .. }) =
-                versions.find(bucket, &key, Some(row.info.version_id())).await?
-                && held.address != row.address
+            let held = versions.find(bucket, &key, Some(row.info.version_id())).await?;
+            let held = held.map(|it| it.row).filter(|held| held.address != row.address);
+            if held.is_some() && self.catalog.is_queued(row.address, row.bound_at).await? {
+                continue;
+            }
+            if let Some(held) = held
                 && let is_early = self.may_be_under_way(held.created.max(row.created))
                 && (is_early || held.info.sequence >= row.info.sequence)
             {

@@ -169,6 +169,12 @@ fn deletion(row: &ObjectRow, is_orphan: bool, is_purge: bool) -> Deletion {
     Deletion { version: row.bound_at, is_orphan, is_purge: is_purge || row.info.is_delete_marker }
 }
 
+/// Of one upload, whose last try is the one that was answered. A multipart upload can be completed
+/// again and again under one date, so its dates say nothing.
+fn is_later_try(row: &ObjectRow, other: &ObjectRow) -> bool {
+    row.info == other.info && row.info.digests.parts == 0 && row.created > other.created
+}
+
 pub struct Versions(pub(super) Rows);
 
 /// Locks end by the `now` that these are given.
@@ -355,8 +361,7 @@ impl Versions {
             let rival =
                 if row.info.is_versioned { None } else { edit.find(VersionId::Null).await? };
             match (edit.at(row.info.sequence).await?, rival) {
-                // One upload has been stored twice, and its last try is the one that was answered.
-                (Some(held), _) if held.info == row.info && held.created < row.created => {
+                (Some(held), _) if is_later_try(&row, &held) => {
                     disown(&mut edit.batch, held.address, deletion(&held, true, false));
                     edit.own(&row);
                     edit.replace(row.clone());
