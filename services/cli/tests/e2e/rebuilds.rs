@@ -77,10 +77,6 @@ fn lose_the_directory(cluster: &mut Cluster) {
     cluster.caches[0].process.spawn();
 }
 
-fn begin_rebuild(cluster: &Cluster) {
-    eventually("it has begun", || cluster.admin().call("POST", "/admin/rebuild").status == 202);
-}
-
 #[test]
 fn a_rebuild_takes_the_word_of_no_one_replica() {
     let mut cluster = Cluster::start(Shape { stores: 3, caches: 1, ..Shape::default() });
@@ -96,11 +92,11 @@ fn a_rebuild_takes_the_word_of_no_one_replica() {
     }
 
     cluster.stores[0].process.spawn();
-    begin_rebuild(&cluster);
+    cluster.admin().begin_rebuild();
     eventually("it waits for the others", || cluster.run(&["status"]).contains("rebuild fails"));
     front.call("GET", "/photos").expect(503);
     cluster.resume();
-    eventually("it is done", || front.call("GET", "/photos").status == 200);
+    front.wait_for_a_trusted_catalog();
     assert_eq!(front.list("/photos", "key"), ["0", "1", "2", "4"]);
 }
 

@@ -7,7 +7,7 @@ use reqwest::blocking::{Client, ClientBuilder, RequestBuilder};
 use reqwest::header::HeaderMap;
 use serde_json::Value;
 
-use super::{PATIENCE, SECRET, needle_of};
+use super::{PATIENCE, SECRET, eventually, needle_of};
 
 #[derive(Clone)]
 pub struct Api {
@@ -127,6 +127,16 @@ impl Api {
     #[track_caller]
     pub fn assert_serves(&self, path: &str, expected: &[u8]) {
         assert!(self.get(path).expect(200).body == expected, "{path} has the wrong bytes");
+    }
+
+    #[track_caller]
+    pub fn begin_rebuild(&self) {
+        eventually("the rebuild has begun", || self.call("POST", "/admin/rebuild").status == 202);
+    }
+
+    #[track_caller]
+    pub fn wait_for_a_trusted_catalog(&self) {
+        eventually("keys can be listed", || self.call("GET", "/photos").status == 200);
     }
 }
 

@@ -95,7 +95,7 @@ fn an_old_copy_restored_under_running_directories_is_rebuilt_whole() {
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
     cluster.run(&["directory", "rebuild"]);
     cluster.wait_for_health("ok");
-    eventually("the Cache trusts it", || front.call("GET", "/photos").status == 200);
+    front.wait_for_a_trusted_catalog();
     assert_eq!(front.list("/photos", "key"), keys);
 }
 

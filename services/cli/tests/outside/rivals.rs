@@ -47,6 +47,7 @@ struct Rivals {
     old_catalog: TempDir,
     /// With the second ended.
     without_the_newer: Snapshot,
+    addresses: [String; 2],
 }
 
 impl Rivals {
@@ -57,22 +58,21 @@ impl Rivals {
         site.resume();
         site.front.s3().put("/album", "");
         let put = |site: &mut Site, seed| {
-            assert!(call(&site.front, "PUT", path, &photo(seed)).status < 300);
-            let holds_it = |&id: &u64| find_in(&site.volume_file(id), &photo(seed)).is_some();
-            let volume = site.volumes().iter().filter_map(|it| it["id"].as_u64()).find(holds_it);
+            let reply = call(&site.front, "PUT", path, &photo(seed));
+            assert!(reply.status < 300);
             site.stop();
-            Snapshot::of(site, volume.unwrap())
+            (Snapshot::of(site, volume_of(&reply.address())), reply.address())
         };
-        let (older, old_catalog) = (put(&mut site, 1), site.copy_catalog());
+        let ((older, first), old_catalog) = (put(&mut site, 1), site.copy_catalog());
         site.resume();
-        let newer = put(&mut site, 2);
+        let (newer, second) = put(&mut site, 2);
         assert_ne!(older.0, newer.0);
         site.resume();
         call(&site.front, "DELETE", path, b"").expect(204);
         site.stop();
         let without_the_newer = Snapshot::of(&site, newer.0);
         [older, newer].iter().for_each(|snapshot| snapshot.put_back(&site));
-        Self { site, clock, old_catalog, without_the_newer }
+        Self { site, clock, old_catalog, without_the_newer, addresses: [first, second] }
     }
 
     fn rebuild(&mut self, is_from_nothing: bool) {
@@ -88,15 +88,15 @@ impl Rivals {
     #[track_caller]
     fn assert_ends_with(&mut self, path: &str, seed: u64) {
         self.site.resume();
-        eventually("it is done", || self.site.front.call("GET", "/photos").status == 200);
-        assert!(call(&self.site.front, "GET", path, b"").expect(200).body == photo(seed), "{path}");
+        self.site.front.wait_for_a_trusted_catalog();
+        let reply = call(&self.site.front, "GET", path, b"").expect(200);
+        assert!(reply.body == photo(seed), "{path}");
+        assert_eq!(reply.needle(), needle_of(&self.addresses[seed as usize - 1]));
     }
 }
 
 fn rebuild_as_far_as_it_goes(admin: &Api) {
-    eventually("it has begun", || {
-        admin.try_call("POST", "/admin/rebuild", b"").is_ok_and(|it| it.status == 202)
-    });
+    admin.begin_rebuild();
     eventually("it has ended, or waits", || {
         let status = admin.json("/admin/status");
         status["is_rebuilding"] == false || status["jobs"].to_string().contains("recent upload")
@@ -186,7 +186,7 @@ fn a_second_try_keeps_its_address(path: &str, first_try: u64) {
     rebuild_as_far_as_it_goes(&cluster.admin());
     cluster.resume();
     let front = cluster.front();
-    eventually("it is done", || front.call("GET", "/photos").status == 200);
+    front.wait_for_a_trusted_catalog();
     assert_eq!(call(&front, "GET", path, b"").expect(200).needle(), needle_of(&address));
 }
 
@@ -219,6 +219,6 @@ fn a_photo_that_the_catalog_knows_to_be_replaced_is_not_given_the_key() {
 
     cluster.admin().call("POST", "/admin/rebuild").expect(202);
     cluster.resume();
-    eventually("it is done", || front.call("GET", "/photos").status == 200);
+    front.wait_for_a_trusted_catalog();
     front.assert_serves(NATIVE, b"last");
 }

@@ -168,6 +168,7 @@ impl Registry {
         if let Some(hosted) = hosted {
             hosted.volume.retire();
             let usage = hosted.volume.usage();
+            // Set aside, it would stay for good if its volume was never made.
             if usage.highest_id == NeedleId(0) && usage.is_whole() {
                 return remove_unused(&*disk.folder.volumes, id);
             }
