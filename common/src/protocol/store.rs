@@ -161,6 +161,18 @@ pub struct StoreReport {
     /// Missing from a release that knows no stripes.
     #[serde(default, with = "added")]
     pub striping: Option<StripingReport>,
+    /// Every data folder of its process, if that has several. A folder whose disk is dead has no
+    /// Store to speak for it.
+    #[serde(default, with = "added")]
+    pub given_folders: Vec<GivenFolder>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GivenFolder {
+    /// As a [`DiskReport`] has it.
+    pub path: String,
+    /// As its Store's heartbeat has it.
+    pub label: String,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -199,7 +211,14 @@ pub struct DiskReport {
     /// It is slow and large, and so is for volumes that are no longer written.
     #[serde(default, with = "added")]
     pub is_warm: bool,
+    /// Disks that have the same one share their room, and fail together.
+    #[serde(default, with = "added")]
+    pub file_system: Option<FileSystemId>,
 }
+
+/// Tells a mounted file system from every other, on any machine, until that machine restarts.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct FileSystemId(pub String);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VolumeReport {
@@ -222,7 +241,16 @@ impl DiskReport {
     /// With no figures.
     pub fn of(id: DiskId, path: &std::path::Path, failure: Option<String>) -> Self {
         let path = path.display().to_string();
-        Self { id, path, total_bytes: 0, free_bytes: 0, has_room: false, failure, is_warm: false }
+        Self {
+            id,
+            path,
+            total_bytes: 0,
+            free_bytes: 0,
+            has_room: false,
+            failure,
+            is_warm: false,
+            file_system: None,
+        }
     }
 }
 

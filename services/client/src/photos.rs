@@ -7,7 +7,7 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Cookie};
 use hayloft_common::model::key::{Key, RESERVED};
 use hayloft_common::protocol::api::{
-    BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashedPhoto,
+    BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashTotal, TrashedPhoto,
 };
 use hayloft_common::runtime::tls::Trust;
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
@@ -256,6 +256,32 @@ impl Client {
         self.0.json(self.0.request(Method::GET, "/trash").query(&[("after", after)])).await
     }
 
+    /// Counts one stretch of the trash. `after` is the `next` of the answer before.
+    ///
+    /// A `bucket` narrows it to that bucket's objects, and a `prefix` with no bucket to native keys.
+    pub async fn measure_trash(
+        &self,
+        bucket: Option<&str>,
+        prefix: Option<&str>,
+        after: Option<&str>,
+    ) -> Result<TrashTotal, Error> {
+        let query = [("bucket", bucket), ("prefix", prefix), ("after", after)];
+        self.0.json(self.0.request(Method::GET, "/trash/total").query(&query)).await
+    }
+
+    /// Deletes such a stretch for good. `up_to` is the highest `mark` that a count has given.
+    pub async fn empty_trash(
+        &self,
+        bucket: Option<&str>,
+        prefix: Option<&str>,
+        up_to: Option<u64>,
+        after: Option<&str>,
+    ) -> Result<TrashTotal, Error> {
+        let query = [("bucket", bucket), ("prefix", prefix), ("after", after)];
+        let request = self.0.request(Method::DELETE, "/trash").query(&query);
+        self.0.json(request.query(&[("up_to", up_to)])).await
+    }
+
     /// The S3 buckets. This and [`Self::list_bucket`] need an admin's token.
     pub async fn bucket_names(&self) -> Result<BucketNames, Error> {
         self.0.json(self.0.request(Method::GET, "/buckets")).await
@@ -267,8 +293,18 @@ impl Client {
         bucket: &str,
         after: Option<&str>,
     ) -> Result<ObjectPage, Error> {
+        self.list_versions(bucket, "", after).await
+    }
+
+    /// The same, for the keys that start with `prefix`. Each key's versions come newest first.
+    pub async fn list_versions(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        after: Option<&str>,
+    ) -> Result<ObjectPage, Error> {
         let request = self.0.request(Method::GET, &format!("/buckets/{}", segment(bucket)));
-        self.0.json(request.query(&[("after", after)])).await
+        self.0.json(request.query(&[("prefix", Some(prefix)), ("after", after)])).await
     }
 
     /// One page of a bucket's current objects. An empty `delimiter` gives no folders.

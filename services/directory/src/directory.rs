@@ -117,7 +117,7 @@ impl Directory {
 
     /// What to put after the dashboard's URL to log in once.
     pub fn login_fragment(&self) -> String {
-        admin::access::login_fragment(&self.admin, Default::default())
+        admin::sessions::login_fragment(&self.admin, Default::default())
     }
 
     /// How many replicas the cluster keeps.
@@ -248,7 +248,9 @@ impl Directory {
     /// Takes on the tokens of another Directory.
     pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
         let add = |cluster: &mut Cluster| {
-            cluster.tokens_mut().extend(tokens.iter().map(|token| (token.id, token.clone())));
+            // A session could be ended after the copy, and must not come back with it.
+            let lasting = tokens.iter().filter(|token| !token.is_session);
+            cluster.tokens_mut().extend(lasting.map(|token| (token.id, token.clone())));
             Ok(())
         };
         self.api.control.topology.edit(add).await

@@ -11,6 +11,8 @@ pub struct Config {
     pub folders: Vec<PathBuf>,
     /// Those of the folders that are on slow, large disks.
     pub warm_folders: Vec<PathBuf>,
+    /// Those of all the Stores of its process.
+    pub given_folders: Vec<PathBuf>,
     /// Tells it from the other Stores of its process, if there are any.
     pub label: Option<String>,
     /// The cluster that a new Store joins without asking a Directory, as its siblings are in it.
@@ -35,6 +37,7 @@ impl Config {
         Self {
             folders,
             warm_folders: Vec::new(),
+            given_folders: Vec::new(),
             label: None,
             cluster: None,
             url: String::new(),

@@ -33,8 +33,7 @@ impl Store {
     /// Locks the folders and opens every volume in them. Blocks.
     pub fn open(config: Config) -> Result<Arc<Self>, OpenError> {
         let (host, runner) = (Host::open(&config)?, Runner::default());
-        let reports =
-            Arc::new(Reports::new(host.clone(), runner.clone(), config.compact_at_percent));
+        let reports = Arc::new(Reports::new(host.clone(), runner.clone(), &config));
         let member = Arc::new(Member::new(config, host.clone(), reports.clone()));
         let peers = member.peers.clone();
         host.volumes.rebuild_with(Arc::new(PeerRebuilder {

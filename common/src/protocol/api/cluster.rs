@@ -32,7 +32,11 @@ pub struct Status {
     pub needles: u64,
     pub bytes: u64,
     pub garbage_bytes: u64,
+    /// Of the disks that work. A file system counts once, however many data folders are on it.
     pub free_bytes: u64,
+    /// Likewise. Zero from a server that does not say.
+    #[serde(default)]
+    pub total_bytes: u64,
     pub jobs: Vec<NodeJob>,
     pub is_rebuilding: bool,
     /// Whether the Directory that answered is the one that plans.
@@ -48,6 +52,12 @@ pub struct Status {
     /// Of every copy and parity file, for each byte of photos. Missing while there are none.
     #[serde(default)]
     pub stored_per_byte: Option<f64>,
+    /// Each group of data folders that are on one file system and hold copies of the same photos.
+    #[serde(default)]
+    pub folders_sharing_a_disk: Vec<Vec<String>>,
+    /// Volumes that were given up for lost, with their photos.
+    #[serde(default)]
+    pub written_off_volumes: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -14,6 +14,9 @@ use crate::model::key::Key;
 pub use crate::runtime::metrics::Traffic;
 pub use crate::runtime::web::Problem;
 
+/// Carries the name by which a browser has reached the dashboard, so that links can use it too.
+pub const PAGE_HOST: &str = "x-hayloft-page-host";
+
 /// Types that JSON has as plain text or a number.
 macro_rules! described_as {
     ($plain:ty: $($name:ty),*) => {$(

@@ -106,6 +106,23 @@ pub struct TrashedPhoto {
     pub restorable_until: String,
 }
 
+/// What one stretch of the trash holds, or what has just been taken out of it for good.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(not(feature = "internals"), non_exhaustive)]
+pub struct TrashTotal {
+    pub photos: u64,
+    /// Of their originals.
+    pub bytes: u64,
+    /// Photos that could not be taken out, since their bucket has object lock.
+    pub locked: u64,
+    /// Give the highest as `up_to`, and emptying the trash spares what has been deleted since.
+    pub mark: u64,
+    /// Volumes that could not be asked, and whose photos are left out.
+    pub unreachable_volumes: Vec<VolumeId>,
+    /// Pass it as `after` to go on.
+    pub next: Option<String>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "{T}Page")]
 #[cfg_attr(not(feature = "internals"), non_exhaustive)]

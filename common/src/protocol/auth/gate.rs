@@ -1,6 +1,7 @@
 //! The check that guards every route but reads and health.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,8 @@ use crate::protocol::api::TokenRole;
 
 const SESSION_PREFIX: &str = "hls_";
 const SESSION_TIME: Duration = Duration::from_secs(12 * 3600);
+/// With the database away, a session is judged by what is known after this long.
+const SESSION_CHECK_PATIENCE: Duration = Duration::from_secs(1);
 /// A token's rate lets this long's worth of requests come at once.
 const BURST_TIME: Duration = Duration::from_secs(1);
 
@@ -43,8 +46,10 @@ pub struct Grant {
     pub prefix: Option<String>,
     /// Only an admin reaches the objects of S3 buckets.
     pub is_admin: bool,
+    /// The record of the dashboard's session that it came through, if any.
+    pub session: Option<TokenId>,
     token: Option<TokenId>,
-    /// Nothing that it makes lasts longer than it does.
+    /// Nothing that it makes lasts longer than its token does.
     until: Option<Timestamp>,
 }
 
@@ -83,9 +88,15 @@ struct Held {
     record: TokenRecord,
     /// When the requests that it has made would have ended, at its rate.
     busy_until: Mutex<Instant>,
+    /// A session that the database could not take, and that only this process knows.
+    is_unrecorded: bool,
 }
 
 impl Held {
+    fn new(record: TokenRecord, is_unrecorded: bool) -> Arc<Self> {
+        Arc::new(Self { record, busy_until: Instant::now().into(), is_unrecorded })
+    }
+
     fn take_turn(&self) -> Result<(), Fault> {
         let Some(rate) = self.record.rate else { return Ok(()) };
         let (mut busy_until, now) = (self.busy_until.lock(), Instant::now());
@@ -101,6 +112,14 @@ impl Held {
     }
 }
 
+/// What a request's credential stands for.
+struct Presented {
+    until: Option<Timestamp>,
+    session: Option<TokenId>,
+    /// Missing for a session that was opened with the secret.
+    token: Option<Arc<Held>>,
+}
+
 type LookAgain = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// Clones share one set of tokens.
@@ -109,20 +128,41 @@ pub struct Gate {
     pub secret: Secret,
     tokens: Arc<RwLock<HashMap<TokenId, Arc<Held>>>>,
     look_again: Arc<OnceLock<LookAgain>>,
+    /// A Directory in this process has the tokens at first hand.
+    has_directory: Arc<AtomicBool>,
 }
 
 impl Gate {
     pub fn new(secret: Secret) -> Self {
-        Self { secret, tokens: Arc::default(), look_again: Arc::default() }
+        Self {
+            secret,
+            tokens: Arc::default(),
+            look_again: Arc::default(),
+            has_directory: Arc::default(),
+        }
     }
 
+    /// For a Cache or a Store. Beside a Directory it does nothing, since their news can be late.
     pub fn set_tokens(&self, records: Vec<TokenRecord>) {
+        if !self.has_directory.load(Ordering::SeqCst) {
+            self.replace_tokens(records);
+        }
+    }
+
+    pub fn set_directory_tokens(&self, records: Vec<TokenRecord>) {
+        self.has_directory.store(true, Ordering::SeqCst);
+        self.replace_tokens(records);
+    }
+
+    fn replace_tokens(&self, records: Vec<TokenRecord>) {
         let mut tokens = self.tokens.write();
-        let fresh = |record| Arc::new(Held { record, busy_until: Instant::now().into() });
-        *tokens = records
-            .into_iter()
-            .map(|it| (it.id, tokens.get(&it.id).cloned().unwrap_or_else(|| fresh(it))))
-            .collect();
+        let mut replaced = std::mem::take(&mut *tokens);
+        for record in records {
+            let id = record.id;
+            let known = replaced.remove(&id).filter(|held| !held.is_unrecorded);
+            tokens.insert(id, known.unwrap_or_else(|| Held::new(record, false)));
+        }
+        tokens.extend(replaced.into_iter().filter(|(_, held)| held.is_unrecorded));
     }
 
     /// `look_again` is to bring the tokens up to date, so that a new one works at once.
@@ -133,9 +173,60 @@ impl Gate {
         self.look_again.get_or_init(|| Box::new(look_again));
     }
 
-    /// A token for a browser to keep.
-    pub fn open_session(&self, grant: &Grant) -> Result<String, Fault> {
-        Ok(self.delegate(SESSION_PREFIX, grant, SESSION_TIME, ())?.0)
+    /// The record of a new session. It counts once this gate has it among its tokens.
+    pub fn new_session(grant: &Grant) -> TokenRecord {
+        let (mut record, _) = TokenRecord::new("a dashboard session".to_owned(), TokenRole::Admin);
+        let until = record.created.plus(SESSION_TIME);
+        record.expires = Some(until.min(grant.until.unwrap_or(Timestamp::MAX)));
+        record.is_session = true;
+        record.opened_with = grant.token;
+        record
+    }
+
+    /// What a browser keeps. Release 0.2.0 takes the record for a token, and so heeds its end too.
+    pub async fn session_token(&self, session: TokenId) -> Result<String, Fault> {
+        let ended = || Fault::new(Code::Unauthorized, "the session has ended; log in again");
+        let until = self.find(session).await.and_then(|it| it.record.expires).ok_or_else(ended)?;
+        let sealed = self.secret.seal(SESSION_PREFIX, &(until, Some(session)))?;
+        Ok(format!("{SESSION_PREFIX}{sealed}"))
+    }
+
+    /// Lets a session work in this process alone, until it stops. Keeps the newest `sessions_max`.
+    pub fn hold_unrecorded(&self, session: TokenRecord, sessions_max: usize) {
+        let mut tokens = self.tokens.write();
+        let unrecorded = || tokens.values().filter(|held| held.is_unrecorded);
+        let oldest = unrecorded().min_by_key(|held| held.record.created).map(|held| held.record.id);
+        if let Some(oldest) = oldest.filter(|_| unrecorded().count() >= sessions_max) {
+            tokens.remove(&oldest);
+        }
+        tokens.entry(session.id).or_insert_with(|| Held::new(session, true));
+    }
+
+    /// For one that may have no record to be removed.
+    pub fn forget_session(&self, session: TokenId) {
+        self.tokens.write().remove(&session);
+    }
+
+    async fn find_session(&self, sealed: &str) -> Option<Presented> {
+        let (until, id): (Timestamp, Option<TokenId>) =
+            self.secret.unseal(SESSION_PREFIX, sealed)?;
+        // A session that release 0.2.0 opened names only its token, or nothing for the secret.
+        let mut presented = Presented { until: Some(until), session: None, token: None };
+        let Some(id) = id else { return Some(presented) };
+        // It may just have been ended through another process. A task outlives this wait.
+        if let Some(look_again) = self.look_again.get() {
+            let _ = tokio::time::timeout(SESSION_CHECK_PATIENCE, tokio::spawn(look_again())).await;
+        }
+        let held = self.find(id).await?;
+        if !held.record.is_session {
+            presented.token = Some(held);
+            return Some(presented);
+        }
+        presented.session = Some(id);
+        if let Some(token) = held.record.opened_with {
+            presented.token = Some(self.find(token).await?);
+        }
+        Some(presented)
     }
 
     /// Seals a claim, after `prefix`, that ends no later than the token that it came from.
@@ -188,18 +279,18 @@ impl Gate {
         };
         let invalid =
             || refuse("the token is not valid, or has been revoked; see `hayloft token list`");
-        let (until, held) = match token.strip_prefix(SESSION_PREFIX) {
-            Some(sealed) => match self.secret.unseal(SESSION_PREFIX, sealed).ok_or_else(invalid)? {
-                (until, Some(id)) => (Some(until), Some(self.find(id).await.ok_or_else(invalid)?)),
-                (until, None) => (Some(until), None),
-            },
+        let Presented { until, session, token: held } = match token.strip_prefix(SESSION_PREFIX) {
+            Some(sealed) => {
+                let ended = || refuse("the session has ended; log in again");
+                Box::pin(self.find_session(sealed)).await.ok_or_else(ended)?
+            }
             None => {
                 let held = self.find(id_of(token).ok_or_else(invalid)?).await;
-                (None, Some(held.filter(|held| held.record.is(token)).ok_or_else(invalid)?))
+                let held = held.filter(|held| held.record.is(token)).ok_or_else(invalid)?;
+                Presented { until: held.record.expires, session: None, token: Some(held) }
             }
         };
         let record = held.as_ref().map(|held| &held.record);
-        let until = until.or(record.and_then(|record| record.expires));
         if has_passed(until) {
             return Err(refuse("the token has expired"));
         }
@@ -222,8 +313,9 @@ impl Gate {
         Ok(Grant {
             is_admin: record.is_none_or(|record| record.role() == TokenRole::Admin),
             prefix: record.and_then(|record| record.prefix.clone()),
+            session,
             token: record.map(|record| record.id),
-            until,
+            until: record.and_then(|record| record.expires),
         })
     }
 }

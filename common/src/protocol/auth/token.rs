@@ -26,6 +26,12 @@ pub struct TokenRecord {
     /// Release 0.1.0 knows no such role, so to it the token is one for metrics.
     #[serde(default, with = "added")]
     is_reader: bool,
+    /// It stands for a session of the dashboard, which lasts no longer than this record.
+    #[serde(default, with = "added")]
+    pub is_session: bool,
+    /// The token that such a session acts as. Missing for the secret.
+    #[serde(default, with = "added")]
+    pub opened_with: Option<TokenId>,
 }
 
 fn hash(token: &str) -> String {
@@ -55,6 +61,8 @@ impl TokenRecord {
                 rate: None,
                 created,
                 expires: None,
+                is_session: false,
+                opened_with: None,
             },
             token,
         )

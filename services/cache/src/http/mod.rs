@@ -14,6 +14,7 @@ mod reply;
 mod request;
 mod routes;
 mod signed;
+mod trash;
 mod tus;
 mod upload;
 mod write;

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hayloft_common::model::ids::Address;
-use hayloft_common::protocol::api::Photo;
+use hayloft_common::protocol::api::{PAGE_HOST, Photo};
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, ETAG, HOST, LOCATION};
 use http::request::Parts;
@@ -29,15 +29,23 @@ pub struct Links {
     pub own_base: String,
 }
 
+/// `url` is that of a listener on every address, and so has the right scheme and port.
+fn base_as_reached(url: &str, request: &Parts) -> Option<String> {
+    let in_header = |name: &str| Authority::try_from(request.headers.get(name)?.as_bytes()).ok();
+    let (scheme, own) = url.split_once("://")?;
+    // The dashboard is on this machine, and on another port.
+    if let Some(page) = in_header(PAGE_HOST) {
+        return Some(format!("{scheme}://{}:{}", page.host(), own.rsplit_once(':')?.1));
+    }
+    let host = request.uri.authority().cloned().or_else(|| in_header(HOST.as_str()))?;
+    Some(format!("{scheme}://{host}"))
+}
+
 impl Links {
     pub fn of(api: &Api, request: &Parts) -> Self {
         let Config { url, links_follow_host, .. } = &api.config;
-        let in_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
-        let host = links_follow_host
-            .then(|| request.uri.authority().cloned().or_else(in_header))
-            .flatten();
-        let scheme = url.split(':').next().unwrap_or_default();
-        let own_base = host.map_or_else(|| url.clone(), |host| format!("{scheme}://{host}"));
+        let followed = links_follow_host.then(|| base_as_reached(url, request)).flatten();
+        let own_base = followed.unwrap_or_else(|| url.clone());
         Self { map: api.map.current(), own_base }
     }
 

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use hayloft_common::protocol::api::SizeInfo;
 use hayloft_common::protocol::api::{
-    BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashedPhoto,
+    BucketNames, ObjectPage, Page, Photo, SignedUrl, TrashTotal, TrashedPhoto,
 };
 use hayloft_common::protocol::auth::Access::Read;
 use hayloft_common::protocol::auth::Access::{Admin, Anyone, Write};
 use hayloft_common::protocol::routes::{Operation, Parameter, Shape};
 
 use super::tus;
-use super::{Api, batch, buckets, list, read, signed, write};
+use super::{Api, batch, buckets, list, read, signed, trash, write};
 
 const HEX: &str = "^[0-9a-fA-F]{1,16}$";
 const TIME: &str = "^[1-9][0-9]{0,5}[smhd]$";
@@ -40,6 +40,11 @@ const PAGING: &[Parameter] = &[
 const NARROWING: &[Parameter] = &[
     Parameter::query("prefix", "Only keys that start with this"),
     Parameter::query("delimiter", "Gather keys that have this after the prefix into folders"),
+];
+const IN_TRASH: &[Parameter] = &[
+    Parameter::query("after", "The `next` of the answer before"),
+    Parameter::query("bucket", "Only the objects of this S3 bucket"),
+    Parameter::query("prefix", "Only keys that start with this"),
 ];
 const OPTIONS: &[Parameter] = &[
     Parameter::query("ttl", "Delete it after this long").matching(TIME),
@@ -207,6 +212,13 @@ pub fn operations() -> Vec<Route> {
         Route::new("GET /trash", Read, "List what can be restored", list::trash)
             .with(PAGING)
             .giving(200, "A page", Shape::json::<Page<TrashedPhoto>>()),
+        Route::new("GET /trash/total", Read, "Count what can be restored", trash::measure)
+            .with(IN_TRASH)
+            .giving(200, "What one stretch holds", Shape::json::<TrashTotal>()),
+        Route::new("DELETE /trash", Write, "Empty the trash", trash::empty)
+            .with(IN_TRASH)
+            .with(&[Parameter::query("up_to", "The `mark` of a count").matching("^[0-9]{1,15}$")])
+            .giving(200, "What one stretch held", Shape::json::<TrashTotal>()),
         Route::new(
             "GET /trash/{volume}/{needle}/{cookie}/{size}",
             Read,

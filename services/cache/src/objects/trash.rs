@@ -16,12 +16,12 @@ use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::directory::Bound;
 use hayloft_common::protocol::store::{TrashPage, Trashed};
 
-use super::Stored;
 use super::buckets::ByAddress;
 use super::catalog::{Catalog, key_taken};
 use super::delete::Deleter;
 use super::needles::Needles;
 use super::resize::Resizer;
+use super::{Conditions, Stored};
 use crate::cluster::volumes::Volumes;
 use crate::images::{Rendition, Size};
 use hayloft_common::protocol::api::ObjectName;
@@ -136,6 +136,18 @@ impl Trash {
         let mut rendered =
             self.resizer.render(data, blob_bytes, vec![size.in_format(None)], false).await?;
         rendered.renditions.pop().ok_or_else(Fault::no_such_photo)
+    }
+
+    /// Ends a photo for good, if it is still in the trash. Needs no free room.
+    pub async fn discard(&self, address: Address) -> Result<(), Fault> {
+        let (standing, head) = self.needles.inspect(address).await?;
+        if !matches!(standing, Standing::Trashed { .. }) {
+            return Err(Fault::no_such_photo());
+        }
+        if labels::is_labelled(&head.metadata) {
+            return self.in_buckets.delete(address, standing, &head, true).await;
+        }
+        self.deleter.by_address(address, (standing, head), &Conditions::default(), true).await
     }
 
     /// Safe to repeat: a restore that stopped halfway is finished.

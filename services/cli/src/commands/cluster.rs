@@ -80,6 +80,15 @@ fn describe_status(status: &hayloft_client::Status) -> String {
         ),
         replicas => Some(format!("Copies   {replicas}")),
     });
+    for folders in &status.folders_sharing_a_disk {
+        lines.push(format!(
+            "Caution  {folders:?} are on one file system, so one failure can take several copies"
+        ));
+    }
+    if status.written_off_volumes > 0 {
+        let count = status.written_off_volumes;
+        lines.push(format!("Lost     the photos of {count} volume(s), which were written off"));
+    }
     if status.erasure.is_some() || status.stripes > 0 {
         lines.push(format!(
             "Stripes  {}, with erasure {}",
@@ -258,7 +267,7 @@ impl Node {
             }
             Self::Writable(OneNode { id, access }) => {
                 access.admin()?.set_node_read_only(id, false).await?;
-                access.confirm(&format!("Store {id} takes uploads"))
+                access.confirm(&format!("Store {id} has no read-only mark"))
             }
         }
     }

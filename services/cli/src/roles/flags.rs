@@ -147,8 +147,10 @@ pub struct StoreFlags {
 
 impl StoreFlags {
     pub fn config(&self, folders: Vec<PathBuf>, url: String) -> hayloft_store::Config {
+        let folders = [folders, self.warm_data.clone()].concat();
         hayloft_store::Config {
-            folders: [folders, self.warm_data.clone()].concat(),
+            given_folders: folders.clone(),
+            folders,
             warm_folders: self.warm_data.clone(),
             label: None,
             cluster: None,

@@ -50,6 +50,10 @@ pub async fn start(
         return admin.control.topology.edit(hurry).await;
     }
     let route = admin.control.stores.route(id)?;
+    if route.membership.is_written_off() {
+        let detail = format!("volume {id} has been written off, so there is no file to work on");
+        return Err(Fault::new(Code::Conflict, detail));
+    }
     let start = |node| route.on(node, task, |store, at| store.start(at));
     let outcomes = join_all(route.membership.writers().map(start)).await;
     outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(())).map(|()| StatusCode::ACCEPTED)

@@ -3,11 +3,13 @@
 //! It may use all the rest of the crate but `api`. It goes on answering while the database is away,
 //! so that it can say what is wrong.
 
-pub mod access;
+mod access;
 mod dashboard;
+mod disks;
 mod handlers;
 mod problems;
 mod s3;
+pub mod sessions;
 mod state;
 mod status;
 mod stripes;
@@ -208,21 +210,27 @@ pub fn routes(admin: &Arc<Admin>, front: Option<Router>) -> Routes {
                 "POST /admin/sessions",
                 Access::Admin,
                 "Trade a token for one that a browser may keep",
-                access::open_session,
+                sessions::open,
             )
             .giving(200, "The session's token", Shape::Text),
+            done(Operation::new(
+                "DELETE /admin/sessions",
+                Access::Admin,
+                "End the session that this request comes with",
+                sessions::end,
+            )),
             Operation::new(
                 "POST /admin/logins",
                 Access::Admin,
                 "Make a one-time code, as the end of a link",
-                access::make_login,
+                sessions::make_login,
             )
             .giving(200, "What follows the dashboard's URL", Shape::json::<String>()),
             Operation::new(
                 "POST /login",
                 Access::Anyone,
                 "Trade a one-time code for the same",
-                access::log_in,
+                sessions::log_in,
             )
             .taking(&[Shape::json::<String>()])
             .giving(200, "The session's token", Shape::Text),

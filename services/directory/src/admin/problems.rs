@@ -10,7 +10,7 @@ use super::stripes;
 use crate::cluster::map::{StoreRow, VolumeRow};
 use crate::jobs::LEASE_JOB;
 use crate::plan::outlook::Outlook;
-use crate::plan::{Condition, State};
+use crate::plan::{AbsentFolders, Condition, State};
 
 pub type Problem = (Health, String);
 
@@ -47,6 +47,13 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
     problems.extend(
         state.cluster.stores.values().flat_map(|store| store_problems(state, outlook, store)),
     );
+    for folder in AbsentFolders::of(state).unknown(state) {
+        let text = format!(
+            "the data folder {folder:?} is missing or cannot be used, and the log says why; put a \
+             disk in its place, or start without it"
+        );
+        problems.push((Health::Degraded, text));
+    }
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
     let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
     problems.extend(kept.flat_map(|row| volume_problems(state, outlook, row)));
@@ -54,18 +61,39 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
     problems
 }
 
+/// What will become of a Store that is down, or what to do about it.
+fn prospect_of(state: &State<'_>, outlook: &Outlook<'_>, store: &StoreRow) -> String {
+    let is_lost = state.is_lost(store.id);
+    let is_stranded = outlook.stranded_on(store.id).is_some();
+    let has_stripes = state.cluster.root.has_stripes;
+    let holds_nothing =
+        state.cluster.volumes.values().all(|row| row.membership.replica(store.id).is_none());
+    let prospect = if holds_nothing && store.folder.is_some() {
+        "no volume depends on it now; put a disk in its place, or start without its folder"
+    } else if holds_nothing {
+        "no volume depends on it now"
+    } else if is_lost && !is_stranded && has_stripes {
+        "its files are being rebuilt elsewhere"
+    } else if is_stranded && store.folder.is_some() {
+        "put its disk back, or an empty one in its place"
+    } else if state.policy.replicas == 1 && !has_stripes {
+        "start it again"
+    } else if is_stranded {
+        "start it again or add a Store, since some of its volumes cannot be copied to any other"
+    } else if is_lost {
+        "its volumes are being copied elsewhere"
+    } else {
+        let wait = state.policy.repair_after.saturating_sub(state.observed.silence_of(store.id));
+        return format!("its volumes will be copied elsewhere in {}", format_duration(wait));
+    };
+    prospect.to_owned()
+}
+
 fn store_problems(state: &State<'_>, outlook: &Outlook<'_>, store: &StoreRow) -> Vec<Problem> {
     let StoreRow { id, url, .. } = store;
     let Some(report) = state.observed.store(*id) else {
         let silence = state.observed.silence_of(*id);
-        let prospect = match state.policy.repair_after.saturating_sub(silence) {
-            _ if state.is_lost(*id) && outlook.stranded_on(*id).is_none() && state.cluster.root.has_stripes => "its files are being rebuilt elsewhere".to_owned(),
-_ if store.folder.is_some() && outlook.stranded_on(*id).is_some() => "put its disk back, or an empty one in its place".to_owned(),
-_ if state.policy.replicas == 1 && !state.cluster.root.has_stripes => "start it again".to_owned(),
-            _ if outlook.stranded_on(*id).is_some() => "start it again or add a Store, since some of its volumes cannot be copied to any other".to_owned(),
-            _ if state.is_lost(*id) => "its volumes are being copied elsewhere".to_owned(),
-            wait => format!("its volumes will be copied elsewhere in {}", format_duration(wait)),
-        };
+        let prospect = prospect_of(state, outlook, store);
         let place = store
             .folder
             .as_ref()

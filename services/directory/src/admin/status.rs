@@ -7,15 +7,15 @@ use hayloft_common::model::membership::{Replica, ReplicaState};
 use hayloft_common::protocol::api::{
     Health, NodeInfo, NodeJob, Nodes, ReplicaInfo, Role, Status, VolumeInfo, VolumeState, Volumes,
 };
-use hayloft_common::protocol::store::DiskReport;
 use hayloft_common::runtime::jobs::JobStatus;
 use hayloft_common::runtime::metrics::Page;
 
+use super::disks::{Room, folders_sharing_a_disk};
 use super::stripes;
 use crate::admin::problems::problems;
 use crate::cluster::map::VolumeRow;
-use crate::plan::State;
 use crate::plan::outlook::Outlook;
+use crate::plan::{AbsentFolders, State};
 
 const PROBLEMS_MAX: usize = 100;
 
@@ -71,12 +71,8 @@ pub fn nodes(state: &State<'_>) -> Nodes {
     for node in state.cluster.volumes.values().flat_map(|row| row.membership.nodes()) {
         *held.entry(node).or_default() += 1;
     }
-    let disk_bytes = |node: NodeId, figure: fn(&DiskReport) -> u64| {
-        state
-            .observed
-            .stores
-            .get(&node)
-            .map_or(0, |latest| latest.message.disks.iter().map(figure).sum())
+    let room_of = |node: NodeId| {
+        Room::of(state.observed.stores.get(&node).iter().flat_map(|it| &it.message.disks))
     };
     let stores = state.cluster.stores.values().map(|store| NodeInfo {
         id: store.id,
@@ -87,8 +83,8 @@ pub fn nodes(state: &State<'_>) -> Nodes {
         read_only: store.read_only,
         draining: store.draining,
         volumes: held.get(&store.id).copied().unwrap_or(0),
-        total_bytes: disk_bytes(store.id, |disk| disk.total_bytes),
-        free_bytes: disk_bytes(store.id, |disk| disk.free_bytes),
+        total_bytes: room_of(store.id).total_bytes,
+        free_bytes: room_of(store.id).free_bytes,
         traffic: None,
         folder: store.folder.clone(),
     });
@@ -121,6 +117,7 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
     let store_jobs = reports().flat_map(|report| {
         report.jobs.iter().map(|job| NodeJob { node: Some(report.node), job: job.clone() })
     });
+    let room = Room::of(reports().flat_map(|report| &report.disks));
     Status {
         health,
         is_planning,
@@ -130,14 +127,17 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
         stored_per_byte: stripes::stored_per_byte(state),
         is_rebuilding: cluster.root.is_rebuilding,
         problems: listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect(),
-        stores: cluster.stores.len(),
+        stores: cluster.stores.len() + AbsentFolders::of(state).unknown(state).len(),
         stores_up: reports().count(),
         volumes: volumes.len(),
         writable_volumes: volumes.iter().filter(|it| it.state == VolumeState::Writable).count(),
         needles: volumes.iter().map(|volume| volume.needles).sum(),
         bytes: volumes.iter().map(|volume| volume.bytes).sum(),
         garbage_bytes: volumes.iter().map(|volume| volume.garbage_bytes).sum(),
-        free_bytes: reports().flat_map(|report| &report.disks).map(|disk| disk.free_bytes).sum(),
+        free_bytes: room.free_bytes,
+        total_bytes: room.total_bytes,
+        folders_sharing_a_disk: folders_sharing_a_disk(state),
+        written_off_volumes: volumes.iter().filter(|volume| volume.written_off).count(),
         jobs: own_jobs
             .into_iter()
             .map(|job| NodeJob { node: None, job })

@@ -195,6 +195,7 @@ mod tests {
             jobs,
             clock,
             striping,
+            given_folders: Vec::new(),
         }
     }
 

@@ -33,7 +33,7 @@ impl Stores {
         let (cluster, mut peers) = (self.topology.current(), self.peers.lock());
         if let Some(Roster { version, stores, tokens }) = cluster.roster_since(peers.0) {
             *peers = (version, self.connector.connect_all(&peers.1, &stores));
-            self.gate.set_tokens(tokens);
+            self.gate.set_directory_tokens(tokens);
         }
         peers.1.clone()
     }

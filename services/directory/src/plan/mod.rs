@@ -2,6 +2,7 @@
 //!
 //! It uses the types of `cluster`, and does no I/O, so it can be run on a cluster of any size.
 
+mod absent_folders;
 mod accounts;
 mod actions;
 mod balance;
@@ -21,6 +22,7 @@ use std::collections::BTreeSet;
 
 use hayloft_common::model::ids::{NodeId, VolumeId};
 
+pub use self::absent_folders::AbsentFolders;
 use self::accounts::Accounts;
 pub use self::actions::{Action, Place, Plan};
 pub use self::heartbeat_reply::heartbeat_reply;
@@ -48,9 +50,12 @@ pub fn plan(state: &State<'_>) -> Plan {
             state.cluster.volumes.values().flat_map(|row| row.membership.nodes()).collect()
         })
     };
+    let absent = AbsentFolders::of(state);
     let is_gone = |&node: &NodeId| {
+        // Its owner still counts on that disk, and must go on hearing that it is dead.
+        let is_missed = absent.has_folder_of(&state.cluster.stores[&node]);
         let is_drained = state.is_leaving(node) && state.observed.store(node).is_none();
-        (is_drained || state.is_lost(node)) && !holders().contains(&node)
+        (is_drained || state.is_lost(node) && !is_missed) && !holders().contains(&node)
     };
     Plan { forgotten: state.cluster.stores.keys().copied().filter(is_gone).collect(), ..plan }
 }

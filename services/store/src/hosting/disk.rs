@@ -13,6 +13,7 @@ use hayloft_volumes::list_set_aside;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::file_system::file_system_of;
 use super::parity::ParityFiles;
 use crate::hosting::folder::Folder;
 use crate::hosting::limits::WriteLimits;
@@ -51,7 +52,11 @@ impl HostDisk {
             to_compact: TaskQueue::default(),
             to_scrub: TaskQueue::default(),
             set_aside: Mutex::new(list_set_aside(&*folder.volumes).into_iter().flatten().collect()),
-            latest: Mutex::new(DiskReport { is_warm, ..DiskReport::of(id, &folder.path, None) }),
+            latest: Mutex::new(DiskReport {
+                is_warm,
+                file_system: file_system_of(&folder.path),
+                ..DiskReport::of(id, &folder.path, None)
+            }),
             folder,
         };
         disk.measure();

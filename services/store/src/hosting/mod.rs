@@ -8,6 +8,7 @@ pub mod clock;
 mod decoders;
 pub mod disk;
 pub mod faults;
+mod file_system;
 pub mod folder;
 pub mod freshness;
 pub mod host;

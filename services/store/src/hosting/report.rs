@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use futures_util::future::join_all;
 use hayloft_common::model::ids::random_u64;
 use hayloft_common::model::usage::Usage;
-use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
+use hayloft_common::protocol::store::{DiskReport, GivenFolder, StoreReport, VolumeReport};
 use hayloft_common::protocol::stripes::{ParityReport, StripingReport};
 use hayloft_common::runtime::jobs::{JobStatus, Runner};
 use hayloft_common::runtime::metrics::Page;
@@ -14,18 +14,35 @@ use hayloft_common::runtime::metrics::Page;
 use super::clock::Reading;
 use super::disk::HostDisk;
 use super::host::Host;
+use crate::config::Config;
+use crate::mounts;
 
 pub struct Reports {
     host: Arc<Host>,
     runner: Runner,
     compact_at_percent: u64,
+    given_folders: Vec<GivenFolder>,
     run: u64,
     sequence: AtomicU64,
 }
 
 impl Reports {
-    pub fn new(host: Arc<Host>, runner: Runner, compact_at_percent: u64) -> Self {
-        Self { host, runner, compact_at_percent, run: random_u64(), sequence: AtomicU64::new(0) }
+    pub fn new(host: Arc<Host>, runner: Runner, config: &Config) -> Self {
+        let several = config.given_folders.iter().filter(|_| config.given_folders.len() > 1);
+        let given_folders = several
+            .map(|path| GivenFolder {
+                path: path.display().to_string(),
+                label: mounts::label(path),
+            })
+            .collect();
+        Self {
+            host,
+            runner,
+            compact_at_percent: config.compact_at_percent,
+            given_folders,
+            run: random_u64(),
+            sequence: AtomicU64::new(0),
+        }
     }
 
     pub async fn next(&self) -> StoreReport {
@@ -55,6 +72,7 @@ impl Reports {
             revision: host.saved.revision(),
             clock: Some(host.saved.clock.lock().report(Reading::now())),
             jobs: self.runner.statuses(),
+            given_folders: self.given_folders.clone(),
         }
     }
 

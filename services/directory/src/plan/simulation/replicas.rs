@@ -119,6 +119,7 @@ impl World {
             jobs,
             clock: None,
             striping: None,
+            given_folders: Vec::new(),
         }
     }
 

@@ -108,6 +108,7 @@ impl Stores {
             revision,
             jobs,
             clock,
+            given_folders: Vec::new(),
             disks: vec![DiskReport {
                 total_bytes: DISK_BYTES,
                 free_bytes,
