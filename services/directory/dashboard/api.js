@@ -1,10 +1,12 @@
-// The admin API, and the public API through it. The session's token lasts as long as the tab.
+// The admin API, and the public API through it. The tab keeps the session's token.
 
 /**
  * @typedef {{node: string | null, name: string, doing: string | null, error: string | null}} Job
  * @typedef {{health: "ok" | "degraded" | "critical", problems: string[], stores: number,
  *   stores_up: number, volumes: number, writable_volumes: number, needles: number, bytes: number,
- *   garbage_bytes: number, replicas: number, stored_per_byte: number | null, jobs: Job[]}} Status
+ *   garbage_bytes: number, free_bytes: number, total_bytes: number, replicas: number,
+ *   stored_per_byte: number | null, folders_sharing_a_disk: string[][], written_off_volumes: number,
+ *   jobs: Job[]}} Status
  * @typedef {{id: string, volumes: number[], parity: {node: string | null}[], losses_left: number,
  *   bytes: number, stored_bytes: number}} Stripe
  * @typedef {{read_seconds: [number, number][], reads: number, writes: number, errors: number,
@@ -13,12 +15,14 @@
  *   draining: boolean, volumes: number, total_bytes: number, free_bytes: number,
  *   folder: string | null, traffic: Traffic | null}} ClusterNode
  * @typedef {{id: number, state: string, bytes: number, garbage_bytes: number, needles: number,
- *   capacity_bytes: number, written_off: boolean, stripe: string | null,
+ *   capacity_bytes: number, written_off: boolean, stripe: string | null, readable_replicas: number,
  *   replicas: {node: string, in_sync: boolean, damaged_needles: number}[]}} Volume
  * @typedef {{bucket: string, key: string, version: string, is_current: boolean, address: string,
  *   link: string, size: number, created: string}} Photo
  * @typedef {{key: string | null, object?: {bucket: string | null, key: string}, address: string,
  *   size: number, restore: string, restorable_until: string}} Trashed
+ * @typedef {{photos: number, bytes: number, locked: number, mark: number, unreachable_volumes: number[],
+ *   next: string | null}} TrashTotal
  * @typedef {{name: string, owner: string, objects: number, bytes: number, quota_bytes: number | null}} Bucket
  * @typedef {{content: HTMLElement[], refresh?: () => Promise<void>}} Page
  */
@@ -47,7 +51,8 @@ export const textIn = (xml, name) => new DOMParser().parseFromString(xml, "text/
 
 export const isLoggedIn = () => sessionStorage.getItem(SESSION) !== null;
 
-export function logOut() {
+/** In this tab alone. */
+export function forgetSession() {
   sessionStorage.removeItem(SESSION);
   dispatchEvent(new HashChangeEvent("hashchange"));
 }
@@ -58,12 +63,13 @@ export function logOut() {
  * @param {RequestInit} options
  */
 export async function call(method, path, options = {}) {
-  const headers = { Authorization: `Bearer ${sessionStorage.getItem(SESSION)}`, ...options.headers };
+  const bearer = () => `Bearer ${sessionStorage.getItem(SESSION)}`;
+  const headers = { Authorization: bearer(), "X-Hayloft-Page-Host": location.host, ...options.headers };
   const response = await fetch(path, { ...options, method, headers }).catch(() => {
     throw new Failure(0, "The Directory does not answer.");
   });
-  if (response.status === 401 && isLoggedIn()) {
-    logOut();
+  if (response.status === 401 && isLoggedIn() && headers.Authorization === bearer()) {
+    forgetSession();
   }
   if (!response.ok) {
     const [text, type] = [await response.text().catch(() => ""), response.headers.get("Content-Type") ?? ""];
@@ -76,9 +82,21 @@ export async function call(method, path, options = {}) {
 /** @param {{code: string} | {token: string}} proof */
 export async function logIn(proof) {
   const response = "code" in proof
-    ? await call("POST", "login", { body: JSON.stringify(proof.code) })
+    ? await call("POST", "login", { body: JSON.stringify(proof.code), headers: { Authorization: "" } })
     : await call("POST", "admin/sessions", { headers: { Authorization: `Bearer ${proof.token}` } });
   sessionStorage.setItem(SESSION, await response.text());
+}
+
+/** Fails, and stays logged in, unless the server has ended the session. */
+export async function logOut() {
+  try {
+    await call("DELETE", "admin/sessions");
+    forgetSession();
+  } catch (error) {
+    if (statusOf(error) !== 401) {
+      throw error;
+    }
+  }
 }
 
 /** @param {string} path */
@@ -112,6 +130,34 @@ export const sendJson = (method, path, value) => call(method, path, { body: JSON
  * @returns {Promise<{objects: Photo[], folders?: string[], next: string | null}>}
  */
 export const list = (bucket, query) => read(`admin/front/buckets/${encodeURIComponent(bucket)}?${new URLSearchParams(query)}`);
+
+/**
+ * Adds up the stretches in which the server goes through the trash. `next` is left if there are more.
+ * @param {string} method
+ * @param {string} path
+ * @param {Record<string, string>} query
+ * @param {number} stretchesMax
+ */
+async function throughTrash(method, path, query, stretchesMax) {
+  /** @type {TrashTotal} */
+  const total = { photos: 0, bytes: 0, locked: 0, mark: 0, unreachable_volumes: [], next: "" };
+  for (let count = 0; total.next !== null && count < stretchesMax; count += 1) {
+    /** @type {TrashTotal} */
+    const stretch = await (await call(method, `${path}?${new URLSearchParams({ ...query, after: total.next })}`)).json();
+    total.photos += stretch.photos;
+    total.bytes += stretch.bytes;
+    total.locked += stretch.locked;
+    total.mark = Math.max(total.mark, stretch.mark);
+    total.unreachable_volumes.push(...stretch.unreachable_volumes);
+    total.next = stretch.next;
+  }
+  return total;
+}
+
+export const measureTrash = () => throughTrash("GET", "admin/front/trash/total", {}, 6);
+
+/** @param {TrashTotal} measured what has been deleted since is spared */
+export const emptyTrash = ({ mark }) => throughTrash("DELETE", "admin/front/trash", { up_to: String(mark) }, 360);
 
 /**
  * Where S3 has a bucket or an object. Slashes are escaped too, or a browser would resolve `..` in a key.

@@ -4,6 +4,7 @@ import { accessPage } from "./access.js";
 import * as api from "./api.js";
 import { bucketsPage } from "./buckets.js";
 import { button, make, notify } from "./dom.js";
+import { ask } from "./forms.js";
 import { nodesPage } from "./nodes.js";
 import { overviewPage } from "./overview.js";
 import { photosPage } from "./photos.js";
@@ -34,6 +35,17 @@ function loginPage() {
   return { content: [make("form", { className: "card login", onsubmit }, make("h1", {}, "Log in"), hint, fields)] };
 }
 
+async function logOut() {
+  try {
+    await api.logOut();
+  } catch (error) {
+    const consequence = `The server has not ended the session, which can work for up to 12 hours more. ${/** @type {Error} */ (error).message}`;
+    if (await ask("Leave all the same?", consequence)) {
+      api.forgetSession();
+    }
+  }
+}
+
 async function route() {
   const code = new URLSearchParams(location.hash.slice(1)).get("login");
   if (code) {
@@ -44,8 +56,7 @@ async function route() {
   const name = Object.keys(PAGES).find((name) => hash === `#${name.toLowerCase()}`) ?? "Overview";
   const links = Object.keys(PAGES).map((other) =>
     make("a", { href: `#${other.toLowerCase()}`, ariaCurrent: other === name ? "page" : null }, other));
-  const logOut = button("Log out", "", async () => api.logOut());
-  document.querySelector("nav")?.replaceChildren(...(api.isLoggedIn() ? [...links, logOut] : []));
+  document.querySelector("nav")?.replaceChildren(...(api.isLoggedIn() ? [...links, button("Log out", "", logOut)] : []));
 
   const page = (current = api.isLoggedIn() ? PAGES[name](new URLSearchParams(place)) : loginPage());
   const main = document.querySelector("main");
@@ -57,7 +68,7 @@ async function route() {
   }
   document.title = `${api.isLoggedIn() ? name : "Log in"} · Hayloft`;
   while (page === current && page.refresh) {
-    await page.refresh().catch(notify);
+    await page.refresh().catch((error) => page === current && notify(error));
     await new Promise((resume) => setTimeout(resume, REFRESH_MILLISECONDS));
   }
 }

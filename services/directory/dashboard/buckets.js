@@ -2,6 +2,7 @@
 
 import * as api from "./api.js";
 import { button, make, show, size, table } from "./dom.js";
+import { withRule, withStatement } from "./examples.js";
 import { ask, choice, dialog, field, form } from "./forms.js";
 import { linkTo } from "./photos.js";
 
@@ -19,12 +20,12 @@ const setting = (path) => api.call("GET", path).then((response) => response.text
  * @param {string} name
  * @param {string} label
  * @param {string} path
- * @param {Record<string, string>} examples by the label of a button that fills it in
+ * @param {Record<string, (text: string) => string>} examples by the label of a button that adds one to the text
  */
 async function documentForm(name, label, path, examples) {
   const text = make("textarea", { rows: 3, spellcheck: false, placeholder: "None", value: await setting(path) });
   const save = () => (text.value.trim() ? api.call("PUT", path, { body: text.value }) : api.call("DELETE", path)).then(() => SAVED);
-  const fillers = Object.entries(examples).map(([what, example]) => button(what, "", async () => void (text.value = example)));
+  const fillers = Object.entries(examples).map(([what, add]) => button(what, "", async () => void (text.value = add(text.value))));
   return form(`Save the ${name}`, save, field(label, text), ...fillers);
 }
 
@@ -43,21 +44,23 @@ function quotaForm({ name, quota_bytes }) {
   return form("Save the quota", () => api.sendJson("PUT", `admin/s3/buckets/${name}/quota`, { bytes: bytes() }).then(() => SAVED), field("Quota in GiB", amount));
 }
 
-/**
- * @param {string} name
- * @param {api.Bucket} [bucket] missing for `photos`, which has few settings
- */
-async function showSettings(name, bucket) {
+/** @param {string} name */
+async function showSettings(name) {
+  // The list on the page can be older than the last save. It lacks `photos`, which has few settings.
+  const bucket = (await api.buckets()).find((it) => it.name === name);
+  if (!bucket && name !== "photos") {
+    throw new Error(`The bucket ${name} has been deleted.`);
+  }
   const path = api.s3Path(name);
-  const open = { Version: "2012-10-17", Statement: [{ Effect: "Allow", Principal: "*", Action: "s3:GetObject", Resource: `arn:aws:s3:::${name}/*` }] };
-  const expiry = "<LifecycleConfiguration><Rule><Status>Enabled</Status><Filter/><NoncurrentVersionExpiration><NoncurrentDays>30</NoncurrentDays></NoncurrentVersionExpiration></Rule></LifecycleConfiguration>";
-  const anySite = "<CORSConfiguration><CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule></CORSConfiguration>";
+  const open = { Effect: "Allow", Principal: "*", Action: "s3:GetObject", Resource: `arn:aws:s3:::${name}/*` };
+  const expiry = "<Rule><Status>Enabled</Status><Filter/><NoncurrentVersionExpiration><NoncurrentDays>30</NoncurrentDays></NoncurrentVersionExpiration></Rule>";
+  const anySite = "<CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule>";
   dialog(`Settings of ${name}`, ...await Promise.all([
     !!bucket && versioningForm(`${path}?versioning`),
     !!bucket && quotaForm(bucket),
-    documentForm("policy", "Policy, in JSON", `${path}?policy`, { "Fill in: anyone may read": JSON.stringify(open) }),
-    !!bucket && documentForm("lifecycle", "Lifecycle, in XML", `${path}?lifecycle`, { "Fill in: old versions last 30 days": expiry }),
-    documentForm("CORS rules", "CORS rules, in XML", `${path}?cors`, { "Fill in: any site may read": anySite }),
+    documentForm("policy", "Policy, in JSON", `${path}?policy`, { "Fill in: anyone may read": (text) => withStatement(text, open) }),
+    !!bucket && documentForm("lifecycle", "Lifecycle, in XML", `${path}?lifecycle`, { "Fill in: old versions last 30 days": (text) => withRule(text, "LifecycleConfiguration", expiry) }),
+    documentForm("CORS rules", "CORS rules, in XML", `${path}?cors`, { "Fill in: any site may read": (text) => withRule(text, "CORSConfiguration", anySite) }),
   ]));
 }
 
@@ -66,14 +69,13 @@ export function bucketsPage() {
   const [list, name] = [make("div"), make("input", { required: true, autocapitalize: "none" })];
 
   /** @param {api.Bucket} bucket */
-  function row(bucket) {
-    const { name, owner, objects, bytes, quota_bytes } = bucket;
+  function row({ name, owner, objects, bytes, quota_bytes }) {
     const remove = async () => {
       if (await ask(`Delete the bucket ${name}?`, "It must be empty. What it has in the trash can then no longer be restored.")) {
         await api.call("DELETE", api.s3Path(name)).then(refresh);
       }
     };
-    const actions = make("span", "row", button("Settings", `of ${name}`, () => showSettings(name, bucket)), button("Delete", name, remove));
+    const actions = make("span", "row", button("Settings", `of ${name}`, () => showSettings(name)), button("Delete", name, remove));
     return [make("a", { href: linkTo(name) }, name), owner, objects.toLocaleString(), size(bytes) + (quota_bytes === null ? "" : ` of ${size(quota_bytes)}`), actions];
   }
 

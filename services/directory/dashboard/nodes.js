@@ -9,6 +9,14 @@ function state(node) {
   return make("span", node.up ? (words.length > 1 ? "degraded" : "ok") : "critical", words.join(", "));
 }
 
+/** @param {api.ClusterNode} store */
+function room({ up, total_bytes, free_bytes }) {
+  if (up && total_bytes > 0) {
+    return fill(total_bytes - free_bytes, total_bytes);
+  }
+  return up ? make("span", "critical", "failed") : make("span", "faint", "not known");
+}
+
 /** @returns {api.Page} */
 export function nodesPage() {
   const racks = make("div", "racks");
@@ -28,7 +36,7 @@ export function nodesPage() {
     const rack = (/** @type {string} */ name) => {
       const rows = stores.filter((store) => store.rack === name).map((store) => [
         make("code", {}, store.id), store.folder ?? store.url, state(store), String(store.volumes),
-        fill(store.total_bytes - store.free_bytes, store.total_bytes), actions(store),
+        room(store), actions(store),
       ]);
       return section(name ? `Rack ${name}` : "Stores", table(["Store", "Address", "State", "Volumes", "Disks", "Actions"], rows));
     };

@@ -73,7 +73,7 @@ export function photosPage(place) {
 
   /**
    * @param {Entry} entry
-   * @param {Entry[]} all
+   * @param {() => Entry[]} all
    */
   function describe(entry, all) {
     if (typeof entry === "string") {
@@ -81,9 +81,23 @@ export function photosPage(place) {
       return { name, face: make("a", { className: "face", href: linkTo(bucket, entry) }, make("span", "picture folder"), make("bdi", {}, name), make("span", "faint", "Folder")) };
     }
     const name = entry.key.slice(prefix.length) || entry.key;
-    const onclick = () => preview(entry, all.flatMap((it) => (typeof it === "string" ? [] : [it])), (photo) => deleteAll([photo]));
+    const onclick = () => preview(entry, all().flatMap((it) => (typeof it === "string" ? [] : [it])), (photo) => deleteAll([photo]));
     const note = make("span", "faint", size(entry.size), entry.is_current ? "" : ", old version");
     return { name, face: make("button", { type: "button", className: "face", onclick }, thumbnail(name, entry.address), make("bdi", {}, name), note) };
+  }
+
+  async function whenEmpty() {
+    if (bucket !== "photos" && !withOld.checked) {
+      const { objects, next } = await api.list(bucket, { prefix: prefix + search.value, limit: String(PAGE_TILES) });
+      if (objects.some((photo) => !photo.is_current) || next !== null) {
+        return "What was here has been deleted. Tick Old versions to see what is kept of it.";
+      }
+    }
+    if (search.value) {
+      return "No name here starts with that.";
+    }
+    const unlisted = bucket === "photos" && prefix === "" ? " that has a key. Blobs with no key are never listed" : " yet";
+    return `There is nothing here${unlisted}. Drop files or a folder on this page, or choose some above.`;
   }
 
   /** @param {Entry[]} entries */
@@ -101,9 +115,9 @@ export function photosPage(place) {
     load,
     describe,
     actions: { Download: async (entries) => download(await photosIn(bucket, entries), prefix), Delete: deleteAll },
-    whenEmpty: () => (search.value ? "No name here starts with that." : "There is nothing here yet. Drop files or a folder on this page, or choose some above."),
+    whenEmpty,
   });
   const { controls, progress, acceptDrops } = uploader(bucket, prefix, tiles.reload);
   const filters = make("div", "row", search, bucket !== "photos" && make("label", "row", withOld, "Old versions"));
-  return { content: [acceptDrops(make("div", {}, make("div", "row", breadcrumb(bucket, prefix), filters), controls, progress, ...tiles.content))] };
+  return { content: [acceptDrops(make("div", {}, make("div", "row", breadcrumb(bucket, prefix), filters), controls, progress, ...tiles.content))], refresh: tiles.refresh };
 }

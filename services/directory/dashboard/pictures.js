@@ -44,13 +44,21 @@ export async function paint(frame, path, pixels) {
 const painters = new WeakMap();
 /** @type {Set<Element>} */
 const inView = new Set();
+/** @type {Set<Element>} */
+const watched = new Set();
 let working = 0;
+
+/** @param {Element} frame */
+function stopWatching(frame) {
+  inView.delete(frame);
+  watched.delete(frame);
+  watcher.unobserve(frame);
+}
 
 async function work() {
   working += 1;
   for (const frame of inView) {
-    inView.delete(frame);
-    watcher.unobserve(frame);
+    stopWatching(frame);
     await (frame.isConnected && painters.get(frame)?.());
   }
   working -= 1;
@@ -65,8 +73,7 @@ const watcher = new IntersectionObserver((changes) => {
 
 /** For when the tiles are replaced, since the watcher would keep the old ones. */
 export function forgetThumbnails() {
-  watcher.disconnect();
-  inView.clear();
+  [...watched].filter((frame) => !frame.isConnected).forEach(stopWatching);
 }
 
 /**
@@ -77,6 +84,7 @@ export function thumbnail(name, path) {
   const frame = make("span", { className: "picture", ariaHidden: "true" }, name.match(/\.(\w{1,5})$/)?.[1].toUpperCase() ?? "");
   if (!NO_PICTURE.test(name)) {
     painters.set(frame, () => paint(frame, path, 200).catch((error) => void (frame.title = error.message)));
+    watched.add(frame);
     watcher.observe(frame);
   }
   return frame;

@@ -21,14 +21,23 @@ function details({ bucket, key, size: bytes, created, address }) {
   return list;
 }
 
+/** @param {string} link */
+function reachOf(link) {
+  const isLocal = /^(127\.[\d.]+|localhost|\[::1\])$/.test(new URL(link).hostname);
+  const advice = "For a link that others can open, start Hayloft with --listen 0.0.0.0:8080 and open this page by the machine's name, or give --advertise.";
+  return isLocal && make("p", "degraded", `This address works only on the machine that runs Hayloft. ${advice}`);
+}
+
 /** @param {api.Photo} photo */
 function sharing({ address, link }) {
   const [lifetime, made] = [choice({ "1h": "An hour", "1d": "A day", "7d": "A week", "30d": "30 days" }), make("div")];
+  const reach = make("div", {}, reachOf(link));
   const share = async () => {
     const signed = await (await api.call("POST", `admin/front/sign${address}?expires=${lifetime.value}`)).json();
     made.replaceChildren(copyable(`Link until ${moment(signed.expires)}`, signed.link));
+    reach.replaceChildren(reachOf(link) || reachOf(signed.link) || "");
   };
-  return [copyable("Link, for as long as the photo exists", link), form("Share", share, field("Or one that works for", lifetime)), made];
+  return [copyable("Link, for as long as the photo exists", link), form("Share", share, field("Or one that works for", lifetime)), made, reach];
 }
 
 /**

@@ -1,9 +1,11 @@
 // What can still be restored.
 
 import * as api from "./api.js";
-import { make, moment, notify, size } from "./dom.js";
+import { button, make, moment, size } from "./dom.js";
+import { ask } from "./forms.js";
 import { PAGE_TILES, grid } from "./grid.js";
 import { thumbnail } from "./pictures.js";
+import { inWords, isPartial, watchTrash } from "./trash_total.js";
 
 /** @param {string} timestamp */
 function timeLeft(timestamp) {
@@ -24,16 +26,38 @@ function describe({ key, object, address, restore, size: bytes, restorable_until
 /** @param {string} after */
 async function load(after) {
   const page = await api.read(`admin/front/trash?${new URLSearchParams({ after, limit: String(PAGE_TILES) })}`);
-  if (page.unreachable_volumes) {
-    notify(`What is in volume ${page.unreachable_volumes.join(", ")} cannot be listed now.`);
+  const gap = page.unreachable_volumes && `What is in volume ${page.unreachable_volumes.join(", ")} cannot be listed now.`;
+  return { items: page.photos, next: page.next, gap };
+}
+
+async function empty() {
+  const measured = await api.measureTrash();
+  if (measured.photos === 0) {
+    return isPartial(measured) ? "Nothing was found, but not all of the trash can be read now." : "There is nothing to delete.";
   }
-  return { items: page.photos, next: page.next };
+  const amount = `${measured.next === null ? "" : "at least "}${inWords(measured)}`;
+  if (!await ask("Empty the trash?", `This deletes ${amount} for good. Nothing can restore them.`)) {
+    return;
+  }
+  const done = await api.emptyTrash(measured);
+  return [
+    `Deleted ${inWords(done)} for good.`,
+    done.locked > 0 && `${done.locked} must stay until their time is up, since their bucket has object lock.`,
+    isPartial(done) && "Not all of the trash could be reached.",
+  ].filter(Boolean).join(" ");
 }
 
 /** @returns {api.Page} */
 export function trashPage() {
   /** @type {(photos: api.Trashed[]) => Promise<string>} */
   const restore = (photos) => api.forEach(photos, (photo) => api.call("POST", `admin/front${photo.restore}`), "restored").finally(tiles.reload);
-  const tiles = grid({ load, describe, actions: { Restore: restore }, whenEmpty: () => "The trash is empty." });
-  return { content: [make("h1", {}, "Trash"), ...tiles.content] };
+  const tiles = grid({ load, describe, actions: { Restore: restore }, whenEmpty: async () => "The trash is empty." });
+  const total = make("span", "faint");
+  const count = watchTrash((text) => (total.textContent = text));
+  const refresh = async () => {
+    count(await api.status());
+    await tiles.refresh();
+  };
+  const emptying = button("Empty the trash", "", () => empty().finally(tiles.reload));
+  return { content: [make("div", "row", make("h1", {}, "Trash"), total, emptying), ...tiles.content], refresh };
 }

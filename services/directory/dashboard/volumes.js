@@ -17,13 +17,22 @@ const ORDERS = {
 /**
  * @param {api.Volume} volume
  * @param {Set<string>} up
+ * @param {number} wanted the copies that a volume needs while it is in no stripe
  * @returns {Judged}
  */
-function judge(volume, up) {
+function judge(volume, up, wanted) {
   const troubles = volume.replicas.flatMap(({ node, in_sync, damaged_needles }) => {
     const trouble = !up.has(node) ? "down" : !in_sync ? "catching up" : damaged_needles > 0 && `has ${damaged_needles} damaged`;
     return trouble ? [`${node.slice(0, 6)} ${trouble}`] : [];
   });
+  const { written_off, stripe, replicas, readable_replicas } = volume;
+  if (written_off) {
+    troubles.push("written off");
+  } else if (readable_replicas < replicas.length - troubles.length) {
+    troubles.push("a file cannot be used");
+  } else if (!stripe && replicas.length < wanted) {
+    troubles.push(`${wanted} are wanted`);
+  }
   return { ...volume, troubles };
 }
 
@@ -41,10 +50,10 @@ export function volumesPage() {
   const [list, pager] = [make("section", "card"), make("div", "row")];
 
   /** @param {Judged} volume */
-  function row({ id, state, bytes, capacity_bytes, garbage_bytes, needles, replicas, stripe, troubles }) {
+  function row({ id, state, bytes, capacity_bytes, garbage_bytes, needles, replicas, readable_replicas, stripe, troubles }) {
     const act = (/** @type {string} */ label, /** @type {string} */ method, /** @type {string} */ what, news = "") =>
       button(label, `volume ${id}`, () => api.call(method, `admin/volumes/${id}/${what}`).then(refresh).then(() => news));
-    const summary = [`${replicas.length - troubles.length} of ${replicas.length}`, ...(stripe ? ["striped"] : []), ...troubles].join(", ");
+    const summary = [`${readable_replicas} of ${replicas.length}`, ...(stripe ? ["striped"] : []), ...troubles].join(", ");
     const title = replicas.map((replica) => replica.node).join("\n");
     return [
       String(id), state, fill(bytes, capacity_bytes), size(garbage_bytes), needles.toLocaleString(),
@@ -70,9 +79,9 @@ export function volumesPage() {
   }
 
   async function refresh() {
-    const [found, nodes] = await Promise.all([api.volumes(), api.nodes()]);
+    const [found, nodes, status] = await Promise.all([api.volumes(), api.nodes(), api.status()]);
     const up = new Set(nodes.filter((node) => node.up).map((node) => node.id));
-    volumes = found.map((volume) => judge(volume, up));
+    volumes = found.map((volume) => judge(volume, up, status.replicas));
     draw();
   }
 

@@ -9,6 +9,7 @@ mod cdn;
 mod chaos;
 mod clocks;
 mod dashboard;
+mod dashboard_words;
 mod disk_calls;
 mod formats;
 mod gallery;

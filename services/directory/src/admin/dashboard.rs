@@ -9,6 +9,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
+use axum::http::HeaderValue;
 use axum::http::header::CONTENT_LENGTH;
 use axum::http::header::{
     AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, IF_NONE_MATCH,
@@ -17,6 +18,7 @@ use axum::http::header::{
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
 use hayloft_common::model::fault::Fault;
+use hayloft_common::protocol::api::PAGE_HOST;
 use hayloft_common::protocol::auth::Access;
 use hayloft_common::protocol::rpc::why_no_answer;
 use tower_service::Service;
@@ -44,6 +46,7 @@ pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
         "chart.js",
         "dom.js",
         "download.js",
+        "examples.js",
         "forms.js",
         "grid.js",
         "icon.svg",
@@ -56,6 +59,7 @@ pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
         "style.css",
         "traffic.js",
         "trash.js",
+        "trash_total.js",
         "upload.js",
         "uploader.js",
         "volumes.js",
@@ -83,6 +87,11 @@ pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
     )
 }
 
+fn host_of(request: &Request) -> Option<HeaderValue> {
+    let in_uri = || request.uri().authority()?.as_str().parse().ok();
+    request.headers().get(HOST).cloned().or_else(in_uri)
+}
+
 /// The operator's browser may be able to reach the Directory and no Cache.
 async fn forward(
     admin: &Admin,
@@ -96,6 +105,10 @@ async fn forward(
         .and_then(|it| it.as_str().strip_prefix(FRONT))
         .unwrap_or("/")
         .to_owned();
+    // The page says so itself, since a proxy may put another name in `Host`.
+    if let Some(host) = host_of(&request) {
+        request.headers_mut().entry(PAGE_HOST).or_insert(host);
+    }
     if let Some(mut front) = front {
         *request.uri_mut() =
             target.parse().map_err(|_| Fault::bad_request("the path is malformed"))?;
@@ -117,6 +130,7 @@ async fn forward(
     let mut onward = admin.dialer.request(head.method, url).timeout(FORWARD_PATIENCE);
     for (name, value) in head.headers.iter().filter(|(name, _)| {
         [AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, IF_NONE_MATCH].contains(name)
+            || *name == PAGE_HOST
     }) {
         onward = onward.header(name, value);
     }
