@@ -13,6 +13,7 @@ use crate::extent::Extent;
 use crate::format::record::Kind;
 use crate::format::superblock::{Owner, RECORDS_START};
 use crate::index::{self, Index};
+use crate::names;
 use crate::recovery::{identify, mark_cut_off, mark_short_of_seal};
 use crate::replay::{Replayed, replay};
 use crate::volume::scrub::Verdict;
@@ -66,7 +67,7 @@ pub fn examine(
     let file = disk.open(name)?;
 
     let stem = name.strip_suffix(".hay").unwrap_or(name);
-    let checkpoint = disk.map(&format!("{stem}.idx")).ok().and_then(|bytes| index::decode(&bytes));
+    let checkpoint = disk.map(&names::index_of(name)).ok().and_then(|bytes| index::decode(&bytes));
     let unknown = Owner { cluster: ClusterId(0), node: NodeId(0) };
     let (superblock, form, bad_copies) =
         identify(&file, stem.parse().unwrap_or_default(), unknown, checkpoint.as_ref())?;

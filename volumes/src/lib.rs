@@ -25,6 +25,7 @@ mod recovery;
 mod replay;
 mod shared_map;
 mod sparse;
+mod unchanged;
 mod view;
 mod volume;
 mod walker;
@@ -40,6 +41,7 @@ pub use names::{
     remove_unused, set_aside, set_aside_for_good, settle_moves, volume as volume_file,
 };
 pub use recovery::{Recovery, owner_of};
+pub use unchanged::open_unchanged;
 pub use volume::commit::{Write, Written};
 pub use volume::compaction::{Compaction, Progress};
 pub use volume::read::{Attempt, PlannedRead};

@@ -1,6 +1,6 @@
 //! The files that belong to a volume.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io;
 
 use hayloft_common::model::ids::{StripeId, VolumeId};
@@ -46,11 +46,10 @@ pub fn remove_striping_drafts(disk: &dyn Disk) -> io::Result<()> {
 /// Ends the moves to this disk that a crash broke off.
 pub fn settle_moves(disk: &dyn Disk, is_elsewhere: impl Fn(VolumeId) -> bool) -> io::Result<()> {
     for id in list(disk, moved)? {
-        if is_elsewhere(id) || list_volumes(disk)?.contains(&id) {
-            disk.remove(&moved(id))?;
-        } else {
-            disk.open(&moved(id))?.rename(&volume(id))?;
-        }
+        // The other file may be a new replica that was begun while this disk was away.
+        let is_second = is_elsewhere(id) || list_volumes(disk)?.contains(&id);
+        let name = if is_second { free_name(disk, id, REMOVED)? } else { volume(id) };
+        disk.open(&moved(id))?.rename(&name)?;
         disk.sync_folder()?;
     }
     Ok(())
@@ -58,6 +57,11 @@ pub fn settle_moves(disk: &dyn Disk, is_elsewhere: impl Fn(VolumeId) -> bool) ->
 
 pub fn index(id: VolumeId) -> String {
     format!("{id}.idx")
+}
+
+/// That of a volume's file under any name.
+pub fn index_of(file: &str) -> String {
+    format!("{}.idx", file.strip_suffix(".hay").unwrap_or(file))
 }
 
 pub fn index_draft(id: VolumeId) -> String {
@@ -96,9 +100,10 @@ pub fn list_volumes(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
     list(disk, volume)
 }
 
-pub fn list_set_aside(disk: &dyn Disk) -> io::Result<Vec<VolumeId>> {
-    let ids = disk.list()?.into_iter().filter_map(|name| volume_of_removed(&name));
-    Ok(BTreeSet::from_iter(ids).into_iter().collect())
+/// The names of the files that [`set_aside`] has made, each with its volume.
+pub fn list_set_aside(disk: &dyn Disk) -> io::Result<BTreeMap<String, VolumeId>> {
+    let with_volume = |name: String| volume_of_removed(&name).map(|id| (name, id));
+    Ok(disk.list()?.into_iter().filter_map(with_volume).collect())
 }
 
 /// Renames a volume's file so that it is never opened again. It must be retired or not open.
@@ -118,16 +123,26 @@ pub fn remove_unused(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
 }
 
 /// Replaces no earlier file, which may be the last copy of some photo.
-fn retire_as(disk: &dyn Disk, id: VolumeId, extension: &str) -> io::Result<()> {
+fn free_name(disk: &dyn Disk, id: VolumeId, extension: &str) -> io::Result<String> {
     let taken = disk.list()?;
     let mut names = (1..=taken.len() + 1).map(|copy| set_aside_file(id, copy, extension));
-    let free = names.find(|name| !taken.contains(name)).ok_or(io::ErrorKind::AlreadyExists)?;
-    [index(id), volume_draft(id)].iter().try_for_each(|name| disk.remove(name))?;
-    disk.open(&volume(id))?.rename(&free)?;
+    names.find(|name| !taken.contains(name)).ok_or(io::ErrorKind::AlreadyExists.into())
+}
+
+/// The index file goes with it, so that it can be read with no scan.
+fn retire_as(disk: &dyn Disk, id: VolumeId, extension: &str) -> io::Result<()> {
+    let name = free_name(disk, id, extension)?;
+    disk.remove(&volume_draft(id))?;
+    if disk.open(&index(id)).and_then(|file| file.rename(&index_of(&name))).is_err() {
+        disk.remove(&index(id))?;
+    }
+    disk.open(&volume(id))?.rename(&name)?;
     disk.sync_folder()
 }
 
-pub fn remove_set_aside(disk: &dyn Disk, id: VolumeId) -> io::Result<()> {
-    let is_its = |name: &&String| volume_of_removed(name) == Some(id);
-    disk.list()?.iter().filter(is_its).try_for_each(|name| disk.remove(name))
+/// The caller has shown that all it holds is elsewhere, or was deleted.
+pub fn remove_set_aside(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    assert!(volume_of_removed(name).is_some(), "{name} was not set aside");
+    disk.remove(&index_of(name))?;
+    disk.remove(name)
 }

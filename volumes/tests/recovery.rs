@@ -367,12 +367,23 @@ fn a_file_that_is_set_aside_replaces_no_earlier_one() {
     }
     assert!(fixture.bytes("7.removed") == whole);
 
-    disk.remove("7.removed").unwrap();
-    assert_eq!(list_set_aside(disk).unwrap(), [ID]);
+    remove_set_aside(disk, "7.removed").unwrap();
     let others = ["7.old.removed", "7.written-off", "71.removed"];
     others.iter().for_each(|name| fs::write(fixture.folder.path().join(name), "").unwrap());
-    remove_set_aside(disk, ID).unwrap();
+    let listed = list_set_aside(disk).unwrap();
+    let its = Vec::from_iter(listed.iter().filter(|(_, id)| **id == ID).map(|(name, _)| name));
+    assert_eq!(its, ["7.2.removed", "7.3.removed"]);
+    its.iter().for_each(|name| remove_set_aside(disk, name).unwrap());
     let mut left = disk.list().unwrap();
     left.sort();
     assert_eq!(left, others);
+}
+
+#[test]
+fn a_moved_file_is_set_aside_where_another_has_its_place() {
+    let fixture = Fixture::new();
+    let whole = fixture.bytes("7.hay");
+    fixture.disk.open("7.hay").unwrap().rename("7.moved").unwrap();
+    hayloft_volumes::settle_moves(&*fixture.disk, |_| true).unwrap();
+    assert!(fixture.bytes("7.removed") == whole);
 }

@@ -93,7 +93,7 @@ pub struct HeartbeatReply {
     pub current: Vec<VolumeId>,
     /// Replicas to set aside, since they are not members as of that epoch.
     pub removed: Vec<(VolumeId, Epoch)>,
-    /// Files that were set aside, and whose volumes are whole without them.
+    /// Always empty. Stores up to release 0.2.0 delete these set-aside files without reading them.
     pub needless: Vec<VolumeId>,
     /// Present if it has changed.
     pub roster: Option<Roster>,
@@ -113,6 +113,9 @@ pub struct HeartbeatReply {
     /// Another Store, whose clock has not jumped, has the same time.
     #[serde(default, with = "added")]
     pub is_clock_confirmed: bool,
+    /// Volumes that are whole without the files that the Store has set aside, to compare those with.
+    #[serde(default, with = "added")]
+    pub whole: Vec<(VolumeId, Membership)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

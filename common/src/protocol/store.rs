@@ -165,6 +165,8 @@ pub struct StoreReport {
     /// Store to speak for it.
     #[serde(default, with = "added")]
     pub given_folders: Vec<GivenFolder>,
+    #[serde(default, with = "added")]
+    pub kept_files: Vec<KeptFile>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -173,6 +175,15 @@ pub struct GivenFolder {
     pub path: String,
     /// As its Store's heartbeat has it.
     pub label: String,
+}
+
+/// A file that was set aside, and holds needles that its volume lacks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeptFile {
+    pub path: String,
+    pub needles: u64,
+    /// It took writes apart from the other replicas. If not, no client was told that these were stored.
+    pub has_forked: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

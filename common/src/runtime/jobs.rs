@@ -112,6 +112,11 @@ impl Runner {
         self.tasks.spawn(self.clone().drive(statuses.len() - 1, schedule, job));
     }
 
+    /// One that stops on its own, and whose jobs are listed with this one's.
+    pub fn sibling(&self) -> Self {
+        Self { statuses: self.statuses.clone(), ..Self::default() }
+    }
+
     pub fn statuses(&self) -> Vec<JobStatus> {
         self.statuses.lock().clone()
     }

@@ -9,6 +9,8 @@ pub mod jobs;
 #[cfg(feature = "service")]
 pub mod metrics;
 #[cfg(feature = "service")]
+pub mod patience;
+#[cfg(feature = "service")]
 pub mod request_id;
 #[cfg(feature = "service")]
 pub mod tls;

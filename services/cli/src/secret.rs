@@ -66,6 +66,10 @@ fn from_variable(name: &str) -> Result<Option<Secret>> {
     .transpose()
 }
 
+pub fn is_usable(text: &str) -> bool {
+    Secret::new(text).is_ok()
+}
+
 pub fn from_file(path: &Path) -> Result<Secret> {
     let read = || anyhow::Ok(Secret::new(&String::from_utf8_lossy(&std::fs::read(path)?))?);
     read().with_context(|| format!("cannot use the secret in {}", path.display()))

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::units::{ByteSize, KIB};
-use hayloft_directory::metadata::Mirrored;
 use hayloft_directory::metadata::{self, Engine, EngineError};
+use hayloft_directory::metadata::{Attendance, Mirrored};
 
 #[derive(clap::Args)]
 pub struct Database {
@@ -33,18 +33,19 @@ impl Database {
     }
 
     pub async fn open(&self, data: &[PathBuf]) -> Result<Arc<dyn Engine>, EngineError> {
-        Ok(self.open_mirrored(data, data.len() > 1).await?.0)
+        let attendance = if data.len() > 1 { Attendance::Complete } else { Attendance::Alone };
+        Ok(self.open_mirrored(data, attendance).await?.0)
     }
 
     /// Also gives the way to keep it in several of the data folders, if that is where it is.
     pub async fn open_mirrored(
         &self,
         data: &[PathBuf],
-        has_several: bool,
+        attendance: Attendance,
     ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
         match &self.metadata {
             Some(url) => Ok((metadata::open(url).await?, None)),
-            None => hayloft_directory::open_in_folders(&Self::folders_in(data), has_several).await,
+            None => hayloft_directory::open_in_folders(&Self::folders_in(data), attendance).await,
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::catalog::buckets::decision;
 use crate::cluster::map::Root;
+use crate::metadata::Attendance;
 use crate::metadata::EngineError;
 use crate::metadata::Mirrored;
 use axum::Router;
@@ -41,12 +42,10 @@ use crate::metadata::{Engine, schema};
 /// The embedded engine in these folders, and the way to keep its copies if it has any.
 pub async fn open_in_folders(
     folders: &[PathBuf],
-    has_several: bool,
+    attendance: Attendance,
 ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
-    Mirrored::open(folders, has_several, |root| {
-        Root::decode(root).map_or(0, |root| root.revision.0)
-    })
-    .await
+    Mirrored::open(folders, attendance, |root| Root::decode(root).map_or(0, |root| root.revision.0))
+        .await
 }
 
 pub struct Directory {
@@ -141,6 +140,11 @@ impl Directory {
     pub fn needs_rebuild(&self) -> bool {
         let root = &self.api.control.topology.current().root;
         root.stale.is_some() && !root.is_rebuilding
+    }
+
+    /// For the job that is named [`crate::FOLDERS_JOB`], whose errors are the cluster's problems.
+    pub fn runner_for_folders(&self) -> Runner {
+        self.runner.sibling()
     }
 
     /// Starts the background jobs.

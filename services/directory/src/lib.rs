@@ -23,4 +23,5 @@ pub use cluster::replication::ReplicationFlags;
 pub use compat::*;
 pub use config::Config;
 pub use directory::{Directory, open_in_folders};
+pub use jobs::FOLDERS_JOB;
 pub use plan::Policy;

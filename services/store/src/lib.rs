@@ -9,6 +9,7 @@
 #![doc(hidden)]
 
 mod api;
+mod claim;
 mod config;
 mod hosting;
 mod jobs;

@@ -37,17 +37,26 @@ pub fn mount_point(folder: &Path) -> Option<PathBuf> {
 }
 
 impl Mounts {
-    /// Why a folder with no Store's files must be left alone, if it must. Blocks.
-    pub fn absence(&self, folder: &Path) -> Option<String> {
-        let was = Path::new(self.points.get(&label(folder))?);
-        match mount_point(folder) {
+    pub fn point_of(&self, folder: &Path) -> Option<&Path> {
+        self.points.get(&label(folder)).map(Path::new)
+    }
+
+    /// Why a folder with no Store's files must be left alone, if it must. `now` is its mount point.
+    pub fn absence(&self, folder: &Path, now: Option<&Path>) -> Option<String> {
+        let was = self.point_of(folder)?;
+        match now {
             None => Some("it does not exist; make it again, empty, to have it filled".to_owned()),
-            Some(now) if now != was && was.starts_with(&now) => Some(format!(
+            Some(now) if now != was && was.starts_with(now) => Some(format!(
                 "nothing is mounted at {}; mount a disk there, or start once without this folder",
                 was.display()
             )),
             Some(_) => None,
         }
+    }
+
+    /// Whether a disk has been mounted over the folder that was in use.
+    pub fn is_covered(&self, folder: &Path, now: Option<&Path>) -> bool {
+        self.point_of(folder).zip(now).is_some_and(|(was, now)| now != was && now.starts_with(was))
     }
 
     /// Notes where those `in_use` are now, and forgets any that are no longer `given`. Blocks.
@@ -70,16 +79,17 @@ mod tests {
     fn a_folder_is_missing_once_its_disk_is_unmounted_or_it_is_removed() {
         let parent = tempfile::tempdir().unwrap();
         let folder = [parent.path().canonicalize().unwrap().join("disk")];
+        let absence = |it: &Mounts| it.absence(&folder[0], mount_point(&folder[0]).as_deref());
         let mut mounts = Mounts::default();
-        assert_eq!(mounts.absence(&folder[0]), None);
+        assert_eq!(absence(&mounts), None);
         std::fs::create_dir(&folder[0]).unwrap();
         mounts.update(&folder, &folder);
-        assert_eq!(mounts.absence(&folder[0]), None);
+        assert_eq!(absence(&mounts), None);
         mounts.points.insert(label(&folder[0]), label(&folder[0]));
-        assert!(mounts.absence(&folder[0]).unwrap().contains("nothing is mounted"));
+        assert!(absence(&mounts).unwrap().contains("nothing is mounted"));
         std::fs::remove_dir(&folder[0]).unwrap();
-        assert!(mounts.absence(&folder[0]).unwrap().contains("does not exist"));
+        assert!(absence(&mounts).unwrap().contains("does not exist"));
         mounts.update(&[], &[]);
-        assert_eq!(mounts.absence(&folder[0]), None);
+        assert_eq!(absence(&mounts), None);
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -16,103 +16,67 @@ use hayloft_common::protocol::directory::DirectoryApi;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::peers::InProcess;
 use hayloft_common::protocol::store::StoreApi;
+use hayloft_common::runtime::disk::OsDisk;
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::metrics::Page;
+use hayloft_common::runtime::patience::{DISK_PATIENCE, while_answering};
 use parking_lot::{Mutex, RwLock};
+use tokio::time::timeout;
 
 use crate::api::{Api, Roll};
+use crate::claim::{Claim, Claims, by_store, common_cluster, silent_among};
 use crate::config::Config;
-use crate::hosting::folder::{Folder, OpenError, check_distinct};
-use crate::hosting::host::DESCRIPTORS;
+use crate::hosting::folder::{OpenError, check_distinct, off_loop};
 use crate::hosting::report::Reports;
 use crate::mounts::{self, Mounts};
 use crate::store::Store;
 
 /// A dead disk may never answer, and must not keep the others from being looked after.
-const DISK_PATIENCE: Duration = Duration::from_secs(5);
+const REVIEW_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct StoreSet {
     /// With every folder.
     config: Config,
+    /// A process has one for good, even once all its folders have gone.
+    cluster: OnceLock<ClusterId>,
     stores: RwLock<Vec<Arc<Store>>>,
     roll: Roll,
+    claims: Claims,
     mounts: Mutex<Mounts>,
     /// The folders that are not in use, each with why not, or nothing if it has just turned up.
     idle: Mutex<BTreeMap<PathBuf, Option<String>>>,
-}
-
-/// What a folder says of itself. It is opened only briefly.
-struct Claim {
-    path: PathBuf,
-    node: Option<NodeId>,
-    cluster: Option<ClusterId>,
-    mounts: Option<Mounts>,
-}
-
-impl Claim {
-    /// Blocks.
-    fn of(path: &Path) -> Result<Self, OpenError> {
-        let folder = match Folder::open(path, &DESCRIPTORS) {
-            Err(error @ OpenError::InUse(_)) => return Err(error),
-            opened => opened.ok(),
-        };
-        let folder = folder.as_ref();
-        Ok(Self {
-            path: path.to_owned(),
-            node: folder.and_then(Folder::node),
-            cluster: folder.and_then(Folder::owner).map(|owner| owner.cluster),
-            mounts: folder.and_then(|folder| folder.load(mounts::FILE_NAME)),
-        })
-    }
 }
 
 fn folders_of(store: &Store) -> Vec<PathBuf> {
     store.host.disks.iter().map(|disk| disk.folder.path.clone()).collect()
 }
 
-fn by_store(claims: Vec<Claim>) -> Vec<Vec<PathBuf>> {
-    let mut groups: Vec<(Option<NodeId>, Vec<PathBuf>)> = Vec::new();
-    for Claim { path, node, .. } in claims {
-        match groups.iter_mut().find(|(known, _)| node.is_some() && *known == node) {
-            Some((_, paths)) => paths.push(path),
-            None => groups.push((node, vec![path])),
-        }
-    }
-    groups.into_iter().map(|(_, paths)| paths).collect()
-}
-
 impl StoreSet {
-    /// Goes on without a folder that is missing or has failed, if there is another. Blocks.
-    pub fn open(mut config: Config) -> Result<Arc<Self>, OpenError> {
-        check_distinct(&config.folders)?;
-        let mut claims =
-            config.folders.iter().map(|path| Claim::of(path)).collect::<Result<Vec<_>, _>>()?;
-        let mut owned = claims.iter().filter(|claim| claim.cluster.is_some());
-        if let Some(first) = owned.next() {
-            if let Some(other) = owned.find(|other| other.cluster != first.cluster) {
-                return Err(OpenError::DifferentClusters(first.path.clone(), other.path.clone()));
-            }
-            config.cluster = first.cluster;
-        }
-        let mounts = claims
-            .iter()
-            .filter_map(|it| it.mounts.clone())
-            .max_by_key(|it| it.version)
-            .unwrap_or_default();
-        let (stores, roll, idle) = Default::default();
-        let set = Self { config, stores, roll, mounts: Mutex::new(mounts), idle };
-        claims.retain(|claim| !set.is_absent(claim));
-        let opened: Vec<_> = std::thread::scope(|scope| {
-            let opening =
-                by_store(claims).into_iter().map(|folders| scope.spawn(|| set.open_store(folders)));
-            opening
-                .collect::<Vec<_>>()
-                .into_iter()
-                .filter_map(|thread| thread.join().ok())
-                .collect()
+    /// Goes on without a folder that is missing, has failed or hangs, if there is another.
+    pub async fn open(config: Config) -> Result<Arc<Self>, OpenError> {
+        let set = Arc::new(Self {
+            config,
+            cluster: OnceLock::new(),
+            stores: RwLock::default(),
+            roll: Roll::default(),
+            claims: Claims::default(),
+            mounts: Mutex::default(),
+            idle: Mutex::default(),
         });
+        let mut claims = set.first_claims().await?;
+        if let ([], [first, ..]) = (&claims[..], &set.config.folders[..]) {
+            return Err(OpenError::Silent(first.clone()));
+        }
+        if let Some(cluster) = common_cluster(&claims)? {
+            set.cluster.get_or_init(|| cluster);
+        }
+        let mounts = claims.iter().filter_map(|it| it.mounts.clone()).max_by_key(|it| it.version);
+        *set.mounts.lock() = mounts.unwrap_or_default();
+        claims.retain(|claim| !set.is_absent(claim));
+
         let mut failure = OpenError::NoFolder;
-        for outcome in opened {
+        let opening = by_store(claims).into_iter().map(|folders| set.open_store(folders));
+        for outcome in join_all(opening).await {
             match outcome {
                 Ok(store) => set.add(store),
                 Err(error @ OpenError::InUse(_)) => return Err(error),
@@ -122,45 +86,86 @@ impl StoreSet {
         if set.stores().is_empty() {
             return Err(failure);
         }
-        set.record_mounts();
+        set.record_mounts().await;
         set.warn_of_shared_file_systems();
-        Ok(Arc::new(set))
+        Ok(set)
     }
 
     pub fn has_several_folders(&self) -> bool {
         self.config.folders.len() > 1
     }
 
+    /// An offline command needs every folder that it was given.
+    fn can_spare_a_folder(&self) -> bool {
+        self.has_several_folders() && !self.config.is_offline
+    }
+
+    /// Of the folders that answer.
+    async fn first_claims(&self) -> Result<Vec<Claim>, OpenError> {
+        let mut folders = self.config.folders.clone();
+        let mut patience = Duration::MAX;
+        if self.can_spare_a_folder() {
+            patience = DISK_PATIENCE;
+            for path in silent_among(&folders).await {
+                folders.retain(|other| *other != path);
+                self.note_idle(&path, OpenError::Silent(path.clone()).to_string());
+            }
+        }
+        let answering = folders.clone();
+        off_loop(Path::new(""), move || check_distinct(&answering)).await?;
+        let mut claims = Vec::new();
+        for claim in join_all(folders.iter().map(|path| self.claims.ask(path, patience))).await {
+            match claim {
+                Err(ref error @ OpenError::Silent(ref path)) => {
+                    self.note_idle(path, error.to_string());
+                }
+                claim => claims.push(claim?),
+            }
+        }
+        Ok(claims)
+    }
+
+    fn cluster(&self) -> Option<ClusterId> {
+        if let Some(joined) = self.stores().iter().find_map(|store| store.host.cluster()) {
+            self.cluster.get_or_init(|| joined);
+        }
+        self.cluster.get().copied()
+    }
+
     fn note_idle(&self, path: &Path, why: String) {
-        if self.idle.lock().insert(path.to_owned(), Some(why.clone())).flatten().as_ref()
-            != Some(&why)
-            && self.has_several_folders()
-        {
+        let before = self.idle.lock().insert(path.to_owned(), Some(why.clone())).flatten();
+        if before.as_ref() != Some(&why) && self.has_several_folders() {
             tracing::error!("going on without the data folder {path:?}: {why}");
         }
     }
 
-    /// Blocks.
     fn is_absent(&self, claim: &Claim) -> bool {
-        let absence =
-            self.mounts.lock().clone().absence(&claim.path).filter(|_| claim.node.is_none());
-        absence.map(|why| self.note_idle(&claim.path, why)).is_some()
+        let absence = self.mounts.lock().absence(&claim.path, claim.mount_point.as_deref());
+        let Some(why) = absence.filter(|_| claim.node.is_none()) else { return false };
+        self.note_idle(&claim.path, why);
+        true
     }
 
-    /// Blocks.
-    fn open_store(&self, folders: Vec<PathBuf>) -> Result<Arc<Store>, OpenError> {
-        let label = folders
-            .iter()
-            .map(|path| mounts::label(path))
-            .min()
-            .filter(|_| self.has_several_folders());
-        let cluster =
-            self.stores().iter().find_map(|store| store.host.cluster()).or(self.config.cluster);
-        let opened =
-            Store::open(Config { folders: folders.clone(), label, cluster, ..self.config.clone() });
-        opened.inspect_err(|error| {
-            folders.iter().for_each(|path| self.note_idle(path, error.to_string()))
-        })
+    /// An opening that is given up ends by itself if its disk answers again, and unlocks the folder.
+    async fn open_store(&self, folders: Vec<PathBuf>) -> Result<Arc<Store>, OpenError> {
+        let labels = folders.iter().map(|path| mounts::label(path));
+        let config = Config {
+            folders: folders.clone(),
+            label: labels.min().filter(|_| self.has_several_folders()),
+            cluster: self.cluster(),
+            ..self.config.clone()
+        };
+        let opening = off_loop(&folders[0], move || Store::open(config, &[]));
+        let opened = if self.can_spare_a_folder() {
+            let silent = || Err(OpenError::Silent(folders[0].clone()));
+            while_answering(&folders, opening).await.unwrap_or_else(silent)
+        } else {
+            opening.await
+        };
+        if let Err(error) = &opened {
+            folders.iter().for_each(|path| self.note_idle(path, error.to_string()));
+        }
+        opened
     }
 
     fn add(&self, store: Arc<Store>) {
@@ -172,11 +177,16 @@ impl StoreSet {
     async fn remove(&self, store: Arc<Store>) {
         self.roll.write().retain(|served| !Arc::ptr_eq(served, &store.served));
         self.stores.write().retain(|other| !Arc::ptr_eq(other, &store));
-        let _ = tokio::time::timeout(DISK_PATIENCE, tokio::spawn(store.abandon())).await;
+        let _ = timeout(REVIEW_PATIENCE, tokio::spawn(store.abandon())).await;
+    }
+
+    async fn record_mounts(self: &Arc<Self>) {
+        let set = self.clone();
+        let _ = timeout(REVIEW_PATIENCE, blocking(move || set.save_mounts())).await;
     }
 
     /// A folder that has ever had company keeps the list. Blocks.
-    fn record_mounts(&self) {
+    fn save_mounts(&self) {
         let mut mounts = self.mounts.lock().clone();
         if !self.has_several_folders() && mounts.version == 0 || self.config.is_offline {
             return;
@@ -192,12 +202,12 @@ impl StoreSet {
         }
     }
 
-    /// Blocks.
     fn warn_of_shared_file_systems(&self) {
+        let mounts = self.mounts.lock().clone();
         let mut seen = BTreeMap::new();
         for folder in self.working_folders().into_iter().filter(|_| !self.config.is_offline) {
-            if let Some(other) =
-                mounts::mount_point(&folder).and_then(|point| seen.insert(point, folder.clone()))
+            if let Some(point) = mounts.point_of(&folder)
+                && let Some(other) = seen.insert(point, folder.clone())
             {
                 tracing::warn!(
                     "{other:?} and {folder:?} are on one file system, so one failure can take both"
@@ -211,14 +221,25 @@ impl StoreSet {
     }
 
     /// In the order that they were given, which has the warm ones last.
-    pub fn working_folders(&self) -> Vec<PathBuf> {
+    pub fn working_roots(&self) -> Vec<Arc<OsDisk>> {
         let stores = self.stores();
-        let working: Vec<&PathBuf> = stores
-            .iter()
-            .flat_map(|it| it.host.working_disks())
-            .map(|it| &it.folder.path)
-            .collect();
-        self.config.folders.iter().filter(|path| working.contains(path)).cloned().collect()
+        let working: Vec<_> = stores.iter().flat_map(|it| it.host.working_disks()).collect();
+        let root_of = |path: &PathBuf| {
+            let disk = working.iter().find(|disk| disk.folder.path == *path)?;
+            Some(disk.folder.root.clone())
+        };
+        self.config.folders.iter().filter_map(root_of).collect()
+    }
+
+    /// Likewise.
+    pub fn working_folders(&self) -> Vec<PathBuf> {
+        self.working_roots().iter().map(|root| root.path().to_owned()).collect()
+    }
+
+    /// Those that were given, and are missing or have failed.
+    pub fn absent_folders(&self) -> Vec<PathBuf> {
+        let working = self.working_folders();
+        self.config.folders.iter().filter(|path| !working.contains(path)).cloned().collect()
     }
 
     /// For callers in other processes.
@@ -245,77 +266,88 @@ impl StoreSet {
         outcome
     }
 
-    /// Drops each Store whose folder has gone, and returns those that it has opened in folders which
-    /// have been usable since the call before. The caller starts them.
-    pub async fn review(self: &Arc<Self>) -> Result<Vec<Arc<Store>>, Fault> {
-        let count = self.stores().len();
+    /// Returns the Stores that it has opened in folders which have been usable since the call before,
+    /// and the caller starts them. Its last step is to drop each Store whose folder has gone.
+    ///
+    /// Fails only if the process was started on the wrong folders, and must stop.
+    pub async fn review(self: &Arc<Self>) -> Result<Vec<Arc<Store>>, OpenError> {
+        if !self.has_several_folders() {
+            return self.review_only_folder().await.map(|()| Vec::new());
+        }
+        let mut opened = Vec::new();
+        for claim in self.newly_usable().await? {
+            opened.extend(self.admit(claim).await);
+        }
         for store in self.stores() {
-            let host = store.host.clone();
-            let find_gone = move || {
-                host.disks
-                    .iter()
-                    .map(|it| &it.folder)
-                    .find(|it| !it.is_in_place())
-                    .map(|it| it.path.clone())
-            };
-            if let Ok(Ok(Some(path))) =
-                tokio::time::timeout(DISK_PATIENCE, blocking(find_gone)).await
-            {
+            if let Some(path) = gone_folder_of(&store).await {
                 self.note_idle(&path, "it has been removed, unmounted or replaced".to_owned());
                 self.remove(store).await;
             }
         }
-        if self.stores().len() < count {
-            return Ok(Vec::new());
-        }
-        let set = self.clone();
-        let claims = blocking(move || set.newly_usable()).await?;
-        let mut opened = Vec::new();
-        for (node, mut folders) in claims.into_iter().map(|claim| (claim.node, vec![claim.path])) {
-            if let Some(sibling) =
-                self.stores().into_iter().find(|store| Some(store.node()) == node)
-            {
-                folders.extend(folders_of(&sibling));
-                opened.retain(|other| !Arc::ptr_eq(other, &sibling));
-                self.remove(sibling).await;
-            }
-            let set = self.clone();
-            let open = move || {
-                let store = set.open_store(folders).ok()?;
-                tracing::info!("using {:?} as Store {}", folders_of(&store), store.node());
-                set.add(store.clone());
-                set.record_mounts();
-                Some(store)
-            };
-            opened.extend(blocking(open).await?);
-        }
+        let stores = self.stores();
+        opened.retain(|store| stores.iter().any(|other| Arc::ptr_eq(other, store)));
         Ok(opened)
     }
 
-    /// Blocks.
-    fn newly_usable(&self) -> Vec<Claim> {
-        let cluster = self.stores().iter().find_map(|store| store.host.cluster());
+    /// Its Store is never dropped or opened again, since the Directory's data would not follow.
+    async fn review_only_folder(&self) -> Result<(), OpenError> {
+        for store in self.stores() {
+            if let Some(path) = gone_folder_of(&store).await
+                && let Ok(claim) = self.claims.ask(&path, REVIEW_PATIENCE).await
+            {
+                self.check_cluster(&claim)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_cluster(&self, claim: &Claim) -> Result<(), OpenError> {
+        match self.cluster().zip(claim.cluster) {
+            Some((ours, theirs)) if ours != theirs => {
+                Err(OpenError::Displaced { path: claim.path.clone(), ours, theirs })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn admit(self: &Arc<Self>, claim: Claim) -> Option<Arc<Store>> {
+        let mut folders = vec![claim.path];
+        let is_sibling = |store: &Arc<Store>| Some(store.node()) == claim.node;
+        if let Some(sibling) = self.stores().into_iter().find(is_sibling) {
+            folders.extend(folders_of(&sibling));
+            self.remove(sibling).await;
+        }
+        let store = self.open_store(folders).await.ok()?;
+        tracing::info!("using {:?} as Store {}", folders_of(&store), store.node());
+        self.add(store.clone());
+        self.record_mounts().await;
+        Some(store)
+    }
+
+    async fn newly_usable(&self) -> Result<Vec<Claim>, OpenError> {
+        // While a Store is still there to say which it is.
+        self.cluster();
         let given_to = |store: &Arc<Store>| {
-            store
-                .host
-                .unusable
-                .iter()
-                .map(|it| PathBuf::from(&it.path))
-                .chain(folders_of(store))
-                .collect::<Vec<_>>()
+            let unusable = store.host.unusable.iter().map(|it| PathBuf::from(&it.path));
+            unusable.chain(folders_of(store)).collect::<Vec<_>>()
         };
         let in_use: Vec<PathBuf> = self.stores().iter().flat_map(given_to).collect();
-        let is_usable = |claim: &Claim| {
-            if claim.cluster.is_some() && cluster.is_some() && claim.cluster != cluster {
+        let idle = self.config.folders.iter().filter(|path| !in_use.contains(path));
+        let claims = join_all(idle.map(|path| self.claims.ask(path, REVIEW_PATIENCE))).await;
+        let mut usable = Vec::new();
+        for claim in claims.into_iter().flatten().filter(|claim| claim.mount_point.is_some()) {
+            if let Err(displaced) = self.check_cluster(&claim) {
+                let now = claim.mount_point.as_deref();
+                if in_use.is_empty() || self.mounts.lock().is_covered(&claim.path, now) {
+                    return Err(displaced);
+                }
                 self.note_idle(&claim.path, "it belongs to another cluster".to_owned());
-                return false;
+            } else if !self.is_absent(&claim) {
+                let before = self.idle.lock().insert(claim.path.clone(), None);
+                usable.extend((before == Some(None)).then_some(claim));
             }
-            !self.is_absent(claim)
-                && self.idle.lock().insert(claim.path.clone(), None) == Some(None)
-        };
-        let idle =
-            self.config.folders.iter().filter(|path| !in_use.contains(path) && path.is_dir());
-        idle.filter_map(|path| Claim::of(path).ok()).filter(is_usable).collect()
+        }
+        Ok(usable)
     }
 
     pub fn measure(&self, page: &mut Page) {
@@ -327,6 +359,16 @@ impl StoreSet {
     pub async fn close(&self) {
         join_all(self.stores().iter().map(Store::close)).await;
     }
+}
+
+/// A disk that does not answer is left to its Store's health check.
+async fn gone_folder_of(store: &Store) -> Option<PathBuf> {
+    let host = store.host.clone();
+    let find = move || {
+        let gone = host.disks.iter().find(|disk| !disk.folder.is_in_place());
+        gone.map(|disk| disk.folder.path.clone())
+    };
+    timeout(REVIEW_PATIENCE, blocking(find)).await.ok()?.ok()?
 }
 
 struct Local {

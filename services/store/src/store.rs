@@ -1,5 +1,6 @@
 //! A Store's parts put together, its start and its end.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use hayloft_common::model::fault::Fault;
@@ -13,8 +14,9 @@ use hayloft_common::runtime::jobs::{Runner, blocking};
 use hayloft_common::runtime::metrics::Page;
 
 use crate::api::{Api, Served};
+use crate::claim::silent_among;
 use crate::config::Config;
-use crate::hosting::folder::OpenError;
+use crate::hosting::folder::{OpenError, off_loop};
 use crate::hosting::host::Host;
 use crate::hosting::report::Reports;
 use crate::jobs;
@@ -30,9 +32,20 @@ pub struct Store {
 }
 
 impl Store {
-    /// Locks the folders and opens every volume in them. Blocks.
-    pub fn open(config: Config) -> Result<Arc<Self>, OpenError> {
-        let (host, runner) = (Host::open(&config)?, Runner::default());
+    /// For a process with one Store. It goes on without a disk that hangs, if it has another.
+    pub async fn open_alone(config: Config) -> Result<Arc<Self>, OpenError> {
+        let mut silent = Vec::new();
+        if config.folders.len() > 1 {
+            silent = silent_among(&config.folders).await;
+        }
+        let first = config.folders.first().cloned().ok_or(OpenError::NoFolder)?;
+        off_loop(&first, move || Self::open(config, &silent)).await
+    }
+
+    /// Locks the folders, but for the `silent`, and opens every volume in them. Blocks.
+    pub(crate) fn open(config: Config, silent: &[PathBuf]) -> Result<Arc<Self>, OpenError> {
+        let host = Host::open(&config, silent)?;
+        let runner = Runner::default();
         let reports = Arc::new(Reports::new(host.clone(), runner.clone(), &config));
         let member = Arc::new(Member::new(config, host.clone(), reports.clone()));
         let peers = member.peers.clone();

@@ -1,6 +1,7 @@
 //! Files and folders. These traits are the storage engine's only way to a file, so that tests can
 //! put a faulty disk behind them. Everything here blocks.
 
+mod anchor;
 mod descriptors;
 mod direct;
 mod lock;
@@ -14,11 +15,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use anchor::Anchor;
 pub use descriptors::Descriptors;
 pub use lock::lock_folder;
 pub use opened::Opened;
 pub use os::{OsDisk, create_folder};
-pub use reserve::{Need, Reserve};
+pub use reserve::{BALLAST_NAME, Need, Reserve};
 pub use sys::{raise_descriptor_limit, sync_file_system};
 
 use crate::model::extent::Extent;

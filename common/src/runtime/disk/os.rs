@@ -10,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::anchor::Anchor;
 use super::descriptors::{Descriptors, Slot};
 use super::opened::Opened;
 use super::{Disk, File, Space, direct, sys};
@@ -33,6 +34,7 @@ pub struct OsDisk {
     folder: Arc<Path>,
     descriptors: Arc<Descriptors>,
     writable: bool,
+    anchor: Option<Arc<Anchor>>,
     observed: Arc<Observed>,
 }
 
@@ -47,7 +49,23 @@ struct Observed {
 
 impl OsDisk {
     pub fn new(folder: &Path, descriptors: Arc<Descriptors>) -> Self {
-        Self { folder: folder.into(), descriptors, writable: true, observed: Arc::default() }
+        let observed = Arc::default();
+        Self { folder: folder.into(), descriptors, writable: true, anchor: None, observed }
+    }
+
+    /// Touches no file of another folder that takes this one's place.
+    pub fn anchored(self) -> io::Result<Self> {
+        let anchor = Anchor::new(&self.folder)?;
+        Ok(Self { anchor: Some(anchor.into()), ..self })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Comes before each use of a file's name.
+    pub fn check_in_place(&self) -> io::Result<()> {
+        self.anchor.as_ref().map_or(Ok(()), |anchor| anchor.check())
     }
 
     /// Whether anything has needed the disk since the last call. Reads from the page cache do not
@@ -95,10 +113,12 @@ impl Disk for OsDisk {
     }
 
     fn map(&self, name: &str) -> io::Result<Bytes> {
+        self.check_in_place()?;
         sys::map(&fs::File::open(self.folder.join(name))?)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
+        self.check_in_place()?;
         match fs::remove_file(self.folder.join(name)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             outcome => outcome,
@@ -106,11 +126,13 @@ impl Disk for OsDisk {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
+        self.check_in_place()?;
         let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
         fs::read_dir(&self.folder)?.map(|entry| entry.map(name)).collect()
     }
 
     fn sync_folder(&self) -> io::Result<()> {
+        self.check_in_place()?;
         sync_folder(&self.folder)
     }
 
@@ -149,6 +171,7 @@ impl OsFile {
         if let Some(opened_meanwhile) = self.slot.get() {
             return Ok(opened_meanwhile);
         }
+        self.disk.check_in_place()?;
         let file = options.open(&*path)?;
         sys::disable_read_ahead(&file);
         Ok(self.disk.descriptors.admit(&self.slot, file))
@@ -250,6 +273,7 @@ impl File for OsFile {
     fn rename(&self, name: &str) -> io::Result<()> {
         let mut path = self.path.lock();
         let renamed = self.disk.folder.join(name);
+        self.disk.check_in_place()?;
         fs::rename(&*path, &renamed)?;
         *path = renamed;
         Ok(())

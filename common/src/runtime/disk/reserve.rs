@@ -14,7 +14,7 @@ use crate::model::extent::Extent;
 use crate::model::ids::random_u64;
 use crate::model::units::MIB;
 
-const BALLAST_NAME: &str = "reserve";
+pub const BALLAST_NAME: &str = "reserve";
 /// What the file system itself may need for a write to go through.
 const SLACK_BYTES: u64 = MIB / 2;
 /// The ballast is allocated and let go in these, since btrfs frees only whole extents.

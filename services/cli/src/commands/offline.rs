@@ -10,7 +10,6 @@ use hayloft_common::protocol::auth::{Gate, Secret};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::rpc::Dialer;
 use hayloft_common::runtime::disk::Descriptors;
-use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::tls::Trust;
 use hayloft_directory::metadata::Engine;
 use hayloft_directory::{Config, Directory, ReplicationFlags};
@@ -33,7 +32,7 @@ impl Offline {
     }
 
     pub async fn create(folders: Vec<PathBuf>) -> Result<Self> {
-        let stores = blocking(|| StoreSet::open(hayloft_store::Config::offline(folders))).await??;
+        let stores = StoreSet::open(hayloft_store::Config::offline(folders)).await?;
         let dialer = Dialer::new(Secret::random(), &Trust::default())?;
         let connector = Connector::new(dialer, Some(stores.in_process()));
         Ok(Self { stores, connector, gate: Gate::new(Secret::random()) })

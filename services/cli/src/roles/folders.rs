@@ -1,26 +1,31 @@
-//! Looks after the data folders of a `serve` that has several: their Stores, the copies of the
-//! Directory's data, and the secret.
+//! Looks after the data folders of `serve`: their Stores and, if there are several, the copies of
+//! the Directory's data and of the secret.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use std::time::Instant;
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::auth::{Gate, Secret};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::jobs::{Job, Step};
+use hayloft_common::runtime::patience::DISK_PATIENCE;
 use hayloft_directory::Directory;
 use hayloft_directory::metadata::Mirrored;
-use hayloft_store::StoreSet;
+use hayloft_store::{OpenError, StoreSet};
 use parking_lot::Mutex;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
-use super::kept_files;
+use super::kept_files::{self, KeptFile, Occasion};
 use crate::shared_flags::Database;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 /// A start waits this long for the Directory's data to be copied, and the job does the rest.
 const FIRST_COPY_PATIENCE: Duration = Duration::from_secs(2);
+const SPREAD_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Folders {
     pub stores: Arc<StoreSet>,
@@ -31,35 +36,80 @@ pub struct Folders {
     pub is_secret_kept: bool,
     pub connector: Connector,
     pub gate: Gate,
+    pub stop: CancellationToken,
+    /// Why this job has stopped the process, if it has.
+    pub fatal: Arc<Mutex<Option<OpenError>>>,
+}
+
+/// The folder from which a start takes that file, or in which it makes it.
+pub async fn home_of(stores: &StoreSet, file: KeptFile) -> Option<PathBuf> {
+    let roots = stores.working_roots();
+    let first = roots.first()?.path().to_owned();
+    if !stores.has_several_folders() {
+        return Some(first);
+    }
+    let spread = blocking(move || kept_files::spread(&roots, file, Occasion::Start));
+    match timeout(DISK_PATIENCE, spread).await {
+        Ok(Ok(Some(latest))) => Some(latest.folder),
+        _ => Some(first),
+    }
 }
 
 impl Folders {
+    fn wanted_copies(&self) -> usize {
+        let losses = self.directory.erasure().map_or(1, |scheme| scheme.parity_rows.into());
+        self.directory.replicas().max(losses + 1)
+    }
+
+    fn database_folders(&self) -> Vec<PathBuf> {
+        Database::folders_in(&self.stores.working_folders())
+    }
+
     /// Says whether there is more to do.
     async fn mirror(&self) -> Result<bool, Fault> {
         let Some(mirrored) = &self.mirrored else { return Ok(false) };
-        let losses = self.directory.erasure().map_or(1, |scheme| scheme.parity_rows.into());
-        let wanted = self.directory.replicas().max(losses + 1);
-        let has_more =
-            mirrored.keep_in(&Database::folders_in(&self.stores.working_folders()), wanted).await;
+        let has_more = mirrored.keep_in(&self.database_folders(), self.wanted_copies()).await;
         if let revoked @ [_, ..] = &mirrored.take_revoked()[..] {
             self.directory.revoke_tokens(revoked).await?;
         }
         Ok(has_more?)
     }
 
+    async fn check_copies(&self) -> Result<(), Fault> {
+        let Some(mirrored) = &self.mirrored else { return Ok(()) };
+        let shortfall = mirrored.shortfall(&self.database_folders(), self.wanted_copies()).await;
+        shortfall.map_or(Ok(()), |why| Err(Fault::unavailable(why)))
+    }
+
     async fn spread_files(&self) -> Result<(), Fault> {
-        let (spreading, folders) = (self.spreading.clone(), self.stores.working_folders());
-        let spread = move || spreading.try_lock().and_then(|_turn| kept_files::spread(&folders));
+        let spreading = self.spreading.clone();
+        let roots = self.stores.working_roots();
+        let spread = move || {
+            let _turn = spreading.try_lock()?;
+            kept_files::spread(&roots, kept_files::S3_CREDENTIALS, Occasion::WhileRunning);
+            let latest = kept_files::spread(&roots, kept_files::SECRET, Occasion::WhileRunning)?;
+            Secret::new(&String::from_utf8_lossy(&latest.content)).ok()
+        };
         // A dead disk may never answer.
-        let secret =
-            tokio::time::timeout(10 * INTERVAL, blocking(spread)).await.unwrap_or(Ok(None))?;
-        if secret
-            .filter(|_| self.is_secret_kept)
-            .is_some_and(|secret| self.gate.secret.replace(&secret))
+        let secret = timeout(SPREAD_PATIENCE, blocking(spread)).await.unwrap_or(Ok(None))?;
+        if let Some(secret) = secret.filter(|_| self.is_secret_kept)
+            && self.gate.secret.replace(&secret)
         {
             tracing::info!("the secret has changed");
         }
         Ok(())
+    }
+
+    /// A rebuild drops keys and policies that an absent folder may still have.
+    async fn rebuild_if_due(&self) -> Result<(), Fault> {
+        let is_due = self.mirrored.is_some() && self.directory.needs_rebuild();
+        if !is_due || !self.stores.absent_folders().is_empty() {
+            return Ok(());
+        }
+        tracing::warn!(
+            "the Directory's data is older than the volumes, so it is being rebuilt from them"
+        );
+        self.directory.begin_rebuild().await
     }
 
     pub async fn prepare(&self) -> Result<(), Fault> {
@@ -71,16 +121,25 @@ impl Folders {
 
 impl Job for Folders {
     async fn step(&mut self) -> Result<Step, Fault> {
-        for store in self.stores.review().await? {
+        let opened = match self.stores.review().await {
+            Ok(opened) => opened,
+            Err(error) => {
+                *self.fatal.lock() = Some(error);
+                self.stop.cancel();
+                return Ok(Step::Idle(Duration::MAX));
+            }
+        };
+        if !self.stores.has_several_folders() {
+            return Ok(Step::Idle(INTERVAL));
+        }
+        for store in opened {
             store.start(&self.directory.as_only_one(), &self.connector, &self.gate);
         }
+        // At once, while the review holds: this goes by the folders' paths.
+        let has_more = self.mirror().await;
         self.spread_files().await?;
-        if self.mirrored.is_some() && self.directory.needs_rebuild() {
-            tracing::warn!(
-                "the Directory's data is older than the volumes, so it is being rebuilt from them"
-            );
-            self.directory.begin_rebuild().await?;
-        }
-        Ok(Step::Idle(if self.mirror().await? { Duration::ZERO } else { INTERVAL }))
+        self.rebuild_if_due().await?;
+        self.check_copies().await?;
+        Ok(Step::Idle(if has_more? { Duration::ZERO } else { INTERVAL }))
     }
 }

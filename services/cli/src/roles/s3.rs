@@ -80,6 +80,14 @@ fn kept_key(path: &Path) -> Result<AccessKey> {
         }
         text => text?,
     };
+    key_in(&text)
+}
+
+pub fn has_key(text: &str) -> bool {
+    key_in(text).is_ok()
+}
+
+fn key_in(text: &str) -> Result<AccessKey> {
     let value = |name: &str| {
         let found = text
             .lines()

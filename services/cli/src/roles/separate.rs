@@ -14,7 +14,6 @@ use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::routes::Routes;
 use hayloft_common::protocol::rpc::parse_base_url;
 use hayloft_common::protocol::{directory, store};
-use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::metrics::Page;
 use hayloft_directory::Directory;
 use hayloft_directory::metadata::Engine;
@@ -157,7 +156,7 @@ impl StoreRole {
             );
         }
         let config = self.store.config(self.data, self.advertise.unwrap_or_else(|| listener.url()));
-        let store = blocking(|| Store::open(config)).await??;
+        let store = Store::open_alone(config).await?;
         let dialer = self.process.dialer(&gate.secret)?;
         store.start(&self.directories.connect(&dialer), &Connector::new(dialer, None), &gate);
         announce(&format!("Store {} is listening on {}", store.node(), listener.url()));

@@ -10,10 +10,10 @@ use hayloft_common::model::fault::Code;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::rpc::parse_base_url;
 use hayloft_common::protocol::store;
-use hayloft_common::runtime::jobs::Runner;
 use hayloft_common::runtime::jobs::Schedule;
-use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::metrics::Page;
+use hayloft_directory::FOLDERS_JOB;
+use hayloft_directory::metadata::{Attendance, Engine, EngineError, Mirrored};
 use hayloft_store::StoreSet;
 use tokio_util::sync::CancellationToken;
 
@@ -57,6 +57,15 @@ pub struct Serve {
     process: ProcessFlags,
 }
 
+fn no_catalog(stores: &StoreSet) -> anyhow::Error {
+    anyhow::anyhow!(
+        "{}, and {:?} may have it; bring the absent folders back or, if they are lost for good, \
+         make them again, empty, or start without them",
+        EngineError::NoCopy,
+        stores.absent_folders()
+    )
+}
+
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
@@ -79,20 +88,18 @@ impl Serve {
         check_reachable(self.replicas.map_or(1, usize::from))?;
         let url = self.admin_advertise.clone().unwrap_or_else(|| admin.url());
         let store_config = self.store.config(self.data.clone(), url);
-        let stores = blocking(|| StoreSet::open(store_config)).await??;
-        let working = stores.working_folders();
-        let home = working.first().context("no data folder is usable")?;
-        if has_several {
-            kept_files::spread(&working);
-        }
-        let s3 = self.s3.listen(&self.process, Some(home)).await?;
-        let secret = given_secret.clone().map_or_else(|| secret::kept_in(home), Ok)?;
-        let secret_file = given_secret.is_none().then(|| home.join(secret::FILE_NAME));
+        let stores = StoreSet::open(store_config).await?;
+        let home_of =
+            async |file| folders::home_of(&stores, file).await.context("no data folder is usable");
+        let secret_home = home_of(kept_files::SECRET).await?;
+        let s3_home = home_of(kept_files::S3_CREDENTIALS).await?;
+        let (engine, mirrored) = self.open_database(&stores).await?;
+        let s3 = self.s3.listen(&self.process, Some(&s3_home)).await?;
+        let secret = given_secret.clone().map_or_else(|| secret::kept_in(&secret_home), Ok)?;
+        let secret_file = given_secret.is_none().then(|| secret_home.join(secret::FILE_NAME));
         let gate = self.process.gate(secret, secret_file.clone().filter(|_| !has_several));
         let connector =
             Connector::new(self.process.dialer(&gate.secret)?, Some(stores.in_process()));
-        let (engine, mirrored) =
-            self.directory.database.open_mirrored(&working, has_several).await?;
         let Some(directory) =
             open_directory(directory_config, engine, connector.clone(), &gate, &stop).await?
         else {
@@ -117,14 +124,17 @@ impl Serve {
             is_secret_kept: given_secret.is_none(),
             connector: connector.clone(),
             gate: gate.clone(),
+            stop: stop.clone(),
+            fatal: Arc::default(),
         };
         self.introduce(&folders).await?;
-        let keeper = Runner::default();
+        let fatal = folders.fatal.clone();
+        let keeper = directory.runner_for_folders();
         stores.stores().iter().for_each(|store| store.start(&directories, &connector, &gate));
         if has_several {
             folders.prepare().await?;
-            keeper.spawn(Schedule::named("folders").retrying_within(folders::INTERVAL), folders);
         }
+        keeper.spawn(Schedule::named(FOLDERS_JOB).retrying_within(folders::INTERVAL), folders);
         // The Directory comes first, so that it is the one to vouch for new tokens.
         directory.start();
         cache.start();
@@ -159,7 +169,25 @@ impl Serve {
         keeper.stop().await;
         stores.close().await;
         directory.close().await;
-        Ok(())
+        let fatal = fatal.lock().take();
+        fatal.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    async fn open_database(
+        &self,
+        stores: &StoreSet,
+    ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>)> {
+        let attendance = if !stores.has_several_folders() {
+            Attendance::Alone
+        } else if stores.absent_folders().is_empty() {
+            Attendance::Complete
+        } else {
+            Attendance::Incomplete
+        };
+        match self.directory.database.open_mirrored(&stores.working_folders(), attendance).await {
+            Err(EngineError::NoCopy) => Err(no_catalog(stores)),
+            opened => Ok(opened?),
+        }
     }
 
     /// Has the Stores report to the Directory. With several folders, one that has lost its data is rebuilt.
@@ -170,6 +198,9 @@ impl Serve {
         let announce = async || stores.announce(&*directory.api(), connector, gate).await;
         match announce().await {
             Err(fault) if fault.code == Code::WrongCluster && mirrored.is_some() => {
+                if !stores.absent_folders().is_empty() {
+                    return Err(no_catalog(stores));
+                }
                 tracing::warn!(
                     "no data folder has the Directory's data, so it is being rebuilt from the volumes"
                 );

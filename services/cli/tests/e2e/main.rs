@@ -11,6 +11,7 @@ mod commands;
 mod compaction;
 mod damage;
 mod dead_disks;
+mod disk_mishaps;
 mod engines;
 mod everyday;
 mod exports;

@@ -8,3 +8,4 @@ mod full_disk;
 mod mount;
 mod power_cuts;
 mod s3_mount;
+mod two_disks;

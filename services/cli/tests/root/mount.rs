@@ -37,9 +37,31 @@ impl Mount {
         run("mount", &["-o", "remount,ro"], &[&self.path]);
     }
 
-    pub fn remount(&self) {
+    pub fn unmount(&self) {
         run("umount", &[], &[&self.path]);
+    }
+
+    pub fn mount(&self) {
         run("mount", &["-o", "loop"], &[&self.image, &self.path]);
+    }
+
+    pub fn remount(&self) {
+        self.unmount();
+        self.mount();
+    }
+
+    /// Every write hangs until the result is dropped.
+    pub fn freeze(&self) -> Frozen<'_> {
+        run("fsfreeze", &["--freeze"], &[&self.path]);
+        Frozen(self)
+    }
+}
+
+pub struct Frozen<'a>(&'a Mount);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.0.path).status();
     }
 }
 

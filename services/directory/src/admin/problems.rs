@@ -3,12 +3,12 @@
 use hayloft_common::model::membership::{Replica, ReplicaState};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp, format_duration};
 use hayloft_common::protocol::api::Health;
-use hayloft_common::protocol::store::ClockJump;
+use hayloft_common::protocol::store::{ClockJump, KeptFile};
 use hayloft_common::runtime::jobs::JobStatus;
 
 use super::stripes;
 use crate::cluster::map::{StoreRow, VolumeRow};
-use crate::jobs::LEASE_JOB;
+use crate::jobs::{FOLDERS_JOB, LEASE_JOB};
 use crate::plan::outlook::Outlook;
 use crate::plan::{AbsentFolders, Condition, State};
 
@@ -54,6 +54,9 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
         );
         problems.push((Health::Degraded, text));
     }
+    let folders_jobs = own_jobs.iter().filter(|job| job.name == FOLDERS_JOB);
+    problems.extend(folders_jobs.filter_map(|job| Some((Health::Degraded, job.error.clone()?))));
+    problems.extend(kept_files(state));
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
     let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
     problems.extend(kept.flat_map(|row| volume_problems(state, outlook, row)));
@@ -117,6 +120,24 @@ fn store_problems(state: &State<'_>, outlook: &Outlook<'_>, store: &StoreRow) ->
         format!("Store {id} cannot be drained, since there is nowhere to copy volume {volume} to")
     });
     disks.chain(stuck.map(|text| (Health::Degraded, text))).collect()
+}
+
+fn kept_files<'a>(state: &'a State<'_>) -> impl Iterator<Item = Problem> + 'a {
+    let reports = state.cluster.stores.keys().filter_map(|&node| state.observed.store(node));
+    let files = reports.flat_map(|report| report.kept_files.iter().map(|file| (report.node, file)));
+    files.map(|(node, KeptFile { path, needles, has_forked })| {
+        let (health, origin) = match has_forked {
+            true => {
+                (Health::Degraded, "were stored while the disks were apart, and cannot be read")
+            }
+            false => (Health::Ok, "reached no other replica"),
+        };
+        let text = format!(
+            "{path:?} on Store {node} has the only copy of {needles} upload(s) that {origin}; \
+             get them with `hayloft export --set-aside`, and then delete that file"
+        );
+        (health, text)
+    })
 }
 
 fn clock_problems<'a>(state: &'a State<'_>) -> impl Iterator<Item = String> + 'a {

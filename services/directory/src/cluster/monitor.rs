@@ -196,6 +196,7 @@ mod tests {
             clock,
             striping,
             given_folders: Vec::new(),
+            kept_files: Vec::new(),
         }
     }
 

@@ -38,6 +38,8 @@ use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::config::Config;
 
+/// That of `serve`, which looks after its data folders.
+pub const FOLDERS_JOB: &str = "folders";
 /// It uses the database every second, so it is the first to fail when that is away.
 pub const LEASE_JOB: &str = "lease";
 

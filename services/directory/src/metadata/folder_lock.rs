@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::EngineError;
 
-const FILE_NAME: &str = "directory.lock";
+pub const FILE_NAME: &str = "directory.lock";
 
 /// Holds two locks. NFS shares a lock between machines only if it is on a file that is open for
 /// writing, and Hayloft 0.1.0 heeds only one on the folder itself.

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
 
-pub use self::mirrored::Mirrored;
+pub use self::mirrored::{Attendance, Mirrored};
 pub use self::redb::Redb;
 
 /// Opens `postgres://…`, `redb:FOLDER` or `sled:FOLDER`.
@@ -113,6 +113,8 @@ pub enum EngineError {
     NoSpace,
     #[error("the Directory has too many commits waiting; try again shortly")]
     Overloaded,
+    #[error("no data folder that is present has the Directory's data")]
+    NoCopy,
     #[error("the Directory's database failed: {0}")]
     Failed(String),
 }
@@ -122,9 +124,10 @@ impl From<EngineError> for Fault {
         let code = match error {
             EngineError::NoSpace => Code::NoSpace,
             EngineError::Overloaded => Code::Overloaded,
-            EngineError::InUse(_) | EngineError::BadUrl(_) | EngineError::Failed(_) => {
-                Code::Unavailable
-            }
+            EngineError::InUse(_)
+            | EngineError::BadUrl(_)
+            | EngineError::NoCopy
+            | EngineError::Failed(_) => Code::Unavailable,
         };
         Self::new(code, error.to_string())
     }

@@ -19,8 +19,8 @@ pub fn heartbeat_reply<'a>(
     let Cluster { root, volumes, .. } = state.cluster;
     let (is_trusted, outlook) = (state.is_trusted(), Outlook::new(state));
     // A file of a volume that the map has lost may be its last copy.
-    let is_needless =
-        |id: &_| is_trusted && volumes.get(id).is_some_and(|row| outlook.is_whole(row));
+    let set_aside = report.set_aside.iter().filter_map(|id| volumes.get(id));
+    let whole = set_aside.filter(|row| is_trusted && outlook.is_whole(row));
     let mut reply = HeartbeatReply {
         roster: state.cluster.roster_since(roster_version),
         limits: root.limits,
@@ -28,7 +28,7 @@ pub fn heartbeat_reply<'a>(
         now: state.observed.slowest_time(),
         is_clock_confirmed: state.observed.confirms_clock(report),
         map_version: is_trusted.then_some(root.version),
-        needless: report.set_aside.iter().copied().filter(is_needless).collect(),
+        whole: whole.map(|row| (row.id, row.membership.clone())).collect(),
         ..HeartbeatReply::default()
     };
     for file in files {

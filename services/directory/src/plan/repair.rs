@@ -118,10 +118,15 @@ fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need 
             _ => Action::Demote(node),
         });
     }
-    // A new copy that has only damaged sources would wait for ever to hear from a lost one.
-
-    let is_awaited =
-        |it: &&Replica| it.state == ReplicaState::InSync && condition(it) == Condition::Lost;
+    // A copy that is damaged or unverified would wait for ever to hear from a lost or unreadable one.
+    let cannot_be_opened = |it: &Replica| {
+        let found = state.observed.replica(it.node, row.id);
+        found.is_some_and(|(file, disk)| !file.is_open && disk.failure.is_none())
+    };
+    let is_awaited = |it: &&Replica| {
+        it.state == ReplicaState::InSync
+            && (condition(it) == Condition::Lost || cannot_be_opened(it))
+    };
     if let Some(lost) =
         membership.replicas.iter().find(is_awaited).filter(|_| !has_undamaged_source)
     {

@@ -85,9 +85,38 @@ impl State<'_> {
         reports.flat_map(|(store, report)| report.disks.iter().map(move |disk| (store, disk)))
     }
 
+    /// How many Stores must be able to take an upload. The folders of one process go on with one
+    /// copy where the others have failed, but not where they are only full or read-only.
+    fn stores_needed(&self) -> usize {
+        let min_replicas = usize::from(self.policy.min_replicas);
+        let is_chosen = self.cluster.root.replication.is_none_or(|it| it.min_replicas.is_some());
+        if min_replicas > 1 || is_chosen {
+            return min_replicas;
+        }
+        let is_working = |store: &&StoreRow| {
+            let disks = self.observed.store(store.id).map_or(&[][..], |report| &report.disks);
+            !store.draining && disks.iter().any(|disk| disk.failure.is_none())
+        };
+        let working = self.cluster.stores.values().filter(is_working).count();
+        working.min(self.policy.replicas).max(min_replicas)
+    }
+
+    fn stores_with_room(&self) -> usize {
+        count_stores(self.writable_disks().filter(|(_, disk)| takes_uploads(disk)))
+    }
+
+    /// Whether an upload would have fewer copies than it must, for want of room.
+    fn lacks_room(&self) -> bool {
+        let needed = self.stores_needed();
+        needed > self.policy.min_replicas.into() && self.stores_with_room() < needed
+    }
+
     /// Of the volumes with the most replicas, and then the most on fast disks, enough to keep every
     /// disk busy and no more, so that batches stay thick.
     pub fn targets(&self) -> Vec<VolumeId> {
+        if self.lacks_room() {
+            return Vec::new();
+        }
         let mut open: Vec<Open> = self.open_volumes().collect();
         let replicas = open.iter().map(|volume| volume.places.len()).max().unwrap_or(0);
         open.retain(|volume| volume.places.len() >= replicas.min(self.policy.replicas));
@@ -117,6 +146,7 @@ impl State<'_> {
         }
         let replicas = count_stores(candidates.iter().copied()).min(self.policy.replicas);
         if replicas < self.policy.min_replicas.into()
+            || self.lacks_room()
             || self.expects_stores()
             || self.has_lost_its_data()
             || self.cluster.root.is_rebuilding && !self.observed.is_settled()
@@ -164,8 +194,7 @@ impl State<'_> {
 
     /// Whether enough Stores are up for a volume, which is held back in case more are starting.
     pub fn expects_stores(&self) -> bool {
-        let with_room = count_stores(self.writable_disks().filter(|(_, disk)| takes_uploads(disk)));
-        (self.policy.min_replicas.into()..self.policy.replicas).contains(&with_room)
+        (self.stores_needed()..self.policy.replicas).contains(&self.stores_with_room())
             && !self.observed.is_settled()
     }
 
@@ -174,7 +203,7 @@ impl State<'_> {
         let up =
             self.cluster.stores.keys().filter(|&&node| self.observed.store(node).is_some()).count();
         let working = || self.writable_disks().filter(|(_, disk)| disk.failure.is_none());
-        let needed = usize::from(self.policy.min_replicas);
+        let needed = self.stores_needed();
         if self.has_lost_its_data() {
             Fault::unavailable("the Directory has lost its data; see `hayloft status`")
         } else if up < needed {
@@ -184,9 +213,12 @@ impl State<'_> {
         } else if count_stores(self.writable_disks()) < needed {
             let detail = "too many Stores are read-only or draining for uploads; mark one writable";
             Fault::new(Code::ReadOnly, detail)
-        } else if count_stores(working()) >= needed
-            && count_stores(working().filter(|it| it.1.has_room)) < needed
-        {
+        } else if self.lacks_room() && self.stores_with_room() > 0 {
+            let detail = format!(
+                "each photo is kept on {needed} disks, and too few have room; purge photos or add a disk"
+            );
+            Fault::new(Code::NoSpace, detail)
+        } else if count_stores(working()) >= needed && self.stores_with_room() < needed {
             Fault::new(Code::NoSpace, "the disks are full; purge photos or add a disk")
         } else {
             Fault::unavailable("no volume takes uploads at the moment; see `hayloft status`")

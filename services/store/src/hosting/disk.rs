@@ -1,15 +1,13 @@
 //! One disk of this Store.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hayloft_common::model::ids::{DiskId, VolumeId};
+use hayloft_common::model::ids::DiskId;
 use hayloft_common::model::units::MIB;
 use hayloft_common::protocol::store::DiskReport;
 use hayloft_common::runtime::disk::{Disk, Reserve};
 use hayloft_common::runtime::jobs::blocking;
-use hayloft_volumes::list_set_aside;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -18,6 +16,7 @@ use super::parity::ParityFiles;
 use crate::hosting::folder::Folder;
 use crate::hosting::limits::WriteLimits;
 use crate::hosting::reader::Reader;
+use crate::hosting::set_aside::SetAside;
 use crate::hosting::tasks::TaskQueue;
 
 const RESERVE_BYTES_MAX: u64 = 256 * MIB;
@@ -35,7 +34,7 @@ pub struct HostDisk {
     pub reader: Reader,
     pub to_compact: TaskQueue,
     pub to_scrub: TaskQueue,
-    pub set_aside: Mutex<BTreeSet<VolumeId>>,
+    pub set_aside: SetAside,
     latest: Mutex<DiskReport>,
 }
 
@@ -51,7 +50,7 @@ impl HostDisk {
             reader: Reader::default(),
             to_compact: TaskQueue::default(),
             to_scrub: TaskQueue::default(),
-            set_aside: Mutex::new(list_set_aside(&*folder.volumes).into_iter().flatten().collect()),
+            set_aside: SetAside::default(),
             latest: Mutex::new(DiskReport {
                 is_warm,
                 file_system: file_system_of(&folder.path),

@@ -7,6 +7,10 @@ use hayloft_volumes::Error;
 pub fn fault(volume: VolumeId, error: &Error) -> Fault {
     let (code, cure) = match error {
         Error::NoSpace => (Code::NoSpace, "; purge photos or add a disk"),
+        // As a failure, it would have the upload go on without this replica.
+        Error::Stopped(cause) if matches!(**cause, Error::NoSpace) => {
+            (Code::NoSpace, "; purge photos or add a disk")
+        }
         Error::Damaged(_) | Error::MaybeLost(_) => (Code::Damaged, "; see `hayloft status`"),
         Error::IdTaken(_) => (Code::IdTaken, ""),
         Error::BadUpload(_) => (Code::BadRequest, ""),

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::ids::{ClusterId, DiskId, NodeId};
 use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk, create_folder, lock_folder};
+use hayloft_common::runtime::jobs::blocking;
 use hayloft_volumes::{Owner, list_volumes, owner_of};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -30,6 +31,14 @@ pub enum OpenError {
     SameFolder(PathBuf, PathBuf),
     #[error("the data folders {0} and {1} belong to different clusters; leave one out")]
     DifferentClusters(PathBuf, PathBuf),
+    #[error("the disk of the data folder {0} does not answer")]
+    Silent(PathBuf),
+    #[error(
+        "a disk of cluster {theirs} has been mounted at {path}, in place of a folder of cluster \
+         {ours}, and was left as it is; mount every disk before the start. What was uploaded \
+         since the start is in the folder beneath it"
+    )]
+    Displaced { path: PathBuf, ours: ClusterId, theirs: ClusterId },
     #[error("a Store needs at least one data folder")]
     NoFolder,
 }
@@ -63,15 +72,22 @@ impl Folder {
             TryLockError::WouldBlock => OpenError::InUse(path.to_owned()),
             TryLockError::Error(cause) => unusable(path, cause),
         })?;
-        let disk = |folder: &Path| Arc::new(OsDisk::new(folder, descriptors.clone()));
-        Ok(Self { path: path.to_owned(), root: disk(path), volumes: disk(&volumes), lock })
+        let disk = |folder: &Path| {
+            let disk = OsDisk::new(folder, descriptors.clone()).anchored();
+            disk.map(Arc::new).map_err(|cause| unusable(path, cause))
+        };
+        Ok(Self { path: path.to_owned(), root: disk(path)?, volumes: disk(&volumes)?, lock })
+    }
+
+    pub(crate) fn path_of_volumes(&self) -> PathBuf {
+        self.path.join(VOLUMES_NAME)
     }
 
     /// False once it has been removed or unmounted, or another has been put in its place.
     pub(crate) fn is_in_place(&self) -> bool {
         let id = |found: fs::Metadata| (found.dev(), found.ino());
         let locked = self.lock.metadata().map(id).ok();
-        self.path.join(VOLUMES_NAME).is_dir()
+        self.volumes.check_in_place().is_ok()
             && fs::metadata(self.path.join(LOCK_NAME)).is_ok_and(|found| Some(id(found)) == locked)
     }
 
@@ -123,6 +139,14 @@ impl Folder {
         };
         write().map_err(|cause| unusable(&self.path, cause))
     }
+}
+
+/// Runs blocking work on the folder at `path`.
+pub(crate) async fn off_loop<T: Send + 'static>(
+    path: &Path,
+    work: impl FnOnce() -> Result<T, OpenError> + Send + 'static,
+) -> Result<T, OpenError> {
+    blocking(work).await.map_err(|fault| unusable(path, io::Error::other(fault)))?
 }
 
 fn unusable(path: &Path, cause: io::Error) -> OpenError {

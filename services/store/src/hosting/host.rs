@@ -1,5 +1,6 @@
 //! This node: its identity, its disks and the volumes on them.
 
+use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use futures_util::future::join_all;
@@ -39,12 +40,15 @@ pub struct Host {
 
 impl Host {
     /// Locks the folders and opens every volume in them. It goes on without a folder that has
-    /// failed, if it has another. Blocks.
-    pub fn open(config: &Config) -> Result<Arc<Self>, OpenError> {
-        check_distinct(&config.folders)?;
-        let mut failures = Vec::new();
+    /// failed or is `silent`, if it has another. Blocks.
+    pub fn open(config: &Config, silent: &[PathBuf]) -> Result<Arc<Self>, OpenError> {
+        let mut answering = config.folders.clone();
+        answering.retain(|path| !silent.contains(path));
+        check_distinct(&answering)?;
+        let as_failure = |path: &PathBuf| (path.clone(), OpenError::Silent(path.clone()));
+        let mut failures: Vec<_> = silent.iter().map(as_failure).collect();
         let mut folders = Vec::new();
-        for path in &config.folders {
+        for path in &answering {
             match Folder::create(path, &DESCRIPTORS) {
                 Ok(folder) => folders.push(folder),
                 Err(error @ OpenError::InUse(_)) => return Err(error),
@@ -104,8 +108,8 @@ impl Host {
                 .any(|ids| ids.contains(&id))
         };
         let volumes = &*disk.folder.volumes;
-        if let Err(error) = settle_moves(volumes, is_elsewhere).and(remove_striping_drafts(volumes))
-        {
+        let settled = settle_moves(volumes, is_elsewhere).and(remove_striping_drafts(volumes));
+        if let Err(error) = settled.and(disk.set_aside.list_again(volumes)) {
             tracing::warn!("cannot clear up in {:?}: {error}", disk.folder.path);
         }
     }

@@ -21,4 +21,5 @@ pub mod registry;
 pub mod report;
 mod ring;
 pub mod saved_state;
+pub mod set_aside;
 mod tasks;

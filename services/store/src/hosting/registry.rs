@@ -93,7 +93,7 @@ impl Registry {
                 // Left on a disk that had failed when its replica was made again on another.
                 if hosted.disk.id != disk.id && hosted.volume.membership().replicas.len() > 1 {
                     set_aside(&*disk.folder.volumes, id)?;
-                    disk.set_aside.lock().insert(id);
+                    disk.set_aside.list_again(&*disk.folder.volumes)?;
                 }
                 continue;
             }
@@ -179,8 +179,7 @@ impl Registry {
         }
         tracing::info!(volume = %id, "setting aside a replica that was removed from its volume");
         set_aside(&*disk.folder.volumes, id)?;
-        disk.set_aside.lock().insert(id);
-        Ok(())
+        disk.set_aside.list_again(&*disk.folder.volumes)
     }
 
     pub fn get(&self, id: VolumeId) -> Result<Arc<Hosted>, Fault> {

@@ -65,10 +65,8 @@ impl Reports {
             sequence,
             disks,
             volumes: host.volumes.report().into(),
-            set_aside: host
-                .working_disks()
-                .flat_map(|disk| disk.set_aside.lock().clone())
-                .collect(),
+            set_aside: host.working_disks().flat_map(|disk| disk.set_aside.volumes()).collect(),
+            kept_files: host.working_disks().flat_map(|disk| disk.set_aside.kept()).collect(),
             revision: host.saved.revision(),
             clock: Some(host.saved.clock.lock().report(Reading::now())),
             jobs: self.runner.statuses(),

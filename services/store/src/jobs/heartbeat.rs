@@ -13,7 +13,6 @@ use hayloft_common::protocol::directory::{
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 use hayloft_common::runtime::jobs::{Job, Pace, Step, blocking};
-use hayloft_volumes::remove_set_aside;
 use tokio::sync::Semaphore;
 
 use crate::config::Config;
@@ -156,6 +155,9 @@ impl Heartbeat {
             host.saved.note_peers(stores);
         }
         adopt_settings(&member, &reply, asked);
+        for disk in &host.disks {
+            disk.set_aside.note_whole(&reply.whole);
+        }
         for hosted in self.current.iter().filter_map(|&id| host.volumes.get(id).ok()) {
             if !hosted.has_peers() {
                 *hosted.freshness.lock() = Freshness::Verified;
@@ -197,7 +199,7 @@ fn adopt_settings(
 /// An order that fails shows in the next report, and is given again.
 async fn apply(
     host: Arc<Host>,
-    HeartbeatReply { memberships, removed, needless, written_off, .. }: HeartbeatReply,
+    HeartbeatReply { memberships, removed, written_off, .. }: HeartbeatReply,
 ) {
     for (id, membership) in memberships {
         if let Ok(hosted) = host.volumes.get(id)
@@ -207,18 +209,10 @@ async fn apply(
             tracing::debug!("cannot record a membership: {fault}");
         }
     }
-    if removed.is_empty() && needless.is_empty() {
+    if removed.is_empty() {
         return;
     }
     let clear_out = move || {
-        for disk in host.disks.iter().filter(|disk| disk.failure().is_none()) {
-            for id in &needless {
-                let has_one = disk.set_aside.lock().contains(id);
-                if has_one && remove_set_aside(&*disk.folder.volumes, *id).is_ok() {
-                    disk.set_aside.lock().remove(id);
-                }
-            }
-        }
         for (id, epoch) in removed {
             if let Err(error) = host.volumes.remove(id, epoch, written_off.contains(&id)) {
                 tracing::warn!(volume = %id, "cannot set a removed replica aside: {error}");

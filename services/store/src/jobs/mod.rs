@@ -4,6 +4,7 @@
 //! own, so that a slow disk holds up no other.
 
 mod bookkeeping;
+mod clearing;
 mod compaction;
 pub mod heartbeat;
 mod mending;
@@ -72,6 +73,9 @@ pub fn start(
                 disk: disk.clone(),
             },
         );
+        let schedule = named("clearing").limited_to(paces.copy.clone());
+        let clearing = clearing::Clearing::new(host.node(), disk.clone(), member.peers.clone());
+        runner.spawn(schedule.retrying_within(clearing::INTERVAL), clearing);
         let probe = probe::Probe { host: host.clone(), disk: disk.clone(), round: 0 };
         runner.spawn(named("probe").retrying_within(probe::INTERVAL), probe);
         let verification = verification::Verification::new(member, disk.clone());

@@ -4,5 +4,6 @@
 
 pub mod mirror;
 pub mod peer_table;
+pub mod proof;
 pub mod pull;
 pub mod transfer;

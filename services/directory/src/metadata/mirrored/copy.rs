@@ -3,24 +3,26 @@
 //! A term is a stretch of commits that went to one set of copies. A copy whose last term is in
 //! another's history has no acknowledged commit that the other lacks.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::random_u64;
+use hayloft_common::runtime::patience::DISK_PATIENCE;
 use serde::Deserialize;
 use serde::Serialize;
 
 use crate::metadata::{Batch, Cell, Engine, EngineError, Redb, off_loop, schema};
 
 const TERMS_MAX: usize = 256;
-/// A dead disk may never answer.
-pub const DISK_PATIENCE: Duration = Duration::from_secs(20);
 const STAMP: u8 = b's';
 const TERMS: u8 = b't';
+const ENDS: u8 = b'e';
 const JOINING: u8 = b'j';
+/// How many rows a copy can have about itself.
+const CELLS_MAX: usize = 4;
 
 /// Part of every commit.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,15 +36,20 @@ pub struct Stamp {
 pub struct History {
     pub stamp: Stamp,
     pub terms: Vec<u64>,
+    /// The last sequence of each term that is over. Release 0.2.0 did not record it.
+    ends: BTreeMap<u64, u64>,
 }
 
 impl History {
     /// The writes that record the next commit, which is of those keys.
     pub fn advance(&mut self, keys: Vec<Vec<u8>>, begins_term: bool) -> Vec<Cell> {
-        self.stamp = Stamp { sequence: self.stamp.sequence + 1, keys };
+        let last_sequence = self.stamp.sequence;
+        self.stamp = Stamp { sequence: last_sequence + 1, keys };
         if begins_term {
+            self.ends.extend(self.terms.last().map(|&term| (term, last_sequence)));
             self.terms.push(random_u64());
             self.terms.drain(..self.terms.len().saturating_sub(TERMS_MAX));
+            self.ends.retain(|term, _| self.terms.contains(term));
             return self.cells();
         }
         vec![(schema::about_copy(STAMP), Some(schema::encode(&self.stamp)))]
@@ -53,6 +60,7 @@ impl History {
         let values = [
             (STAMP, Some(schema::encode(&self.stamp))),
             (TERMS, Some(schema::encode(&self.terms))),
+            (ENDS, Some(schema::encode(&self.ends))),
             (JOINING, None),
         ];
         values.map(|(letter, value)| (schema::about_copy(letter), value)).into()
@@ -66,16 +74,20 @@ impl History {
     pub fn includes(&self, other: &Self) -> bool {
         other.terms.last().is_some_and(|term| self.terms.contains(term))
     }
+
+    /// Stricter than [`Self::includes`], since this one may go back to a snapshot taken within that term.
+    fn has_every_commit_of(&self, other: &Self) -> bool {
+        let Some(term) = other.terms.last() else { return false };
+        let is_current = self.terms.last() == Some(term);
+        let end = if is_current { Some(&self.stamp.sequence) } else { self.ends.get(term) };
+        end.is_some_and(|&end| other.stamp.sequence <= end)
+    }
 }
 
 #[derive(Clone)]
 pub struct FolderCopy {
     pub folder: PathBuf,
     pub engine: Arc<Redb>,
-}
-
-fn file_error(folder: &Path, error: std::io::Error) -> EngineError {
-    EngineError::Failed(format!("{}: {error}", folder.display()))
 }
 
 pub async fn in_time<T>(
@@ -114,9 +126,13 @@ impl FolderCopy {
             .await?
             .map_or(Ok(Vec::new()), |it| schema::decode(&it))
             .map_err(unreadable)?;
+        let ends = get(ENDS)
+            .await?
+            .map_or(Ok(BTreeMap::new()), |it| schema::decode(&it))
+            .map_err(unreadable)?;
         let is_filled =
             get(JOINING).await?.is_none() && self.engine.get(schema::cluster()).await?.is_some();
-        Ok(is_filled.then_some(History { stamp, terms }))
+        Ok(is_filled.then_some(History { stamp, terms, ends }))
     }
 
     pub async fn write(&self, writes: Vec<Cell>) -> Result<(), EngineError> {
@@ -138,32 +154,16 @@ impl FolderCopy {
         let _ = tokio::time::timeout(DISK_PATIENCE, self.engine.close()).await;
     }
 
-    /// Empties a folder that has no open copy. One with commits that `kept` lacks is set aside.
-    pub async fn clear(folder: &Path, kept: &History) -> Result<(), EngineError> {
-        if !Self::exists_in(folder).await {
-            return Ok(());
+    /// Whether `kept` is shown to have all that this one has.
+    pub async fn is_needless_beside(&self, kept: &History) -> Result<bool, EngineError> {
+        if let Some(history) = self.history().await? {
+            return Ok(kept.has_every_commit_of(&history));
         }
-        let is_needless = match in_time(Self::open(folder)).await {
-            Err(error @ EngineError::InUse(_)) => return Err(error),
-            Err(_) => false,
-            Ok(copy) => {
-                let history = copy.history().await;
-                copy.close().await;
-                history.is_ok_and(|history| history.is_none_or(|it| kept.includes(&it)))
-            }
-        };
-        let (folder, aside) = (folder.to_owned(), folder.with_extension("set-aside"));
-        in_time(off_loop(move || {
-            if is_needless {
-                return std::fs::remove_dir_all(&folder)
-                    .map_err(|error| file_error(&folder, error));
-            }
-            tracing::warn!(
-                "setting aside {folder:?}, which is damaged or is another database, as {aside:?}"
-            );
-            let _ = std::fs::remove_dir_all(&aside);
-            std::fs::rename(&folder, aside).map_err(|error| file_error(&folder, error))
-        }))
-        .await
+        let is_joining = self.engine.get(schema::about_copy(JOINING)).await?.is_some();
+        if is_joining && !kept.terms.is_empty() {
+            return Ok(true);
+        }
+        let rows = self.engine.scan(Vec::new()..vec![u8::MAX], CELLS_MAX + 1).await?;
+        Ok(rows.iter().all(|(key, _)| schema::is_about_copy(key)))
     }
 }

@@ -3,6 +3,9 @@
 use std::cmp::Reverse;
 use std::path::PathBuf;
 
+use hayloft_common::runtime::patience::while_answering;
+
+use super::clearing::clear;
 use super::copy::FolderCopy;
 use super::copy::History;
 use crate::metadata::{Engine, EngineError, LOST_COMMITS, schema};
@@ -11,9 +14,20 @@ use crate::metadata::{Engine, EngineError, LOST_COMMITS, schema};
 /// outranks the one before.
 pub type RevisionIn = fn(&[u8]) -> u64;
 
+/// Which of a process's data folders are among those that are opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attendance {
+    /// It has only one.
+    Alone,
+    Complete,
+    /// One that is absent may have the only copy, so no new database is begun.
+    Incomplete,
+}
+
 /// The copy that has come furthest, then those that are level with it, and their history.
 pub async fn elect(
     folders: &[PathBuf],
+    mut attendance: Attendance,
     revision_in: RevisionIn,
 ) -> Result<(Vec<FolderCopy>, History), EngineError> {
     let (mut found, mut failure) = (Vec::new(), None);
@@ -33,7 +47,19 @@ pub async fn elect(
             }
             Ok(history?.map(|history| (copy, history, revision)))
         };
-        match if FolderCopy::exists_in(folder).await { read.await } else { Ok(None) } {
+        if !FolderCopy::exists_in(folder).await {
+            continue;
+        }
+        let outcome = match folders {
+            [_] => Some(read.await),
+            _ => while_answering(std::slice::from_ref(folder), read).await,
+        };
+        let Some(outcome) = outcome else {
+            tracing::error!("going on without {folder:?}, whose disk does not answer");
+            attendance = Attendance::Incomplete;
+            continue;
+        };
+        match outcome {
             Ok(copy) => found.extend(copy),
             Err(error @ EngineError::InUse(_)) => return Err(error),
             Err(error) if folders.len() == 1 => return Err(error),
@@ -46,9 +72,12 @@ pub async fn elect(
     found.sort_by_key(|(_, history, revision)| Reverse((*revision, history.stamp.sequence)));
     let mut found = found.into_iter();
     let Some((first, history, _)) = found.next() else {
+        if attendance == Attendance::Incomplete {
+            return Err(EngineError::NoCopy);
+        }
         let folder =
             folders.first().ok_or(EngineError::Failed("no data folder is usable".into()))?;
-        FolderCopy::clear(folder, &History::default()).await?;
+        clear(folder, &History::default()).await?;
         return Ok((vec![FolderCopy::open(folder).await?], History::default()));
     };
     let (mut copies, mut merged) = (vec![first.clone()], Vec::new());

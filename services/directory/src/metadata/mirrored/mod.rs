@@ -3,6 +3,7 @@
 //! Invariant: a commit is acknowledged only once every copy in use has it, and a copy that has been
 //! dropped is told from those by their new term.
 
+mod clearing;
 mod copy;
 mod election;
 #[cfg(test)]
@@ -23,9 +24,11 @@ use hayloft_common::model::ids::TokenId;
 use parking_lot::Mutex;
 use parking_lot::RwLock;
 
+use self::clearing::clear;
 use self::copy::FolderCopy;
 use self::copy::History;
 use self::copy::in_time;
+pub use self::election::Attendance;
 use self::election::RevisionIn;
 use self::election::elect;
 use super::groups::{Groups, resolve, watched_keys};
@@ -56,7 +59,8 @@ struct Writer {
     unsettled: BTreeSet<Vec<u8>>,
     /// A copy that is being filled, and the key to go on from. It takes commits meanwhile.
     joining: Option<(FolderCopy, Vec<u8>)>,
-    failed: BTreeMap<PathBuf, Instant>,
+    /// The folders that are left alone, since when, and why.
+    failed: BTreeMap<PathBuf, (Instant, String)>,
 }
 
 impl CopySet {
@@ -182,7 +186,7 @@ impl CopySet {
 impl Writer {
     fn note_failure(&mut self, folder: &Path, error: EngineError) -> EngineError {
         tracing::error!("cannot keep the Directory's data in {folder:?}: {error}");
-        self.failed.insert(folder.to_owned(), Instant::now());
+        self.failed.insert(folder.to_owned(), (Instant::now(), error.to_string()));
         error
     }
 
@@ -198,11 +202,11 @@ impl Mirrored {
     /// folder that has never had company, that is all, and there is nothing to keep in step.
     pub async fn open(
         folders: &[PathBuf],
-        has_several: bool,
+        attendance: Attendance,
         revision_in: RevisionIn,
     ) -> Result<(Arc<dyn Engine>, Option<Arc<Self>>), EngineError> {
-        let (copies, history) = elect(folders, revision_in).await?;
-        if !has_several && history.terms.is_empty() {
+        let (copies, history) = elect(folders, attendance, revision_in).await?;
+        if attendance == Attendance::Alone && history.terms.is_empty() {
             return Ok((copies[0].engine.clone(), None));
         }
         let writer = Writer {
@@ -248,6 +252,18 @@ impl Mirrored {
         std::mem::take(&mut self.revoked.lock())
     }
 
+    /// Why there are fewer than `wanted` copies, if it is that one of these folders has failed to keep one.
+    pub async fn shortfall(&self, folders: &[PathBuf], wanted: usize) -> Option<String> {
+        let writer = self.set.writer.lock().await;
+        let count = self.set.copies().len();
+        let (folder, (_, why)) = writer.failed.iter().find(|(it, _)| folders.contains(it))?;
+        (count < wanted).then(|| {
+            format!(
+                "the list of keys has {count} of {wanted} copies, and none in {folder:?}: {why}"
+            )
+        })
+    }
+
     /// One step toward having `wanted` copies, all in those folders and the earlier ones by preference.
     /// Says whether there is more to do.
     pub async fn keep_in(&self, folders: &[PathBuf], wanted: usize) -> Result<bool, EngineError> {
@@ -283,7 +299,7 @@ impl Mirrored {
             }
             return Ok(true);
         }
-        writer.failed.retain(|_, since| since.elapsed() < REST);
+        writer.failed.retain(|_, (since, _)| since.elapsed() < REST);
         let mut free =
             folders.iter().filter(|folder| !in_use(folder) && !writer.failed.contains_key(*folder));
         // A copy that is left behind would bring back what has been revoked since.
@@ -293,7 +309,7 @@ impl Mirrored {
         drop(writer);
         let joining = async {
             self.note_revocations_in(folder, &copies[0], &history).await;
-            FolderCopy::clear(folder, &history).await?;
+            clear(folder, &history).await?;
             if count < wanted { FolderCopy::create(folder).await.map(Some) } else { Ok(None) }
         };
         let (joining, mut writer) = (joining.await, set.writer.lock().await);

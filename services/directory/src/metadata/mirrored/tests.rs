@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::ids::TokenId;
 
-use super::Mirrored;
+use super::{Attendance, Mirrored};
 use crate::metadata::{Batch, Engine, LOST_COMMITS, schema};
 
 fn folders(root: &tempfile::TempDir, names: &str) -> Vec<PathBuf> {
@@ -11,8 +11,11 @@ fn folders(root: &tempfile::TempDir, names: &str) -> Vec<PathBuf> {
 }
 
 async fn open(folders: &[PathBuf], wanted: usize) -> Arc<Mirrored> {
-    let mirrored =
-        Mirrored::open(folders, true, |root| root.len() as u64).await.unwrap().1.unwrap();
+    let mirrored = Mirrored::open(folders, Attendance::Complete, |root| root.len() as u64)
+        .await
+        .unwrap()
+        .1
+        .unwrap();
     put(&mirrored, b"c", Some(b"root")).await;
     while mirrored.keep_in(folders, wanted).await.unwrap() {}
     mirrored
@@ -110,4 +113,60 @@ async fn a_restored_database_outranks_an_older_one_with_more_commits() {
     older.close().await;
     restored.close().await;
     assert!(!has(&*open(&all, 2).await, b"t1").await);
+}
+
+#[tokio::test]
+async fn a_copy_is_never_set_aside_over_an_earlier_one() {
+    let root = tempfile::tempdir().unwrap();
+    let all = folders(&root, "ab");
+    open(&all, 2).await.close().await;
+    for damage in ["first", "second"] {
+        std::fs::write(all[1].join("metadata.redb"), damage).unwrap();
+        open(&all, 2).await.close().await;
+    }
+    let kept = |name| std::fs::read(all[1].with_extension(name).join("metadata.redb")).unwrap();
+    assert_eq!(kept("set-aside"), b"first");
+    assert_eq!(kept("2.set-aside"), b"second");
+}
+
+#[tokio::test]
+async fn an_old_copy_is_removed_and_the_files_beside_it_are_not() {
+    let root = tempfile::tempdir().unwrap();
+    let all = folders(&root, "ab");
+    open(&all, 2).await.close().await;
+    open(&all[..1], 1).await.close().await;
+    std::fs::write(all[1].join("metadata.redb.before"), "the owner's").unwrap();
+    open(&all, 2).await.close().await;
+    assert!(all[1].join("metadata.redb.before").exists());
+    assert!(!all[1].with_extension("set-aside").exists());
+}
+
+#[tokio::test]
+async fn a_copy_that_is_ahead_of_a_snapshot_of_its_term_is_kept() {
+    let root = tempfile::tempdir().unwrap();
+    let all = folders(&root, "abs");
+    let mirrored = open(&all[..2], 2).await;
+    std::fs::create_dir_all(&all[2]).unwrap();
+    for name in ["metadata.redb", "metadata.journal-0", "metadata.journal-1"] {
+        std::fs::copy(all[0].join(name), all[2].join(name)).unwrap();
+    }
+    put(&mirrored, b"k-later", Some(b"row")).await;
+    mirrored.close().await;
+
+    let snapshot = open(&all[2..], 1).await;
+    assert!(!has(&snapshot, b"k-later").await);
+    while snapshot.keep_in(&all[1..], 2).await.unwrap() {}
+    assert!(has(&*open(&[all[1].with_extension("set-aside")], 1).await, b"k-later").await);
+}
+
+#[tokio::test]
+async fn a_database_that_is_closed_leaves_the_journal_of_one_that_covers_it() {
+    let root = tempfile::tempdir().unwrap();
+    let all = folders(&root, "ab");
+    let covered = open(&all[..1], 1).await;
+    std::fs::rename(&all[0], root.path().join("beneath")).unwrap();
+    std::fs::create_dir(&all[0]).unwrap();
+    std::fs::write(all[0].join("metadata.journal-0"), "commits").unwrap();
+    covered.close().await;
+    assert_eq!(std::fs::read(all[0].join("metadata.journal-0")).unwrap(), b"commits");
 }

@@ -69,6 +69,10 @@ pub fn take(database: &Path) -> Result<SystemTime, &'static str> {
     }
 }
 
+pub fn forget(database: &Path) {
+    let _ = fs::remove_file(marker_of(database));
+}
+
 /// The marker needs no sync of its own: to lose it costs only a check.
 pub fn record(database: &Path, checked: SystemTime) -> io::Result<()> {
     File::open(database)?.sync_all()?;

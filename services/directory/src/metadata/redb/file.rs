@@ -32,7 +32,7 @@ pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 /// Every method blocks.
 pub struct DatabaseFile {
-    folder: PathBuf,
+    folder: Arc<OsDisk>,
     /// After an I/O error redb refuses all work, so it is dropped and then opened again.
     database: RwLock<Option<Database>>,
     is_closed: AtomicBool,
@@ -48,7 +48,7 @@ impl DatabaseFile {
         let failed =
             |error: io::Error| EngineError::Failed(format!("{}: {error}", folder.display()));
         let lock = FolderLock::take(&folder)?;
-        let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)));
+        let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)).anchored().map_err(failed)?);
         let path = folder.join(FILE_NAME);
         let checked = clean_close::take(&path);
         disk.sync_folder().map_err(failed)?;
@@ -58,7 +58,7 @@ impl DatabaseFile {
             tracing::info!("checking all of {}, since {reason}", FILE_NAME);
         }
         let file = Self {
-            folder: folder.clone(),
+            folder: disk.clone(),
             database: RwLock::new(None),
             is_closed: AtomicBool::new(false),
             checked: Mutex::new(checked.ok()),
@@ -72,9 +72,15 @@ impl DatabaseFile {
         Ok(file)
     }
 
+    /// False once its folder has been moved or covered. Files of its names are then another's.
+    pub fn is_in_place(&self) -> bool {
+        self.folder.check_in_place().is_ok()
+    }
+
     fn connect(&self) -> Result<Database, redb::Error> {
+        self.folder.check_in_place()?;
         self.reserve.make_room(MIB, Need::Reclaim);
-        let path = self.folder.join(FILE_NAME);
+        let path = self.folder.path().join(FILE_NAME);
         // The catalog holds cookies, so it is for its owner alone.
         std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
         // redb checks no page when it reads it.
@@ -176,7 +182,8 @@ impl DatabaseFile {
         // If this fails, only a downgrade is held up.
         let _ = slot.as_ref().filter(|_| is_whole && checked.is_some()).map(guard::lower);
         if let Some(checked) = slot.take().map(drop).and(checked)
-            && let Err(error) = clean_close::record(&self.folder.join(FILE_NAME), checked)
+            && self.is_in_place()
+            && let Err(error) = clean_close::record(&self.folder.path().join(FILE_NAME), checked)
         {
             tracing::warn!(%error, "the next start will check all of {}", FILE_NAME);
         }

@@ -13,11 +13,12 @@ use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use hayloft_common::runtime::disk::BALLAST_NAME;
 use tokio::sync::Notify;
 
 use self::tree::Tree;
 use super::groups::Groups;
-use super::{Batch, Engine, EngineError, Outcome, Pair, off_loop};
+use super::{Batch, Engine, EngineError, Outcome, Pair, folder_lock, off_loop};
 
 const GROUP_MAX: usize = 512;
 const READERS_MAX: usize = 8;
@@ -64,6 +65,18 @@ impl Redb {
     /// After a close, whether some commits are still only in the journal.
     pub fn has_journal(folder: &Path) -> bool {
         journal::paths(folder).iter().any(|path| path.exists())
+    }
+
+    /// For a database that is closed. Other files in its folder stay, and the folder with them. Blocks.
+    pub fn remove(folder: &Path) -> std::io::Result<()> {
+        std::fs::remove_file(folder.join(Self::FILE_NAME))?;
+        journal::remove(folder);
+        clean_close::forget(&folder.join(Self::FILE_NAME));
+        for name in [BALLAST_NAME, folder_lock::FILE_NAME] {
+            let _ = std::fs::remove_file(folder.join(name));
+        }
+        let _ = std::fs::remove_dir(folder);
+        Ok(())
     }
 
     pub async fn open(folder: &Path) -> Result<Self, EngineError> {

@@ -186,7 +186,8 @@ impl Tree {
             .inspect_err(|error| tracing::warn!("keeping the journal, since {error}"));
         let _no_checkpoint = self.checkpointing.lock();
         let Some(journal) = self.journal.lock().take() else { return };
-        let is_whole = journal.bytes() == 0 && self.recent.read().frozen.is_none();
+        let is_checkpointed = journal.bytes() == 0 && self.recent.read().frozen.is_none();
+        let is_whole = is_checkpointed && self.file.is_in_place();
         if is_whole {
             journal::remove(&self.folder);
         }

@@ -115,6 +115,7 @@ impl World {
             disks,
             volumes: files.iter().map(file).collect(),
             set_aside,
+            kept_files: Vec::new(),
             revision,
             jobs,
             clock: None,

@@ -105,6 +105,7 @@ impl Stores {
             run,
             sequence,
             set_aside,
+            kept_files: Vec::new(),
             revision,
             jobs,
             clock,
