@@ -201,6 +201,9 @@ pub struct LeaseRequest {
     pub held: Vec<VolumeId>,
     /// Volumes that have just refused an upload. The Directory looks at them afresh.
     pub refused: Vec<VolumeId>,
+    /// The ids are for delete markers, which a volume takes even when its disks are full.
+    #[serde(default, with = "added")]
+    pub is_for_markers: bool,
 }
 
 /// Needle ids that no one else has, or ever will.

@@ -145,7 +145,11 @@ impl DirectoryApi for Api {
     }
 
     async fn lease(&self, request: LeaseRequest) -> Result<Vec<Lease>, Fault> {
-        let mut targets = self.growth.fresh_targets(&request.refused).await?;
+        let mut targets = if request.is_for_markers {
+            self.growth.marker_targets().await?
+        } else {
+            self.growth.fresh_targets(&request.refused).await?
+        };
         targets.retain(|volume| !request.held.contains(volume));
         futures_util::future::try_join_all(
             targets.into_iter().map(|volume| self.control.leases.issue(volume)),

@@ -16,6 +16,8 @@ const IDS_LOW: u64 = 2048;
 pub struct IdPool {
     directory: Arc<dyn DirectoryApi>,
     stock: Mutex<Stock>,
+    /// Ids on volumes whose disks are full, which only delete markers can use.
+    marker_stock: tokio::sync::Mutex<Stock>,
     /// When the latest request for leases began, if it failed, and why.
     leasing: tokio::sync::Mutex<Option<(Instant, Fault)>>,
 }
@@ -64,7 +66,12 @@ impl Stock {
 
 impl IdPool {
     pub fn new(directory: Arc<dyn DirectoryApi>) -> Self {
-        Self { directory, stock: Mutex::default(), leasing: tokio::sync::Mutex::default() }
+        Self {
+            directory,
+            stock: Mutex::default(),
+            marker_stock: tokio::sync::Mutex::default(),
+            leasing: tokio::sync::Mutex::default(),
+        }
     }
 
     /// The first of `count` ids in a row that no one has had, on a volume that was taking uploads.
@@ -94,6 +101,24 @@ impl IdPool {
         })
     }
 
+    /// An id for a delete marker, when no volume has room for uploads.
+    pub async fn take_for_marker(&self) -> Result<(VolumeId, NeedleId), Fault> {
+        let mut stock = self.marker_stock.lock().await;
+        if let Some(taken) = stock.take(1) {
+            return Ok(taken);
+        }
+        let request = LeaseRequest { is_for_markers: true, ..LeaseRequest::default() };
+        for lease in self.directory.lease(request).await? {
+            stock.add(lease);
+        }
+        stock.take(1).ok_or_else(|| Fault::unavailable("the Directory leased no needle ids"))
+    }
+
+    /// Gives up the ids for delete markers, since their volume has turned one away.
+    pub async fn refuse_for_markers(&self) {
+        self.marker_stock.lock().await.volumes.clear();
+    }
+
     /// Gives up the ids on a volume that has turned an upload away.
     pub fn refuse(&self, volume: VolumeId) {
         let mut stock = self.stock.lock();
@@ -118,7 +143,11 @@ impl IdPool {
             let mut stock = self.stock.lock();
             (stock.well_stocked(), std::mem::take(&mut stock.refused))
         };
-        let request = LeaseRequest { held, refused: refused.keys().copied().collect() };
+        let request = LeaseRequest {
+            held,
+            refused: refused.keys().copied().collect(),
+            is_for_markers: false,
+        };
         let (leases, outcome) = match self.directory.lease(request).await {
             Ok(leases) => (leases, Ok(())),
             Err(fault) if fault.code == Code::Unavailable => {

@@ -55,6 +55,37 @@ impl Placement {
         Ok(uploads.iter().map(address).zip(checksums).collect())
     }
 
+    /// Stores a delete marker in the room that full disks keep for deletes.
+    pub async fn place_in_reserve(
+        &self,
+        marker: &mut Upload,
+    ) -> Result<(Address, Checksum), Fault> {
+        let mut failures = 0;
+        loop {
+            let (volume, needle) = self.ids.take_for_marker().await?;
+            let address = Address { volume, needle, cookie: Cookie::random() };
+            marker.id = needle;
+            marker.cookie = address.cookie;
+            let uploads = vec![marker.clone()];
+            let append =
+                self.volumes.write(volume, uploads, |store, at| store.append(at), is_refusal);
+            let fault = match append.await {
+                Ok(replies) => return Ok((address, replies[0][0])),
+                Err(fault) => as_passing(fault),
+            };
+            self.ids.refuse_for_markers().await;
+            // Some replica may have taken it all the same. An id that was taken is another photo's.
+            if fault.code != Code::IdTaken {
+                self.abandon(address);
+                marker.created = marker.created.plus(Duration::from_millis(1));
+            }
+            failures += 1;
+            if failures == FAILURES_MAX {
+                return Err(fault);
+            }
+        }
+    }
+
     /// An address on a volume that takes uploads now, at which nothing is stored yet.
     pub async fn reserve(&self) -> Result<Address, Fault> {
         Ok(self.find_volume(&mut []).await?.0)

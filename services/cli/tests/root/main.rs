@@ -7,5 +7,6 @@ mod file_systems;
 mod full_disk;
 mod mount;
 mod power_cuts;
+mod s3_full_disk;
 mod s3_mount;
 mod two_disks;

@@ -86,6 +86,15 @@ impl Growth {
         outcome.and_then(|_| Err(self.planner.with_state(|state| state.obstacle())))
     }
 
+    /// Where delete markers can go while there is no room for uploads.
+    pub async fn marker_targets(&self) -> Result<Vec<VolumeId>, Fault> {
+        self.control.topology.fresh().await?;
+        self.planner.with_state(|state| {
+            let targets = state.marker_targets();
+            if targets.is_empty() { Err(state.obstacle()) } else { Ok(targets) }
+        })
+    }
+
     /// Makes one volume if the plan calls for it, and says whether it did.
     pub async fn grow(&self) -> Result<bool, Fault> {
         let _one_at_a_time = self.growing.lock().await;

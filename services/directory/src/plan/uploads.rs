@@ -25,6 +25,8 @@ struct Open {
     /// Of the replicas that would acknowledge them.
     places: Vec<Place>,
     fast_places: usize,
+    /// Without room on its disks, it takes only delete markers.
+    has_room: bool,
 }
 
 fn takes_uploads(disk: &DiskReport) -> bool {
@@ -41,18 +43,22 @@ impl State<'_> {
         if volume.is_warm {
             return None;
         }
-        let mut open = Open { id: volume.id, full_percent: 0, places: Vec::new(), fast_places: 0 };
+        let mut open = Open {
+            id: volume.id,
+            full_percent: 0,
+            places: Vec::new(),
+            fast_places: 0,
+            has_room: true,
+        };
         for node in membership.writers() {
             let Some((replica, disk)) = self.observed.replica(node, volume.id) else { continue };
             if replica.failure.is_some() || disk.failure.is_some() {
                 continue;
             }
-            if !disk.has_room
-                || replica.sealed.is_some()
-                || replica.usage.bytes >= membership.capacity_bytes
-            {
+            if replica.sealed.is_some() || replica.usage.bytes >= membership.capacity_bytes {
                 return None;
             }
+            open.has_room &= disk.has_room;
             open.full_percent =
                 open.full_percent.max(replica.usage.bytes * 100 / membership.capacity_bytes);
             if self.sources(volume).any(|source| source == node) {
@@ -75,7 +81,14 @@ impl State<'_> {
     }
 
     fn open_volumes(&self) -> impl Iterator<Item = Open> {
-        self.cluster.volumes.values().filter_map(|volume| self.open_volume(volume))
+        let open = self.cluster.volumes.values().filter_map(|volume| self.open_volume(volume));
+        open.filter(|it| it.has_room)
+    }
+
+    /// The volume with the most replicas among those that lack nothing but room on their disks.
+    pub fn marker_targets(&self) -> Vec<VolumeId> {
+        let open = self.cluster.volumes.values().filter_map(|volume| self.open_volume(volume));
+        Vec::from_iter(open.max_by_key(|it| it.places.len()).map(|it| it.id))
     }
 
     fn writable_disks(&self) -> impl Iterator<Item = (&StoreRow, &DiskReport)> {

@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::needle::{Fate, Upload};
+use hayloft_common::model::s3::Label;
 use hayloft_common::model::units::{KIB, MIB};
+use hayloft_common::protocol::labels;
 use hayloft_common::runtime::disk::Need;
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_volumes::Volume;
@@ -49,6 +51,13 @@ fn weight(write: &Write) -> u64 {
             Write::Complete(_, upload) => upload.bytes(),
             Write::Change(_, fates) => FATE_BYTES * fates.len() as u64,
         }
+}
+
+/// In a bucket with versions that is the delete, so it may use the reserve as a tombstone does.
+fn is_delete_marker(uploads: &[Upload]) -> bool {
+    let [Upload { parts, .. }] = uploads else { return false };
+    let [part] = &parts[..] else { return false };
+    matches!(labels::label(&part.metadata), Some(Label::Object { info, .. }) if info.is_delete_marker)
 }
 
 impl Queue {
@@ -104,6 +113,9 @@ impl Queue {
         for (write, ticket) in batch {
             match (&write, spare_bytes.checked_sub(weight(&write))) {
                 (_, Some(left_bytes)) => spare_bytes = left_bytes,
+                (Write::Append(_, uploads), None) if is_delete_marker(uploads) => {
+                    reserve.make_room(weight(&write), Need::Routine);
+                }
                 (Write::Append(..) | Write::Complete(..), None) => {
                     let _ = ticket.reply.send(Err(Error::NoSpace));
                     continue;

@@ -2,11 +2,12 @@
 //! operations on native keys.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::Sequence;
 use hayloft_common::model::key::Key;
-use hayloft_common::model::needle::{Fate, Standing, Upload};
+use hayloft_common::model::needle::{Fate, Standing, Upload, Version};
 use hayloft_common::model::s3::{
     Bucket, Label, ObjectInfo, ObjectKey, ObjectRow, VersionId, Versioning,
 };
@@ -16,9 +17,13 @@ use hayloft_common::protocol::buckets::{
 };
 use hayloft_common::protocol::labels;
 
+use crate::objects::append::head_of;
 use crate::objects::put::KeyWriter;
 use crate::objects::read::Reader;
-use crate::objects::{Conditions, Content, Found, Payload, Request, Tags};
+use crate::objects::{Conditions, Content, Found, Request, Tags};
+
+/// More than the tries to place one needle add to its date, at a millisecond each.
+const TRIES_TIME_MAX: Duration = Duration::from_millis(100);
 
 /// A key of a bucket.
 #[derive(Clone, Copy)]
@@ -110,7 +115,9 @@ impl Versions {
         }
         content.metadata.label = Some(labels::encode(&target.label(&info)));
         let upload = Upload { keyed: true, ..content.to_upload(None, None) };
-        self.store(target, upload, Some(&content.payload), info, terms).await
+        let (address, head, version) =
+            self.keys.appender.store(upload, Some(&content.payload)).await?;
+        self.bind_or_end(target, ObjectRow::of(address, &head, version, info), terms).await
     }
 
     pub async fn put_delete_marker(
@@ -119,23 +126,30 @@ impl Versions {
         info: ObjectInfo,
         terms: Terms,
     ) -> Decided<ObjectRow> {
-        self.store(target, labels::empty_needle(&target.label(&info)), None, info, terms).await
+        let appender = &self.keys.appender;
+        let mut marker = labels::empty_needle(&target.label(&info));
+        let (address, head, version) = match appender.store(marker.clone(), None).await {
+            Err(fault) if fault.code == Code::NoSpace => {
+                // If one of the refused tries lives on, a rebuild must prefer this one.
+                marker.created = marker.created.plus(TRIES_TIME_MAX);
+                let (address, checksum) = appender.placement.place_in_reserve(&mut marker).await?;
+                (address, head_of(&marker, checksum), Version::default())
+            }
+            stored => stored?,
+        };
+        self.bind_or_end(target, ObjectRow::of(address, &head, version, info), terms).await
     }
 
-    async fn store(
+    async fn bind_or_end(
         &self,
         target: Target<'_>,
-        upload: Upload,
-        payload: Option<&Payload>,
-        info: ObjectInfo,
+        row: ObjectRow,
         terms: Terms,
     ) -> Decided<ObjectRow> {
-        let (address, head, version) = self.keys.appender.store(upload, payload).await?;
-        let row = ObjectRow::of(address, &head, version, info);
         let bound = self.bind(target, &row, terms, None).await;
         if matches!(bound, Err(Stop::Refused(_))) {
             // So that no rebuild finds it, once a 4xx has said that nothing has changed.
-            self.keys.needles.change(address, Fate::Gone).await?;
+            self.keys.needles.change(row.address, Fate::Gone).await?;
         }
         bound.map(|()| row)
     }
