@@ -21,7 +21,7 @@ use crate::cluster::volumes::Volumes;
 use crate::config::{Config, S3Config};
 use crate::http::{Api, Front};
 use crate::objects::Objects;
-use crate::s3::S3Front;
+use crate::s3::{self, S3Front};
 
 pub struct Cache {
     config: Config,
@@ -30,6 +30,7 @@ pub struct Cache {
     ids: Arc<IdPool>,
     gate: Gate,
     requests: Arc<Requests>,
+    s3: Arc<s3::Shared>,
     directories: Directories,
     runner: Runner,
 }
@@ -56,6 +57,7 @@ impl Cache {
             ids,
             gate,
             requests,
+            s3: Arc::default(),
             directories,
             runner: Runner::default(),
         })
@@ -86,12 +88,13 @@ impl Cache {
 
     fn heartbeat(&self, node: NodeId) -> CacheHeartbeat {
         let Objects { needles, receiver, .. } = &*self.objects;
+        let native = self.requests.summary(needles.hits.get(), needles.misses.get());
         CacheHeartbeat {
             node,
             url: self.config.url.clone(),
             is_linkable: !self.config.links_follow_host,
             receiving: receiver.receiving(),
-            traffic: self.requests.summary(needles.hits.get(), needles.misses.get()),
+            traffic: self.s3.add_traffic(native),
             now: Some(Timestamp::now()),
             knows_buckets: true,
         }
@@ -103,7 +106,8 @@ impl Cache {
         measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
     ) -> (Front, Router) {
         let Self { config, objects, gate, map, .. } = &**self;
-        let internal = crate::s3::admin::routes(config.clone(), objects.clone(), gate.clone());
+        let internal =
+            s3::admin::routes(config.clone(), objects.clone(), self.s3.clone(), gate.clone());
         Front::new(
             Api::new(config.clone(), objects.clone(), gate.clone(), map.clone()),
             internal,
@@ -113,7 +117,7 @@ impl Cache {
 
     /// The S3 API, as a handler for its listener.
     pub fn s3(&self, config: S3Config) -> S3Front {
-        S3Front::new(config, self.config.clone(), self.objects.clone())
+        S3Front::new(config, self.config.clone(), self.objects.clone(), self.s3.clone())
     }
 
     pub fn measure(&self, page: &mut Page) {

@@ -11,14 +11,14 @@ use hayloft_common::protocol::auth::{Access, Gate};
 use hayloft_common::runtime::jobs::to_completion;
 
 use super::request::Request;
-use super::service::Service;
+use super::service::{Service, Shared};
 use super::visit;
 use crate::config::{Config, S3Config};
 use crate::objects::Objects;
 
 const PREFIX: &str = "/internal/s3";
 
-pub fn routes(limits: Config, objects: Arc<Objects>, gate: Gate) -> Router {
+pub fn routes(limits: Config, objects: Arc<Objects>, shared: Arc<Shared>, gate: Gate) -> Router {
     let has_tls = limits.url.starts_with("https:");
     let config = S3Config {
         domain: None,
@@ -28,7 +28,7 @@ pub fn routes(limits: Config, objects: Arc<Objects>, gate: Gate) -> Router {
         has_tls,
         is_directory_local: false,
     };
-    let service = Arc::new(Service::new(config, limits, objects).vouching_for_root());
+    let service = Arc::new(Service::new(config, limits, objects, shared).vouching_for_root());
     Router::new().route(
         &format!("{PREFIX}/{{*rest}}"),
         any(async move |request| answer(service, &gate, request).await),

@@ -1,20 +1,23 @@
 //! One request on one bucket: what each operation is handed, and how it asks for leave.
 
-use super::access::policy::{Effect, Policy};
 use bytes::Bytes;
-use hayloft_common::model::s3::{Bucket, ObjectInfo, ObjectKey, ROOT, UploadRow, VersionId};
-use hayloft_common::model::units::{KIB, Timestamp};
+use hayloft_common::model::s3::{
+    Bucket, Grant, ObjectInfo, ObjectKey, UploadRow, VersionId, Versioning,
+};
+use hayloft_common::model::units::KIB;
 use hayloft_common::protocol::buckets::Listed;
 use http::HeaderMap;
 
-use super::access::{self, Action, Question};
-use super::auth::{Caller, Manner};
+use super::access::policy::{Effect, Policy};
+use super::access::{self, Action, Facts, Question};
+use super::auth::Caller;
 use super::body::{Body, Claims};
+use super::cors;
 use super::error::{Code, Error, Result};
 use super::request::Request;
+use super::route::Operation;
 use super::service::{Known, Service};
-use super::text::iso_date;
-use super::xml::Element;
+use super::xml::{Element, Schema};
 use crate::objects::Objects;
 use crate::objects::buckets::Target;
 use crate::web::headers::header_value;
@@ -26,6 +29,7 @@ pub struct Call<'a> {
     pub service: &'a Service,
     pub request: &'a Request,
     pub caller: &'a Caller,
+    pub operation: Operation,
     pub known: &'a Known,
     pub key: Option<&'a ObjectKey>,
     pub version: Option<VersionId>,
@@ -36,6 +40,10 @@ pub struct Call<'a> {
     pub comes_with_write: bool,
     /// The key that is missing, when the question is whether the caller could learn that by listing.
     pub missing_key: Option<&'a ObjectKey>,
+    /// The ETag that a DeleteObjects gives for this key.
+    pub listed_etag: Option<&'a str>,
+    /// Only for [`Self::check_grants`].
+    pub grants: &'a [Grant],
 }
 
 pub fn denial(action: Action) -> Error {
@@ -64,7 +72,11 @@ impl<'a> Call<'a> {
     }
 
     pub fn may(self, action: &'static str, object: Option<&ObjectInfo>) -> bool {
-        self.ask(self.known.policy.as_ref(), action, object)
+        // Without versioning, `versionId=null` is only another name for the object.
+        let is_denied_by_other_name = self.version.is_some()
+            && self.bucket().identity.versioning == Versioning::Off
+            && self.is_denied(&action.replace("ObjectVersion", "Object"), object);
+        !is_denied_by_other_name && self.ask(self.known.policy.as_deref(), action, object)
     }
 
     /// For leave that depends on the body: refuses a caller whom nothing could allow, before that is read.
@@ -95,19 +107,39 @@ impl<'a> Call<'a> {
             object,
             is_initiator: self.upload.is_some_and(|it| self.caller.user() == Some(&it.initiator)),
             comes_with_write: self.comes_with_write,
-            context: &|name| self.condition_values(name, object),
+            context: &|name| self.facts(object).values(name),
         })
     }
 
     /// Whether the policy denies it outright. For what comes along with another action.
-    pub fn is_denied(self, action: &'static str) -> bool {
+    pub fn is_denied(self, action: &str, object: Option<&ObjectInfo>) -> bool {
         let effect = |policy: &Policy| {
-            policy.evaluate(self.caller.user(), action, self.key.map(ObjectKey::as_str), &|name| {
-                self.condition_values(name, None)
-            })
+            let key = self.key.map(ObjectKey::as_str);
+            policy
+                .evaluate(self.caller.user(), action, key, &|name| self.facts(object).values(name))
         };
-        self.caller.user() != Some(ROOT)
-            && self.known.policy.as_ref().and_then(effect) == Some(Effect::Deny)
+        !self.caller.key.as_deref().is_some_and(access::is_above_policies)
+            && self.known.policy.as_deref().and_then(effect) == Some(Effect::Deny)
+    }
+
+    /// A denial of a grant holds however that is spelt, in a list of others, and in a body's XML.
+    pub fn check_grants(
+        self,
+        action: &'static str,
+        object: Option<&ObjectInfo>,
+        acl: &[Grant],
+        owner: &str,
+    ) -> Result<()> {
+        // A canned ACL has a condition key of its own.
+        if self.request.header("x-amz-acl").is_some_and(|it| !it.is_empty()) {
+            return Ok(());
+        }
+        let usual = access::acl::full_control(owner);
+        let grants = Vec::from_iter(acl.iter().filter(|it| **it != usual).cloned());
+        if (Call { grants: &grants, ..self }).is_denied(action, object) {
+            return Err(denial(Action(action)));
+        }
+        Ok(())
     }
 
     pub fn bypasses_governance(self) -> bool {
@@ -158,77 +190,35 @@ impl<'a> Call<'a> {
         body.document(self.objects(), self.claims()?, bytes_max).await
     }
 
-    pub async fn xml(self, body: &mut Body, root: &str) -> Result<Element> {
-        Ok(Element::parse(&self.document(body, SETTINGS_BYTES_MAX).await?, &[root])?)
+    pub async fn xml(self, body: &mut Body, schema: Schema) -> Result<Element> {
+        let document = self.document(body, SETTINGS_BYTES_MAX).await?;
+        body.tree(self.objects(), document, schema).await
     }
 
-    fn condition_values(self, name: &str, object: Option<&ObjectInfo>) -> Vec<String> {
-        let (request, user, retention) =
-            (self.request, self.caller.user(), self.proposed.and_then(|it| it.retention));
-        let tag = |info: Option<&ObjectInfo>, wanted: &str| {
-            info?.tags.iter().find(|tag| tag.0 == wanted).map(|tag| tag.1.clone())
-        };
-        let first =
-            |name| self.upload?.headers.iter().find(|it| it.0 == name).map(|it| it.1.clone());
-        let header = |name| first(name).or_else(|| request.header(name).map(str::to_owned));
-        let value = match name.split_once('/').unwrap_or((name, "")) {
-            ("s3:requestobjecttagkeys", _) => {
-                return self
-                    .proposed
-                    .iter()
-                    .flat_map(|it| &it.tags)
-                    .map(|tag| tag.0.clone())
-                    .collect();
-            }
-            ("s3:existingobjecttag", name) => tag(object, name),
-            ("s3:requestobjecttag", name) => tag(self.proposed, name),
-            ("aws:currenttime", _) => Some(iso_date(Timestamp::now()).to_string()),
-            ("aws:epochtime", _) => Some((Timestamp::now().0 / 1000).to_string()),
-            ("aws:principalaccount" | "aws:userid", _) => Some(user.unwrap_or("anonymous").into()),
-            ("aws:username", _) => user.map(Into::into),
-            ("aws:principalarn", _) => user.map(|user| format!("arn:aws:iam:::user/{user}")),
-            ("aws:referer", _) => header("referer"),
-            ("aws:useragent", _) => header("user-agent"),
-            ("aws:securetransport", _) => Some(request.source.is_secure.to_string()),
-            ("aws:sourceip", _) => request.source.ip.map(|ip| ip.to_string()),
-            ("s3:authtype", _) => self.caller.manner.map(|it| {
-                match it {
-                    Manner::Header => "REST-HEADER",
-                    Manner::Query => "REST-QUERY-STRING",
-                    Manner::Form => "POST",
-                }
-                .into()
-            }),
-            ("s3:signatureversion", _) => {
-                user.map(|_| if self.caller.is_v2 { "AWS" } else { "AWS4-HMAC-SHA256" }.into())
-            }
-            ("s3:versionid", _) => self.version.map(|it| it.to_string()),
-            ("s3:prefix", _) if self.missing_key.is_some() => {
-                self.missing_key.map(|key| key.as_str().into())
-            }
-            // These count only where they take effect, which is in a listing.
-            ("s3:prefix" | "s3:delimiter" | "s3:max-keys", _) => {
-                request.parameter(&name[3..]).filter(|_| request.key.is_none()).map(Into::into)
-            }
-            ("s3:object-lock-legal-hold", _) => {
-                self.proposed.map(|it| if it.has_legal_hold { "ON" } else { "OFF" }.into())
-            }
-            ("s3:object-lock-mode", _) => {
-                retention.map(|it| format!("{:?}", it.mode).to_uppercase())
-            }
-            ("s3:object-lock-retain-until-date", _) => {
-                retention.map(|it| iso_date(it.until).to_string())
-            }
-            ("s3:object-lock-remaining-retention-days", _) => retention
-                .map(|it| it.until.since(Timestamp::now()).as_secs().div_ceil(86_400).to_string()),
-            // In one spelling, so that no other slips past a denial.
-            ("s3:x-amz-copy-source", _) => request
-                .header("x-amz-copy-source")
-                .and_then(|it| super::request::decode(it).ok())
-                .map(|it| it.trim_start_matches('/').into()),
-            _ => name.strip_prefix("s3:").and_then(header),
-        };
-        value.into_iter().collect()
+    /// Lets the answer begin with these headers, should the work that is left take long.
+    pub fn offer_interim(self, mut headers: HeaderMap) {
+        if let Some(interim) = &self.request.interim {
+            cors::mark(&mut headers, self.bucket(), self.request);
+            interim.offer(headers);
+        }
+    }
+
+    fn facts<'b>(self, existing: Option<&'b ObjectInfo>) -> Facts<'b>
+    where
+        'a: 'b,
+    {
+        Facts {
+            request: self.request,
+            caller: self.caller,
+            operation: self.operation,
+            version: self.version,
+            existing,
+            proposed: self.proposed,
+            upload: self.upload,
+            missing_key: self.missing_key,
+            listed_etag: self.listed_etag,
+            grants: self.grants,
+        }
     }
 }
 

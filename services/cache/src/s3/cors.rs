@@ -14,17 +14,11 @@ use super::xml::{Element, Xml};
 use crate::web::headers::header_value;
 
 const RULES_MAX: usize = 100;
+/// Each header that a preflight asks for is tried on every pattern, so there must be few.
+const ASKED_MAX: usize = 100;
+const ASKED_BYTES_MAX: usize = 8 << 10;
 
 fn rule(element: &Element) -> Result<CorsRule> {
-    element.allow_only(&[
-        "ID",
-        "AllowedOrigin",
-        "AllowedMethod",
-        "AllowedHeader",
-        "ExposeHeader",
-        "MaxAgeSeconds",
-    ])?;
-    element.children.iter().try_for_each(|it| it.allow_only(&[]))?;
     ["AllowedOrigin", "AllowedMethod"]
         .iter()
         .try_for_each(|name| element.required(name).map(drop))?;
@@ -52,7 +46,6 @@ fn rule(element: &Element) -> Result<CorsRule> {
 }
 
 pub fn parse(root: &Element) -> Result<Configured<CorsRule>> {
-    root.allow_only(&["CORSRule"])?;
     Code::MalformedXML.unless(
         (1..=RULES_MAX).contains(&root.children.len()),
         "there are from 1 to 100 CORS rules",
@@ -69,28 +62,40 @@ fn fits(pattern: &str, text: &str) -> bool {
     })
 }
 
+fn fits_ignoring_case(pattern: &str, name: &str) -> bool {
+    let Some((start, end)) = pattern.split_once('*') else {
+        return pattern.eq_ignore_ascii_case(name);
+    };
+    let name = name.as_bytes();
+    name.len() >= start.len() + end.len()
+        && name[..start.len()].eq_ignore_ascii_case(start.as_bytes())
+        && name[name.len() - end.len()..].eq_ignore_ascii_case(end.as_bytes())
+}
+
 /// The headers that the first rule for this origin and method gives.
 fn leave(bucket: &Bucket, request: &Request) -> Option<HeaderMap> {
     let (origin, method) = (
         request.header("origin")?,
         request.header("access-control-request-method").unwrap_or(request.method.as_str()),
     );
-    let asked =
-        request.header("access-control-request-headers").unwrap_or_default().to_ascii_lowercase();
+    let asked = request.header("access-control-request-headers").unwrap_or_default();
+    let names = asked.split(',').map(str::trim).filter(|it| !it.is_empty());
+    if asked.len() > ASKED_BYTES_MAX || names.clone().count() > ASKED_MAX {
+        return None;
+    }
+    let names: Vec<&str> = names.collect();
     let rule = bucket.settings.cors.as_ref()?.rules.iter().find(|rule| {
-        let is_allowed = |name: &str| {
-            name.is_empty() || rule.headers.iter().any(|it| fits(&it.to_ascii_lowercase(), name))
-        };
+        let is_allowed = |name: &&str| rule.headers.iter().any(|it| fits_ignoring_case(it, name));
         rule.origins.iter().any(|it| fits(it, origin))
             && rule.methods.iter().any(|it| it == method)
-            && asked.split(',').map(str::trim).all(is_allowed)
+            && names.iter().all(is_allowed)
     })?;
     let is_for_anyone = rule.origins.iter().any(|it| it == "*");
     let values = [
         (ACCESS_CONTROL_ALLOW_ORIGIN, if is_for_anyone { "*" } else { origin }.into()),
         (ACCESS_CONTROL_ALLOW_CREDENTIALS, if is_for_anyone { "" } else { "true" }.into()),
         (ACCESS_CONTROL_ALLOW_METHODS, rule.methods.join(", ")),
-        (ACCESS_CONTROL_ALLOW_HEADERS, asked),
+        (ACCESS_CONTROL_ALLOW_HEADERS, asked.to_ascii_lowercase()),
         (ACCESS_CONTROL_EXPOSE_HEADERS, rule.exposed.join(", ")),
         (ACCESS_CONTROL_MAX_AGE, rule.max_age_seconds.map(|it| it.to_string()).unwrap_or_default()),
     ];
@@ -104,12 +109,12 @@ fn leave(bucket: &Bucket, request: &Request) -> Option<HeaderMap> {
 }
 
 /// Every answer varies, so that a CDN does not hand one that had no origin to a script.
-pub fn mark(response: &mut Response, bucket: &Bucket, request: &Request) {
+pub fn mark(headers: &mut HeaderMap, bucket: &Bucket, request: &Request) {
     if bucket.settings.cors.is_none() {
         return;
     }
-    response.headers_mut().extend(leave(bucket, request).unwrap_or_default());
-    response.headers_mut().append(
+    headers.extend(leave(bucket, request).unwrap_or_default());
+    headers.append(
         VARY,
         HeaderValue::from_static(
             "Origin, Access-Control-Request-Headers, Access-Control-Request-Method",

@@ -82,6 +82,11 @@ impl Error {
         self.code == Code::OperationAborted
     }
 
+    /// Whether the fault is the server's, and not the request's.
+    pub fn is_servers(&self) -> bool {
+        self.code.status() >= 500
+    }
+
     pub fn may_rest_on_settings(&self) -> bool {
         matches!(
             self.code,

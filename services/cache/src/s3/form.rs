@@ -12,21 +12,32 @@ use hayloft_common::model::units::Timestamp;
 use http::{HeaderName, HeaderValue};
 use percent_encoding::utf8_percent_encode;
 use serde_json::Value;
+use tokio::sync::OwnedSemaphorePermit;
 
+use super::access::json;
 use super::auth::{Caller, Claim};
 use super::body::Body;
 use super::error::{Code, Error, Result};
 use super::request::{Request, object_key};
+use super::schemas;
 use super::service::Service;
 use super::text::parse_iso_date;
 use super::xml::Element;
+use crate::objects::Objects;
 use crate::web::body::{Form, Incoming};
 
 const FIELD_BYTES_MAX: usize = 64 << 10;
 const FIELDS_MAX: usize = 200;
+/// A field is held as it came, and again as a header or a parsed policy.
+const FIELD_COPIES: usize = 2;
+const CONDITIONS_MAX: usize = 2 * FIELDS_MAX;
+const TYPE_BYTES_MAX: usize = 1 << 10;
+/// These sign the form, and say nothing of its file.
+const OF_SIGNATURE: [&str; 4] =
+    ["x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature"];
 /// Fields that a policy need not mention. A checksum can only make an upload fail.
 const UNCOVERED: [&str; 4] = ["policy", "signature", "awsaccesskeyid", "x-amz-signature"];
-const AS_HEADERS: [&str; 8] = [
+const AS_HEADERS: [&str; 10] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -34,6 +45,8 @@ const AS_HEADERS: [&str; 8] = [
     "content-md5",
     "content-type",
     "expires",
+    "if-match",
+    "if-none-match",
     "success_action_status",
 ];
 
@@ -54,6 +67,7 @@ pub fn check_policy(policy: &[u8], fields: &Fields, now: Timestamp) -> Result<Ra
         Code::InvalidPolicyDocument.because(format!("the form's policy cannot be used: {cause}"))
     };
     let document: Value = serde_json::from_slice(policy).map_err(|_| invalid("it is not JSON"))?;
+    json::check_no_repeats(policy).map_err(|cause| invalid(&cause))?;
     let expires = document["expiration"]
         .as_str()
         .and_then(parse_iso_date)
@@ -79,6 +93,9 @@ pub fn check_policy(policy: &[u8], fields: &Fields, now: Timestamp) -> Result<Ra
             _ => return Err(invalid("a condition is a pair, or a list of three")),
         }
     }
+    if tests.len() > CONDITIONS_MAX {
+        return Err(invalid("it has over 400 conditions"));
+    }
     Code::AccessDenied.unless(now <= expires, "the form's policy has expired")?;
     let mut covered = Vec::new();
     for (kind, name, wanted) in tests {
@@ -91,7 +108,8 @@ pub fn check_policy(policy: &[u8], fields: &Fields, now: Timestamp) -> Result<Ra
             "eq" => found == wanted,
             // A browser takes the last of several types.
             "starts-with" if name == "content-type" => {
-                found.split(',').all(|it| it.trim_start().starts_with(wanted))
+                found.len() <= TYPE_BYTES_MAX
+                    && found.split(',').all(|it| it.trim_start().starts_with(wanted))
             }
             "starts-with" => found.starts_with(wanted),
             _ => return Err(invalid("a condition is eq, starts-with or content-length-range")),
@@ -115,9 +133,25 @@ pub fn check_policy(policy: &[u8], fields: &Fields, now: Timestamp) -> Result<Ra
     }
 }
 
-/// The fields before the file, and the file.
-async fn read(mut form: Form) -> Result<(Fields, String, Body)> {
-    let (mut fields, mut left_bytes) = (Fields::new(), FIELD_BYTES_MAX);
+/// Counts that many more bytes of fields against the memory for uploads.
+async fn take_room(
+    objects: &Objects,
+    room: &mut Option<OwnedSemaphorePermit>,
+    bytes: usize,
+) -> Result<()> {
+    let more = objects.budget.take(FIELD_COPIES * bytes).await?;
+    match room {
+        Some(room) => room.merge(more),
+        None => *room = Some(more),
+    }
+    Ok(())
+}
+
+/// The fields before the file, the file's name, and the file.
+async fn read(objects: &Objects, mut form: Form) -> Result<(Fields, String, Body)> {
+    let mut fields = Fields::new();
+    let mut left_bytes = FIELD_BYTES_MAX;
+    let mut room = None;
     while let Some(field) = form.next().await.map_err(malformed)? {
         let name = field.disposition.name.to_ascii_lowercase();
         if name == "file" {
@@ -132,17 +166,18 @@ async fn read(mut form: Form) -> Result<(Fields, String, Body)> {
                 while form.next().await?.is_some() {}
                 Ok(Bytes::new())
             };
-            return Ok((
-                fields,
-                file_name,
-                Body::plain(field.into_stream().chain(futures_util::stream::once(rest)).boxed(), 0),
-            ));
+            let file = field.into_stream().chain(futures_util::stream::once(rest));
+            let mut body = Body::plain(file.boxed(), 0);
+            body.room = room;
+            return Ok((fields, file_name, body));
         }
+        take_room(objects, &mut room, name.len()).await?;
         let (mut value, mut pieces) = (Vec::new(), field.into_stream());
         while let Some(piece) = pieces.try_next().await.map_err(malformed)? {
             left_bytes = left_bytes.checked_sub(piece.len()).ok_or_else(|| {
                 Code::MaxMessageLengthExceeded.because("the fields before the file are over 64 KiB")
             })?;
+            take_room(objects, &mut room, piece.len()).await?;
             value.extend(piece);
         }
         let value = String::from_utf8(value)
@@ -168,13 +203,14 @@ pub async fn accept(
         Code::PreconditionFailed.because("a POST to a bucket must be multipart/form-data")
     })?;
     let (mut fields, file_name, mut body) =
-        read(Form::new(body, content_type).map_err(malformed)?).await?;
+        read(&service.objects, Form::new(body, content_type).map_err(malformed)?).await?;
     let expanded_bytes = fields
         .values()
         .map(|it| it.matches("${filename}").count() * file_name.len())
         .sum::<usize>();
     Code::MaxMessageLengthExceeded
         .unless(expanded_bytes <= FIELD_BYTES_MAX, "the file's name makes the fields too long")?;
+    take_room(&service.objects, &mut body.room, expanded_bytes).await?;
     fields.insert("bucket".into(), request.bucket.clone().unwrap_or_default());
     fields
         .iter_mut()
@@ -204,7 +240,15 @@ pub async fn accept(
             .map_err(|_| Code::InvalidPolicyDocument.because("the policy is not base64"))?;
         body.allowed_bytes = Some(check_policy(&policy, &fields, Timestamp::now())?);
     }
-    let kept = ["host", "if-match", "if-none-match", "origin", "referer", "user-agent"];
+    let kept = [
+        "host",
+        "if-match",
+        "if-none-match",
+        "origin",
+        "referer",
+        "user-agent",
+        "x-amz-expected-bucket-owner",
+    ];
     request.headers = request
         .headers
         .iter()
@@ -215,15 +259,24 @@ pub async fn accept(
     for (name, value) in &fields {
         let (name, value) = match &**name {
             "acl" => ("x-amz-acl", value.clone()),
-            "tagging" => {
-                ("x-amz-tagging", tags_as_query(&Element::parse(value.as_bytes(), &["Tagging"])?))
-            }
+            "tagging" => (
+                "x-amz-tagging",
+                tags_as_query(&Element::parse_as(value.as_bytes(), schemas::TAGGING)?),
+            ),
+            "redirect" if fields.contains_key("success_action_redirect") => continue,
             "redirect" | "success_action_redirect" => ("success_action_redirect", value.clone()),
-            name if name.starts_with("x-amz-") || AS_HEADERS.contains(&name) => {
+            name if OF_SIGNATURE.contains(&name) => continue,
+            name if name.starts_with("x-amz-")
+                || name.starts_with("x-minio-")
+                || AS_HEADERS.contains(&name) =>
+            {
                 (name, value.clone())
             }
             _ => continue,
         };
+        if request.header(name).is_some_and(|it| it != value) {
+            return Code::InvalidArgument.fail(format!("the form gives {name} two values"));
+        }
         let header =
             HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
         request.headers.extend([header.ok_or_else(|| {

@@ -14,7 +14,7 @@ use super::error::Result;
 use super::operations::lifecycle;
 use super::request::Request;
 use super::xml::Element;
-use super::{cors, form};
+use super::{cors, form, route, schemas};
 use crate::config::S3Config;
 
 /// The time and the key of AWS's published examples.
@@ -47,11 +47,12 @@ fn authenticate(text: &str) -> Option<Result<(Caller, Option<ChunkSigner>)>> {
         is_suspended: false,
         created: NOW,
     };
-    Some(
-        Claim::of(&request)
-            .transpose()?
-            .and_then(|claim| claim.verify(&mut request, Arc::new(key), NOW)),
-    )
+    let verified = Claim::of(&request)
+        .transpose()
+        .map(|claim| claim.and_then(|claim| claim.verify(&mut request, Arc::new(key), NOW)));
+    let _ = route::parse(&mut request, &Caller::default());
+    let _ = request.copy_source();
+    verified
 }
 
 fn unframe(bytes: &[u8], piece_bytes: usize, signer: Option<ChunkSigner>) -> Result<Vec<u8>> {
@@ -72,8 +73,9 @@ pub fn s3(bytes: &[u8]) {
         unframe(bytes, 4096, None).ok(),
         "where a body is cut changes nothing"
     );
-    let _ = Element::parse(bytes, &["LifecycleConfiguration", "CORSConfiguration"])
-        .map(|root| (cors::parse(&root), lifecycle::parse(root)));
+    let _ = Element::parse_as(bytes, schemas::CORS).map(|root| cors::parse(&root));
+    let _ = Element::parse_as(bytes, schemas::LIFECYCLE).map(lifecycle::parse);
+    let _ = Policy::parse_new(&text, "b");
     let _ = acl::parse(bytes, "user");
     let _ = Policy::parse(&text, "b").map(|it| {
         (it.is_public(), it.evaluate(None, "GetObject", Some("a"), &|name| vec![name.into()]))

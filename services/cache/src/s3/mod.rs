@@ -1,8 +1,8 @@
 //! The S3 API: a second face on the operations of `objects`.
 //!
-//! `visit` takes a request through `auth` and `dispatch` to one of `operations`, which asks `access`
-//! for leave before it reads a body or changes anything. A write runs to its end even if its client
-//! leaves.
+//! `visit` takes a request through `auth`, `route` and `dispatch` to one of `operations`, which asks
+//! `access` for leave before it reads a body or changes anything. A write runs to its end even if its
+//! client leaves.
 
 mod access;
 pub mod admin;
@@ -15,8 +15,11 @@ mod error;
 mod form;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod keep_alive;
 mod operations;
 mod request;
+mod route;
+mod schemas;
 mod service;
 mod text;
 mod visit;
@@ -24,12 +27,9 @@ mod xml;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
-use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use hayloft_common::runtime::jobs::to_completion;
 use hayloft_common::runtime::request_id::CURRENT;
@@ -41,13 +41,12 @@ use hyper::body::{Body as _, Incoming};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use self::keep_alive::Interim;
 use self::request::Request;
 use self::service::Service;
+pub(crate) use self::service::Shared;
 use crate::config::{Config, S3Config};
 use crate::objects::Objects;
-
-/// Clients give up on a minute's silence, and some on less.
-const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct S3Front {
@@ -56,27 +55,22 @@ pub struct S3Front {
 }
 
 impl S3Front {
-    pub(crate) fn new(config: S3Config, limits: Config, objects: Arc<Objects>) -> Self {
-        Self { service: Arc::new(Service::new(config, limits, objects)), peer: None }
+    pub(crate) fn new(
+        config: S3Config,
+        limits: Config,
+        objects: Arc<Objects>,
+        shared: Arc<Shared>,
+    ) -> Self {
+        Self { service: Arc::new(Service::new(config, limits, objects, shared)), peer: None }
     }
 }
 
-/// As AWS does for a long copy or completion: a 200 and spaces, and then the result or the error.
-async fn keeping_alive(mut work: BoxFuture<'static, Response>, interval: Duration) -> Response {
-    if let Ok(response) = tokio::time::timeout(interval, &mut work).await {
-        return response;
-    }
-    let rest = futures_util::stream::unfold(Some(work), move |work| async move {
-        let mut work = work?;
-        let Ok(response) = tokio::time::timeout(interval, &mut work).await else {
-            return Some((Ok(Bytes::from(" ")), Some(work)));
-        };
-        let document = axum::body::to_bytes(response.into_body(), usize::MAX).await;
-        Some((document.map(|it| it.slice(xml::DECLARATION.len().min(it.len())..)), None))
-    });
-    xml::respond(Body::from_stream(
-        futures_util::stream::iter([Ok(xml::DECLARATION.into())]).chain(rest),
-    ))
+/// Whether it could be a copy or a completion. Others are spared the timer.
+fn may_be_long(request: &Request) -> bool {
+    const SOURCE: &str = "x-amz-copy-source";
+    request.method == Method::POST
+        || request.headers.contains_key(SOURCE)
+        || request.query.iter().any(|(name, _)| name.eq_ignore_ascii_case(SOURCE))
 }
 
 impl Handler for S3Front {
@@ -93,17 +87,18 @@ impl Handler for S3Front {
                 workers::let_others_receive().await;
                 Box::pin(visit::answer(&service, request, Body::empty())).await
             }
-            Ok(request) => {
-                let may_be_long = request.method == Method::PUT && dispatch::is_copy(&request)
-                    || request.method == Method::POST && request.parameter("uploadId").is_some();
+            Ok(mut request) => {
+                let interim = may_be_long(&request).then(Arc::<Interim>::default);
+                request.interim = interim.clone();
                 let work =
                     to_completion(
                         async move { visit::answer(&service, request, Body::new(raw)).await },
                     );
-                if may_be_long {
-                    keeping_alive(Box::pin(work), KEEP_ALIVE_INTERVAL).await
-                } else {
-                    Box::pin(work).await
+                match interim {
+                    Some(interim) => {
+                        keep_alive::answer(Box::pin(work), &interim, keep_alive::INTERVAL).await
+                    }
+                    None => Box::pin(work).await,
                 }
             }
         };
@@ -130,34 +125,7 @@ impl Server for S3Front {
         settings: Settings,
         stop: CancellationToken,
     ) -> BoxFuture<'static, ()> {
+        self.service.shared.count(settings.requests.clone());
         Box::pin(web::serve(listener, self, settings, stop))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn a_long_operation_sends_spaces_and_then_one_document() {
-        let (finish, finished) = tokio::sync::oneshot::channel::<()>();
-        let work = async {
-            finished.await.map(|()| error::Code::SlowDown.because("late").into_response()).unwrap()
-        };
-        let mut pieces = keeping_alive(Box::pin(work), Duration::from_millis(1))
-            .await
-            .into_body()
-            .into_data_stream();
-        let mut document =
-            [pieces.next().await.unwrap().unwrap(), pieces.next().await.unwrap().unwrap()].concat();
-        assert!(document.ends_with(b"?>\n "));
-        finish.send(()).unwrap();
-        while let Some(piece) = pieces.next().await {
-            document.extend(piece.unwrap());
-        }
-        assert_eq!(
-            xml::Element::parse(&document, &["Error"]).unwrap().text("Code"),
-            Some("SlowDown")
-        );
     }
 }

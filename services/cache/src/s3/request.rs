@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use hayloft_common::model::s3::{ObjectKey, VersionId};
 use http::header::HOST;
@@ -10,7 +11,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::percent_decode_str;
 
 use super::error::{Code, Result};
+use super::keep_alive::Interim;
 use crate::config::S3Config;
+
+const PARAMETERS_MAX: usize = 256;
 
 /// The parameters that choose an operation.
 pub const SUBRESOURCES: [&str; 18] = [
@@ -34,6 +38,21 @@ pub const SUBRESOURCES: [&str; 18] = [
     "versions",
 ];
 
+/// The headers whose lines make one list, besides grants and metadata.
+const LISTS: [&str; 8] = [
+    "access-control-request-headers",
+    "cache-control",
+    "content-encoding",
+    "content-language",
+    "if-match",
+    "if-none-match",
+    "user-agent",
+    "x-amz-object-attributes",
+];
+/// Those of HTTP's that have one value, besides those of content and conditions.
+const SINGLES: [&str; 7] =
+    ["authorization", "date", "expires", "host", "origin", "range", "referer"];
+
 pub struct Request {
     pub method: Method,
     pub uri: Uri,
@@ -43,6 +62,17 @@ pub struct Request {
     pub is_bucket_in_host: bool,
     pub key: Option<ObjectKey>,
     pub source: Source,
+    /// Its `x-amz-content-sha256` was added to a presigned URL by whoever used it.
+    pub has_unsigned_hash: bool,
+    /// Present if its answer may begin before its work has ended.
+    pub interim: Option<Arc<Interim>>,
+}
+
+/// What `x-amz-copy-source` names.
+pub struct CopySourceName {
+    pub bucket: String,
+    pub key: ObjectKey,
+    pub version: Option<VersionId>,
 }
 
 /// The client, as far as a trusted proxy or the connection itself shows.
@@ -85,7 +115,7 @@ impl Source {
     }
 }
 
-pub fn decode(text: &str) -> Result<String> {
+fn decode(text: &str) -> Result<String> {
     if !text.contains('%') {
         return Ok(text.to_owned());
     }
@@ -95,16 +125,21 @@ pub fn decode(text: &str) -> Result<String> {
         .into_owned())
 }
 
-/// As a form encodes them, where `+` is a space.
+/// As a form encodes it, where `+` is a space.
+fn decode_in_form(text: &str) -> Result<String> {
+    if text.contains('+') { decode(&text.replace('+', " ")) } else { decode(text) }
+}
+
 pub fn decode_pairs(text: &str) -> Result<Vec<(String, String)>> {
-    let part = |text: &str| {
-        if text.contains('+') { decode(&text.replace('+', " ")) } else { decode(text) }
-    };
     let pairs = text
         .split('&')
         .filter(|pair| !pair.is_empty())
         .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs.map(|(name, value)| Ok((part(name)?, part(value)?))).collect()
+    Code::InvalidArgument.unless(
+        pairs.clone().nth(PARAMETERS_MAX).is_none(),
+        "there are over 256 parameters or tags",
+    )?;
+    pairs.map(|(name, value)| Ok((decode_in_form(name)?, decode_in_form(value)?))).collect()
 }
 
 pub fn object_key(text: String) -> Result<ObjectKey> {
@@ -122,6 +157,34 @@ fn bucket_in_host(host: &str, domain: &str) -> Option<String> {
     Some(host.strip_suffix(domain)?.strip_suffix('.')?.to_owned())
 }
 
+/// Leaves each header that S3 reads with one value, so that no check sees one line and no operation
+/// another. A list is joined as a signature joins it.
+fn join_repeated_lines(headers: &mut HeaderMap) -> Result<()> {
+    if headers.len() == headers.keys_len() {
+        return Ok(());
+    }
+    let is_repeated = |name: &&HeaderName| headers.get_all(*name).iter().nth(1).is_some();
+    let repeated: Vec<HeaderName> = headers.keys().filter(is_repeated).cloned().collect();
+    for header in repeated {
+        let name = header.as_str();
+        let lines: Vec<&[u8]> =
+            headers.get_all(&header).iter().map(|it| it.as_bytes().trim_ascii()).collect();
+        let is_list = name.starts_with("x-amz-grant-")
+            || name.starts_with("x-amz-meta-")
+            || LISTS.contains(&name);
+        let is_single =
+            ["x-amz-", "x-minio-", "content-", "if-"].iter().any(|it| name.starts_with(it))
+                || SINGLES.contains(&name);
+        if is_list {
+            let joined = HeaderValue::from_bytes(&lines.join(&b','));
+            headers.insert(&header, joined.expect("values and commas make a value"));
+        } else if is_single && lines.iter().any(|it| *it != lines[0]) {
+            return Code::InvalidArgument.fail(format!("the header {name} has two values"));
+        }
+    }
+    Ok(())
+}
+
 impl Request {
     pub fn parse(
         config: &S3Config,
@@ -132,6 +195,7 @@ impl Request {
         if let Some(host) = uri.authority().and_then(|it| HeaderValue::from_str(it.as_str()).ok()) {
             headers.insert(HOST, host);
         }
+        join_repeated_lines(&mut headers)?;
         let hosted = config
             .domain
             .as_ref()
@@ -145,9 +209,20 @@ impl Request {
             None => (Some(decode(first)?), rest),
         };
         let key = (!key.is_empty()).then(|| object_key(decode(key)?)).transpose()?;
-        let (query, source) =
-            (decode_pairs(uri.query().unwrap_or_default())?, Source::of(config, peer, &headers));
-        Ok(Self { method, uri, headers, query, bucket, is_bucket_in_host, key, source })
+        let query = decode_pairs(uri.query().unwrap_or_default())?;
+        let source = Source::of(config, peer, &headers);
+        Ok(Self {
+            method,
+            uri,
+            headers,
+            query,
+            bucket,
+            is_bucket_in_host,
+            key,
+            source,
+            has_unsigned_hash: false,
+            interim: None,
+        })
     }
 
     pub fn parameter(&self, name: &str) -> Option<&str> {
@@ -158,16 +233,43 @@ impl Request {
         let malformed = |_| {
             Code::InvalidArgument.because(format!("{name} must be a whole number, and in range"))
         };
-        self.parameter(name).map(|text| text.parse().map_err(malformed)).transpose()
+        let given = self.parameter(name).filter(|it| !it.is_empty());
+        given.map(|text| text.parse().map_err(malformed)).transpose()
     }
 
     pub fn version(&self) -> Result<Option<VersionId>> {
         self.parameter("versionId").map(version_id).transpose()
     }
 
+    pub fn copy_source(&self) -> Result<CopySourceName> {
+        let malformed = || {
+            Code::InvalidArgument
+                .because("x-amz-copy-source must be BUCKET/KEY, and any ?versionId=")
+        };
+        let text = self.header("x-amz-copy-source").ok_or_else(malformed)?;
+        let (path, version) = match text.split_once("?versionId=") {
+            Some((path, version)) => (path, Some(version_id(version)?)),
+            None => (text, None),
+        };
+        let path = decode_in_form(path)?;
+        let (bucket, key) =
+            path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(malformed)?;
+        Ok(CopySourceName { bucket: bucket.into(), key: object_key(key.into())?, version })
+    }
+
     /// A value that is not UTF-8 reads as a replacement character, so it is never taken for missing.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or("\u{fffd}"))
+    }
+
+    /// `header` names whom the client takes for a bucket's owner.
+    pub fn check_owner(&self, header: &str, owner: &str) -> Result<()> {
+        match self.header(header) {
+            Some(expected) if expected != owner => {
+                Code::AccessDenied.fail(format!("the bucket's owner is not the one in {header}"))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn is_true(&self, header: &str) -> bool {

@@ -1,12 +1,13 @@
 //! What every request shares, with the buckets and keys that were looked up in the last second.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use hayloft_common::model::s3::ROOT;
 use hayloft_common::model::s3::{Bucket, check_bucket_name};
 use hayloft_common::protocol::buckets::{AccessKey, BucketRef, BucketsApi};
+use hayloft_common::runtime::metrics::{Requests, Traffic};
 use parking_lot::RwLock;
 
 use super::access::policy::Policy;
@@ -20,7 +21,7 @@ const ENTRIES_MAX: usize = 4096;
 /// A bucket, with its policy parsed.
 pub struct Known {
     pub bucket: Bucket,
-    pub policy: Option<Policy>,
+    pub policy: Option<Arc<Policy>>,
 }
 
 /// Each entry is as of a moment, and an older one never replaces it. `None` marks a change.
@@ -28,7 +29,18 @@ type Entry<T> = (Instant, Option<Arc<T>>);
 
 struct Recent<T>(RwLock<HashMap<String, Entry<T>>>);
 
+impl<T> Default for Recent<T> {
+    fn default() -> Self {
+        Self(RwLock::default())
+    }
+}
+
 impl<T> Recent<T> {
+    /// However old it is.
+    fn last(&self, name: &str) -> Option<Arc<T>> {
+        self.0.read().get(name)?.1.clone()
+    }
+
     fn get(&self, name: &str) -> Option<Arc<T>> {
         self.0.read().get(name).filter(|(as_of, _)| as_of.elapsed() < TRUST_TIME)?.1.clone()
     }
@@ -46,27 +58,60 @@ impl<T> Recent<T> {
     }
 }
 
+/// What a Cache has once, for its S3 listener and for the admin's route to S3.
+#[derive(Default)]
+pub struct Shared {
+    /// A change through either route must hold at once for the other.
+    buckets: Recent<Known>,
+    requests: OnceLock<Arc<Requests>>,
+}
+
+impl Shared {
+    /// `requests` are those of the S3 listener.
+    pub(super) fn count(&self, requests: Arc<Requests>) {
+        self.requests.get_or_init(|| requests);
+    }
+
+    /// Adds the S3 listener's traffic to that of the native one.
+    pub fn add_traffic(&self, mut traffic: Traffic) -> Traffic {
+        let Some(requests) = self.requests.get() else { return traffic };
+        let own = requests.summary(0, 0);
+        traffic.reads += own.reads;
+        traffic.writes += own.writes;
+        traffic.errors += own.errors;
+        for ((_, sum), (_, count)) in traffic.read_seconds.iter_mut().zip(own.read_seconds) {
+            *sum += count;
+        }
+        traffic
+    }
+}
+
 pub struct Service {
     pub config: S3Config,
     pub limits: Config,
     pub objects: Arc<Objects>,
     /// Whom every request is from, where a token has been checked in place of a signature.
     pub vouched_for: Option<Arc<AccessKey>>,
+    pub shared: Arc<Shared>,
     root_key: Option<Arc<AccessKey>>,
-    buckets: Recent<Known>,
     keys: Recent<AccessKey>,
 }
 
 impl Service {
-    pub fn new(config: S3Config, limits: Config, objects: Arc<Objects>) -> Self {
+    pub fn new(
+        config: S3Config,
+        limits: Config,
+        objects: Arc<Objects>,
+        shared: Arc<Shared>,
+    ) -> Self {
         Self {
             vouched_for: None,
             root_key: config.root_key.clone().map(Arc::new),
             config,
             limits,
             objects,
-            buckets: Recent(RwLock::default()),
-            keys: Recent(RwLock::default()),
+            shared,
+            keys: Recent::default(),
         }
     }
 
@@ -99,7 +144,7 @@ impl Service {
 
     /// As it was at most a second ago, or at the last change that was made here.
     pub fn recent_bucket(&self, name: &str) -> Option<Arc<Known>> {
-        self.buckets.get(name)
+        self.shared.buckets.get(name)
     }
 
     pub async fn bucket(&self, name: &str) -> Result<Arc<Known>> {
@@ -109,22 +154,27 @@ impl Service {
             Err(_) => None,
         };
         let Some(bucket) = found else {
-            if self.buckets.get(name).is_some() {
+            if self.shared.buckets.get(name).is_some() {
                 self.forget_bucket(name);
             }
             return Code::NoSuchBucket.fail(format!("there is no bucket {name:?}"));
         };
-        let policy = bucket
-            .settings
-            .policy
-            .as_ref()
-            .map(|text| Policy::parse(text, name).unwrap_or_else(|_| Policy::denying_all()));
+        let parse = |text: &String| {
+            Arc::new(Policy::parse(text, name).unwrap_or_else(|_| Policy::denying_all()))
+        };
+        // Parsing a long policy costs more than a request does.
+        let policy = match self.shared.buckets.last(name) {
+            Some(last) if last.bucket.settings.policy == bucket.settings.policy => {
+                last.policy.clone()
+            }
+            _ => bucket.settings.policy.as_ref().map(parse),
+        };
         let known = Arc::new(Known { bucket, policy });
-        self.buckets.note(name, began, Some(known.clone()));
+        self.shared.buckets.note(name, began, Some(known.clone()));
         Ok(known)
     }
 
     pub fn forget_bucket(&self, name: &str) {
-        self.buckets.note(name, Instant::now(), None);
+        self.shared.buckets.note(name, Instant::now(), None);
     }
 }

@@ -1,4 +1,4 @@
-//! The forms that S3 gives to times, digests and patterns. Pure functions.
+//! The forms that S3 gives to times and digests. Pure functions.
 
 use std::fmt::Display;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -80,33 +80,12 @@ pub fn unhex(text: &str) -> Option<Vec<u8>> {
     })?
 }
 
-/// `*` stands for any run of characters, and `?` for one. It takes at most the product of the lengths.
-pub fn matches_pattern(pattern: &str, text: &str) -> bool {
-    let (mut pattern, mut text, mut fallback) = (pattern.chars(), text.chars(), None);
-    loop {
-        let rest = text.clone();
-        match (pattern.next(), text.next()) {
-            (Some('*'), _) if pattern.as_str().is_empty() => return true,
-            (Some('*'), _) => (fallback, text) = (Some((pattern.clone(), rest.clone())), rest),
-            (None, None) => return true,
-            (Some(wanted), Some(found)) if wanted == '?' || wanted == found => {}
-            _ => {
-                let Some((after_star, tried)) = &mut fallback else { return false };
-                if tried.next().is_none() {
-                    return false;
-                }
-                (pattern, text) = (after_star.clone(), tried.clone());
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn dates_and_patterns() {
+    fn dates() {
         let noon = parse_compact_date("20130524T120000Z");
         assert_eq!(noon, Some(Timestamp(1_369_396_800_000)));
         assert_eq!(
@@ -117,14 +96,5 @@ mod tests {
             [noon; 2]
         );
         assert_eq!([parse_iso_date("2013-05-24"), parse_compact_date("猫猫猫猫猫Z")], [None; 2]);
-        for (pattern, text, expected) in [
-            ("a*b?", "a/b/b猫", true),
-            ("a*b", "abc", false),
-            ("*", "", true),
-            ("a", "", false),
-            ("*a*a", "aba", true),
-        ] {
-            assert_eq!(matches_pattern(pattern, text), expected, "{pattern} {text}");
-        }
     }
 }

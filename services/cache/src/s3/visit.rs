@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use hayloft_common::model::units::{MIB, Timestamp};
+use http::header::CACHE_CONTROL;
 use http::{HeaderMap, Method};
 
 use super::auth::{Caller, Claim};
@@ -13,6 +14,7 @@ use super::call::Call;
 use super::error::{Code, Error, Result};
 use super::operations::buckets;
 use super::request::Request;
+use super::route::{self, Operation};
 use super::service::{Known, Service};
 use super::{cors, dispatch, form};
 use crate::objects::RACES_MAX;
@@ -20,8 +22,14 @@ use crate::web::body::Incoming;
 
 pub async fn answer(service: &Service, mut request: Request, raw: axum::body::Body) -> Response {
     let mut known = None;
-    let mut response =
-        attend(service, &mut request, raw, &mut known).await.unwrap_or_else(Error::into_response);
+    let mut outcome = attend(service, &mut request, raw, &mut known).await;
+    if let Err(error) = &outcome
+        && known.is_none()
+        && is_health_check(&request)
+    {
+        outcome = Box::pin(health(service, &request, error.clone())).await;
+    }
+    let mut response = outcome.unwrap_or_else(Error::into_response);
     // A script can read why it was refused only if the refusal has the headers too.
     if known.is_none()
         && request.headers.contains_key("origin")
@@ -29,15 +37,37 @@ pub async fn answer(service: &Service, mut request: Request, raw: axum::body::Bo
     {
         known = Box::pin(service.bucket(name)).await.ok();
     }
-    known.inspect(|known| cors::mark(&mut response, &known.bucket, &request));
+    if let Some(known) = known {
+        cors::mark(response.headers_mut(), &known.bucket, &request);
+    }
     response
+}
+
+/// A signed request asks about the bucket of that name, as a client does before it makes one.
+fn is_health_check(request: &Request) -> bool {
+    matches!(request.method, Method::GET | Method::HEAD)
+        && matches!(request.uri.path(), "/healthz" | "/readyz")
+        && !request.is_bucket_in_host
+        && request.query.is_empty()
+        && !request.headers.contains_key("authorization")
+}
+
+/// `error` is why no bucket of that name was found. S3 is not ready while the catalog cannot say.
+async fn health(service: &Service, request: &Request, error: Error) -> Result<Response> {
+    if request.uri.path() == "/readyz" {
+        if error.code != Code::NoSuchBucket {
+            return Err(error);
+        }
+        service.objects.needles.volumes.map.check_ready().await?;
+    }
+    Ok(([(CACHE_CONTROL, "no-store")], "ok\n").into_response())
 }
 
 async fn identify(
     service: &Service,
     request: &mut Request,
     raw: axum::body::Body,
-) -> Result<(Caller, Body)> {
+) -> Result<(Caller, Operation, Body)> {
     // An eighth is more than any framing adds.
     let bytes_max = service.limits.upload_bytes_max;
     let incoming = |raw| {
@@ -49,14 +79,13 @@ async fn identify(
             service.limits.stall_timeout,
         )
     };
-    if request.method == Method::POST
-        && request.bucket.is_some()
-        && request.key.is_none()
-        && dispatch::subresource(request)?.is_empty()
-    {
-        let (caller, mut body) = Box::pin(form::accept(service, request, incoming(raw)?)).await?;
-        body.is_form = true;
-        return Ok((caller, body));
+    if route::is_form(request)? {
+        route::check_envelope(request)?;
+        // Nothing of a form is held for a bucket that is not there.
+        Box::pin(service.bucket(request.bucket.as_deref().unwrap_or_default())).await?;
+        let (caller, body) = Box::pin(form::accept(service, request, incoming(raw)?)).await?;
+        let operation = route::parse_form(request, &caller)?;
+        return Ok((caller, operation, body));
     }
     let (caller, signer) =
         match service.vouched_for.is_none().then(|| Claim::of(request)).transpose()?.flatten() {
@@ -66,12 +95,13 @@ async fn identify(
             }
             None => (Caller { key: service.vouched_for.clone(), ..Caller::default() }, None),
         };
+    let operation = route::parse(request, &caller)?;
     if request.method.is_safe() {
-        return Ok((caller, Body::default()));
+        return Ok((caller, operation, Body::default()));
     }
     let incoming = incoming(raw)?;
     let declared_bytes = incoming.declared_bytes;
-    Ok((caller, Body::of(request, incoming.into_stream(), declared_bytes, signer)?))
+    Ok((caller, operation, Body::of(request, incoming.into_stream(), declared_bytes, signer)?))
 }
 
 async fn attend(
@@ -85,19 +115,20 @@ async fn attend(
             .insert(Box::pin(service.bucket(request.bucket.as_deref().unwrap_or_default())).await?);
         return cors::preflight(&known.bucket, request);
     }
-    let (caller, mut body) = identify(service, request, raw).await?;
-    let (request, caller, subresource) = (&*request, &caller, dispatch::subresource(request)?);
-    let name = match (&request.bucket, &request.method) {
-        (None, &Method::GET) => return Box::pin(buckets::list(service, request, caller)).await,
-        (None, _) => return dispatch::not_allowed(),
-        (Some(name), &Method::PUT) if request.key.is_none() && subresource.is_empty() => {
+    let (caller, operation, mut body) = identify(service, request, raw).await?;
+    let request = &*request;
+    let caller = &caller;
+    let name = request.bucket.as_deref().unwrap_or_default();
+    match operation {
+        Operation::ListBuckets => return Box::pin(buckets::list(service, request, caller)).await,
+        Operation::CreateBucket => {
             return Box::pin(buckets::create(service, request, caller, name, &mut body)).await;
         }
-        (Some(name), _) => name,
-    };
+        _ => {}
+    }
     // These check in the catalog that the settings which they acted on still stand, or only read an object.
     let may_use_recent =
-        request.key.is_some() && subresource.is_empty() && request.method != Method::DELETE;
+        matches!(operation, Operation::GetObject | Operation::PutObject | Operation::PostObject);
     let mut recent = service
         .recent_bucket(name)
         .filter(|it| may_use_recent && (request.method.is_safe() || !it.bucket.is_photos()));
@@ -107,17 +138,12 @@ async fn attend(
             Some(known) => known,
             None => Box::pin(service.bucket(name)).await?,
         });
-        let is_as_expected = request
-            .header("x-amz-expected-bucket-owner")
-            .is_none_or(|it| it == known.bucket.identity.owner);
-        Code::AccessDenied.unless(
-            is_as_expected,
-            "the bucket's owner is not the one in x-amz-expected-bucket-owner",
-        )?;
+        request.check_owner("x-amz-expected-bucket-owner", &known.bucket.identity.owner)?;
         let call = Call {
             service,
             request,
             caller,
+            operation,
             known,
             key: request.key.as_ref(),
             version: request.version()?,
@@ -125,8 +151,10 @@ async fn attend(
             upload: None,
             comes_with_write: false,
             missing_key: None,
+            listed_etag: None,
+            grants: &[],
         };
-        match dispatch::run(call, subresource, &mut body).await {
+        match dispatch::run(call, &mut body).await {
             Err(error) if error.is_race() => {}
             // The settings may have just been changed at another Cache.
             Err(error)

@@ -14,6 +14,18 @@ pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 const DEPTH_MAX: usize = 12;
 /// Enough for 10,000 parts, each with its number, ETag and checksums.
 const ELEMENTS_MAX: usize = 100_000;
+/// More than an element takes in a tree, with its name and its share of its parent's list.
+const ELEMENT_BYTES: usize = 256;
+
+/// Each element that has children, from the outer one on, and their names. Only a name that ends in
+/// `*` may be repeated. Any other element holds only text.
+pub type Schema = &'static [(&'static str, &'static str)];
+
+/// How much memory a document's tree can take.
+pub fn tree_bytes(document: &[u8]) -> usize {
+    let starts = document.windows(2).filter(|pair| pair[0] == b'<' && pair[1] != b'/').count();
+    document.len() + starts.min(ELEMENTS_MAX) * ELEMENT_BYTES
+}
 
 #[derive(Debug)]
 pub struct Malformed(pub String);
@@ -65,6 +77,36 @@ impl Element {
         root.ok_or_else(|| malformed(format_args!("it must be one <{}>", names[0])))
     }
 
+    /// A document with nothing in it that `schema` lacks, so that nothing is passed over.
+    pub fn parse_as(document: &[u8], schema: Schema) -> Result<Self, Malformed> {
+        let root = Self::parse(document, &Vec::from_iter(schema[0].0.split(' ')))?;
+        root.check(schema)?;
+        Ok(root)
+    }
+
+    fn check(&self, schema: Schema) -> Result<(), Malformed> {
+        let name = &self.name;
+        let entry = schema.iter().find(|(names, _)| names.split(' ').any(|it| it == name));
+        if entry.is_some() && !self.text.trim().is_empty() {
+            return Err(malformed(format_args!("<{name}> cannot hold text")));
+        }
+        let allowed = entry.map_or("", |it| it.1);
+        let mut seen = Vec::new();
+        for child in &self.children {
+            let inner = &child.name;
+            match allowed.split(' ').find(|it| it.trim_end_matches('*') == inner) {
+                None => return Err(malformed(format_args!("<{name}> cannot hold <{inner}>"))),
+                Some(it) if it.ends_with('*') => {}
+                Some(it) if seen.contains(&it) => {
+                    return Err(malformed(format_args!("<{name}> has <{inner}> twice")));
+                }
+                Some(it) => seen.push(it),
+            }
+            child.check(schema)?;
+        }
+        Ok(())
+    }
+
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Self> {
         self.children.iter().filter(move |it| it.name == name)
     }
@@ -89,23 +131,6 @@ impl Element {
                     .map_err(|_| malformed(format_args!("<{name}> cannot be {text:?}")))
             })
             .transpose()
-    }
-
-    /// So that a misspelt element, such as a filter, is not passed over.
-    pub fn allow_only(&self, names: &[&str]) -> Result<(), Malformed> {
-        let unknown = self.children.iter().find(|it| !names.contains(&&*it.name));
-        unknown.map_or(Ok(()), |it| {
-            Err(malformed(format_args!("<{}> cannot hold <{}>", self.name, it.name)))
-        })
-    }
-
-    /// Like `allow_only`, and none may be repeated.
-    pub fn allow_once(&self, names: &[&str]) -> Result<(), Malformed> {
-        self.allow_only(names)?;
-        let repeated = names.iter().find(|name| self.all(name).count() > 1);
-        repeated.map_or(Ok(()), |name| {
-            Err(malformed(format_args!("<{}> has <{name}> twice", self.name)))
-        })
     }
 }
 

@@ -2,8 +2,10 @@
 
 use std::net::SocketAddr;
 
+use hayloft_common::model::key::RESERVED;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::s3_signer::S3Signer;
+use percent_encoding::utf8_percent_encode;
 
 use super::{Api, Reply};
 
@@ -83,6 +85,48 @@ impl S3 {
 
     pub fn send(&self, method: &str, target: &str, headers: &[(&str, &str)], body: &[u8]) -> Reply {
         self.try_send(method, target, headers, body).unwrap()
+    }
+
+    /// A target that is signed in its query, by Version 4, with only the host among its headers.
+    pub fn presign(&self, method: &str, path: &str, query: &[(&str, &str)]) -> String {
+        use aws_lc_rs::{digest, hmac};
+        let hex = |bytes: &[u8]| String::from_iter(bytes.iter().map(|it| format!("{it:02x}")));
+        let signer = self.signer.as_ref().unwrap();
+        let date = Timestamp::now().to_string().replace(['-', ':'], "");
+        let scope = format!("{}/anywhere/s3/aws4_request", &date[..8]);
+        let credential = format!("{}/{scope}", signer.access_key);
+        let mut pairs = vec![
+            ("X-Amz-Algorithm", "AWS4-HMAC-SHA256"),
+            ("X-Amz-Credential", &credential),
+            ("X-Amz-Date", &date),
+            ("X-Amz-Expires", "600"),
+            ("X-Amz-SignedHeaders", "host"),
+        ];
+        pairs.extend(query);
+        pairs.sort_unstable();
+        let encode = |(name, value)| format!("{name}={}", utf8_percent_encode(value, RESERVED));
+        let query = Vec::from_iter(pairs.into_iter().map(encode)).join("&");
+        let host = &self.api.url["http://".len()..];
+        let request = format!("{method}\n{path}\n{query}\nhost:{host}\n\nhost\nUNSIGNED-PAYLOAD");
+        let hash = hex(digest::digest(&digest::SHA256, request.as_bytes()).as_ref());
+        let text = format!("AWS4-HMAC-SHA256\n{date}\n{scope}\n{hash}");
+        let mut key = format!("AWS4{}", signer.secret_key).into_bytes();
+        for part in scope.split('/').chain([&*text]) {
+            key = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), part.as_bytes())
+                .as_ref()
+                .into();
+        }
+        format!("{path}?{query}&X-Amz-Signature={}", hex(&key))
+    }
+
+    /// An upload from a form with those fields, and no signature.
+    pub fn post_form(&self, bucket: &str, fields: &[(&str, &str)]) -> Reply {
+        let part = |(name, value): &(&str, &str)| {
+            format!("--b\r\nContent-Disposition: form-data; name={name}\r\n\r\n{value}\r\n")
+        };
+        let body = String::from_iter(fields.iter().map(part)) + "--b--\r\n";
+        let headers = [("content-type", "multipart/form-data; boundary=b")];
+        self.anonymous().send("POST", bucket, &headers, body.as_bytes())
     }
 
     pub fn call(&self, method: &str, target: &str) -> Reply {

@@ -55,6 +55,12 @@ fn boto3_and_the_javascript_sdk_work_with_their_defaults() {
 }
 
 #[test]
+fn all_of_botocores_model_is_honoured_or_refused() {
+    let report = run(&Site::start(Layout::Serve, &[]), "python \"$SCRIPTS/whole_model.py\"");
+    assert!(report.contains("are built"), "{report}");
+}
+
+#[test]
 fn django_stores_and_shows_a_photo() {
     let site = Site::start(Layout::Serve, &[]);
     site.front.s3().put("/site", "");

@@ -7,7 +7,7 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Alternate, Cookie};
 use hayloft_common::model::manifest::{self, Chunk};
 use hayloft_common::model::metadata::Metadata;
-use hayloft_common::model::needle::{Fate, Head, Part, Upload, Version};
+use hayloft_common::model::needle::{Checksum, Fate, Head, Part, Upload, Version};
 use hayloft_common::model::s3::{Frozen, ObjectInfo, ObjectRow, PartRow, UploadRow, UploadState};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{Decided, Refusal, Stop, Terms, UploadRef};
@@ -22,6 +22,7 @@ use crate::objects::{Arriving, Stored};
 
 /// The list of parts is stored beside the manifest, as a size with a name that no size can have.
 const PART_TABLE: &str = "/parts";
+const MANIFEST_TRIES_MAX: u32 = 3;
 
 pub struct Uploads {
     pub(in crate::objects) versions: Arc<Versions>,
@@ -131,14 +132,13 @@ impl Uploads {
         terms: Terms,
     ) -> Decided<ObjectRow> {
         let (keys, manifest) = (&self.versions.keys, manifest_of(reserved, frozen, parts));
-        let (address, head, version) =
-            match keys.appender.placement.complete(reserved, manifest.clone()).await {
-                Ok(checksum) => (reserved, head_of(&manifest, checksum), Version::COMPLETED),
-                Err(fault) if matches!(fault.code, Code::NoSpace | Code::Lost | Code::IdTaken) => {
-                    self.copy_elsewhere(manifest, parts).await?
-                }
-                Err(fault) => return Err(fault.into()),
-            };
+        let (address, head, version) = match self.store_manifest(reserved, &manifest).await {
+            Ok(checksum) => (reserved, head_of(&manifest, checksum), Version::COMPLETED),
+            Err(fault) if matches!(fault.code, Code::NoSpace | Code::Lost | Code::IdTaken) => {
+                self.copy_elsewhere(manifest, parts).await?
+            }
+            Err(fault) => return Err(fault.into()),
+        };
         let outcome = if target.bucket.is_photos() {
             self.bind_photo(upload, Stored::of(address, &head, version), terms).await
         } else {
@@ -149,6 +149,22 @@ impl Uploads {
             keys.needles.change(address, Fate::Gone).await?;
         }
         outcome
+    }
+
+    /// A Store turns away a repeat that shares a commit with the first, and takes it afterwards.
+    async fn store_manifest(
+        &self,
+        reserved: Address,
+        manifest: &Upload,
+    ) -> Result<Checksum, Fault> {
+        let placement = &self.versions.keys.appender.placement;
+        for _ in 1..MANIFEST_TRIES_MAX {
+            match placement.complete(reserved, manifest.clone()).await {
+                Err(fault) if fault.code == Code::IdTaken => {}
+                outcome => return outcome,
+            }
+        }
+        placement.complete(reserved, manifest.clone()).await
     }
 
     /// The chunks name the reserved address, so if that cannot be written they are all stored anew.

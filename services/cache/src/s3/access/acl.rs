@@ -4,6 +4,7 @@ use hayloft_common::model::s3::{Grant, Grantee, Permission};
 
 use crate::s3::error::{Code, Result};
 use crate::s3::request::Request;
+use crate::s3::schemas;
 use crate::s3::xml::{Element, Xml};
 
 const GRANTS_MAX: usize = 100;
@@ -108,18 +109,37 @@ pub fn in_headers(
     }
 }
 
+/// Each way in which `header` could give one of these grants.
+pub fn spellings(acl: &[Grant], header: &str) -> Vec<String> {
+    let permission = PERMISSIONS.into_iter().find(|it| it.2 == header).map(|it| it.0);
+    let mut spellings = Vec::new();
+    for grant in acl.iter().filter(|it| Some(it.permission) == permission) {
+        let (kind, name) = match &grant.grantee {
+            Grantee::User(name) => ("id", name.as_str()),
+            group => ("uri", GROUPS.into_iter().find(|it| it.0 == *group).map_or("", |it| it.1)),
+        };
+        spellings.extend([format!("{kind}={name}"), format!("{kind}=\"{name}\"")]);
+    }
+    spellings
+}
+
 pub fn parse(document: &[u8], owner: &str) -> Result<Vec<Grant>> {
     let malformed =
         |cause: &str| Code::MalformedACLError.because(format!("the ACL cannot be used: {cause}"));
-    let root = Element::parse(document, &["AccessControlPolicy"]).map_err(|it| malformed(&it.0))?;
+    let root = Element::parse_as(document, schemas::ACL).map_err(|it| malformed(&it.0))?;
     Code::AccessDenied.unless(
         root.child("Owner").and_then(|it| it.text("ID")).is_none_or(|it| it == owner),
         "an ACL cannot change the owner",
     )?;
     let grant = |grant: &Element| {
-        let named = grant
-            .child("Grantee")
-            .and_then(|it| ["ID", "URI", "EmailAddress"].iter().find_map(|kind| it.child(kind)));
+        let mut names = grant
+            .all("Grantee")
+            .flat_map(|it| &it.children)
+            .filter(|it| ["ID", "URI", "EmailAddress"].contains(&&*it.name) && !it.text.is_empty());
+        let named = names.next();
+        if names.next().is_some() {
+            return Err(malformed("a grantee has one of ID, URI and EmailAddress"));
+        }
         let permission = PERMISSIONS.into_iter().find(|it| Some(it.1) == grant.text("Permission"));
         let (named, (permission, ..)) = named
             .zip(permission)
@@ -141,9 +161,12 @@ pub fn to_xml(owner: &str, acl: Option<&[Grant]>) -> Xml {
             "Grantee xmlns:xsi=\"http://www.w3.org/2001/XMLSchema-instance\" xsi:type=\"{kind}\""
         )
     };
-    let (mut xml, default) = (Xml::new("AccessControlPolicy"), [full_control(owner)]);
+    let mut grants = acl.map_or_else(|| vec![full_control(owner)], <[Grant]>::to_vec);
+    // Groups come first, as in a canned ACL, so that one ACL reads the same however it was set.
+    grants.sort_by_key(|it| matches!(it.grantee, Grantee::User(_)));
+    let mut xml = Xml::new("AccessControlPolicy");
     xml.user("Owner", owner).nest("AccessControlList", |xml| {
-        acl.unwrap_or(&default).iter().fold(xml, |xml, Grant { grantee, permission }| {
+        grants.iter().fold(xml, |xml, Grant { grantee, permission }| {
             xml.nest("Grant", |xml| {
                 match grantee {
                     Grantee::User(name) => xml.user(&tag("CanonicalUser"), name),

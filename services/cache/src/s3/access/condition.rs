@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde_json::Value;
 
-use crate::s3::text::{matches_pattern, parse_iso_date};
+use super::pattern::{self, Work};
+use crate::s3::text::parse_iso_date;
 
 /// The values of a condition key, by its name in lower case. A tag's name keeps its case.
 pub type Context<'a> = &'a (dyn Fn(&str) -> Vec<String> + Sync);
@@ -68,12 +69,13 @@ pub fn check_variables(text: &str) -> Result<(), String> {
 }
 
 /// `None` if it has a variable and the request has no user. No user's name holds a wildcard.
-pub fn substitute<'a>(text: &'a str, context: Context<'_>) -> Option<Cow<'a, str>> {
+pub fn substitute<'a>(text: &'a str, context: Context<'_>, work: &Work) -> Option<Cow<'a, str>> {
     if !text.contains("${") {
         return Some(text.into());
     }
     let user = context("aws:username").pop()?;
-    Some(VARIABLES.iter().fold(text.to_owned(), |text, name| text.replace(name, &user)).into())
+    let text = VARIABLES.iter().fold(text.to_owned(), |text, name| text.replace(name, &user));
+    work.spend(text.len()).then_some(text.into())
 }
 
 fn network(text: &str) -> Option<IpNet> {
@@ -147,13 +149,20 @@ impl Condition {
         })
     }
 
-    fn matches(&self, wanted: &str, found: &str) -> bool {
+    fn matches(&self, wanted: &str, found: &str, work: &Work) -> bool {
+        let steps = match self.test {
+            Test::Equals | Test::Like => 1,
+            _ => wanted.len() + found.len(),
+        };
+        if !work.spend(steps) {
+            return false;
+        }
         match self.test {
             Test::Equals => wanted == found,
             Test::EqualsIgnoringCase | Test::Bool | Test::Null => {
                 wanted.to_lowercase() == found.to_lowercase()
             }
-            Test::Like => matches_pattern(wanted, found),
+            Test::Like => pattern::matches(wanted, found, work),
             Test::InNetwork => network(wanted)
                 .zip(found.parse::<IpAddr>().ok())
                 .is_some_and(|(network, ip)| network.contains(&ip)),
@@ -164,15 +173,19 @@ impl Condition {
         }
     }
 
-    pub fn holds(&self, context: Context<'_>) -> bool {
+    pub fn holds(&self, context: Context<'_>, work: &Work) -> bool {
+        if work.is_spent() {
+            return false;
+        }
         let found = context(&self.key);
+        work.spend(found.iter().map(String::len).sum());
         let passes = |found: &String| {
             self.is_negated
                 != self
                     .values
                     .iter()
-                    .filter_map(|it| substitute(it, context))
-                    .any(|wanted| self.matches(&wanted, found))
+                    .filter_map(|it| substitute(it, context, work))
+                    .any(|wanted| self.matches(&wanted, found, work))
         };
         match self.quantifier.unwrap_or(if self.is_negated {
             Quantifier::All
@@ -186,6 +199,40 @@ impl Condition {
         }
     }
 
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    /// Whether its author has said, with `IfExists`, what becomes of a request that lacks the key.
+    pub fn is_optional(&self) -> bool {
+        self.holds_if_missing
+    }
+
+    pub fn holds_without_key(&self) -> bool {
+        self.holds(&|_| Vec::new(), &Work::default())
+    }
+
+    /// Refuses a test that no value of its key could ever pass.
+    pub fn check_can_match(&self) -> Result<(), String> {
+        let key = &*self.key;
+        let can_match = match self.test {
+            Test::InNetwork => key == "aws:sourceip",
+            Test::Number(_) => {
+                key != "aws:sourceip"
+                    && self.values.iter().all(|it| number(it).is_some_and(f64::is_finite))
+            }
+            // An address is no network, and only `IpAddress` knows that one lies in the other.
+            Test::Equals | Test::EqualsIgnoringCase | Test::Like if key == "aws:sourceip" => {
+                !self.values.iter().any(|it| it.contains('/'))
+            }
+            _ => true,
+        };
+        if can_match && !key.ends_with("tag/") {
+            return Ok(());
+        }
+        Err(format!("no value of {key} could pass its condition"))
+    }
+
     /// Whether it admits only certain users or networks, so that its statement is not public.
     pub fn names_callers(&self) -> bool {
         let is_fixed = |value: &String| match &*self.key {
@@ -193,7 +240,7 @@ impl Condition {
                 network(value).is_some_and(|it| it.prefix_len() >= it.max_prefix_len() / 4)
             }
             "aws:userid" | "aws:username" | "aws:principalarn" | "aws:principalaccount" => {
-                value != "anonymous" && !value.contains(['*', '?', '$'])
+                value.to_lowercase() != "anonymous" && !value.contains(['*', '?', '$'])
             }
             _ => false,
         };

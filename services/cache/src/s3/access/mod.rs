@@ -2,7 +2,11 @@
 //! nothing allows is denied.
 
 pub mod acl;
+mod actions;
 mod condition;
+mod facts;
+pub mod json;
+mod pattern;
 pub mod policy;
 #[cfg(test)]
 mod tests;
@@ -11,6 +15,7 @@ use hayloft_common::model::s3::{Bucket, ObjectInfo, Ownership, Permission, ROOT}
 use hayloft_common::protocol::buckets::AccessKey;
 
 pub use self::condition::Context;
+pub use self::facts::Facts;
 use self::policy::{Effect, Policy};
 
 /// An action of AWS's, without its `s3:`.
@@ -37,7 +42,10 @@ impl Action {
             "PutObject" | "DeleteObject" => Needs::OnBucket(Permission::Write),
             "GetBucketAcl" => Needs::OnBucket(Permission::ReadAcp),
             "PutBucketAcl" => Needs::OnBucket(Permission::WriteAcp),
-            "GetObject" | "GetObjectVersion" => Needs::OnObject(Permission::Read),
+            "GetObject"
+            | "GetObjectVersion"
+            | "GetObjectAttributes"
+            | "GetObjectVersionAttributes" => Needs::OnObject(Permission::Read),
             "GetObjectAcl" | "GetObjectVersionAcl" => Needs::OnObject(Permission::ReadAcp),
             "PutObjectAcl" | "PutObjectVersionAcl" => Needs::OnObject(Permission::WriteAcp),
             _ => Needs::Policy,
@@ -66,6 +74,15 @@ pub fn is_within_key(key: &AccessKey, action: Action, bucket: &str) -> bool {
     key.bucket.as_ref().is_none_or(|only| only == bucket) && (!key.is_read_only || action.is_read())
 }
 
+/// A key that is narrowed is one that an application holds, so it has no way round a denial.
+fn is_whole(key: &AccessKey) -> bool {
+    key.bucket.is_none() && !key.is_read_only
+}
+
+pub fn is_above_policies(key: &AccessKey) -> bool {
+    key.user == ROOT && is_whole(key)
+}
+
 pub fn is_allowed(question: &Question<'_>) -> bool {
     let &Question { key, action, bucket, policy, object, .. } = question;
     let (user, bucket_owner) = (key.map(|key| &*key.user), &*bucket.identity.owner);
@@ -75,7 +92,8 @@ pub fn is_allowed(question: &Question<'_>) -> bool {
         return false;
     }
     // No policy can lock a bucket's owner out of changing it.
-    if user == Some(ROOT) || owns_bucket && action.0.ends_with("BucketPolicy") {
+    let mends_own_policy = owns_bucket && action.0.ends_with("BucketPolicy");
+    if key.is_some_and(|key| is_above_policies(key) || mends_own_policy && is_whole(key)) {
         return true;
     }
     let effect = policy
@@ -84,6 +102,7 @@ pub fn is_allowed(question: &Question<'_>) -> bool {
         block.restricts_buckets && !owns_bucket && policy.is_some_and(Policy::is_public);
     let has_policy_leave = match effect {
         Some(Effect::Deny) => return false,
+        _ if user == Some(ROOT) => return true,
         Some(Effect::Allow) => !is_restricted,
         None => false,
     };

@@ -2,35 +2,13 @@
 
 use serde_json::{Map, Value};
 
+use super::actions::Actions;
 use super::condition::{Condition, Context, check_variables, strings, substitute};
-use crate::s3::text::matches_pattern;
+use super::json;
+use super::pattern::{Work, matches};
 
 pub const BYTES_MAX: u64 = 20 << 10;
 const ARN: &str = "arn:aws:s3:::";
-/// AWS's, whether or not they are built here. A misspelt one would deny nothing.
-const ACTIONS: &str = "\
-    AbortMultipartUpload BypassGovernanceRetention CreateBucket DeleteBucket DeleteBucketPolicy \
-    DeleteBucketWebsite DeleteObject DeleteObjectTagging DeleteObjectVersion \
-    DeleteObjectVersionTagging GetAccelerateConfiguration GetAnalyticsConfiguration GetBucketAcl \
-    GetBucketCORS GetBucketLocation GetBucketLogging GetBucketNotification \
-    GetBucketObjectLockConfiguration GetBucketOwnershipControls GetBucketPolicy \
-    GetBucketPolicyStatus GetBucketPublicAccessBlock GetBucketRequestPayment GetBucketTagging \
-    GetBucketVersioning GetBucketWebsite GetEncryptionConfiguration \
-    GetIntelligentTieringConfiguration GetInventoryConfiguration GetLifecycleConfiguration \
-    GetMetricsConfiguration GetObject GetObjectAcl GetObjectAttributes GetObjectLegalHold \
-    GetObjectRetention GetObjectTagging GetObjectTorrent GetObjectVersion GetObjectVersionAcl \
-    GetObjectVersionAttributes GetObjectVersionForReplication GetObjectVersionTagging \
-    GetObjectVersionTorrent GetReplicationConfiguration ListAllMyBuckets ListBucket \
-    ListBucketMultipartUploads ListBucketVersions ListMultipartUploadParts \
-    ObjectOwnerOverrideToBucketOwner PutAccelerateConfiguration PutAnalyticsConfiguration \
-    PutBucketAcl PutBucketCORS PutBucketLogging PutBucketNotification \
-    PutBucketObjectLockConfiguration PutBucketOwnershipControls PutBucketPolicy \
-    PutBucketPublicAccessBlock PutBucketRequestPayment PutBucketTagging PutBucketVersioning \
-    PutBucketWebsite PutEncryptionConfiguration PutIntelligentTieringConfiguration \
-    PutInventoryConfiguration PutLifecycleConfiguration PutMetricsConfiguration PutObject \
-    PutObjectAcl PutObjectLegalHold PutObjectRetention PutObjectTagging PutObjectVersionAcl \
-    PutObjectVersionTagging PutReplicationConfiguration ReplicateDelete ReplicateObject \
-    ReplicateTags RestoreObject";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Effect {
@@ -39,15 +17,16 @@ pub enum Effect {
 }
 
 /// An element, or its `Not` form.
-struct Choice {
-    values: Vec<String>,
+struct Choice<T = String> {
+    values: Vec<T>,
     is_negated: bool,
 }
 
 struct Statement {
     effect: Effect,
     users: Choice,
-    actions: Choice,
+    /// With the text that names each set.
+    actions: Choice<(String, Actions)>,
     resources: Choice,
     conditions: Vec<Condition>,
 }
@@ -57,11 +36,15 @@ pub struct Policy {
     statements: Vec<Statement>,
 }
 
-impl Choice {
+impl<T> Choice<T> {
+    fn any() -> Self {
+        Self { values: Vec::new(), is_negated: true }
+    }
+
     fn parse(
         statement: &Map<String, Value>,
         name: &str,
-        read: impl Fn(&Value) -> Result<Vec<String>, String>,
+        read: impl Fn(&Value) -> Result<Vec<T>, String>,
     ) -> Result<Self, String> {
         match (statement.get(name), statement.get(&format!("Not{name}"))) {
             (Some(value), None) => Ok(Self { values: read(value)?, is_negated: false }),
@@ -70,8 +53,8 @@ impl Choice {
         }
     }
 
-    fn admits(&self, matches: impl Fn(&str) -> bool) -> bool {
-        self.is_negated != self.values.iter().any(|value| matches(value))
+    fn admits(&self, fits: impl Fn(&T) -> bool) -> bool {
+        self.is_negated != self.values.iter().any(fits)
     }
 }
 
@@ -112,30 +95,70 @@ fn users(principal: &Value) -> Result<Vec<String>, String> {
     Ok(users)
 }
 
-fn action(text: &str) -> Result<String, String> {
+fn action(text: &str) -> Result<(String, Actions), String> {
     let name = text.to_ascii_lowercase();
-    let is_known = |pattern: &&str| {
-        ACTIONS.split(' ').any(|it| matches_pattern(pattern, &it.to_ascii_lowercase()))
-    };
     name.strip_prefix("s3:")
         .or((text == "*").then_some("*"))
-        .filter(is_known)
-        .map(Into::into)
+        .map(Actions::matching)
+        .filter(|it| it.meets(Actions::ALL))
+        .map(|actions| (text.into(), actions))
         .ok_or_else(|| format!("{text:?} is no action of S3's"))
 }
 
 fn resource(text: &str, bucket: &str) -> Result<String, String> {
     check_variables(text)?;
     let path = text.strip_prefix(ARN).or((text == "*").then_some("*"));
-    let path =
-        path.filter(|path| matches_pattern(path.split('/').next().unwrap_or_default(), bucket));
+    let path = path.filter(|path| {
+        matches(path.split('/').next().unwrap_or_default(), bucket, &Work::default())
+    });
     path.map(Into::into).ok_or_else(|| format!("the resource {text:?} is not in {ARN}{bucket}"))
 }
 
 impl Statement {
-    fn concerns(&self, user: Option<&str>, action: &str) -> bool {
-        self.users.admits(|name| name == "*" || Some(name) == user)
-            && self.actions.admits(|pattern| matches_pattern(pattern, action))
+    fn concerns(&self, user: Option<&str>, action: Actions) -> bool {
+        self.users.admits(|name| name == "*" || Some(name.as_str()) == user)
+            && self.actions.admits(|(_, actions)| actions.meets(action))
+    }
+
+    /// The actions that some resource of its own is for.
+    fn reach(&self) -> Actions {
+        let reach_of = |path: &String| match (path.contains('/'), path.contains('*')) {
+            (true, _) => Actions::on_objects(),
+            (false, true) => Actions::ALL,
+            (false, false) => Actions::on_buckets(),
+        };
+        if self.resources.is_negated {
+            return Actions::ALL;
+        }
+        self.resources.values.iter().map(reach_of).fold(Actions::default(), Actions::and)
+    }
+
+    /// An action of its own that is outside `fitting`.
+    fn misfit(&self, fitting: Actions) -> Option<&str> {
+        let found = self.actions.values.iter().find(|it| !it.1.meets(fitting));
+        found.filter(|_| !self.actions.is_negated).map(|it| &*it.0)
+    }
+
+    /// Refuses any part that cannot apply, where that would leave open what it seems to close.
+    fn check_holds(&self) -> Result<(), String> {
+        let is_denial = self.effect == Effect::Deny;
+        if is_denial && let Some(action) = self.misfit(self.reach()) {
+            return Err(format!(
+                "{action} applies to no resource of its statement; objects are {ARN}BUCKET/*, and the bucket is {ARN}BUCKET"
+            ));
+        }
+        for condition in &self.conditions {
+            condition.check_can_match()?;
+            let leaves_open =
+                is_denial != condition.holds_without_key() && !condition.is_optional();
+            if leaves_open && let Some(action) = self.misfit(Actions::with_key(condition.key())) {
+                return Err(format!(
+                    "the condition key {} does not apply to {action}",
+                    condition.key()
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn parse(value: &Value, bucket: &str) -> Result<Self, String> {
@@ -189,6 +212,14 @@ impl Statement {
 }
 
 impl Policy {
+    /// For one that is being set. A stored one is only parsed, so that it goes on as it did.
+    pub fn parse_new(text: &str, bucket: &str) -> Result<Self, String> {
+        let policy = Self::parse(text, bucket)?;
+        json::check_no_repeats(text.as_bytes())?;
+        policy.statements.iter().try_for_each(Statement::check_holds)?;
+        Ok(policy)
+    }
+
     pub fn parse(text: &str, bucket: &str) -> Result<Self, String> {
         let document: Value =
             serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
@@ -211,20 +242,20 @@ impl Policy {
 
     /// Stands in for a stored policy that this release cannot read.
     pub fn denying_all() -> Self {
-        let any = || Choice { values: Vec::new(), is_negated: true };
         Self {
             bucket: String::new(),
             statements: vec![Statement {
                 effect: Effect::Deny,
-                users: any(),
-                actions: any(),
-                resources: any(),
+                users: Choice::any(),
+                actions: Choice::any(),
+                resources: Choice::any(),
                 conditions: Vec::new(),
             }],
         }
     }
 
-    /// `None` if no statement applies. A denial outranks any leave.
+    /// `None` if no statement applies. A denial outranks any leave, and a request that takes too
+    /// much work to judge is denied.
     pub fn evaluate(
         &self,
         user: Option<&str>,
@@ -232,24 +263,26 @@ impl Policy {
         key: Option<&str>,
         context: Context<'_>,
     ) -> Option<Effect> {
-        let (action, resource) = (
-            action.to_ascii_lowercase(),
-            key.map_or_else(|| self.bucket.clone(), |key| [&self.bucket, "/", key].concat()),
-        );
+        let action = Actions::named(action);
+        let resource =
+            key.map_or_else(|| self.bucket.clone(), |key| [&self.bucket, "/", key].concat());
+        let work = Work::default();
         let applies = |statement: &&Statement| {
-            statement.concerns(user, &action)
+            statement.concerns(user, action)
                 && statement.resources.admits(|pattern| {
-                    substitute(pattern, context).is_some_and(|it| matches_pattern(&it, &resource))
+                    substitute(pattern, context, &work)
+                        .is_some_and(|it| matches(&it, &resource, &work))
                 })
-                && statement.conditions.iter().all(|condition| condition.holds(context))
+                && statement.conditions.iter().all(|condition| condition.holds(context, &work))
         };
-        self.statements.iter().filter(applies).map(|statement| statement.effect).max()
+        let effect = self.statements.iter().filter(applies).map(|statement| statement.effect).max();
+        if work.is_spent() { Some(Effect::Deny) } else { effect }
     }
 
     /// Whether some statement allows it to that user, on any resource and under any condition.
     pub fn could_allow(&self, user: Option<&str>, action: &str) -> bool {
-        let action = action.to_ascii_lowercase();
-        self.statements.iter().any(|it| it.effect == Effect::Allow && it.concerns(user, &action))
+        let action = Actions::named(action);
+        self.statements.iter().any(|it| it.effect == Effect::Allow && it.concerns(user, action))
     }
 
     pub fn is_public(&self) -> bool {

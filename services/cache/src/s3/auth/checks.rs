@@ -16,6 +16,38 @@ pub enum Manner {
     Form,
 }
 
+pub const V4_PARAMETERS: [&str; 6] = [
+    "X-Amz-Algorithm",
+    "X-Amz-Credential",
+    "X-Amz-Date",
+    "X-Amz-Expires",
+    "X-Amz-SignedHeaders",
+    "X-Amz-Signature",
+];
+pub const V2_PARAMETERS: [&str; 3] = ["AWSAccessKeyId", "Signature", "Expires"];
+/// Those of HTTP's own headers that signers move into the query.
+const HEADERS_IN_QUERY: [&str; 8] = [
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-md5",
+    "content-type",
+    "if-match",
+    "if-none-match",
+];
+
+pub fn is_signature_parameter(name: &str) -> bool {
+    V4_PARAMETERS.contains(&name) || V2_PARAMETERS.contains(&name)
+}
+
+/// Whether, in a presigned URL, it stands for the header of that name.
+pub fn is_header_parameter(name: &str) -> bool {
+    let is_amazons = name.get(..6).is_some_and(|it| it.eq_ignore_ascii_case("x-amz-"));
+    is_amazons && !V4_PARAMETERS.contains(&name)
+        || HEADERS_IN_QUERY.iter().any(|it| it.eq_ignore_ascii_case(name))
+}
+
 pub fn is_same(expected: &str, given: &str) -> bool {
     verify_slices_are_equal(expected.as_bytes(), given.as_bytes()).is_ok()
 }

@@ -10,7 +10,7 @@ use hayloft_common::model::s3::ANONYMOUS;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::AccessKey;
 
-pub use self::checks::Manner;
+pub use self::checks::{Manner, is_header_parameter, is_signature_parameter};
 pub use self::v4::ChunkSigner;
 use super::error::{Code, Result};
 use super::request::Request;
@@ -26,6 +26,11 @@ pub struct Caller {
 impl Caller {
     pub fn user(&self) -> Option<&str> {
         self.key.as_ref().map(|key| &*key.user)
+    }
+
+    /// Whether an admin's token stands in for a signature.
+    pub fn is_vouched_for(&self) -> bool {
+        self.key.is_some() && self.manner.is_none()
     }
 
     /// Who owns what it writes.

@@ -4,7 +4,10 @@ use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hayloft_common::model::units::Timestamp;
 
-use super::checks::{Manner, check_skew, check_unexpired, is_same, mismatch, no_date};
+use super::checks::{
+    Manner, V2_PARAMETERS, check_skew, check_unexpired, is_header_parameter, is_same, mismatch,
+    no_date,
+};
 use crate::s3::error::{Code, Result};
 use crate::s3::request::{Request, SUBRESOURCES};
 use crate::s3::text::parse_http_date;
@@ -43,7 +46,7 @@ impl Claim {
 
     pub fn in_query(request: &Request) -> Result<Self> {
         let [Some(key_id), Some(signature), Some(expires)] =
-            ["AWSAccessKeyId", "Signature", "Expires"].map(|name| request.parameter(name))
+            V2_PARAMETERS.map(|name| request.parameter(name))
         else {
             return Code::AccessDenied
                 .fail("a presigned URL needs AWSAccessKeyId, Signature and Expires");
@@ -70,9 +73,7 @@ impl Claim {
     pub fn verify(&self, request: &mut Request, secret: &str, now: Timestamp) -> Result<()> {
         if self.manner == Manner::Query {
             check_unexpired(self.time, now)?;
-            request.take_headers_from_query(|name| {
-                name.starts_with("x-amz-") || ["content-type", "content-md5"].contains(&name)
-            })?;
+            request.take_headers_from_query(is_header_parameter)?;
         } else {
             check_skew(self.time, now)?;
         }

@@ -9,7 +9,10 @@ use hayloft_common::model::key::{RESERVED, RESERVED_IN_PATH};
 use hayloft_common::model::units::Timestamp;
 use percent_encoding::{percent_decode_str, percent_encode, utf8_percent_encode};
 
-use super::checks::{Manner, check_skew, check_unexpired, is_same, mismatch, no_date};
+use super::checks::{
+    Manner, V4_PARAMETERS, check_skew, check_unexpired, is_header_parameter, is_same, mismatch,
+    no_date,
+};
 use crate::s3::error::{Code, Result};
 use crate::s3::request::Request;
 use crate::s3::text::{hex, iso_date, parse_compact_date, parse_http_date};
@@ -18,15 +21,8 @@ pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 const LIFETIME_SECONDS_MAX: i64 = 7 * 86_400;
 const SIGNED_HEADERS_MAX: usize = 128;
-
-const SIGNATURE_PARAMETERS: [&str; 6] = [
-    "X-Amz-Algorithm",
-    "X-Amz-Credential",
-    "X-Amz-Date",
-    "X-Amz-Expires",
-    "X-Amz-SignedHeaders",
-    "X-Amz-Signature",
-];
+const SIGNED_HEADERS_BYTES_MAX: usize = 16 << 10;
+const HASH: &str = "x-amz-content-sha256";
 
 pub struct Claim {
     pub key_id: String,
@@ -71,7 +67,8 @@ impl Claim {
         code.unless(is_for_s3, "the credential must be KEY/DATE/REGION/s3/aws4_request")?;
         let is_repeated = |(at, name)| signed_headers.split(';').take(at).any(|it| it == name);
         code.unless(
-            signed_headers.split(';').count() <= SIGNED_HEADERS_MAX
+            signed_headers.len() <= SIGNED_HEADERS_BYTES_MAX
+                && signed_headers.split(';').count() <= SIGNED_HEADERS_MAX
                 && !signed_headers.split(';').enumerate().any(is_repeated),
             "SignedHeaders names each header once",
         )?;
@@ -126,11 +123,11 @@ impl Claim {
             Some(expires),
             Some(signed_headers),
             Some(signature),
-        ] = SIGNATURE_PARAMETERS.map(|name| request.parameter(name))
+        ] = V4_PARAMETERS.map(|name| request.parameter(name))
         else {
             return code.fail(format!(
                 "a presigned URL needs {}, and the algorithm is {ALGORITHM}",
-                SIGNATURE_PARAMETERS.join(", ")
+                V4_PARAMETERS.join(", ")
             ));
         };
         let lifetime_seconds =
@@ -170,17 +167,14 @@ impl Claim {
         if is_presigned {
             check_unexpired(Timestamp(self.time.0 + self.lifetime_seconds as u64 * 1000), now)?;
         }
-        let is_signed = |name: &str| self.signed_headers.split(';').any(|it| it == name);
         let names = request
             .headers
             .keys()
             .map(|it| it.as_str())
             .filter(|it| it.starts_with("x-amz-"))
             .chain(["host"]);
-        // It is signed anyway, as the last line of the canonical request.
-        if let Some(name) = { names }
-            .find(|name| !is_signed(name) && (is_presigned || *name != "x-amz-content-sha256"))
-        {
+        // The hash is the last line of the canonical request, or else it only adds a check.
+        if let Some(name) = { names }.find(|name| !self.is_signed(name) && *name != HASH) {
             return Code::AccessDenied
                 .fail(format!("the header {name} is in the request and is not signed"));
         }
@@ -203,27 +197,32 @@ impl Claim {
         };
         let sent = request.uri.path();
         let canonical = self.canonical_request(request, sent, payload);
+        let mut signed_payload = payload;
         if !is_right(&canonical) {
             // A client or a proxy may escape a path otherwise than the signer did.
             let normal =
                 percent_encode(&percent_decode_str(sent).collect::<Vec<u8>>(), RESERVED_IN_PATH)
                     .to_string();
-            let other_payload = request.header("x-amz-content-sha256").unwrap_or(payload);
-            let others = [(&*normal, payload), (sent, other_payload)];
-            if !others
-                .iter()
-                .any(|(path, payload)| is_right(&self.canonical_request(request, path, payload)))
-            {
-                return Err(mismatch(&canonical));
-            }
+            let others = [(&*normal, payload), (sent, request.header(HASH).unwrap_or(payload))];
+            let right = others
+                .into_iter()
+                .find(|(path, payload)| is_right(&self.canonical_request(request, path, payload)));
+            signed_payload = right.ok_or_else(|| mismatch(&canonical))?.1;
         }
         let is_streamed = payload.starts_with("STREAMING-AWS4-HMAC-SHA256-PAYLOAD");
 
         if is_presigned {
-            request.take_headers_from_query(|name| {
-                name.get(..6).is_some_and(|it| it.eq_ignore_ascii_case("x-amz-"))
-                    && !SIGNATURE_PARAMETERS.contains(&name)
-            })?;
+            let added_hash =
+                request.header(HASH).filter(|it| !self.is_signed(HASH) && *it != signed_payload);
+            let only_checks = |hash: &str| {
+                signed_payload == "UNSIGNED-PAYLOAD" && !hash.starts_with("STREAMING-")
+            };
+            if added_hash.is_some_and(|hash| !only_checks(hash)) {
+                return Code::AccessDenied.fail(format!("{HASH} is not the one that was signed"));
+            }
+            request.has_unsigned_hash = added_hash.is_some();
+            self.check_conditions_stand(request)?;
+            request.take_headers_from_query(is_header_parameter)?;
         }
         let signer = || ChunkSigner {
             key: (*signing_key(secret, &self.scope)).clone().into(),
@@ -231,6 +230,24 @@ impl Claim {
             previous: self.signature.clone(),
         };
         Ok(is_streamed.then(signer))
+    }
+
+    fn is_signed(&self, header: &str) -> bool {
+        self.signed_headers.split(';').any(|it| it == header)
+    }
+
+    /// Whoever holds a URL cannot put a header of their own in place of a condition in its query.
+    fn check_conditions_stand(&self, request: &Request) -> Result<()> {
+        for header in ["content-md5", "if-match", "if-none-match"] {
+            let Some(sent) = request.header(header) else { continue };
+            let differs = |(name, value): &(String, String)| {
+                name.eq_ignore_ascii_case(header) && value != sent
+            };
+            if request.query.iter().any(differs) {
+                return Code::AccessDenied.fail(format!("{header} is not the one that was signed"));
+            }
+        }
+        Ok(())
     }
 
     fn canonical_request(&self, request: &Request, path: &str, payload: &str) -> Vec<u8> {

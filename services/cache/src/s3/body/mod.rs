@@ -12,10 +12,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::Sequence;
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::s3::{Algorithm, Digests, PartRow, Tags, VersionId};
 use hayloft_common::model::units::ByteSize;
+use hayloft_common::runtime::jobs::blocking;
 use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
 
 use self::chunked::Decoder;
 use self::verify::Verifier;
@@ -23,7 +26,11 @@ pub use self::verify::{Claims, given_checksum};
 use super::auth::ChunkSigner;
 use super::error::{Code, Error, Result};
 use super::request::Request;
+use super::xml::{self, Element, Schema};
 use crate::objects::{Arriving, Buffer, Content, Objects};
+
+/// A longer document is parsed off the thread that answers requests.
+const QUICK_XML_BYTES_MAX: usize = 64 << 10;
 
 /// The length and digests of a body, or what was wrong with it.
 type Verdict = Arc<Mutex<Option<Result<(u64, Digests)>>>>;
@@ -39,7 +46,10 @@ pub struct Body {
     pub object: Option<(Content, Digests)>,
     pub part: Option<PartRow>,
     pub copy_source: Option<Box<CopySource>>,
-    pub is_form: bool,
+    /// The id that a copy's version is to have, since its answer may begin before it is stored.
+    pub promised_version: Option<Sequence>,
+    /// Counts what has been made of it, a form's fields or a tree of XML, as memory for uploads.
+    pub room: Option<OwnedSemaphorePermit>,
 }
 
 /// What a copy takes from its source, besides the bytes that stand in for its body.
@@ -209,5 +219,23 @@ impl Body {
                     .0;
         }
         Ok(self.document.as_ref().map(|it| it.data.clone()).unwrap_or_default())
+    }
+
+    /// Parses what [`Self::document`] has given. The tree, too, counts against the memory for uploads.
+    pub async fn tree(
+        &mut self,
+        objects: &Objects,
+        document: Bytes,
+        schema: Schema,
+    ) -> Result<Element> {
+        if self.room.is_none() {
+            // Even a small budget must admit one document of the greatest size.
+            let bytes = xml::tree_bytes(&document).min(objects.budget.total_bytes as usize / 2);
+            self.room = Some(objects.budget.take(bytes).await?);
+        }
+        if document.len() <= QUICK_XML_BYTES_MAX {
+            return Ok(Element::parse_as(&document, schema)?);
+        }
+        Ok(blocking(move || Element::parse_as(&document, schema)).await??)
     }
 }

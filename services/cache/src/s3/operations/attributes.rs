@@ -95,9 +95,13 @@ pub fn checked_tags(mut tags: Tags, count_max: usize) -> Result<Tags> {
     Ok(tags)
 }
 
+pub fn tags_in_header(request: &Request) -> Result<Tags> {
+    let pairs = decode_pairs(request.header("x-amz-tagging").unwrap_or_default())?;
+    checked_tags(pairs, OBJECT_TAGS_MAX)
+}
+
 pub fn tags_in(parent: &Element, count_max: usize) -> Result<Tags> {
     let tag = |tag: &Element| {
-        tag.allow_once(&["Key", "Value"])?;
         Ok((tag.required("Key")?.text.clone(), tag.required("Value")?.text.clone()))
     };
     checked_tags(parent.all("Tag").map(tag).collect::<Result<_>>()?, count_max)
@@ -196,10 +200,7 @@ pub async fn propose(call: Call<'_>, tags: Option<Tags>) -> Result<ObjectInfo> {
     let (request, bucket) = (call.request, call.bucket());
     let tags = match tags {
         Some(tags) => tags,
-        None => checked_tags(
-            decode_pairs(request.header("x-amz-tagging").unwrap_or_default())?,
-            OBJECT_TAGS_MAX,
-        )?,
+        None => tags_in_header(request)?,
     };
     let retention = retention(
         request.header("x-amz-object-lock-mode"),
@@ -248,6 +249,9 @@ pub async fn propose(call: Call<'_>, tags: Option<Tags>) -> Result<ObjectInfo> {
         let is_an_owner = |grant: &Grant| matches!(&grant.grantee, Grantee::User(name) if name == owner || *name == bucket.identity.owner);
         if !acl.iter().flatten().all(is_an_owner) {
             along.authorize("PutObjectAcl", None)?;
+            for action in ["PutObject", "PutObjectAcl"] {
+                asking.check_grants(action, None, acl.as_deref().unwrap_or_default(), owner)?;
+            }
         }
         info.acl = acl;
     }
@@ -274,20 +278,28 @@ pub fn precondition_failed<T>(header: &str) -> Result<T> {
     Code::PreconditionFailed.fail(format!("the condition in {header} does not hold"))
 }
 
-/// Judges a write's conditions by the key's current version.
-pub fn terms(request: &Request, current: Option<&ObjectRow>) -> Result<Terms> {
-    let (if_match, if_none_match) = (request.header("if-match"), request.header("if-none-match"));
-    if if_match.is_none() && if_none_match.is_none() {
-        return Ok(Terms::Unconditional);
-    }
-    match current.filter(|row| !row.info.is_delete_marker).map(|row| &*row.info.digests.etag) {
-        None if if_match.is_some() => Err(no_such_key()),
-        Some(etag) if if_match.is_some_and(|list| !names_etag(list, etag)) => {
-            precondition_failed("If-Match")
+/// Judges a write's conditions, and those that its upload began with, by the key's current version.
+pub fn terms(call: Call<'_>, current: Option<&ObjectRow>) -> Result<Terms> {
+    let begun_with = call.upload.into_iter().flat_map(|row| &row.headers);
+    let own = ["if-match", "if-none-match"]
+        .into_iter()
+        .filter_map(|name| Some((name, call.request.header(name)?)));
+    let etag = current.filter(|row| !row.info.is_delete_marker).map(|row| &*row.info.digests.etag);
+    let mut terms = Terms::Unconditional;
+    for (name, list) in own.chain(begun_with.map(|(name, list)| (&**name, &**list))) {
+        match (name, etag) {
+            ("if-match", None) => return Err(no_such_key()),
+            ("if-match", Some(etag)) if !names_etag(list, etag) => {
+                return precondition_failed("If-Match");
+            }
+            ("if-none-match", Some(etag)) if names_etag(list, etag) => {
+                return precondition_failed("If-None-Match");
+            }
+            ("if-match" | "if-none-match", _) => {
+                terms = Terms::IfCurrent(current.map(|row| row.address));
+            }
+            _ => {}
         }
-        Some(etag) if if_none_match.is_some_and(|list| names_etag(list, etag)) => {
-            precondition_failed("If-None-Match")
-        }
-        _ => Ok(Terms::IfCurrent(current.map(|row| row.address))),
     }
+    Ok(terms)
 }

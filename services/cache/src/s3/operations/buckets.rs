@@ -16,9 +16,10 @@ use crate::s3::body::{Body, Claims};
 use crate::s3::call::{Call, SETTINGS_BYTES_MAX, denial};
 use crate::s3::error::{Code, Result};
 use crate::s3::request::Request;
+use crate::s3::schemas;
 use crate::s3::service::Service;
 use crate::s3::text::modified_date;
-use crate::s3::xml::{Element, Xml};
+use crate::s3::xml::Xml;
 
 pub async fn list(service: &Service, request: &Request, caller: &Caller) -> Result<Response> {
     let action = Action("ListAllMyBuckets");
@@ -34,6 +35,9 @@ pub async fn list(service: &Service, request: &Request, caller: &Caller) -> Resu
     buckets.retain(|it| {
         is_theirs(it) && it.name.starts_with(prefix.unwrap_or_default()) && *it.name > *after
     });
+    if request.parameter("bucket-region").is_some_and(|it| it != service.config.region) {
+        buckets.clear();
+    }
     buckets.sort_by(|a, b| a.name.cmp(&b.name));
     let (page, mut xml) =
         (&buckets[..buckets.len().min(limit)], Xml::new("ListAllMyBucketsResult"));
@@ -66,6 +70,7 @@ pub async fn create(
         .filter(|key| is_within_key(key, action, name))
         .ok_or_else(|| denial(action))?
         .user;
+    request.check_owner("x-amz-expected-bucket-owner", owner)?;
     check_bucket_name(name).map_err(|fault| Code::InvalidBucketName.because(fault.detail))?;
     let lock = request.is_true("x-amz-bucket-object-lock-enabled").then(ObjectLock::default);
     let versioning = if lock.is_some() { Versioning::Enabled } else { Versioning::Off };
@@ -82,10 +87,11 @@ pub async fn create(
     let document = body
         .document(&service.objects, Claims::of(request, caller.manner)?, SETTINGS_BYTES_MAX)
         .await?;
-    if !document.is_empty()
-        && let Some(tags) = Element::parse(&document, &["CreateBucketConfiguration"])?.child("Tags")
-    {
-        bucket.settings.tags = attributes::tags_in(tags, settings::BUCKET_TAGS_MAX)?;
+    if !document.is_empty() {
+        let root = body.tree(&service.objects, document, schemas::NEW_BUCKET).await?;
+        if let Some(tags) = root.child("Tags") {
+            bucket.settings.tags = attributes::tags_in(tags, settings::BUCKET_TAGS_MAX)?;
+        }
     }
     if let Some(acl) = acl::in_headers(request, owner, owner)? {
         bucket.settings.acl = attributes::admit_acl(service, &bucket, owner, acl).await?;
@@ -115,6 +121,7 @@ pub async fn create(
             .unless(held.identity.owner == *owner, "another user has a bucket of that name")?;
         // As in AWS's first region a repeat succeeds, but it must not seem to have set what it has not.
         let is_same = held.settings.acl == bucket.settings.acl
+            && (bucket.settings.tags.is_empty() || held.settings.tags == bucket.settings.tags)
             && (lock.is_none() || held.identity.lock.is_some())
             && bucket.settings.ownership.is_none_or(|it| held.settings.ownership == Some(it));
         Code::BucketAlreadyOwnedByYou

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
+use hayloft_common::model::ids::Sequence;
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::needle::ByteRange;
-use hayloft_common::model::s3::{ObjectRow, Versioning};
+use hayloft_common::model::s3::{ObjectRow, VersionId, Versioning};
 use http::HeaderMap;
 
 use super::attributes::{self, precondition_failed};
@@ -17,8 +18,8 @@ use crate::s3::body::checksum::{algorithm_named, checksum_type};
 use crate::s3::body::{Body, Claims, CopySource};
 use crate::s3::call::Call;
 use crate::s3::error::{Code, Result};
-use crate::s3::request::{decode, object_key, version_id};
-use crate::s3::text::modified_date;
+use crate::s3::request::{CopySourceName, Request};
+use crate::s3::text::{modified_date, parse_http_date};
 use crate::s3::xml::Xml;
 
 const CONDITIONS: [&str; 4] = [
@@ -27,6 +28,19 @@ const CONDITIONS: [&str; 4] = [
     "x-amz-copy-source-if-none-match",
     "x-amz-copy-source-if-modified-since",
 ];
+/// It belongs to one object, so a copy has only the one that it is given.
+const REDIRECT: &str = "x-amz-website-redirect-location";
+
+/// A read passes over a date that it cannot make out, as HTTP says. A copy would then write.
+fn check_dates(request: &Request) -> Result<()> {
+    for name in CONDITIONS.into_iter().filter(|it| it.ends_with("-since")) {
+        if request.header(name).is_some_and(|it| parse_http_date(it).is_none()) {
+            return Code::InvalidArgument
+                .fail(format!("{name} must be a date such as Fri, 24 May 2013 00:00:00 GMT"));
+        }
+    }
+    Ok(())
+}
 
 fn range_of(text: &str, row: &ObjectRow) -> Result<Range<u64>> {
     let number = |text: &str| text.parse::<u64>().ok().filter(|_| !text.starts_with('+'));
@@ -53,26 +67,10 @@ pub async fn open_source(
     if let Some(source) = &body.copy_source {
         return Ok((**source).clone());
     }
-    let text = call.request.header("x-amz-copy-source").unwrap_or_default();
-    let (path, version) = match text.split_once("?versionId=") {
-        Some((path, version)) => (path, Some(version_id(version)?)),
-        None => (text, None),
-    };
-    let path = decode(path)?;
-    let (bucket, key) = path
-        .strip_prefix('/')
-        .unwrap_or(&path)
-        .split_once('/')
-        .ok_or_else(|| Code::InvalidArgument.because("x-amz-copy-source must be BUCKET/KEY"))?;
-    let (known, key) = (call.service.bucket(bucket).await?, object_key(key.into())?);
-    let is_as_expected = call
-        .request
-        .header("x-amz-source-expected-bucket-owner")
-        .is_none_or(|it| it == known.bucket.identity.owner);
-    Code::AccessDenied.unless(
-        is_as_expected,
-        "the source's owner is not the one in x-amz-source-expected-bucket-owner",
-    )?;
+    let CopySourceName { bucket, key, version } = call.request.copy_source()?;
+    check_dates(call.request)?;
+    let known = call.service.bucket(&bucket).await?;
+    call.request.check_owner("x-amz-source-expected-bucket-owner", &known.bucket.identity.owner)?;
     let from =
         Call { known: &known, key: Some(&key), version, upload: None, proposed: None, ..call };
     let row = from
@@ -96,7 +94,8 @@ pub async fn open_source(
         Reading { range: Some(ByteRange::Between(bytes.start, bytes.end)), ..Reading::default() },
     )
     .await?;
-    let Metadata { content_type, headers, .. } = Metadata::decode(&found.needle.head.metadata);
+    let Metadata { content_type, mut headers, .. } = Metadata::decode(&found.needle.head.metadata);
+    headers.retain(|(name, _)| name != REDIRECT);
     let source = CopySource {
         metadata: Metadata { content_type, headers, ..Metadata::default() },
         tags: from
@@ -123,6 +122,20 @@ pub fn add_source_version(headers: &mut HeaderMap, source: &CopySource) {
     source.version.inspect(|version| reply::set(headers, "x-amz-copy-source-version-id", version));
 }
 
+/// Offers the headers that a long copy answers with, among them the id of the version to be.
+async fn offer_interim(call: Call<'_>, body: &mut Body, source: &CopySource) -> Result<()> {
+    let (current, _) = write::look(call).await?;
+    let mut headers = HeaderMap::new();
+    add_source_version(&mut headers, source);
+    if call.bucket().identity.versioning == Versioning::Enabled {
+        let next = Sequence::after(current.map(|it| it.info.sequence));
+        let promised = *body.promised_version.get_or_insert(next);
+        reply::set(&mut headers, "x-amz-version-id", VersionId::Of(promised));
+    }
+    call.offer_interim(headers);
+    Ok(())
+}
+
 pub async fn object(call: Call<'_>, body: &mut Body) -> Result<Response> {
     let request = call.request;
     let replaces = |header| match request.header(header) {
@@ -132,31 +145,31 @@ pub async fn object(call: Call<'_>, body: &mut Body) -> Result<Response> {
     };
     let (replaces_metadata, replaces_tags) =
         (replaces("x-amz-metadata-directive")?, replaces("x-amz-tagging-directive")?);
-    Code::InvalidArgument.unless(
-        request.header("x-amz-copy-source-range").is_none() && call.version.is_none(),
-        "a copy is of a whole object, to a new version",
-    )?;
     let source = open_source(call, body, None).await?;
     Code::AccessDenied.unless(
         replaces_tags || source.tags.is_some(),
         "copying the source's tags needs s3:GetObjectTagging",
     )?;
     let info = attributes::propose(call, source.tags.clone().filter(|_| !replaces_tags)).await?;
-    let changes =
-        ["x-amz-storage-class", "x-amz-website-redirect-location", "x-amz-checksum-algorithm"]
-            .iter()
-            .any(|it| request.header(it).is_some());
+    let changes = ["x-amz-storage-class", REDIRECT, "x-amz-checksum-algorithm"]
+        .iter()
+        .any(|it| request.header(it).is_some());
     Code::InvalidRequest.unless(
         !source.is_the_target || replaces_metadata || changes,
         "a copy of an object onto itself must change it; send x-amz-metadata-directive: REPLACE",
     )?;
-    let metadata =
-        if replaces_metadata { attributes::metadata(request)? } else { source.metadata.clone() };
+    let mut metadata = attributes::metadata(request)?;
+    if !replaces_metadata {
+        metadata.content_type = source.metadata.content_type.clone();
+        metadata.headers.retain(|(name, _)| name == REDIRECT);
+        metadata.headers.extend(source.metadata.headers.iter().cloned());
+    }
     let algorithm = request
         .header("x-amz-checksum-algorithm")
         .map(algorithm_named)
         .transpose()?
         .or(source.algorithm);
+    offer_interim(call, body, &source).await?;
     let row = write::store(call, body, Claims::computing(algorithm), metadata, info).await?;
 
     let (mut xml, mut headers, checksum) = (

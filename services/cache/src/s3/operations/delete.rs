@@ -9,10 +9,12 @@ use hayloft_common::protocol::buckets::Terms;
 use super::attributes::{names_etag, precondition_failed};
 use super::reply::{no_content, set};
 use crate::objects::RACES_MAX;
+use crate::s3::access::Action;
 use crate::s3::body::Body;
-use crate::s3::call::Call;
+use crate::s3::call::{Call, denial};
 use crate::s3::error::{Code, Error, Result};
 use crate::s3::request::{object_key, version_id};
+use crate::s3::schemas;
 use crate::s3::text::{parse_http_date, parse_iso_date};
 use crate::s3::xml::{Element, Xml};
 
@@ -31,10 +33,31 @@ fn check([etag, modified, size]: Conditions<'_>, row: &ObjectRow) -> Result<()> 
     if holds { Ok(()) } else { precondition_failed("the delete") }
 }
 
+/// By AWS's reference, a denial of `DeleteObject` stops every delete, and one of `DeleteObjectVersion`
+/// also stops a delete that would remove an object which has no version id.
+async fn authorize(call: Call<'_>) -> Result<()> {
+    const PLAIN: &str = "DeleteObject";
+    const OF_VERSION: &str = "DeleteObjectVersion";
+    call.authorize(call.by_version([PLAIN, OF_VERSION]), None)?;
+    let other = call.by_version([OF_VERSION, PLAIN]);
+    let versioning = call.bucket().identity.versioning;
+    let only_hides = call.version.is_none() && versioning == Versioning::Enabled;
+    if only_hides || !call.is_denied(other, None) {
+        return Ok(());
+    }
+    if call.version.is_none() && versioning == Versioning::Suspended {
+        let null = call.objects().versions.find(call.target()?, Some(VersionId::Null)).await?;
+        if null.is_none_or(|it| it.row.info.is_delete_marker) {
+            return Ok(());
+        }
+    }
+    Err(denial(Action(other)))
+}
+
 /// Returns the delete marker that it has made or removed, if any.
 async fn delete(call: Call<'_>, conditions: Conditions<'_>) -> Result<Option<VersionId>> {
     let (versions, target) = (&call.objects().versions, call.target()?);
-    call.authorize(call.by_version(["DeleteObject", "DeleteObjectVersion"]), None)?;
+    authorize(call).await?;
     let found = versions.find(target, call.version).await?.map(|it| it.row);
     found.as_ref().map(|row| check(conditions, row)).transpose()?;
     if call.version.is_none() && target.bucket.identity.versioning != Versioning::Off {
@@ -83,6 +106,7 @@ async fn one_of_many(call: Call<'_>, object: &Element) -> Result<Option<VersionI
         let call = Call {
             key: Some(&key),
             version,
+            listed_etag: object.text("ETag"),
             known: fresh.as_deref().unwrap_or(call.known),
             ..call
         };
@@ -97,21 +121,30 @@ async fn one_of_many(call: Call<'_>, object: &Element) -> Result<Option<VersionI
     Err(Error::race())
 }
 
+/// A thousand keys that are all denied would otherwise be judged with no pause for other requests.
+async fn after_others<T>(work: T) -> T {
+    tokio::task::yield_now().await;
+    work
+}
+
 pub async fn many(call: Call<'_>, body: &mut Body) -> Result<Response> {
     call.authorize_reading_body(&["DeleteObject", "DeleteObjectVersion"])?;
-    let root = Element::parse(&call.document(body, 4 * MIB).await?, &["Delete"])?;
+    let document = call.document(body, 4 * MIB).await?;
+    let root = body.tree(call.objects(), document, schemas::DELETE).await?;
     let (objects, is_quiet): (Vec<&Element>, _) =
         (root.all("Object").collect(), root.value("Quiet")? == Some(true));
     Code::MalformedXML.unless(
         (1..=KEYS_MAX).contains(&objects.len()),
         "a delete names from 1 to 1,000 objects",
     )?;
-    objects.iter().try_for_each(|it| {
-        it.allow_once(&["Key", "VersionId", "ETag", "LastModifiedTime", "Size"])
-            .and(it.required("Key").map(drop))
-    })?;
+    objects.iter().try_for_each(|it| it.required("Key").map(drop))?;
     let deletes: Vec<_> = objects.iter().map(|object| one_of_many(call, object)).collect();
-    let outcomes: Vec<_> = futures_util::stream::iter(deletes).buffered(AT_ONCE).collect().await;
+    let outcomes: Vec<_> = futures_util::stream::iter(deletes)
+        .then(after_others)
+        .buffered(AT_ONCE)
+        .boxed()
+        .collect()
+        .await;
     let mut xml = Xml::new("DeleteResult");
     for (object, outcome) in
         objects.into_iter().zip(outcomes).filter(|(_, outcome)| !is_quiet || outcome.is_err())

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use hayloft_common::model::ids::random_u64;
 use hayloft_common::model::s3::Configured;
 use hayloft_common::model::s3::lifecycle::{DAY_MILLISECONDS, Rule};
+use hayloft_common::model::units::Timestamp;
 
 use super::attributes::{OBJECT_TAGS_MAX, tags_in};
 use crate::s3::error::{Code, Result};
@@ -12,7 +13,6 @@ use crate::s3::text::parse_iso_date;
 use crate::s3::xml::{Element, Xml};
 
 const RULES_MAX: usize = 1000;
-const FILTERS: [&str; 4] = ["Prefix", "Tag", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
 const ACTIONS: [&str; 3] =
     ["Expiration", "NoncurrentVersionExpiration", "AbortIncompleteMultipartUpload"];
 
@@ -42,30 +42,33 @@ fn filter(rule: &Element) -> Result<Rule> {
         "a Filter holds one condition; put several in an And",
     )?;
     let all = filter.child("And").unwrap_or(filter);
-    all.allow_only(&FILTERS)?;
-    Code::MalformedXML.unless(
-        FILTERS.iter().all(|&name| name == "Tag" || all.all(name).count() <= 1),
-        "only Tag may be repeated in a filter",
-    )?;
     let (prefix, tags) =
         (all.text("Prefix").unwrap_or_default().into(), tags_in(all, OBJECT_TAGS_MAX)?);
     Ok(Rule {
         prefix,
         tags,
-        larger_than: all.value(FILTERS[2])?,
-        smaller_than: all.value(FILTERS[3])?,
+        larger_than: all.value("ObjectSizeGreaterThan")?,
+        smaller_than: all.value("ObjectSizeLessThan")?,
         ..Rule::default()
+    })
+}
+
+fn midnight(text: &str) -> Result<Timestamp> {
+    parse_iso_date(text).filter(|it| it.0 % DAY_MILLISECONDS == 0).ok_or_else(|| {
+        Code::InvalidArgument.because("a Date is a midnight in UTC, such as 2030-01-01T00:00:00Z")
     })
 }
 
 /// `None` if it is sound and disabled.
 fn rule(element: &Element) -> Result<Option<Rule>> {
+    // What no server would take is the client's fault, and not something that is missing here.
+    for date in element.all("Transition").filter_map(|it| it.text("Date")) {
+        midnight(date)?;
+    }
     Code::NotImplemented.unless(
         !element.children.iter().any(|it| it.name.ends_with("Transition")),
         "transitions between storage classes are not supported",
     )?;
-    element
-        .allow_once(&["ID", "Status", "Prefix", "Filter", ACTIONS[0], ACTIONS[1], ACTIONS[2]])?;
     let (status, [expiration, noncurrent, uploads]) =
         (&*element.required("Status")?.text, ACTIONS.map(|name| element.child(name)));
     Code::MalformedXML.unless(
@@ -75,28 +78,14 @@ fn rule(element: &Element) -> Result<Option<Rule>> {
     Code::InvalidRequest
         .unless(expiration.or(noncurrent).or(uploads).is_some(), "a rule needs something to do")?;
     if let Some(it) = expiration {
-        it.allow_once(&["Days", "Date", "ExpiredObjectDeleteMarker"])?;
         let stated = it.children.iter().filter(|it| it.text != "false").count();
         Code::MalformedXML.unless(
             stated <= 1 && !it.children.is_empty(),
             "an Expiration has one of Days, Date and ExpiredObjectDeleteMarker",
         )?;
     }
-    noncurrent
-        .map(|it| {
-            it.allow_once(&["NoncurrentDays", "NewerNoncurrentVersions"])
-                .and(it.required("NoncurrentDays"))
-        })
-        .transpose()?;
-    uploads
-        .map(|it| it.allow_once(&["DaysAfterInitiation"]).and(it.required("DaysAfterInitiation")))
-        .transpose()?;
-    let midnight = |text| {
-        parse_iso_date(text).filter(|it| it.0 % DAY_MILLISECONDS == 0).ok_or_else(|| {
-            Code::InvalidArgument
-                .because("a Date is a midnight in UTC, such as 2030-01-01T00:00:00Z")
-        })
-    };
+    noncurrent.map(|it| it.required("NoncurrentDays")).transpose()?;
+    uploads.map(|it| it.required("DaysAfterInitiation")).transpose()?;
     let rule = Rule {
         id: element.text("ID").unwrap_or_default().into(),
         days: count(expiration, "Days")?,
@@ -119,7 +108,6 @@ fn rule(element: &Element) -> Result<Option<Rule>> {
 }
 
 pub fn parse(mut root: Element) -> Result<Configured<Rule>> {
-    root.allow_only(&["Rule"])?;
     Code::MalformedXML.unless(
         (1..=RULES_MAX).contains(&root.children.len()),
         "there are from 1 to 1,000 rules",

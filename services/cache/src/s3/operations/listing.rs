@@ -15,6 +15,7 @@ use crate::s3::body::checksum::{checksum_type, names};
 use crate::s3::call::Call;
 use crate::s3::error::{Code, Result};
 use crate::s3::request::version_id;
+use crate::s3::route::Operation;
 use crate::s3::text::modified_date;
 use crate::s3::xml::Xml;
 
@@ -117,10 +118,8 @@ fn key_in_token(token: &str) -> Result<String> {
 }
 
 pub async fn objects(call: Call<'_>) -> Result<Response> {
-    let (listing, is_v2) = (
-        Listing::of(call, "ListBucket", "max-keys")?,
-        call.request.parameter("list-type") == Some("2"),
-    );
+    let listing = Listing::of(call, "ListBucket", "max-keys")?;
+    let is_v2 = call.operation == Operation::ListObjectsV2;
     let resumed =
         listing.parameter("continuation-token").filter(|_| is_v2).map(key_in_token).transpose()?;
     let start = listing.parameter(if is_v2 { "start-after" } else { "marker" });

@@ -4,6 +4,7 @@
 
 mod attributes;
 pub mod buckets;
+pub mod complete;
 pub mod copy;
 pub mod delete;
 pub mod lifecycle;

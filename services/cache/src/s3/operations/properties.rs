@@ -2,7 +2,6 @@
 
 use axum::response::Response;
 use hayloft_common::model::s3::{Grant, ObjectInfo, ObjectRow, Ownership, ROOT};
-use http::Method;
 
 use super::attributes::{self, OBJECT_TAGS_MAX, lock_mode_name, require_lock};
 use super::reply::{self, no_content};
@@ -10,6 +9,8 @@ use crate::s3::access::acl;
 use crate::s3::body::Body;
 use crate::s3::call::{Call, SETTINGS_BYTES_MAX};
 use crate::s3::error::{Code, Result};
+use crate::s3::route::{Operation, Property};
+use crate::s3::schemas;
 use crate::s3::text::iso_date;
 use crate::s3::xml::Xml;
 
@@ -18,21 +19,21 @@ fn about(call: Call<'_>, info: &ObjectInfo, mut response: Response) -> Response 
     response
 }
 
-pub async fn get(call: Call<'_>, subresource: &str) -> Result<Response> {
-    let action = match subresource {
-        "acl" => call.by_version(["GetObjectAcl", "GetObjectVersionAcl"]),
-        "tagging" => call.by_version(["GetObjectTagging", "GetObjectVersionTagging"]),
-        "retention" => "GetObjectRetention",
-        _ => "GetObjectLegalHold",
+pub async fn get(call: Call<'_>, property: Property) -> Result<Response> {
+    let action = match property {
+        Property::Acl => call.by_version(["GetObjectAcl", "GetObjectVersionAcl"]),
+        Property::Tags => call.by_version(["GetObjectTagging", "GetObjectVersionTagging"]),
+        Property::Retention => "GetObjectRetention",
+        Property::LegalHold => "GetObjectLegalHold",
     };
     let (bucket, info) = (call.bucket(), call.find(action).await?.row.info);
-    let xml = match subresource {
-        "acl" => {
+    let xml = match property {
+        Property::Acl => {
             let (owner, acl) = info.access(bucket);
             acl::to_xml(owner, acl)
         }
-        "tagging" => attributes::tags_to_xml(&info.tags),
-        "retention" => {
+        Property::Tags => attributes::tags_to_xml(&info.tags),
+        Property::Retention => {
             require_lock(bucket)?;
             let (retention, mut xml) = (
                 info.retention.ok_or_else(|| {
@@ -44,7 +45,7 @@ pub async fn get(call: Call<'_>, subresource: &str) -> Result<Response> {
                 .text("RetainUntilDate", iso_date(retention.until));
             xml
         }
-        _ => {
+        Property::LegalHold => {
             require_lock(bucket)?;
             let mut xml = Xml::new("LegalHold");
             xml.text("Status", if info.is_on_hold(bucket) { "ON" } else { "OFF" });
@@ -90,12 +91,12 @@ pub async fn given_acl(call: Call<'_>, body: &mut Body, owner: &str) -> Result<O
 }
 
 pub async fn put_acl(call: Call<'_>, body: &mut Body) -> Result<Response> {
-    let (bucket, row) = (
-        call.bucket(),
-        call.find(call.by_version(["PutObjectAcl", "PutObjectVersionAcl"])).await?.row,
-    );
+    let bucket = call.bucket();
+    let action = call.by_version(["PutObjectAcl", "PutObjectVersionAcl"]);
+    let row = call.find(action).await?.row;
     let owner = row.info.access(bucket).0;
     let acl = given_acl(call, body, owner).await?;
+    call.check_grants(action, Some(&row.info), acl.as_deref().unwrap_or_default(), owner)?;
     let after = ObjectInfo {
         acl,
         owner: (owner != bucket.identity.owner).then(|| owner.into()),
@@ -106,7 +107,7 @@ pub async fn put_acl(call: Call<'_>, body: &mut Body) -> Result<Response> {
 }
 
 pub async fn set_tags(call: Call<'_>, body: &mut Body) -> Result<Response> {
-    let (actions, tags, response) = if call.request.method == Method::DELETE {
+    let (actions, tags, response) = if call.operation == Operation::DeleteTags {
         (["DeleteObjectTagging", "DeleteObjectVersionTagging"], Vec::new(), no_content())
     } else {
         let actions = ["PutObjectTagging", "PutObjectVersionTagging"];
@@ -114,7 +115,7 @@ pub async fn set_tags(call: Call<'_>, body: &mut Body) -> Result<Response> {
         (
             actions,
             attributes::tags_in(
-                call.xml(body, "Tagging").await?.required("TagSet")?,
+                call.xml(body, schemas::TAGGING).await?.required("TagSet")?,
                 OBJECT_TAGS_MAX,
             )?,
             Response::default(),
@@ -128,8 +129,7 @@ pub async fn set_tags(call: Call<'_>, body: &mut Body) -> Result<Response> {
 pub async fn put_retention(call: Call<'_>, body: &mut Body) -> Result<Response> {
     call.authorize_reading_body(&["PutObjectRetention"])?;
     require_lock(call.bucket())?;
-    let root = call.xml(body, "Retention").await?;
-    root.allow_once(&["Mode", "RetainUntilDate"])?;
+    let root = call.xml(body, schemas::RETENTION).await?;
     let proposed = ObjectInfo {
         retention: attributes::retention(
             root.text("Mode"),
@@ -152,7 +152,7 @@ pub async fn put_legal_hold(call: Call<'_>, body: &mut Body) -> Result<Response>
     call.authorize_reading_body(&["PutObjectLegalHold"])?;
     require_lock(call.bucket())?;
     let has_legal_hold = attributes::legal_hold(
-        &call.xml(body, "LegalHold").await?.required("Status")?.text,
+        &call.xml(body, schemas::LEGAL_HOLD).await?.required("Status")?.text,
         Code::MalformedXML,
     )?;
     let row =

@@ -19,11 +19,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::attributes::{lock_mode_name, names_etag, precondition_failed};
 use super::reply::{self, quoted, set};
+use crate::images::Format;
 use crate::objects::buckets::part_table;
 use crate::objects::{Data, Found, Request as Reading};
-use crate::s3::access::Action;
 use crate::s3::body::checksum::checksum_type;
-use crate::s3::call::{Call, denial, no_such_key};
+use crate::s3::call::{Call, no_such_key};
 use crate::s3::error::{Code, Error, Result};
 use crate::s3::request::Request;
 use crate::s3::text::{http_date, iso_date, parse_http_date};
@@ -167,6 +167,11 @@ pub async fn get(call: Call<'_>) -> Result<Response> {
     let (request, listed) = (call.request, call.find(call.by_version(GET_OBJECT)).await?);
     let (row, is_head, size) =
         (&listed.row, request.method == Method::HEAD, request.parameter("size"));
+    let format = request.parameter("format").map(str::parse::<Format>).transpose()?;
+    Code::InvalidArgument.unless(
+        format.is_none() || size.is_some(),
+        "a format is of a size, since the original is never changed; add size=",
+    )?;
     let part = match request.number("partNumber")? {
         Some(number) => Some(Box::pin(part(call, row, number)).await?),
         None => None,
@@ -183,7 +188,7 @@ pub async fn get(call: Call<'_>) -> Result<Response> {
         Reading {
             size,
             range: if is_head { Some(ByteRange::Between(0, 0)) } else { range },
-            format: None,
+            format,
             is_from_cdn: false,
         },
     )
@@ -234,7 +239,11 @@ pub async fn get(call: Call<'_>) -> Result<Response> {
                 .with_headers(headers));
         }
     };
-    if size.is_none() && request.header("x-amz-checksum-mode") == Some("ENABLED") {
+    if size.is_none()
+        && request
+            .header("x-amz-checksum-mode")
+            .is_some_and(|it| it.eq_ignore_ascii_case("ENABLED"))
+    {
         reply::add_checksum(
             &mut headers,
             part.as_ref()
@@ -267,9 +276,7 @@ pub async fn attributes(call: Call<'_>) -> Result<Response> {
     let (request, Listed { row, .. }) =
         (call.request, call.find(call.by_version(GET_OBJECT)).await?);
     let action = call.by_version(["GetObjectAttributes", "GetObjectVersionAttributes"]);
-    if call.is_denied(action) {
-        return Err(denial(Action(action)));
-    }
+    call.authorize(action, Some(&row.info))?;
     let wanted: Vec<&str> = request
         .headers
         .get_all("x-amz-object-attributes")

@@ -2,7 +2,7 @@
 
 use axum::response::{IntoResponse, Response};
 use hayloft_common::model::s3::{
-    Bucket, DefaultRetention, ObjectLock, Ownership, PublicAccessBlock, Versioning,
+    Bucket, DefaultRetention, ObjectLock, Ownership, PublicAccessBlock, ROOT, Versioning,
 };
 use http::header::CONTENT_TYPE;
 
@@ -15,54 +15,39 @@ use crate::s3::body::Body;
 use crate::s3::call::Call;
 use crate::s3::cors;
 use crate::s3::error::{Code, Result};
+use crate::s3::route::Setting;
+use crate::s3::schemas;
 use crate::s3::xml::{self, Element, Xml};
 
 pub const BUCKET_TAGS_MAX: usize = 50;
 const BLOCKS: [&str; 4] =
     ["BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets"];
 
-/// Each setting's parameter, and the actions that read, set and remove it. An empty one does not exist.
-const ACTIONS: [(&str, [&str; 3]); 11] = [
-    ("acl", ["GetBucketAcl", "PutBucketAcl", ""]),
-    ("cors", ["GetBucketCORS", "PutBucketCORS", "PutBucketCORS"]),
-    (
-        "lifecycle",
-        ["GetLifecycleConfiguration", "PutLifecycleConfiguration", "PutLifecycleConfiguration"],
-    ),
-    ("location", ["GetBucketLocation", "", ""]),
-    ("object-lock", ["GetBucketObjectLockConfiguration", "PutBucketObjectLockConfiguration", ""]),
-    (
-        "ownershipControls",
-        ["GetBucketOwnershipControls", "PutBucketOwnershipControls", "PutBucketOwnershipControls"],
-    ),
-    ("policy", ["GetBucketPolicy", "PutBucketPolicy", "DeleteBucketPolicy"]),
-    ("policyStatus", ["GetBucketPolicyStatus", "", ""]),
-    (
-        "publicAccessBlock",
-        ["GetBucketPublicAccessBlock", "PutBucketPublicAccessBlock", "PutBucketPublicAccessBlock"],
-    ),
-    ("tagging", ["GetBucketTagging", "PutBucketTagging", "PutBucketTagging"]),
-    ("versioning", ["GetBucketVersioning", "PutBucketVersioning", ""]),
-];
-
-#[derive(Clone, Copy)]
-enum Verb {
-    Get,
-    Put,
-    Delete,
+/// The actions that read it and that set it. The second also removes any but a policy.
+fn actions(setting: Setting) -> [&'static str; 2] {
+    match setting {
+        Setting::Acl => ["GetBucketAcl", "PutBucketAcl"],
+        Setting::Cors => ["GetBucketCORS", "PutBucketCORS"],
+        Setting::Lifecycle => ["GetLifecycleConfiguration", "PutLifecycleConfiguration"],
+        Setting::ObjectLock => {
+            ["GetBucketObjectLockConfiguration", "PutBucketObjectLockConfiguration"]
+        }
+        Setting::Ownership => ["GetBucketOwnershipControls", "PutBucketOwnershipControls"],
+        Setting::Policy => ["GetBucketPolicy", "PutBucketPolicy"],
+        Setting::PublicAccessBlock => ["GetBucketPublicAccessBlock", "PutBucketPublicAccessBlock"],
+        Setting::Tags => ["GetBucketTagging", "PutBucketTagging"],
+        Setting::Versioning => ["GetBucketVersioning", "PutBucketVersioning"],
+    }
 }
 
-fn authorize(call: Call<'_>, setting: &str, verb: Verb) -> Result<()> {
-    let action = ACTIONS
-        .into_iter()
-        .find(|it| it.0 == setting)
-        .map(|it| it.1[verb as usize])
-        .filter(|it| !it.is_empty());
-    call.authorize(
-        action.ok_or_else(|| {
-            Code::MethodNotAllowed.because("this resource does not take that method")
-        })?,
-        None,
+/// No policy can hand over the policy itself, or each of its denials would be its holder's to lift.
+fn authorize(call: Call<'_>, setting: Setting, action: &'static str) -> Result<()> {
+    call.authorize(action, None)?;
+    let is_owner =
+        call.caller.user().is_some_and(|user| user == ROOT || user == call.bucket().identity.owner);
+    Code::MethodNotAllowed.unless(
+        setting != Setting::Policy || is_owner,
+        "only a bucket's owner can read or change its policy",
     )
 }
 
@@ -80,30 +65,37 @@ fn document(root: &'static str, fill: impl FnOnce(&mut Xml) -> &mut Xml) -> Resp
     xml.into_response()
 }
 
-pub fn get(call: Call<'_>, setting: &str) -> Result<Response> {
-    authorize(call, setting, Verb::Get)?;
-    let (Bucket { identity, settings, .. }, missing) =
-        (call.bucket(), |code: Code| code.because(format!("the bucket has no {setting} setting")));
+pub fn location(call: Call<'_>) -> Result<Response> {
+    call.authorize("GetBucketLocation", None)?;
+    let region = Some(&*call.service.config.region).filter(|it| *it != "us-east-1");
+    Ok(document("LocationConstraint", |xml| xml.content(region.unwrap_or_default())))
+}
+
+pub fn policy_status(call: Call<'_>) -> Result<Response> {
+    call.authorize("GetBucketPolicyStatus", None)?;
+    let is_public = call.known.policy.as_deref().is_some_and(Policy::is_public)
+        || call.bucket().settings.acl.as_deref().is_some_and(acl::is_public);
+    Ok(document("PolicyStatus", |xml| xml.text("IsPublic", is_public)))
+}
+
+pub fn get(call: Call<'_>, setting: Setting) -> Result<Response> {
+    let [action, _] = actions(setting);
+    authorize(call, setting, action)?;
+    let Bucket { identity, settings, .. } = call.bucket();
+    let missing = |code: Code| code.because(format!("the bucket has no {setting:?} setting"));
     Ok(match setting {
-        "acl" => acl::to_xml(&identity.owner, settings.acl.as_deref()).into_response(),
-        "cors" => xml::respond(
+        Setting::Acl => acl::to_xml(&identity.owner, settings.acl.as_deref()).into_response(),
+        Setting::Cors => xml::respond(
             settings.cors.clone().ok_or_else(|| missing(Code::NoSuchCORSConfiguration))?.xml,
         ),
-        "lifecycle" => xml::respond(
+        Setting::Lifecycle => xml::respond(
             settings
                 .lifecycle
                 .clone()
                 .ok_or_else(|| missing(Code::NoSuchLifecycleConfiguration))?
                 .xml,
         ),
-        "location" => document("LocationConstraint", |xml| {
-            xml.content(
-                Some(&*call.service.config.region)
-                    .filter(|it| *it != "us-east-1")
-                    .unwrap_or_default(),
-            )
-        }),
-        "object-lock" => {
+        Setting::ObjectLock => {
             let lock =
                 identity.lock.ok_or_else(|| missing(Code::ObjectLockConfigurationNotFoundError))?;
             document("ObjectLockConfiguration", |xml| {
@@ -117,26 +109,19 @@ pub fn get(call: Call<'_>, setting: &str) -> Result<Response> {
                 })
             })
         }
-        "ownershipControls" => {
+        Setting::Ownership => {
             let ownership =
                 settings.ownership.ok_or_else(|| missing(Code::OwnershipControlsNotFoundError))?;
             document("OwnershipControls", |xml| {
                 xml.nest("Rule", |xml| xml.text("ObjectOwnership", format_args!("{ownership:?}")))
             })
         }
-        "policy" => (
+        Setting::Policy => (
             [(CONTENT_TYPE, "application/json")],
             settings.policy.clone().ok_or_else(|| missing(Code::NoSuchBucketPolicy))?,
         )
             .into_response(),
-        "policyStatus" => document("PolicyStatus", |xml| {
-            xml.text(
-                "IsPublic",
-                call.known.policy.as_ref().is_some_and(Policy::is_public)
-                    || settings.acl.as_deref().is_some_and(acl::is_public),
-            )
-        }),
-        "publicAccessBlock" => {
+        Setting::PublicAccessBlock => {
             let it = settings
                 .public_access_block
                 .ok_or_else(|| missing(Code::NoSuchPublicAccessBlockConfiguration))?;
@@ -150,9 +135,9 @@ pub fn get(call: Call<'_>, setting: &str) -> Result<Response> {
                 values.fold(xml, |xml, (name, value)| xml.text(name, value))
             })
         }
-        "tagging" if settings.tags.is_empty() => return Err(missing(Code::NoSuchTagSet)),
-        "tagging" => attributes::tags_to_xml(&settings.tags).into_response(),
-        _ => document("VersioningConfiguration", |xml| {
+        Setting::Tags if settings.tags.is_empty() => return Err(missing(Code::NoSuchTagSet)),
+        Setting::Tags => attributes::tags_to_xml(&settings.tags).into_response(),
+        Setting::Versioning => document("VersioningConfiguration", |xml| {
             xml.maybe(
                 "Status",
                 (identity.versioning != Versioning::Off)
@@ -164,7 +149,10 @@ pub fn get(call: Call<'_>, setting: &str) -> Result<Response> {
 
 fn versioning(root: &Element, bucket: &Bucket) -> Result<Versioning> {
     Code::NotImplemented.unless(
-        root.text("MfaDelete").is_none_or(|it| it == "Disabled"),
+        ["MfaDelete", "MFADelete"]
+            .iter()
+            .filter_map(|name| root.text(name))
+            .all(|it| it == "Disabled"),
         "MfaDelete is not supported",
     )?;
     match root.text("Status") {
@@ -179,7 +167,6 @@ fn versioning(root: &Element, bucket: &Bucket) -> Result<Versioning> {
 }
 
 fn object_lock(root: &Element, bucket: &Bucket) -> Result<ObjectLock> {
-    root.allow_once(&["ObjectLockEnabled", "Rule"])?;
     Code::MalformedXML.unless(
         root.text("ObjectLockEnabled") == Some("Enabled"),
         "ObjectLockEnabled must be Enabled, since object lock cannot be turned off",
@@ -209,7 +196,6 @@ fn object_lock(root: &Element, bucket: &Bucket) -> Result<ObjectLock> {
 }
 
 fn public_access_block(root: &Element) -> Result<PublicAccessBlock> {
-    root.allow_once(&BLOCKS)?;
     let is_set = |at: usize| root.value(BLOCKS[at]).map(Option::unwrap_or_default);
     Ok(PublicAccessBlock {
         blocks_acls: is_set(0)?,
@@ -224,7 +210,7 @@ fn checked_policy(document: &[u8], bucket: &Bucket) -> Result<String> {
         Code::MalformedPolicy.because(format!("the policy cannot be used: {cause}"))
     };
     let text = str::from_utf8(document).map_err(|error| malformed(error.to_string()))?;
-    let is_public = Policy::parse(text, &bucket.identity.name).map_err(malformed)?.is_public();
+    let is_public = Policy::parse_new(text, &bucket.identity.name).map_err(malformed)?.is_public();
     Code::AccessDenied.unless(
         !is_public || !bucket.settings.public_access_block.is_some_and(|it| it.blocks_policies),
         "the bucket blocks public policies",
@@ -232,30 +218,34 @@ fn checked_policy(document: &[u8], bucket: &Bucket) -> Result<String> {
     Ok(text.into())
 }
 
-pub async fn put(call: Call<'_>, setting: &str, body: &mut Body) -> Result<Response> {
-    authorize(call, setting, Verb::Put)?;
+pub async fn put(call: Call<'_>, setting: Setting, body: &mut Body) -> Result<Response> {
+    let [_, action] = actions(setting);
+    authorize(call, setting, action)?;
     let (before, mut bucket) = (call.bucket(), call.bucket().clone());
-    let is_for_photos = !["versioning", "object-lock", "lifecycle"].contains(&setting);
+    let is_for_photos =
+        !matches!(setting, Setting::Versioning | Setting::ObjectLock | Setting::Lifecycle);
     Code::InvalidBucketState.unless(
         is_for_photos || !before.is_photos(),
         "the bucket photos has no versions, locks or lifecycle",
     )?;
     let Bucket { identity, settings, .. } = &mut bucket;
     match setting {
-        "acl" => settings.acl = properties::given_acl(call, body, &before.identity.owner).await?,
-        "cors" => settings.cors = Some(cors::parse(&call.xml(body, "CORSConfiguration").await?)?),
-        "lifecycle" => {
-            settings.lifecycle =
-                Some(lifecycle::parse(call.xml(body, "LifecycleConfiguration").await?)?)
+        Setting::Acl => {
+            let owner = &before.identity.owner;
+            settings.acl = properties::given_acl(call, body, owner).await?;
+            call.check_grants(action, None, settings.acl.as_deref().unwrap_or_default(), owner)?;
         }
-        "object-lock" => {
-            identity.lock =
-                Some(object_lock(&call.xml(body, "ObjectLockConfiguration").await?, before)?)
+        Setting::Cors => settings.cors = Some(cors::parse(&call.xml(body, schemas::CORS).await?)?),
+        Setting::Lifecycle => {
+            settings.lifecycle = Some(lifecycle::parse(call.xml(body, schemas::LIFECYCLE).await?)?)
         }
-        "ownershipControls" => {
+        Setting::ObjectLock => {
+            identity.lock = Some(object_lock(&call.xml(body, schemas::OBJECT_LOCK).await?, before)?)
+        }
+        Setting::Ownership => {
             let ownership = ownership(
                 &call
-                    .xml(body, "OwnershipControls")
+                    .xml(body, schemas::OWNERSHIP)
                     .await?
                     .required("Rule")?
                     .required("ObjectOwnership")?
@@ -268,40 +258,47 @@ pub async fn put(call: Call<'_>, setting: &str, body: &mut Body) -> Result<Respo
             )?;
             settings.ownership = Some(ownership);
         }
-        "policy" => {
+        Setting::Policy => {
             settings.policy =
                 Some(checked_policy(&call.document(body, policy::BYTES_MAX).await?, before)?)
         }
-        "publicAccessBlock" => {
+        Setting::PublicAccessBlock => {
             settings.public_access_block =
-                Some(public_access_block(&call.xml(body, "PublicAccessBlockConfiguration").await?)?)
+                Some(public_access_block(&call.xml(body, schemas::PUBLIC_ACCESS_BLOCK).await?)?)
         }
-        "tagging" => {
+        Setting::Tags => {
             settings.tags = attributes::tags_in(
-                call.xml(body, "Tagging").await?.required("TagSet")?,
+                call.xml(body, schemas::TAGGING).await?.required("TagSet")?,
                 BUCKET_TAGS_MAX,
             )?
         }
-        _ => {
-            identity.versioning =
-                versioning(&call.xml(body, "VersioningConfiguration").await?, before)?
+        Setting::Versioning => {
+            identity.versioning = versioning(&call.xml(body, schemas::VERSIONING).await?, before)?
         }
     }
     save(call, bucket).await?;
-    Ok(if ["policy", "tagging"].contains(&setting) { no_content() } else { Response::default() })
+    Ok(if matches!(setting, Setting::Policy | Setting::Tags) {
+        no_content()
+    } else {
+        Response::default()
+    })
 }
 
-pub async fn delete(call: Call<'_>, setting: &str) -> Result<Response> {
-    authorize(call, setting, Verb::Delete)?;
+pub async fn delete(call: Call<'_>, setting: Setting) -> Result<Response> {
+    let [_, put] = actions(setting);
+    authorize(call, setting, if setting == Setting::Policy { "DeleteBucketPolicy" } else { put })?;
     let mut bucket = call.bucket().clone();
     let settings = &mut bucket.settings;
     match setting {
-        "cors" => settings.cors = None,
-        "lifecycle" => settings.lifecycle = None,
-        "ownershipControls" => settings.ownership = None,
-        "policy" => settings.policy = None,
-        "publicAccessBlock" => settings.public_access_block = None,
-        _ => settings.tags.clear(),
+        Setting::Cors => settings.cors = None,
+        Setting::Lifecycle => settings.lifecycle = None,
+        Setting::Ownership => settings.ownership = None,
+        Setting::Policy => settings.policy = None,
+        Setting::PublicAccessBlock => settings.public_access_block = None,
+        Setting::Tags => settings.tags.clear(),
+        Setting::Acl | Setting::ObjectLock | Setting::Versioning => {
+            unreachable!("no operation deletes these")
+        }
     }
     save(call, bucket).await.map(|()| no_content())
 }

@@ -21,7 +21,7 @@ use crate::web::headers::header_value;
 /// The key's current version, and the terms on which the request may follow it.
 pub async fn look(call: Call<'_>) -> Result<(Option<ObjectRow>, Terms)> {
     let current = call.objects().versions.find(call.target()?, None).await?.map(|it| it.row);
-    let terms = attributes::terms(call.request, current.as_ref())?;
+    let terms = attributes::terms(call, current.as_ref())?;
     Ok((current, terms))
 }
 
@@ -57,19 +57,23 @@ pub async fn store(
         }
     };
     let (current, terms) = look(call).await?;
-    let info = target.next_version(
+    let mut info = target.next_version(
         current.as_ref(),
         with_default_retention(target.bucket, ObjectInfo { digests: digests.clone(), ..info }),
     );
+    if let Some(promised) = body.promised_version {
+        if info.is_versioned && current.is_none_or(|it| it.info.sequence < promised) {
+            info.sequence = promised;
+        } else if call.request.interim.as_ref().is_some_and(|it| !it.withdraw()) {
+            return Code::SlowDown
+                .fail("the key was written while it was being copied to; copy it again");
+        }
+    }
     Ok(objects.versions.put(target, content, info, terms).await?)
 }
 
 async fn receive(call: Call<'_>, body: &mut Body) -> Result<ObjectRow> {
     let info = attributes::propose(call, None).await?;
-    let is_whole = call.version.is_none()
-        && call.request.parameter("partNumber").is_none()
-        && call.request.header("content-range").is_none();
-    Code::InvalidArgument.unless(is_whole, "a PUT writes a whole new object, so it has no versionId or Content-Range, and a partNumber only with an uploadId")?;
     store(call, body, call.claims()?, attributes::metadata(call.request)?, info).await
 }
 
