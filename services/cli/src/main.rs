@@ -2,6 +2,7 @@
 
 mod commands;
 mod config_file;
+mod local_paths;
 mod output;
 mod roles;
 mod secret;
@@ -52,6 +53,8 @@ enum Command {
     Du(photos::DiskUsage),
     /// Bring photos back from the trash
     Restore(photos::Restore),
+    /// Delete for good what is in the trash, to make room
+    EmptyTrash(photos::EmptyTrash),
     /// Print a link that logs in to the dashboard once
     Login(settings::Login),
     /// Show the cluster's health
@@ -98,6 +101,7 @@ fn main() -> ExitCode {
 
 fn run() -> Result<ExitCode> {
     let matches = config_file::apply(Arguments::command())?.get_matches();
+    local_paths::check(&matches)?;
     let command = Arguments::from_arg_matches(&matches)?.command;
     let runtime = hayloft_common::runtime::workers::runtime()?;
     let outcome = runtime.block_on(async {
@@ -113,6 +117,7 @@ fn run() -> Result<ExitCode> {
             Command::Du(command) => command.run().await,
             Command::Login(command) => command.run().await,
             Command::Restore(command) => command.run().await,
+            Command::EmptyTrash(command) => command.run().await,
             Command::Status(command) => command.run().await,
             Command::Volume(command) => command.run().await,
             Command::Node(command) => command.run().await,

@@ -28,7 +28,8 @@ export function watchTrash(tell) {
     restsUntil = Infinity;
     api.measureTrash().then((total) => {
       countedAt = isPartial(total) ? "" : state;
-      tell(`The trash holds ${isPartial(total) ? "at least " : ""}${inWords(total)}`);
+      const amount = total.photos > 0 ? inWords(total) : "nothing";
+      tell(`The trash holds ${isPartial(total) ? `at least ${inWords(total)}` : amount}`);
     }, () => tell("The size of the trash is not known")).finally(() => {
       restsUntil = performance.now() + REST_FACTOR * (performance.now() - began);
     });

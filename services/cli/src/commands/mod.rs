@@ -14,8 +14,11 @@ mod layout;
 mod offline;
 mod patience;
 pub mod photos;
+mod prefix;
 mod read_only;
 pub mod s3;
+mod s3_history;
+mod s3_server;
 pub mod settings;
 
 mod write_off;

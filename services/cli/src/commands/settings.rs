@@ -5,6 +5,7 @@ use hayloft_client::{Fault, TokenId, TokenInfo, TokenRequest, TokenRole};
 use hayloft_common::model::units::ByteSize;
 
 use super::cluster::Access;
+use super::prefix::native;
 use crate::output::table;
 use crate::shared_flags::rate;
 
@@ -18,7 +19,7 @@ pub enum Token {
         #[arg(long, default_value = "write", value_parser = ["metrics", "read", "write", "admin"])]
         role: String,
         /// Only keys that start with this
-        #[arg(long, value_name = "TEXT")]
+        #[arg(long, value_name = "TEXT", value_parser = native::<String>)]
         prefix: Option<String>,
         /// Requests a second, at each process
         #[arg(long, value_name = "N")]

@@ -41,6 +41,10 @@ fn a_dead_disk_is_named_after_its_repair_and_a_restart_until_it_is_given_up() {
 #[test]
 fn a_folder_that_has_never_worked_is_named() {
     let mut disks = Disks::new(3, &[]);
+    let third = disks.site.processes[0].arguments.pop().unwrap();
+    disks.site.resume();
+    disks.site.stop();
+    disks.site.processes[0].arguments.push(third);
     fs::write(&disks.folders[2], "a file is in its place").unwrap();
     disks.site.resume();
     wait_until_only_this_is_missed(&disks, 2);

@@ -5,6 +5,7 @@ mod harness;
 
 mod file_systems;
 mod full_disk;
+mod making_room;
 mod mount;
 mod power_cuts;
 mod s3_full_disk;

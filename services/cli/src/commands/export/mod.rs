@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use hayloft_client::{Client, Error, Key};
+use hayloft_client::Key;
 use hayloft_common::model::needle::Version;
 use hayloft_common::protocol::directory::Row;
 use hayloft_common::runtime::disk::{Descriptors, Disk};
@@ -22,6 +22,7 @@ use hayloft_volumes::{list_volumes, volume_file};
 
 use super::read_only;
 use crate::commands::front::Front;
+use crate::commands::prefix::Prefix;
 use crate::output::Format;
 
 const OPEN_FILES_MAX: usize = 128;
@@ -30,7 +31,7 @@ const OPEN_FILES_MAX: usize = 128;
 pub struct Export {
     /// A new or empty folder, or a new file that ends in .tar or .tar.gz
     target: PathBuf,
-    /// Only keys that start with this, and no S3 buckets
+    /// Only native keys that start with this, or only the objects under s3://BUCKET/…
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     prefix: String,
     /// Read the volumes in each of these stopped Stores' folders, or in a backup. This alone finds blobs that have no key
@@ -46,65 +47,35 @@ pub struct Export {
 }
 
 impl Export {
+    /// `None` for all that there is.
+    fn prefix(&self) -> Result<Option<Prefix>> {
+        Ok((!self.prefix.is_empty()).then(|| self.prefix.parse()).transpose()?)
+    }
+
     pub async fn run(self) -> Result<()> {
+        let prefix = self.prefix()?;
         let create = || {
             Sink::create(&self.target)
                 .with_context(|| format!("cannot export to {}", self.target.display()))
         };
         let sink = if self.data.is_empty() && self.set_aside.is_empty() {
             let client = self.front.client()?;
-            client.list(&self.prefix, None).await?;
-            self.through_api(&client, create()?).await?
+            remote::check_access(&client, prefix.as_ref()).await?;
+            let mut sink = create()?;
+            remote::export(&client, prefix.as_ref(), &mut sink).await?;
+            sink
         } else {
             self.out_of_volumes(&self.open_volumes()?, create()?).await?
         };
+        if let Some(prefix) = prefix.filter(|_| sink.is_empty()) {
+            sink.abandon();
+            anyhow::bail!("no key starts with {prefix}, so nothing was exported");
+        }
         let (exported, failed) = sink.finish()?;
         self.format.show(&serde_json::json!({"exported": exported, "failed": failed}), |_| {
             format!("Exported {exported} photo(s)")
         })?;
         ensure!(failed == 0, "{failed} could not be read");
-        Ok(())
-    }
-
-    async fn through_api(&self, client: &Client, mut sink: Sink) -> Result<Sink> {
-        let mut after = None;
-        loop {
-            let page = client.list(&self.prefix, after.as_deref()).await?;
-            for photo in page.photos {
-                let name = photo.key.as_ref().map_or("", Key::as_str).to_owned();
-                sink.add(&name, client, photo).await?;
-            }
-            after = page.next;
-            if after.is_none() {
-                break;
-            }
-        }
-        if self.prefix.is_empty() {
-            self.buckets_through_api(client, &mut sink).await?;
-        }
-        Ok(sink)
-    }
-
-    async fn buckets_through_api(&self, client: &Client, sink: &mut Sink) -> Result<()> {
-        let names = match client.bucket_names().await {
-            // Release 0.1.0 has no such route.
-            Err(Error::Refused { status: 404, .. }) => return Ok(()),
-            Err(Error::Refused { status: 403, .. }) => {
-                eprintln!("leaving out any S3 buckets, which need an admin's token");
-                return Ok(());
-            }
-            names => names?.buckets,
-        };
-        for bucket in names {
-            let mut place = Some(None::<String>);
-            while let Some(after) = place {
-                let page = client.list_bucket(&bucket, Option::as_deref(&after)).await?;
-                for object in page.objects {
-                    sink.add(&object.name.to_string(), &remote::Objects(client), object).await?;
-                }
-                place = page.next.map(Some);
-            }
-        }
         Ok(())
     }
 
@@ -163,6 +134,7 @@ impl Export {
     async fn out_of_volumes(&self, volumes: &Volumes, mut sink: Sink) -> Result<Sink> {
         let (mut newest, mut keyless) = (BTreeMap::<Key, Row>::new(), HashSet::new());
         let mut buckets = Buckets::default();
+        let prefix = self.prefix()?;
         sink.failed += volumes.unreadable;
         for (&id, files) in &volumes.files {
             let (photos, unreadable) = volumes.live_photos(id);
@@ -180,9 +152,9 @@ impl Export {
                     continue;
                 }
                 match Row::of(address, &head, Version::default()) {
-                    (None, _) if self.prefix.is_empty() => _ = keyless.insert(address),
+                    (None, _) if prefix.is_none() => _ = keyless.insert(address),
                     (Some(key), row)
-                        if key.as_str().starts_with(&self.prefix)
+                        if prefix.as_ref().is_none_or(|it| it.has_key(key.as_str()))
                             && newest.get(&key).is_none_or(|it| it.created <= row.created) =>
                     {
                         newest.insert(key, row);
@@ -201,9 +173,7 @@ impl Export {
         for (key, row) in newest {
             sink.add(key.as_str(), volumes, row.address).await?;
         }
-        if self.prefix.is_empty() {
-            buckets.export(volumes, &mut sink).await?;
-        }
+        buckets.export(volumes, prefix.as_ref(), &mut sink).await?;
         Ok(sink)
     }
 }

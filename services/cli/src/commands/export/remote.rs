@@ -8,8 +8,55 @@ use hayloft_client::{Address, Client, Download, Error, Photo, Target};
 
 use crate::commands::layout::{Exported, headers_as_text};
 
-use super::sink::Source;
+use super::sink::{Sink, Source};
+use crate::commands::patience::status_of;
+use crate::commands::photos::{Versions, buckets_under, key_of, keys_under, objects_under};
+use crate::commands::prefix::Prefix;
 use hayloft_client::ListedObject;
+
+/// Fails before anything is written, if the server will not list that.
+pub async fn check_access(client: &Client, prefix: Option<&Prefix>) -> Result<()> {
+    match prefix {
+        None => _ = client.list("", None).await?,
+        Some(Prefix::Keys(start)) => _ = client.list(start, None).await?,
+        Some(Prefix::Objects { bucket, start }) => {
+            _ = client.list_versions(bucket, start, None).await?
+        }
+        Some(Prefix::EveryBucket) => _ = client.bucket_names().await?,
+    }
+    Ok(())
+}
+
+pub async fn export(client: &Client, prefix: Option<&Prefix>, sink: &mut Sink) -> Result<()> {
+    let every_key = Prefix::Keys(String::new());
+    if let Prefix::Keys(start) = prefix.unwrap_or(&every_key) {
+        keys_under(client, start, async |photo| sink.add(&key_of(&photo), client, photo).await)
+            .await?;
+    }
+    let buckets = match prefix {
+        Some(prefix) => buckets_under(client, prefix).await?,
+        None => buckets_in_reach(client).await?,
+    };
+    for (bucket, start) in buckets {
+        objects_under(client, &bucket, &start, Versions::All, async |object| {
+            sink.add(&object.name.to_string(), &Objects(client), object).await
+        })
+        .await?;
+    }
+    Ok(())
+}
+
+async fn buckets_in_reach(client: &Client) -> Result<Vec<(String, String)>> {
+    match buckets_under(client, &Prefix::EveryBucket).await {
+        // Release 0.1.0 has no such route.
+        Err(error) if status_of(&error) == Some(404) => Ok(Vec::new()),
+        Err(error) if status_of(&error) == Some(403) => {
+            eprintln!("leaving out any S3 buckets, which need an admin's token");
+            Ok(Vec::new())
+        }
+        buckets => buckets,
+    }
+}
 
 fn unless_missing(download: Result<Download, Error>) -> Result<Option<Download>> {
     match download {
@@ -71,7 +118,7 @@ impl Source for Client {
 }
 
 /// The objects of buckets, by their addresses.
-pub struct Objects<'a>(pub &'a Client);
+struct Objects<'a>(&'a Client);
 
 impl Source for Objects<'_> {
     type Name = ListedObject;

@@ -72,6 +72,8 @@ impl Write for Packing {
 pub struct Sink {
     /// The export itself, or else the folder that its archive is in.
     folder: PathBuf,
+    /// The archive or the folder, if that was not there before.
+    made: Option<PathBuf>,
     archive: Option<tar::Builder<Packing>>,
     manifest: NamedTempFile,
     layout: Layout,
@@ -85,6 +87,7 @@ impl Sink {
             endings.iter().any(|it| target.to_string_lossy().to_lowercase().ends_with(it))
         };
         ensure!(!has(&[".zip", ".7z", ".xz", ".bz2", ".zst"]), "an archive is a .tar or a .tar.gz");
+        let made = (!target.exists()).then(|| target.to_owned());
         let (folder, archive) = if has(&[".tar", ".tar.gz", ".tgz"]) {
             let file = File::options().write(true).create_new(true).mode(0o600).open(target)?;
             (
@@ -99,6 +102,7 @@ impl Sink {
         let manifest = NamedTempFile::with_prefix_in(DRAFT_MANIFEST_NAME, &folder)?;
         Ok(Self {
             folder,
+            made,
             archive,
             manifest,
             layout: Layout::default(),
@@ -156,6 +160,21 @@ impl Sink {
         self.progress.inc(1);
         self.progress.set_message(format!("{} photos exported", self.progress.position()));
         Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.progress.position() == 0 && self.failed == 0
+    }
+
+    /// Takes away what it has made, which holds no photo, so that it does not pass for an export.
+    pub fn abandon(self) {
+        assert!(self.is_empty());
+        drop(self.manifest);
+        match (self.made, self.archive) {
+            (Some(archive), Some(_)) => _ = fs::remove_file(archive),
+            (Some(folder), None) => _ = fs::remove_dir(folder),
+            (None, _) => {}
+        }
     }
 
     /// Returns the photos exported, and those that failed.

@@ -22,6 +22,7 @@ use hayloft_store::Folder;
 use hayloft_volumes::Volume;
 
 use crate::commands::layout::{Exported, headers_as_text};
+use crate::commands::prefix::Prefix;
 use crate::commands::read_only;
 
 use super::sink::{Sink, Source};
@@ -152,7 +153,12 @@ impl Buckets {
         }
     }
 
-    pub async fn export(self, volumes: &Volumes, sink: &mut Sink) -> Result<()> {
+    pub async fn export(
+        self,
+        volumes: &Volumes,
+        prefix: Option<&Prefix>,
+        sink: &mut Sink,
+    ) -> Result<()> {
         for ((bucket, key), mut versions) in self.versions {
             let bucket = self
                 .identities
@@ -168,7 +174,9 @@ impl Buckets {
                     key: key.as_str().into(),
                     version: info.version_id().to_string(),
                 };
-                sink.add(&name.to_string(), &Objects(volumes), (address, name, at > 0)).await?;
+                if prefix.is_none_or(|it| it.has_object(&name)) {
+                    sink.add(&name.to_string(), &Objects(volumes), (address, name, at > 0)).await?;
+                }
             }
         }
         Ok(())

@@ -11,9 +11,11 @@ use reqwest::header::{CONTENT_LENGTH, ETAG, HeaderMap, IF_MATCH, IF_NONE_MATCH, 
 use reqwest::{Body, Method, Response};
 use serde::{Deserialize, Serialize};
 
+use super::bucket_extras;
 use super::conflicts::OnConflict;
+use super::not_kept::NotKept;
 use super::options::Import;
-use super::s3_server::{Object, S3Server, in_query, parse, status_of};
+use crate::commands::s3_server::{Object, S3Server, in_query, parse, status_of};
 use crate::output::{printable, spinner};
 
 const PART_BYTES_MIN: u64 = 64 * MIB;
@@ -38,6 +40,8 @@ struct Totals {
     unchanged: u64,
     skipped: u64,
     failed: u64,
+    #[serde(skip_serializing_if = "NotKept::is_empty")]
+    not_kept: NotKept,
 }
 
 enum Outcome {
@@ -61,6 +65,7 @@ impl Import {
             self.sizes.is_empty(),
             "--sizes does not go with S3, whose sizes are rendered on request"
         );
+        ensure!(!self.follow_links, "--follow-links does not go with S3, which has no links");
         let (source, hayloft) = (
             S3Server::elsewhere(self.from.as_deref(), &self.front)?,
             S3Server::hayloft(&self.front)?,
@@ -90,6 +95,7 @@ impl Import {
                 .await
                 .with_context(|| format!("cannot import the bucket {from:?}"))?;
         }
+        totals.not_kept.report(bucket_extras::ALWAYS);
         self.format.show(&totals, |Totals { imported, bytes, unchanged, skipped, .. }| {
             let did = if self.dry_run { "Would import" } else { "Imported" };
             format!("{did} {imported} object(s) of {}; {unchanged} were there already, and {skipped} skipped", ByteSize(*bytes))
@@ -118,6 +124,11 @@ impl Transfer<'_> {
     async fn copy_bucket(&self, prefix: &str, totals: &mut Totals) -> Result<()> {
         let (mut page, progress, mut failures_in_a_row) =
             (self.source.list(self.from, prefix, None, 1000).await?, spinner("importing"), 0);
+        let has_any = !page.contents.is_empty() || page.next_continuation_token.is_some();
+        ensure!(has_any || prefix.is_empty(), "no key starts with {prefix:?}");
+        let is_wanted = |key: &str| !self.options.excludes(key);
+        bucket_extras::of_bucket(self.source, self.from, prefix, is_wanted, &mut totals.not_kept)
+            .await;
         let bucket = format!("/{}", in_query(self.to));
         if !self.options.dry_run
             && self.hayloft.send(Method::HEAD, &bucket, HeaderMap::new(), None).await.is_err()
@@ -125,13 +136,19 @@ impl Transfer<'_> {
             self.hayloft.send(Method::PUT, &bucket, HeaderMap::new(), None).await?;
         }
         loop {
-            let wanted =
-                page.contents.into_iter().filter(|object| !self.options.excludes(&object.key));
-            let copy = async |object: Object| (self.copy_patiently(&object).await, object);
+            let wanted = page.contents.into_iter().filter(|object| is_wanted(&object.key));
+            let copy = async |object: Object| {
+                let extras = bucket_extras::of_object(self.source, self.from, &object);
+                let (outcome, extras) = tokio::join!(self.copy_patiently(&object), extras);
+                (outcome, extras, object)
+            };
             let mut copies = futures_util::stream::iter(wanted)
                 .map(copy)
                 .buffer_unordered(self.options.jobs.into());
-            while let Some((outcome, Object { key, size, .. })) = copies.next().await {
+            while let Some((outcome, extras, Object { key, size, .. })) = copies.next().await {
+                for kind in extras {
+                    totals.not_kept.add(&kind, format!("s3://{}/{key}", self.from));
+                }
                 failures_in_a_row = if outcome.is_err() { failures_in_a_row + 1 } else { 0 };
                 match outcome {
                     Ok(Outcome::Imported) => {

@@ -1,11 +1,13 @@
 //! What `import` does about a key that already holds a different photo.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use hayloft_client::{Client, Cookie, Photo, Target};
+use hayloft_client::{Client, Cookie, Key, Photo, Target};
 use tokio::io::AsyncReadExt;
 
+use crate::commands::patience::patiently;
 use crate::output::answer_to;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -16,6 +18,28 @@ pub enum OnConflict {
     Skip,
     /// Import nothing
     Fail,
+}
+
+/// Looks up the server's keys under a prefix.
+pub struct Keys<'a> {
+    client: &'a Client,
+    /// All of them, if they fit in one page.
+    listed: Option<HashMap<Key, Photo>>,
+}
+
+impl<'a> Keys<'a> {
+    pub async fn under(client: &'a Client, prefix: &str) -> Result<Self> {
+        let page = client.list(prefix, None).await?;
+        let by_key = page.photos.into_iter().filter_map(|photo| Some((photo.key.clone()?, photo)));
+        Ok(Self { client, listed: page.next.is_none().then(|| by_key.collect()) })
+    }
+
+    pub async fn find(&self, key: &Key) -> Result<Option<Photo>> {
+        match &self.listed {
+            Some(listed) => Ok(listed.get(key).cloned()),
+            None => patiently(async || Ok(self.client.find(key).await?)).await,
+        }
+    }
 }
 
 /// What a file's key holds on the server.

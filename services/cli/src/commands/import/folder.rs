@@ -8,12 +8,15 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt};
-use hayloft_client::{Client, Code, Cookie, Key, Page, Photo, Target};
+use hayloft_client::{Client, Code, Cookie, Key, Photo, Target};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::conflicts::{Held, OnConflict, ask};
+use super::conflicts::{Held, Keys, OnConflict, ask};
+use super::file_extras;
+use super::not_kept::NotKept;
 use super::options::Import;
+use super::totals::Totals;
 use super::transfer::{Outcome, Transfer};
 use crate::commands::layout::{DRAFT_MANIFEST_NAME, Exported, MANIFEST_NAME};
 use crate::commands::patience::patiently;
@@ -43,24 +46,6 @@ struct Imported {
     url: String,
 }
 
-#[derive(Default, Serialize)]
-struct Totals {
-    imported: u64,
-    unchanged: u64,
-    skipped: u64,
-    failed: u64,
-    /// Files whose key held a different photo, whatever became of them.
-    #[serde(skip_serializing_if = "is_zero")]
-    conflicts: u64,
-    /// Sizes that were stored with a photo when it was exported, and are not now.
-    #[serde(skip_serializing_if = "is_zero")]
-    sizes_left_out: u64,
-}
-
-fn is_zero(count: &u64) -> bool {
-    *count == 0
-}
-
 /// A file that is still to be sent.
 struct Pending {
     origin: Origin,
@@ -68,22 +53,11 @@ struct Pending {
     held: Held,
 }
 
-impl Totals {
-    fn add_conflict(&mut self, Origin { key, file, .. }: &Origin) {
-        self.conflicts += 1;
-        let key = key.as_ref().map_or("", Key::as_str);
-        eprintln!("conflict: the key {key:?} holds a different photo than {file:?}");
-    }
-
-    fn add_sizes_left_out(&mut self, file: &Pending, is_stored: impl Fn(&String) -> bool) {
-        for name in file.known.sizes.iter().filter(|name| !is_stored(name)) {
-            self.sizes_left_out += 1;
-            eprintln!(
-                "leaving out the size {name:?} of {:?}: it can be neither copied nor rendered",
-                file.origin.file
-            );
-        }
-    }
+#[derive(Default)]
+struct Survey {
+    pending: Vec<Pending>,
+    /// By the manifest, in an earlier run.
+    sent: Vec<Origin>,
 }
 
 /// The entries of an export's manifest by file, or none if the folder is no export.
@@ -168,12 +142,7 @@ impl Import {
         Ok(HashSet::new())
     }
 
-    fn survey(
-        &self,
-        root: &Path,
-        done: &HashSet<Origin>,
-        totals: &mut Totals,
-    ) -> Result<Vec<Pending>> {
+    fn survey(&self, root: &Path, done: &HashSet<Origin>, totals: &mut Totals) -> Result<Survey> {
         ensure!(root.is_dir(), "it is not a folder");
         let exported = read_export(root, totals)?;
         let sizes = exported.values().flat_map(|it| &it.size_files).map(|it| root.join(&it.file));
@@ -181,7 +150,7 @@ impl Import {
             [root.join(MANIFEST_NAME), self.manifest.canonicalize().unwrap_or_default()];
         let not_photos: HashSet<PathBuf> = sizes.chain(manifests).collect();
 
-        let mut files = Vec::new();
+        let mut survey = Survey::default();
         let walk = walkdir::WalkDir::new(root)
             .follow_links(self.follow_links)
             .sort_by_file_name()
@@ -192,6 +161,13 @@ impl Import {
             !self.excludes(key.map_or(&name, Key::as_str))
         };
         for entry in walk.filter_entry(is_wanted) {
+            if let Ok(entry) = &entry {
+                file_extras::note(root, entry, &mut totals.not_kept);
+                let name = entry.path().strip_prefix(root).unwrap_or(entry.path());
+                if let Some(known) = exported.get(&*name.to_string_lossy()) {
+                    totals.add_what_stays_behind(known);
+                }
+            }
             let outcome = match entry {
                 Ok(entry) if entry.file_type().is_dir() || not_photos.contains(entry.path()) => {
                     continue;
@@ -210,28 +186,51 @@ impl Import {
                 }
             };
             match outcome {
-                Ok((origin, _)) if done.contains(&origin) => totals.unchanged += 1,
-                Ok((origin, known)) => files.push(Pending { origin, known, held: Held::Nothing }),
+                Ok((origin, _)) if done.contains(&origin) => survey.sent.push(origin),
+                Ok((origin, known)) => {
+                    survey.pending.push(Pending { origin, known, held: Held::Nothing })
+                }
                 Err(error) => {
                     totals.skipped += 1;
                     eprintln!("skipping {error:#}");
                 }
             }
         }
-        Ok(files)
+        Ok(survey)
+    }
+
+    /// The manifest says what was sent, and not what is still there.
+    async fn count_sent(
+        &self,
+        client: &Client,
+        sent: &[Origin],
+        totals: &mut Totals,
+    ) -> Result<()> {
+        let keys = Keys::under(client, &self.prefix).await?;
+        let look = async |origin: &Origin| match &origin.key {
+            Some(key) => anyhow::Ok(keys.find(key).await?.is_some()),
+            None => Ok(true),
+        };
+        let looks = futures_util::stream::iter(sent).map(look).buffered(self.jobs.into());
+        for (origin, is_there) in sent.iter().zip(looks.try_collect::<Vec<_>>().await?) {
+            if is_there {
+                totals.unchanged += 1;
+            } else {
+                totals.skipped += 1;
+                let kind = "files that were sent before and have been deleted here, which a new --manifest sends again";
+                totals.not_kept.add(kind, origin.file.to_string_lossy());
+            }
+        }
+        Ok(())
     }
 
     /// Finds out what each key holds, before anything is changed.
     async fn compare(&self, client: &Client, files: &mut [Pending]) -> Result<()> {
-        let Page { photos, next, .. } = client.list(&self.prefix, None).await?;
-        let listed: HashMap<_, _> = photos.iter().map(|it| (it.key.as_ref(), it)).collect();
+        let keys = Keys::under(client, &self.prefix).await?;
         let _spinner = spinner("comparing");
         let compare = async |Pending { origin, known, held }: &mut Pending| {
             let Some(key) = &origin.key else { return Ok(()) };
-            let photo = match next {
-                None => listed.get(&Some(key)).copied().cloned(),
-                Some(_) => patiently(async || Ok(client.find(key).await?)).await?,
-            };
+            let photo = keys.find(key).await?;
             *held = Held::compare(client, photo, &origin.file, known.cookie).await;
             Ok(())
         };
@@ -255,15 +254,22 @@ impl Import {
         Ok(renderable)
     }
 
-    pub(super) async fn import_folder(&self, folder: &Path) -> Result<()> {
-        let (client, mut totals) = (self.front.client()?, Totals::default());
+    pub(super) async fn import_folder(&self, folder: &Path, not_kept: NotKept) -> Result<()> {
+        let client = self.front.client()?;
+        let mut totals = Totals { not_kept, ..Totals::default() };
         let cannot_import = || format!("cannot import {}", self.source.display());
         let root = folder.canonicalize().with_context(cannot_import)?;
         let done = self.done(&client).await?;
-        let mut files = self.survey(&root, &done, &mut totals).with_context(cannot_import)?;
+        let Survey { pending: mut files, sent } =
+            self.survey(&root, &done, &mut totals).with_context(cannot_import)?;
+        self.count_sent(&client, &sent, &mut totals).await?;
         self.compare(&client, &mut files).await?;
+        totals.not_kept.report(match root.join(MANIFEST_NAME).exists() {
+            true => file_extras::ALWAYS_OF_EXPORTS,
+            false => file_extras::ALWAYS,
+        });
         for file in files.iter().filter(|file| file.held.is_conflict()) {
-            totals.add_conflict(&file.origin);
+            totals.add_conflict(file.origin.key.as_ref(), &file.origin.file);
         }
         let on_conflict = match self.on_conflict {
             None if totals.conflicts > 0 && !self.dry_run => ask(totals.conflicts)?,
@@ -338,14 +344,16 @@ impl Import {
             bar.inc(file.origin.bytes);
             failures_in_a_row = if outcome.is_err() { failures_in_a_row + 1 } else { 0 };
             if is_new_conflict {
-                bar.suspend(|| totals.add_conflict(&file.origin));
+                bar.suspend(|| totals.add_conflict(file.origin.key.as_ref(), &file.origin.file));
             }
             let Photo { cookie, address, url, .. } = match outcome {
                 Ok(Outcome::Stored(photo)) => {
                     totals.imported += 1;
                     if !file.known.sizes.is_empty() {
                         bar.suspend(|| {
-                            totals.add_sizes_left_out(&file, |it| photo.sizes.contains_key(it))
+                            totals.add_sizes_left_out(&file.origin.file, &file.known, |it| {
+                                photo.sizes.contains_key(it)
+                            })
                         });
                     }
                     photo
@@ -385,7 +393,7 @@ fn predict(transfer: &Transfer, file: &Pending, totals: &mut Totals) {
         Ok(Some(_)) => totals.skipped += 1,
         Ok(None) if !changes_cookie || transfer.on_conflict.is_some() => {
             totals.imported += 1;
-            totals.add_sizes_left_out(file, |name| {
+            totals.add_sizes_left_out(&file.origin.file, known, |name| {
                 transfer.renderable.contains(name)
                     || known.size_files.iter().any(|it| it.name == *name)
             });

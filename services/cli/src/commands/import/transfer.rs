@@ -42,13 +42,15 @@ fn time_to_live(known: &Exported) -> Result<Option<Duration>> {
     Ok(expires.map(|expires| expires.duration_since(SystemTime::now()).unwrap_or_default()))
 }
 
+pub fn has_expired(known: &Exported) -> bool {
+    time_to_live(known).is_ok_and(|time| time.is_some_and(|time| time.as_secs() == 0))
+}
+
 impl Transfer<'_> {
     /// What becomes of a file, unless it is to be sent.
     pub fn verdict(&self, known: &Exported, held: &Held) -> Result<Option<Outcome>> {
         Ok(match (held, self.on_conflict) {
-            _ if time_to_live(known)?.is_some_and(|time| time.as_secs() == 0) => {
-                Some(Outcome::Skipped)
-            }
+            _ if has_expired(known) => Some(Outcome::Skipped),
             (Held::Same(photo), Some(OnConflict::Skip | OnConflict::Fail)) => {
                 Some(Outcome::Unchanged(photo.clone()))
             }

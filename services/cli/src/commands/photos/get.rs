@@ -1,11 +1,12 @@
 //! `hayloft get`.
 
-use super::names::{Name, key_of, keys_under};
+use super::names::{Name, Versions, key_of, keys_under, objects_under};
 use crate::commands::front::Front;
+use crate::commands::prefix::Prefix;
 use crate::output::printable;
 use crate::output::say;
 use anyhow::{Context, Result, bail};
-use hayloft_client::{Client, Cookie, Target};
+use hayloft_client::{Address, Client, Cookie, Target};
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
@@ -14,12 +15,12 @@ use hayloft_client::Download;
 
 #[derive(clap::Args)]
 pub struct Get {
-    /// A key, or the url or address that its upload returned
+    /// A key, s3://BUCKET/KEY, or the url or address that its upload returned
     #[arg(required_unless_present = "prefix")]
     photo: Option<Name>,
-    /// Every key that starts with this, into the folder that -o names
+    /// Every key that starts with this, or with s3://BUCKET/…, into the folder that -o names
     #[arg(long, value_name = "TEXT", requires = "output", conflicts_with_all = ["photo", "cookie"])]
-    prefix: Option<String>,
+    prefix: Option<Prefix>,
     /// The key's cookie. Left out, it is looked up with the token
     #[arg(long)]
     cookie: Option<Cookie>,
@@ -55,12 +56,15 @@ impl Get {
 
     /// Paths start below the prefix's last folder.
     async fn get_many(&self) -> Result<()> {
-        let (client, prefix) = (self.front.client()?, self.prefix.as_deref().unwrap_or_default());
-        let (folder, above) =
-            (self.output.clone().unwrap_or_default(), prefix.rfind('/').map_or(0, |at| at + 1));
-        let (mut layout, mut saved, mut failed) = (Layout::default(), 0, 0);
-        keys_under(&client, prefix, async |photo| {
-            let (key, address) = (key_of(&photo), photo.address.parse()?);
+        let client = self.front.client()?;
+        let prefix = self.prefix.as_ref().context("give a photo or --prefix")?;
+        let (bucket, start) = prefix.in_one_place()?;
+        let folder = self.output.clone().unwrap_or_default();
+        let above = start.rfind('/').map_or(0, |at| at + 1);
+        let mut layout = Layout::default();
+        let mut saved = 0;
+        let mut failed = 0;
+        let mut fetch = async |key: &str, address: Address| {
             let path = folder.join(layout.place_below(&key[above..], address));
             match self.download(&client, &Target::Address(address)).await {
                 Err(error)
@@ -79,10 +83,24 @@ impl Get {
                     saved += 1;
                 }
             }
-            Ok(())
-        })
-        .await?;
-        anyhow::ensure!(saved + failed > 0, "no key starts with {prefix:?}");
+            anyhow::Ok(())
+        };
+        if let Some(bucket) = bucket {
+            objects_under(&client, bucket, start, Versions::Current, async |object| {
+                // S3 clients mark a folder with an empty object of its name.
+                if object.size == 0 && object.name.key.ends_with('/') {
+                    return Ok(());
+                }
+                fetch(&object.name.key, object.address.parse()?).await
+            })
+            .await?;
+        } else {
+            let each = async |photo: hayloft_client::Photo| {
+                fetch(&key_of(&photo), photo.address.parse()?).await
+            };
+            keys_under(&client, start, each).await?;
+        }
+        anyhow::ensure!(saved + failed > 0, "no key starts with {prefix}");
         say(&format!("Saved {saved} photo(s) in {}", folder.display()))?;
         anyhow::ensure!(failed == 0, "{failed} could not be read");
         Ok(())

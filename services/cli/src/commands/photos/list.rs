@@ -1,9 +1,11 @@
-//! `hayloft ls` and `hayloft du`.
+//! `hayloft ls`.
 
-use super::names::{key_of, keys_under, trash_page};
+use super::names::{key_of, trash_page};
 use crate::commands::front::Front;
+use crate::commands::prefix::Prefix;
+use crate::commands::prefix::after_scheme;
 use crate::output::{Format, say, table};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use hayloft_client::{Photo, TrashedPhoto};
 use hayloft_common::model::units::ByteSize;
 use std::io::{IsTerminal, Write};
@@ -12,17 +14,29 @@ use hayloft_client::ListedObject;
 use serde::Serialize;
 
 #[derive(clap::Args)]
-struct Scope {
-    /// Only keys that start with this
+pub struct Scope {
+    /// Only keys that start with this, or the objects under s3://BUCKET/…
     #[arg(default_value = "", hide_default_value = true)]
     prefix: String,
     /// The objects of this S3 bucket
     #[arg(long, value_name = "NAME")]
     bucket: Option<String>,
     #[command(flatten)]
-    front: Front,
+    pub front: Front,
     #[command(flatten)]
-    format: Format,
+    pub format: Format,
+}
+
+impl Scope {
+    /// `None` if nothing narrows it.
+    pub fn prefix(&self) -> Result<Option<Prefix>> {
+        let Some(bucket) = &self.bucket else {
+            return Ok((!self.prefix.is_empty()).then(|| self.prefix.parse()).transpose()?);
+        };
+        ensure!(after_scheme(&self.prefix).is_none(), "give either --bucket or s3://BUCKET/");
+        hayloft_common::model::s3::check_bucket_name(bucket)?;
+        Ok(Some(Prefix::Objects { bucket: bucket.clone(), start: self.prefix.clone() }))
+    }
 }
 
 #[derive(clap::Args)]
@@ -45,10 +59,12 @@ type Listed<T> = (Vec<T>, Vec<String>, Option<String>);
 
 impl List {
     pub async fn run(self) -> Result<()> {
-        let Scope { prefix, bucket, front, format } = &self.scope;
+        let Scope { front, format, .. } = &self.scope;
+        let narrowed = self.scope.prefix()?;
         let client = front.client()?;
         let has_folders =
             self.folders || !self.recursive && !format.json && std::io::stdout().is_terminal();
+        let prefix = narrowed.clone().unwrap_or(Prefix::Keys(String::new()));
         if self.trash {
             let row = |TrashedPhoto { photo, restorable_until, .. }: &TrashedPhoto| {
                 [
@@ -60,11 +76,18 @@ impl List {
             };
             let pages = async |after: Option<&str>| {
                 let mut page = trash_page(&client, after).await?;
-                page.photos.retain(|trashed| key_of(&trashed.photo).starts_with(prefix));
+                page.photos
+                    .retain(|trashed| narrowed.as_ref().is_none_or(|it| it.has(&trashed.photo)));
                 Ok((page.photos, Vec::new(), page.next))
             };
-            self.print(pages, ["KEY", "SIZE", "ADDRESS", "RESTORABLE UNTIL"], row).await
-        } else if let Some(bucket) = bucket {
+            return self.print(pages, ["KEY", "SIZE", "ADDRESS", "RESTORABLE UNTIL"], row).await;
+        } else if prefix == Prefix::EveryBucket {
+            return format.show(&client.bucket_names().await?, |names| {
+                table(["BUCKET"], names.buckets.iter().map(|name| [format!("s3://{name}/")]))
+            });
+        }
+        let (bucket, prefix) = prefix.in_one_place()?;
+        if let Some(bucket) = bucket {
             let row = |it: &ListedObject| {
                 [
                     it.name.key.clone(),
@@ -137,43 +160,5 @@ impl List {
             (true, false) => say("\n]}"),
             (false, _) => Ok(()),
         }
-    }
-}
-
-#[derive(clap::Args)]
-pub struct DiskUsage {
-    #[command(flatten)]
-    scope: Scope,
-}
-
-#[derive(Default, Serialize)]
-struct Total {
-    photos: u64,
-    bytes: u64,
-}
-
-impl DiskUsage {
-    pub async fn run(self) -> Result<()> {
-        let Scope { prefix, bucket, front, format } = &self.scope;
-        let (client, mut total) = (front.client()?, Total::default());
-        let mut add =
-            |bytes: u64| total = Total { photos: total.photos + 1, bytes: total.bytes + bytes };
-        if let Some(bucket) = bucket {
-            let mut place = Some(None::<String>);
-            while let Some(after) = place {
-                let page = client.list_objects(bucket, prefix, "", after.as_deref()).await?;
-                page.objects.iter().for_each(|object| add(object.size));
-                place = page.next.map(Some);
-            }
-        } else {
-            keys_under(&client, prefix, async |photo| {
-                add(photo.size);
-                Ok(())
-            })
-            .await?;
-        }
-        format.show(&total, |Total { photos, bytes }| {
-            format!("{photos} photo(s), {}", ByteSize(*bytes))
-        })
     }
 }

@@ -2,10 +2,9 @@
 
 use anyhow::{Result, ensure};
 use futures_util::StreamExt;
-use hayloft_client::Error;
 use hayloft_common::model::units::ByteSize;
 
-use crate::commands::patience::patiently;
+use crate::commands::patience::{patiently, status_of};
 use crate::output::{answer_to, printable, say};
 
 const SHOWN_MAX: usize = 20;
@@ -47,34 +46,37 @@ impl Consent {
         if steps.len() > SHOWN_MAX {
             eprintln!("and {} more", steps.len() - SHOWN_MAX);
         }
+        self.confirm(&deed).map(|()| true)
+    }
+
+    /// Fails unless the answer is yes, or was given beforehand.
+    pub fn confirm(&self, deed: &str) -> Result<()> {
+        if self.yes {
+            return Ok(());
+        }
         let answer = answer_to(&format!("This will {deed}. Go on? [y/N]"))?;
         ensure!(
             answer.is_some(),
             "this would {deed}; give --yes, since there is no terminal to ask on"
         );
         ensure!(matches!(answer.as_deref(), Some("y" | "yes")), "nothing was changed");
-        Ok(true)
+        Ok(())
     }
 }
 
 /// One that is refused does not stop the others. Returns the outcomes of those that were done.
 pub async fn carry_out<T, Done>(
     steps: &[Step<T>],
-    act: impl AsyncFn(&T) -> Result<Done, Error>,
+    act: impl AsyncFn(&T) -> Result<Done>,
 ) -> Result<Vec<Done>> {
     let attempt = async |step: &Step<T>| {
-        (step.name.clone(), patiently(async || Ok(act(&step.target).await?)).await)
+        (step.name.clone(), patiently(async || act(&step.target).await).await)
     };
     let (mut outcomes, mut done) =
         (futures_util::stream::iter(steps).map(attempt).buffered(AT_ONCE), Vec::new());
     while let Some((name, outcome)) = outcomes.next().await {
         match outcome {
-            Err(error)
-                if matches!(
-                    error.downcast_ref(),
-                    Some(Error::Refused { status: 404 | 409 | 410, .. })
-                ) =>
-            {
+            Err(error) if matches!(status_of(&error), Some(403 | 404 | 409 | 410)) => {
                 eprintln!("{}", printable(&format!("{name}: {error}")))
             }
             outcome => done.push(outcome.map_err(|error| {

@@ -1,6 +1,7 @@
 //! `hayloft put`.
 
 use crate::commands::front::Front;
+use crate::commands::prefix::native;
 use crate::output::Format;
 use crate::output::printable;
 use anyhow::{Context, Result, bail};
@@ -17,6 +18,7 @@ pub struct Put {
     /// The file, or - for standard input
     file: PathBuf,
     /// The key to store it under. Left out, it gets only an address
+    #[arg(value_parser = native::<Key>)]
     key: Option<Key>,
     /// 1 to 16 hex digits. Left out, a new key gets a random one and an existing key keeps its own
     #[arg(long, requires = "key")]

@@ -1,4 +1,4 @@
-//! The little of an S3 client that copying a bucket needs.
+//! The little of an S3 client that the commands need.
 
 use std::time::Duration;
 
@@ -80,6 +80,10 @@ pub fn in_query(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
+pub fn from_query(text: &str) -> Result<String> {
+    Ok(percent_decode_str(&text.replace('+', " ")).decode_utf8()?.into_owned())
+}
+
 pub async fn parse<T: DeserializeOwned>(response: Response) -> Result<T> {
     quick_xml::de::from_str(&response.text().await?).context("the answer is not S3's")
 }
@@ -139,6 +143,13 @@ impl S3Server {
             "its key has a segment that is . or .."
         );
         Ok(format!("/{}/{}", in_query(bucket), utf8_percent_encode(key, RESERVED_IN_PATH)))
+    }
+
+    /// For Hayloft itself, which takes an escaped slash for a slash. So nearly any key has a path.
+    pub async fn delete(&self, bucket: &str, key: &str, query: &str) -> Result<()> {
+        ensure!(key != "." && key != "..", "no URL can name a key that is only dots");
+        let target = format!("/{}/{}{query}", in_query(bucket), in_query(key));
+        self.send(Method::DELETE, &target, HeaderMap::new(), None).await.map(drop)
     }
 
     pub async fn send(
@@ -234,8 +245,7 @@ impl S3Server {
             "the listing is cut short, and does not say how to go on"
         );
         for object in listing.contents.iter_mut().filter(|_| listing.encoding_type == "url") {
-            object.key =
-                percent_decode_str(&object.key.replace('+', " ")).decode_utf8()?.into_owned();
+            object.key = from_query(&object.key)?;
         }
         Ok(listing)
     }
