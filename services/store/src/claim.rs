@@ -1,6 +1,7 @@
 //! What a data folder says of itself, asked so that a dead disk holds up no other.
 
 use std::collections::BTreeSet;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,21 +22,31 @@ pub struct Claim {
     pub node: Option<NodeId>,
     pub cluster: Option<ClusterId>,
     pub mounts: Option<Mounts>,
+    /// It is known to hold nothing of a cluster's, unlike one that cannot be read.
+    pub is_blank: bool,
 }
 
 impl Claim {
     /// The folder is opened only briefly. Blocks.
     fn of(path: &Path) -> Result<Self, OpenError> {
-        let folder = match Folder::open(path, &DESCRIPTORS) {
+        let opened = match Folder::open(path, &DESCRIPTORS) {
             Err(error @ OpenError::InUse(_)) => return Err(error),
-            opened => opened.ok(),
+            opened => opened,
         };
-        let folder = folder.as_ref();
+        let folder = opened.as_ref().ok();
+        let cluster = folder.and_then(Folder::owner).map(|owner| owner.cluster);
+        let is_blank = match &opened {
+            Err(OpenError::Unusable { cause, .. }) => {
+                matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+            }
+            _ => cluster.is_none(),
+        };
         Ok(Self {
             path: path.to_owned(),
             mount_point: mounts::mount_point(path),
             node: folder.and_then(Folder::node),
-            cluster: folder.and_then(Folder::owner).map(|owner| owner.cluster),
+            cluster,
+            is_blank,
             mounts: folder.and_then(|folder| folder.load(mounts::FILE_NAME)),
         })
     }

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -39,6 +40,8 @@ pub struct StoreSet {
     config: Config,
     /// A process has one for good, even once all its folders have gone.
     cluster: OnceLock<ClusterId>,
+    /// Every folder was blank at the start, even those that cannot be used.
+    is_new: AtomicBool,
     stores: RwLock<Vec<Arc<Store>>>,
     roll: Roll,
     claims: Claims,
@@ -57,6 +60,7 @@ impl StoreSet {
         let set = Arc::new(Self {
             config,
             cluster: OnceLock::new(),
+            is_new: AtomicBool::new(false),
             stores: RwLock::default(),
             roll: Roll::default(),
             claims: Claims::default(),
@@ -70,6 +74,8 @@ impl StoreSet {
         if let Some(cluster) = common_cluster(&claims)? {
             set.cluster.get_or_init(|| cluster);
         }
+        let blank = claims.iter().filter(|claim| claim.is_blank).count();
+        set.is_new.store(blank == set.config.folders.len(), Ordering::SeqCst);
         let mounts = claims.iter().filter_map(|it| it.mounts.clone()).max_by_key(|it| it.version);
         *set.mounts.lock() = mounts.unwrap_or_default();
         claims.retain(|claim| !set.is_absent(claim));
@@ -93,6 +99,10 @@ impl StoreSet {
 
     pub fn has_several_folders(&self) -> bool {
         self.config.folders.len() > 1
+    }
+
+    pub fn is_new(&self) -> bool {
+        self.is_new.load(Ordering::SeqCst)
     }
 
     /// An offline command needs every folder that it was given.

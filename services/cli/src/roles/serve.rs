@@ -179,7 +179,7 @@ impl Serve {
     ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>)> {
         let attendance = if !stores.has_several_folders() {
             Attendance::Alone
-        } else if stores.absent_folders().is_empty() {
+        } else if stores.is_new() || stores.absent_folders().is_empty() {
             Attendance::Complete
         } else {
             Attendance::Incomplete
