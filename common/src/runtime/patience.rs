@@ -23,9 +23,13 @@ fn knock(folder: &Path) -> io::Result<()> {
 }
 
 /// An error is an answer too. A disk that gives none keeps one thread waiting.
-pub async fn answers(folder: &Path) -> bool {
+pub async fn until_answer(folder: &Path) {
     let folder = folder.to_owned();
-    timeout(DISK_PATIENCE, blocking(move || knock(&folder))).await.is_ok()
+    let _ = blocking(move || knock(&folder)).await;
+}
+
+pub async fn answers(folder: &Path) -> bool {
+    timeout(DISK_PATIENCE, until_answer(folder)).await.is_ok()
 }
 
 /// For work that may rightly take long, such as a scan. `None` once a folder stops answering.

@@ -310,7 +310,8 @@ impl StoreApi for Api {
     }
 
     async fn assign(&self, request: At<Membership>) -> Result<(), Fault> {
-        self.addressed(&request)?.0.assign(request.what).await
+        let (hosted, _) = self.addressed(&request)?;
+        self.host(request.node)?.assign(&hosted, request.what).await
     }
 
     async fn start(&self, request: At<Task>) -> Result<(), Fault> {

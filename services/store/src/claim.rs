@@ -22,6 +22,8 @@ pub struct Claim {
     pub node: Option<NodeId>,
     pub cluster: Option<ClusterId>,
     pub mounts: Option<Mounts>,
+    /// Even one that cannot be read.
+    pub has_list_of_mounts: bool,
     /// It is known to hold nothing of a cluster's, unlike one that cannot be read.
     pub is_blank: bool,
 }
@@ -47,6 +49,7 @@ impl Claim {
             node: folder.and_then(Folder::node),
             cluster,
             is_blank,
+            has_list_of_mounts: path.join(mounts::FILE_NAME).exists(),
             mounts: folder.and_then(|folder| folder.load(mounts::FILE_NAME)),
         })
     }

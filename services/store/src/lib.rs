@@ -1,7 +1,7 @@
 //! The Store: one node's disks and the volumes on them.
 //!
 //! `hosting`, `replication`, `striping`, `jobs` and `api` each use only those before them. `store` puts
-//! them together, and `set` runs a Store for each of several folders.
+//! them together, `lone` runs one Store, and `set` runs a Store for each of several folders.
 //!
 //! A write is on disk before it is answered, and a replica refuses older epochs.
 
@@ -13,6 +13,7 @@ mod claim;
 mod config;
 mod hosting;
 mod jobs;
+mod lone;
 mod mounts;
 mod replication;
 mod set;
@@ -22,6 +23,7 @@ mod striping;
 pub use config::Config;
 pub use hosting::folder::{Folder, OpenError};
 pub use jobs::scrub::BOOKMARK_NAME as SCRUB_BOOKMARK_NAME;
+pub use lone::LoneStore;
 pub use replication::mirror::Mirror;
 pub use set::StoreSet;
 pub use store::Store;

@@ -59,15 +59,26 @@ impl Mounts {
         self.point_of(folder).zip(now).is_some_and(|(was, now)| now != was && now.starts_with(was))
     }
 
-    /// Notes where those `in_use` are now, and forgets any that are no longer `given`. Blocks.
-    pub fn update(&mut self, given: &[PathBuf], in_use: &[PathBuf]) {
+    /// In place of a list that is damaged: any of these may have been in use.
+    pub fn assumed(given: &[PathBuf]) -> Self {
+        let points = given.iter().map(|folder| (label(folder), "/".to_owned())).collect();
+        Self { version: 1, points }
+    }
+
+    /// Notes where these are now. Blocks.
+    pub fn update(&mut self, in_use: &[PathBuf]) {
         let before = self.points.clone();
-        self.points.retain(|known, _| given.iter().any(|folder| label(folder) == *known));
         let point = |folder: &PathBuf| {
             Some((label(folder), mount_point(folder)?.to_string_lossy().into_owned()))
         };
         self.points.extend(in_use.iter().filter_map(point));
         self.version += u64::from(self.points != before);
+    }
+
+    pub fn forget_all_but(&mut self, given: &[PathBuf]) {
+        let before = self.points.len();
+        self.points.retain(|known, _| given.iter().any(|folder| label(folder) == *known));
+        self.version += u64::from(self.points.len() != before);
     }
 }
 
@@ -83,13 +94,13 @@ mod tests {
         let mut mounts = Mounts::default();
         assert_eq!(absence(&mounts), None);
         std::fs::create_dir(&folder[0]).unwrap();
-        mounts.update(&folder, &folder);
+        mounts.update(&folder);
         assert_eq!(absence(&mounts), None);
         mounts.points.insert(label(&folder[0]), label(&folder[0]));
         assert!(absence(&mounts).unwrap().contains("nothing is mounted"));
         std::fs::remove_dir(&folder[0]).unwrap();
         assert!(absence(&mounts).unwrap().contains("does not exist"));
-        mounts.update(&[], &[]);
+        mounts.forget_all_but(&[]);
         assert_eq!(absence(&mounts), None);
     }
 }

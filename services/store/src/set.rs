@@ -77,7 +77,9 @@ impl StoreSet {
         let blank = claims.iter().filter(|claim| claim.is_blank).count();
         set.is_new.store(blank == set.config.folders.len(), Ordering::SeqCst);
         let mounts = claims.iter().filter_map(|it| it.mounts.clone()).max_by_key(|it| it.version);
-        *set.mounts.lock() = mounts.unwrap_or_default();
+        let has_list = claims.iter().any(|claim| claim.has_list_of_mounts);
+        let assumed = || has_list.then(|| Mounts::assumed(&set.config.folders));
+        *set.mounts.lock() = mounts.or_else(assumed).unwrap_or_default();
         claims.retain(|claim| !set.is_absent(claim));
 
         let mut failure = OpenError::NoFolder;
@@ -190,6 +192,12 @@ impl StoreSet {
         let _ = timeout(REVIEW_PATIENCE, tokio::spawn(store.abandon())).await;
     }
 
+    /// For a start that has succeeded: the folders that it was not given have been given up.
+    pub async fn forget_other_folders(self: &Arc<Self>) {
+        self.mounts.lock().forget_all_but(&self.config.folders);
+        self.record_mounts().await;
+    }
+
     async fn record_mounts(self: &Arc<Self>) {
         let set = self.clone();
         let _ = timeout(REVIEW_PATIENCE, blocking(move || set.save_mounts())).await;
@@ -201,7 +209,7 @@ impl StoreSet {
         if !self.has_several_folders() && mounts.version == 0 || self.config.is_offline {
             return;
         }
-        mounts.update(&self.config.folders, &self.working_folders());
+        mounts.update(&self.working_folders());
         *self.mounts.lock() = mounts.clone();
         for store in self.stores() {
             let outdated = store

@@ -9,14 +9,12 @@ use hayloft_common::protocol::auth::Gate;
 use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::DirectoryApi;
 use hayloft_common::protocol::peers::Connector;
-use hayloft_common::protocol::store::StoreApi;
 use hayloft_common::runtime::jobs::{Runner, blocking};
 use hayloft_common::runtime::metrics::Page;
 
-use crate::api::{Api, Served};
-use crate::claim::silent_among;
+use crate::api::Served;
 use crate::config::Config;
-use crate::hosting::folder::{OpenError, off_loop};
+use crate::hosting::folder::OpenError;
 use crate::hosting::host::Host;
 use crate::hosting::report::Reports;
 use crate::jobs;
@@ -32,16 +30,6 @@ pub struct Store {
 }
 
 impl Store {
-    /// For a process with one Store. It goes on without a disk that hangs, if it has another.
-    pub async fn open_alone(config: Config) -> Result<Arc<Self>, OpenError> {
-        let mut silent = Vec::new();
-        if config.folders.len() > 1 {
-            silent = silent_among(&config.folders).await;
-        }
-        let first = config.folders.first().cloned().ok_or(OpenError::NoFolder)?;
-        off_loop(&first, move || Self::open(config, &silent)).await
-    }
-
     /// Locks the folders, but for the `silent`, and opens every volume in them. Blocks.
     pub(crate) fn open(config: Config, silent: &[PathBuf]) -> Result<Arc<Self>, OpenError> {
         let host = Host::open(&config, silent)?;
@@ -59,10 +47,6 @@ impl Store {
 
     pub fn node(&self) -> NodeId {
         self.host.node()
-    }
-
-    pub fn api(self: &Arc<Self>) -> Arc<dyn StoreApi> {
-        Arc::new(Api { roll: Arc::new(vec![self.served.clone()].into()), node: None })
     }
 
     /// Reports to the Directory once.

@@ -53,7 +53,7 @@ struct Note {
 enum Standing {
     Missing,
     Damaged,
-    /// It has been written to, and cannot be used.
+    /// It has been written to, and cannot be used or is cut short.
     Unusable,
     /// It has no note, and counts only where none has.
     Unnoted,
@@ -170,6 +170,18 @@ impl<'a> Found<'a> {
     }
 }
 
+/// A file that has lost its end has a new time, as one that is edited has.
+fn mark_those_cut_short(found: &mut [Found<'_>]) {
+    let noted = found.iter().filter(|it| matches!(it.standing, Standing::Noted(_)));
+    let wholes: Vec<Vec<u8>> = noted.filter_map(|it| it.content.clone()).collect();
+    for copy in found.iter_mut().filter(|it| it.standing == Standing::Edited) {
+        let content = copy.content.as_deref().unwrap_or_default();
+        if wholes.iter().any(|whole| whole.len() > content.len() && whole.starts_with(content)) {
+            copy.standing = Standing::Unusable;
+        }
+    }
+}
+
 /// The file that all the folders are to have.
 pub struct Latest {
     /// One that has it already.
@@ -179,7 +191,8 @@ pub struct Latest {
 
 /// What fails is tried again at the next call. Blocks.
 pub fn spread(roots: &[Arc<OsDisk>], file: KeptFile, occasion: Occasion) -> Option<Latest> {
-    let found: Vec<_> = roots.iter().filter_map(|root| Found::in_folder(root, file)).collect();
+    let mut found: Vec<_> = roots.iter().filter_map(|root| Found::in_folder(root, file)).collect();
+    mark_those_cut_short(&mut found);
     // Of equals, the first folder's wins.
     let latest = found.iter().rev().max_by_key(|it| it.standing)?;
     let last_version = found.iter().filter_map(|it| Some(it.note?.version)).max().unwrap_or(0);
@@ -277,12 +290,14 @@ mod tests {
 
     #[test]
     fn a_file_that_cannot_be_used_is_replaced_only_at_a_start() {
-        let folders = Folders::with_secret();
-        folders.change(0, "", Duration::from_secs(1));
-        assert_eq!(folders.spread(Occasion::WhileRunning), GOOD);
-        assert_eq!(folders.contents(), ["", GOOD]);
-        assert_eq!(folders.spread(Occasion::Start), GOOD);
-        assert_eq!(folders.contents(), [GOOD; 2]);
+        for content in ["", &GOOD[..20]] {
+            let folders = Folders::with_secret();
+            folders.change(0, content, Duration::from_secs(1));
+            assert_eq!(folders.spread(Occasion::WhileRunning), GOOD);
+            assert_eq!(folders.contents(), [content, GOOD]);
+            assert_eq!(folders.spread(Occasion::Start), GOOD);
+            assert_eq!(folders.contents(), [GOOD; 2]);
+        }
     }
 
     #[test]

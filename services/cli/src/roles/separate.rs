@@ -17,7 +17,7 @@ use hayloft_common::protocol::{directory, store};
 use hayloft_common::runtime::metrics::Page;
 use hayloft_directory::Directory;
 use hayloft_directory::metadata::Engine;
-use hayloft_store::Store;
+use hayloft_store::LoneStore;
 use tokio_util::sync::CancellationToken;
 
 use super::flags::{CacheFlags, DirectoryFlags, DirectoryUrls, StoreFlags, replica_count};
@@ -156,21 +156,31 @@ impl StoreRole {
             );
         }
         let config = self.store.config(self.data, self.advertise.unwrap_or_else(|| listener.url()));
-        let store = Store::open_alone(config).await?;
+        let lone = LoneStore::open(config).await?;
         let dialer = self.process.dialer(&gate.secret)?;
-        store.start(&self.directories.connect(&dialer), &Connector::new(dialer, None), &gate);
-        announce(&format!("Store {} is listening on {}", store.node(), listener.url()));
-        let (checked, measured, requests) =
-            (store.clone(), store.clone(), listener.settings.requests.clone());
+        let directories = self.directories.connect(&dialer);
+        let connector = Connector::new(dialer, None);
+        lone.store().start(&directories, &connector, &gate);
+        announce(&format!("Store {} is listening on {}", lone.store().node(), listener.url()));
+        let requests = listener.settings.requests.clone();
+        let measured = lone.clone();
         let measure = move |page: &mut Page| {
             page.requests(&[("store", &requests)]);
-            measured.measure(page);
+            measured.store().measure(page);
         };
-        let routes = Routes::default().with_internal(store::routes(store.api(), &gate));
-        let routes = routes.finish(&gate, measure, move || ready(checked.check_ready()));
-        listener.serve(routes, &stop).await;
-        store.close().await;
-        Ok(())
+        let checked = lone.clone();
+        let routes = Routes::default().with_internal(store::routes(lone.api(), &gate));
+        let routes = routes.finish(&gate, measure, move || ready(checked.store().check_ready()));
+        let take_disks_back = async {
+            let _stop_if_it_fails = stop.drop_guard_ref();
+            while stop.run_until_cancelled(lone.until_a_disk_answers()).await.is_some() {
+                lone.open_again().await?.start(&directories, &connector, &gate);
+            }
+            anyhow::Ok(())
+        };
+        let ((), outcome) = tokio::join!(listener.serve(routes, &stop), take_disks_back);
+        lone.store().close().await;
+        outcome
     }
 }
 

@@ -60,7 +60,7 @@ pub struct Serve {
 fn no_catalog(stores: &StoreSet) -> anyhow::Error {
     anyhow::anyhow!(
         "{}, and {:?} may have it; bring the absent folders back or, if they are lost for good, \
-         make them again, empty, or start without them",
+         make them again, empty",
         EngineError::NoCopy,
         stores.absent_folders()
     )
@@ -128,6 +128,7 @@ impl Serve {
             fatal: Arc::default(),
         };
         self.introduce(&folders).await?;
+        stores.forget_other_folders().await;
         let fatal = folders.fatal.clone();
         let keeper = directory.runner_for_folders();
         stores.stores().iter().for_each(|store| store.start(&directories, &connector, &gate));

@@ -63,6 +63,60 @@ fn photos_of_disks_that_went_on_apart_outlast_a_third_disk() {
     }
 }
 
+/// One half of the disks takes photos alone, and the other half then takes others and purges them.
+fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
+    let mut disks = Disks::start(count, &[]);
+    Library::fill(&disks.site.front, 2);
+    disks.site.wait_for_health("ok");
+    disks.site.stop();
+    let has_catalog = |&at: &usize| disks.folders[at].join("directory").exists();
+    let (catalogs, others): (Vec<usize>, Vec<usize>) = (0..count).partition(has_catalog);
+    let halves = [0, 1]
+        .map(|half| Vec::from_iter([catalogs[half]].into_iter().chain(others.get(half).copied())));
+
+    let mut kept = Vec::new();
+    for (run, away) in halves.iter().enumerate() {
+        away.iter().for_each(|&folder| disks.lose(folder));
+        disks.site.resume();
+        for seed in 0..40 {
+            let photo = noise(100 * run as u64 + seed, 65_536);
+            let address =
+                disks.site.front.send("POST", "/blobs", &[], &photo).expect(201).field("address");
+            if run == 0 {
+                kept.push(photo);
+            } else {
+                disks.site.front.call("DELETE", &format!("{address}?purge=true")).expect(204);
+            }
+        }
+        disks.site.stop();
+        away.iter().for_each(|&folder| disks.put_back(folder));
+    }
+
+    let added = disks.site.scratch.path().join("added");
+    disks.site.processes[0].arguments.push(format!("--data={}", added.display()));
+    disks.site.processes[0].arguments.push("--replicas=3".to_owned());
+    disks.folders.push(added);
+    disks.site.resume();
+    eventually("every volume has its replicas, and every file is accounted for", || {
+        let said = problems(&disks.site);
+        let is_named = |file: &PathBuf| said.contains(file.to_str().unwrap());
+        let has_three = |it: &serde_json::Value| it["readable_replicas"] == 3;
+        disks.site.volumes().iter().all(has_three) && disks.files(".removed").iter().all(is_named)
+    });
+    let lost = kept.iter().filter(|photo| !is_in_some_file(&disks, photo));
+    assert_eq!(lost.count(), 0);
+}
+
+#[test]
+fn a_purge_on_one_of_two_disks_erases_no_photo_of_the_other() {
+    a_purge_erases_no_photo_that_was_stored_apart(2);
+}
+
+#[test]
+fn a_purge_on_one_pair_of_disks_erases_no_photo_of_the_other() {
+    a_purge_erases_no_photo_that_was_stored_apart(4);
+}
+
 #[test]
 fn a_file_that_was_set_aside_goes_once_its_photos_are_shown_to_be_elsewhere() {
     let disks = Disks::start(3, &["--repair-after=1s"]);
@@ -107,10 +161,23 @@ fn no_catalog_is_begun_while_a_folder_that_may_have_one_is_absent() {
     assert!(disks.site.processes[0].log().contains("bring the absent folders back"));
     assert!(!disks.folders[2].join("directory").exists());
 
+    // Neither a start without them that fails, nor the loss of the list of folders, gives them up.
+    let alone = format!("--data={}", disks.folders[2].display());
+    let listeners =
+        [format!("--listen={}", fresh_address()), format!("--admin-listen={}", fresh_address())];
+    let said = disks.site.complaint(&["serve", &alone, &listeners[0], &listeners[1]]);
+    assert!(said.contains("directory rebuild"), "{said}");
+    for _list_is_whole_then_damaged in 0..2 {
+        disks.site.processes[0].spawn();
+        assert_eq!(disks.site.processes[0].wait().code(), Some(1));
+        fs::write(disks.folders[2].join("mounts.json"), "").unwrap();
+    }
+
     [0, 1].iter().for_each(|&folder| disks.put_back(folder));
     disks.site.resume();
     disks.site.wait_for_health("ok");
     library.check(&disks.site.front);
+    assert!(!disks.site.processes[0].log().contains("being rebuilt"));
     assert!(disks.site.admin.json("/admin/tokens").to_string().contains(&token));
 }
 

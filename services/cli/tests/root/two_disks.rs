@@ -34,6 +34,23 @@ fn no_upload_is_acknowledged_with_one_copy_because_a_disk_is_full() {
 }
 
 #[test]
+fn nor_because_a_disk_is_out_of_inodes() {
+    let mount = Mount::new("ext4", 64 << 20);
+    let mut disks = beside(&mount);
+    disks.site.resume();
+    Library::fill(&disks.site.front, 1);
+    let mut files =
+        (0..100_000).map(|number| fs::File::create(mount.path.join(number.to_string())));
+    assert!(files.any(|file| file.is_err()));
+    let photos = (0..30).map(|seed| noise(seed, 400_000));
+    let is_stored =
+        |photo: &Vec<u8>| disks.site.front.send("POST", "/blobs", &[], photo).status == 201;
+    let stored: Vec<_> = photos.filter(is_stored).collect();
+    assert!(stored.iter().all(|photo| disks.files_with(photo).len() == 2));
+    assert!(disks.site.wait_for_health("degraded").contains("is full"));
+}
+
+#[test]
 fn serve_starts_while_a_disk_is_frozen_and_takes_it_back_afterwards() {
     let mount = Mount::new("ext4", 300 << 20);
     let mut disks = beside(&mount);
@@ -50,14 +67,20 @@ fn serve_starts_while_a_disk_is_frozen_and_takes_it_back_afterwards() {
 }
 
 #[test]
-fn a_store_starts_while_one_of_its_disks_is_frozen() {
+fn a_store_starts_while_one_of_its_disks_is_frozen_and_takes_it_back_afterwards() {
     let mount = Mount::new("ext4", 300 << 20);
     let second = format!("--data={}", mount.path.display());
     let mut site = Site::start(Layout::Separate, &[&second]);
+    let library = Library::fill(&site.front, 10);
     site.stop();
-    let _frozen = mount.freeze();
+    let frozen = mount.freeze();
     site.resume();
-    eventually("it says so", || site.wait_for_health("degraded").contains("does not answer"));
+    eventually("it says so", || {
+        site.admin.json("/admin/status").to_string().contains("does not answer")
+    });
+    drop(frozen);
+    site.wait_for_health("ok");
+    library.check(&site.front);
 }
 
 #[test]

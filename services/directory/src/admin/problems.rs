@@ -130,7 +130,7 @@ fn kept_files<'a>(state: &'a State<'_>) -> impl Iterator<Item = Problem> + 'a {
             true => {
                 (Health::Degraded, "were stored while the disks were apart, and cannot be read")
             }
-            false => (Health::Ok, "reached no other replica"),
+            false => (Health::Ok, "may have failed, or been deleted"),
         };
         let text = format!(
             "{path:?} on Store {node} has the only copy of {needles} upload(s) that {origin}; \

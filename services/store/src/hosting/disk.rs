@@ -1,7 +1,7 @@
 //! One disk of this Store.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hayloft_common::model::ids::DiskId;
 use hayloft_common::model::units::MIB;
@@ -20,6 +20,8 @@ use crate::hosting::set_aside::SetAside;
 use crate::hosting::tasks::TaskQueue;
 
 const RESERVE_BYTES_MAX: u64 = 256 * MIB;
+/// Longer than the Directory passes over a Store that has failed to make a volume.
+const FULL_AFTER_REFUSAL: Duration = Duration::from_secs(60);
 const READS_MAX: usize = 32;
 const MEASURING_PATIENCE: Duration = Duration::from_millis(500);
 
@@ -36,6 +38,8 @@ pub struct HostDisk {
     pub to_scrub: TaskQueue,
     pub set_aside: SetAside,
     latest: Mutex<DiskReport>,
+    /// When it last had no room for a new file, which it may lack with many bytes free.
+    refused_file: Mutex<Option<Instant>>,
 }
 
 impl HostDisk {
@@ -56,6 +60,7 @@ impl HostDisk {
                 file_system: file_system_of(&folder.path),
                 ..DiskReport::of(id, &folder.path, None)
             }),
+            refused_file: Mutex::default(),
             folder,
         };
         disk.measure();
@@ -65,6 +70,11 @@ impl HostDisk {
     /// Whether it takes uploads. Blocks.
     pub fn has_room(&self) -> bool {
         self.reserve.spare_bytes() >= MIB
+    }
+
+    /// As when it is out of inodes, or over a quota.
+    pub fn note_refused_file(&self) {
+        *self.refused_file.lock() = Some(Instant::now());
     }
 
     pub fn failure(&self) -> Option<String> {
@@ -80,7 +90,10 @@ impl HostDisk {
     }
 
     fn measure(&self) {
-        let (has_room, space) = (self.has_room(), self.folder.volumes.space().unwrap_or_default());
+        let has_refused =
+            self.refused_file.lock().is_some_and(|at| at.elapsed() < FULL_AFTER_REFUSAL);
+        let has_room = self.has_room() && !has_refused;
+        let space = self.folder.volumes.space().unwrap_or_default();
         let latest = &mut *self.latest.lock();
         (latest.total_bytes, latest.free_bytes) = (space.total_bytes, space.free_bytes);
         latest.has_room = has_room;

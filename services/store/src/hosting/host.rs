@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use futures_util::future::join_all;
-use hayloft_common::model::fault::Fault;
+use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64};
-use hayloft_common::model::membership::Membership;
+use hayloft_common::model::membership::{Membership, ReplicaState};
 use hayloft_common::protocol::store::DiskReport;
 use hayloft_common::runtime::disk::{Descriptors, Disk, raise_descriptor_limit};
 use hayloft_common::runtime::jobs::blocking;
@@ -16,8 +16,10 @@ use hayloft_volumes::{Error, Owner, Volume, list_volumes};
 
 use super::backlog::Backlog;
 use super::disk::HostDisk;
+use super::faults::fault;
 use super::folder::{Folder, Identity, OpenError, check_distinct};
 use super::freshness::Freshness;
+use super::hosted::Hosted;
 use super::registry::Registry;
 use super::saved_state::SavedState;
 use crate::config::Config;
@@ -189,6 +191,28 @@ impl Host {
         opened.map_err(|error| Fault::unavailable(format!("its volumes cannot be listed: {error}")))
     }
 
+    /// Records a newer membership, unless that would have the replica catch up with one that went on
+    /// without it while it went on alone. The other's deletes could then erase its photos, which have
+    /// the same ids, so it is set aside.
+    pub async fn assign(
+        self: &Arc<Self>,
+        hosted: &Arc<Hosted>,
+        membership: Membership,
+    ) -> Result<(), Fault> {
+        let own = hosted.volume.membership();
+        let has_forked = own.epoch < membership.epoch
+            && own.writers().eq([self.node])
+            && membership.state_of(self.node) == Some(ReplicaState::Behind)
+            && hosted.volume.seal_report().is_none();
+        if !has_forked {
+            return hosted.assign(membership).await;
+        }
+        let host = self.clone();
+        let id = hosted.volume.id();
+        let removed = blocking(move || host.volumes.remove(id, membership.epoch, false)).await?;
+        removed.map_err(|error| fault(id, &error.into()))
+    }
+
     /// Blocks.
     pub fn create_volume(
         &self,
@@ -209,7 +233,11 @@ impl Host {
         let owner =
             self.owner().ok_or_else(|| Fault::unavailable("the Store is in no cluster yet"))?;
         let disk = self.working_disk(disk)?;
-        self.volumes.create(id, disk, || create(disk.folder.volumes.clone(), owner))
+        let created = self.volumes.create(id, disk, || create(disk.folder.volumes.clone(), owner));
+        if created.as_ref().is_err_and(|fault| fault.code == Code::NoSpace) {
+            disk.note_refused_file();
+        }
+        created
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NodeId, VolumeId};
+use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::units::KIB;
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::protocol::store::KeptFile;
@@ -91,12 +91,12 @@ impl Clearing {
         Ok(())
     }
 
-    fn keep(&mut self, name: &str, volume: VolumeId, proof: &Proof) {
+    fn keep(&mut self, name: &str, route: &Route, proof: &Proof) {
         let path = self.path_of(name);
-        let needles = proof.lone_needles;
+        let needles = proof.lone_needles(&route.membership);
         let kept = KeptFile { path: path.clone(), needles, has_forked: proof.has_forked() };
         if self.disk.set_aside.note_kept(name, kept) {
-            tracing::warn!(%volume, "keeping {path:?}, since {needles} of its needles are nowhere else");
+            tracing::warn!(volume = %route.volume, "keeping {path:?}, since {needles} of its needles are nowhere else");
         }
         self.rest(name);
     }
@@ -119,8 +119,8 @@ impl Clearing {
                 self.proof = Some((name.to_owned(), proof));
                 return Ok(needles);
             }
-            None if proof.lone_needles == 0 => self.remove(name).await?,
-            None => self.keep(name, volume, &proof),
+            None if proof.lone_needles(&route.membership) == 0 => self.remove(name).await?,
+            None => self.keep(name, &route, &proof),
         }
         Ok(0)
     }

@@ -204,7 +204,7 @@ async fn apply(
     for (id, membership) in memberships {
         if let Ok(hosted) = host.volumes.get(id)
             && hosted.disk.failure().is_none()
-            && let Err(fault) = hosted.assign(membership).await
+            && let Err(fault) = host.assign(&hosted, membership).await
         {
             tracing::debug!("cannot record a membership: {fault}");
         }

@@ -1,7 +1,8 @@
 //! Shows, needle by needle, whether a volume has all that a file which was set aside holds.
 //!
-//! Invariant: a needle counts as elsewhere only if a replica in sync has its very head, or has
-//! deleted it. Equal ids prove nothing, since disks that went on apart have issued the same ones.
+//! Invariant: a needle counts as elsewhere only if a replica in sync has its very head. Equal ids prove
+//! nothing, since disks that went on apart have issued the same ones. So a tombstone elsewhere
+//! counts only where the file and the volume are shown to share their past.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::holdings::{Holding, Span};
 use hayloft_common::model::ids::{NeedleId, NodeId};
+use hayloft_common::model::membership::{Membership, ReplicaState};
 use hayloft_common::model::needle::{Fate, Head};
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::runtime::jobs::blocking;
@@ -18,11 +20,15 @@ use crate::hosting::faults::fault;
 
 pub struct Proof {
     file: Arc<Volume>,
+    me: NodeId,
+    /// As the file last heard of it.
+    membership: Membership,
     spans: VecDeque<Span>,
-    /// When it last heard of its volume, no other replica took its writes.
-    wrote_alone: bool,
-    /// Those found so far that are nowhere else.
-    pub lone_needles: u64,
+    /// Needles of which the volume has no trace, or under whose ids it has others.
+    lone: u64,
+    /// Needles that it accounts for by their ids alone.
+    known_by_id: u64,
+    has_met_twin: bool,
     has_met_rival: bool,
 }
 
@@ -31,27 +37,65 @@ struct Held {
     parts: u16,
     /// Missing if it is damaged.
     head: Option<Head>,
-    /// Some replica has another needle under its id.
-    has_rival: bool,
+    /// The best that any replica has shown.
+    evidence: Evidence,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Evidence {
+    None,
+    /// It has deleted that id, or has it where the file's head is damaged.
+    Id,
+    /// It has another needle under that id.
+    Rival,
+    Twin,
+}
+
+impl Held {
+    fn evidence_in(&self, theirs: Holding, head: Option<&Head>) -> Evidence {
+        let has_every_size = theirs.parts >= self.parts;
+        match (&self.head, head) {
+            (Some(ours), Some(head)) if ours != head => Evidence::Rival,
+            (Some(_), Some(_)) if has_every_size => Evidence::Twin,
+            (None, Some(_)) if has_every_size => Evidence::Id,
+            (_, None) if theirs.fate == Some(Fate::Gone) => Evidence::Id,
+            _ => Evidence::None,
+        }
+    }
 }
 
 impl Proof {
     /// For a file on the Store `me`. Blocks.
     pub fn of(file: Volume, me: NodeId) -> Self {
-        let membership = file.membership();
-        let is_stranger = membership.replica(me).is_none();
         Self {
+            me,
+            membership: file.membership(),
             spans: file.digests().spans.into_keys().collect(),
-            wrote_alone: is_stranger || membership.writers().all(|node| node == me),
             file: file.into(),
-            lone_needles: 0,
+            lone: 0,
+            known_by_id: 0,
+            has_met_twin: false,
             has_met_rival: false,
         }
     }
 
-    /// Whether a client may have been told that the lone needles were stored.
+    /// Whether a client may have been told of writes that the volume never had.
     pub fn has_forked(&self) -> bool {
-        self.wrote_alone || self.has_met_rival
+        let is_stranger = self.membership.replica(self.me).is_none();
+        let wrote_alone = self.membership.writers().all(|node| node == self.me);
+        is_stranger || wrote_alone || self.has_met_rival
+    }
+
+    /// The needles that are not shown to be in the volume, whose membership is `now`, or deleted.
+    pub fn lone_needles(&self, now: &Membership) -> u64 {
+        let is_still_in_sync = |node: NodeId| {
+            now.replica(node).is_some_and(|replica| {
+                replica.state == ReplicaState::InSync && replica.since <= self.membership.epoch
+            })
+        };
+        let mut others = self.membership.writers().filter(|&node| node != self.me);
+        let shares_past = !self.has_forked() && (self.has_met_twin || others.any(is_still_in_sync));
+        if shares_past { self.lone } else { self.lone + self.known_by_id }
     }
 
     /// Returns how many needles it looked at, or `None` once it has seen them all.
@@ -59,41 +103,37 @@ impl Proof {
         let Some(&span) = self.spans.front() else { return Ok(None) };
         let file = self.file.clone();
         let held = blocking(move || held_in(&file, span)).await?;
-        let mut unproven = held.map_err(|error| fault(route.volume, &error))?;
-        let count = unproven.len();
+        let mut held = held.map_err(|error| fault(route.volume, &error))?;
         for node in route.by_preference(0) {
-            if unproven.is_empty() {
+            let is_open = |it: &Held| matches!(it.evidence, Evidence::None | Evidence::Rival);
+            let ids: Vec<NeedleId> =
+                held.iter().filter(|(_, it)| is_open(it)).map(|(&id, _)| id).collect();
+            if ids.is_empty() {
                 break;
             }
             // Heads come first, so that one which is erased meanwhile shows as gone.
-            let ids: Vec<NeedleId> = unproven.keys().copied().collect();
             let heads = route.on(node, ids.clone(), |store, at| store.heads(at)).await?;
             let holdings = route.on(node, span, |store, at| store.holdings(at)).await?;
-            let heads: BTreeMap<NeedleId, Option<Head>> = ids.into_iter().zip(heads).collect();
-            unproven.retain(|id, ours| {
-                let holding = holdings.get(id).copied().unwrap_or_default();
-                let head = heads.get(id).and_then(Option::as_ref);
-                !self.is_accounted_for(ours, holding, head)
-            });
+            for (id, head) in ids.into_iter().zip(heads) {
+                let theirs = holdings.get(&id).copied().unwrap_or_default();
+                let ours = held.get_mut(&id).expect("the ids are its keys");
+                ours.evidence = ours.evidence.max(ours.evidence_in(theirs, head.as_ref()));
+            }
         }
-        self.lone_needles += unproven.len() as u64;
-        self.has_met_rival |= unproven.values().any(|held| held.has_rival);
+        held.values().for_each(|it| self.count(it.evidence));
         self.spans.pop_front();
-        Ok(Some(count))
+        Ok(Some(held.len()))
     }
 
-    fn is_accounted_for(&self, ours: &mut Held, theirs: Holding, head: Option<&Head>) -> bool {
-        let has_every_size = theirs.parts >= ours.parts;
-        // With no head to compare, only a shared past shows that the id means the same needle.
-        let is_same_id = !self.wrote_alone;
-        match (&ours.head, head) {
-            (Some(our_head), Some(head)) if our_head == head => has_every_size,
-            (Some(_), Some(_)) => {
-                ours.has_rival = true;
-                false
+    fn count(&mut self, evidence: Evidence) {
+        match evidence {
+            Evidence::None => self.lone += 1,
+            Evidence::Id => self.known_by_id += 1,
+            Evidence::Rival => {
+                self.lone += 1;
+                self.has_met_rival = true;
             }
-            (None, Some(_)) => is_same_id && has_every_size,
-            (_, None) => is_same_id && theirs.fate == Some(Fate::Gone),
+            Evidence::Twin => self.has_met_twin = true,
         }
     }
 }
@@ -112,7 +152,7 @@ fn held_in(file: &Volume, span: Span) -> Result<BTreeMap<NeedleId, Held>, Error>
             Err(Error::Damaged(_) | Error::MaybeLost(_)) => None,
             Err(error) => return Err(error),
         };
-        held.insert(id, Held { parts, head, has_rival: false });
+        held.insert(id, Held { parts, head, evidence: Evidence::None });
     }
     Ok(held)
 }

@@ -90,7 +90,7 @@ pub async fn elect(
         {
             copies.push(copy);
             continue;
-        } else if !history.includes(&theirs) && !theirs.terms.is_empty() {
+        } else if has_commits_of_its_own(&copy, &theirs, &history).await {
             tracing::warn!(
                 "the Directory's data in {:?} and {:?} have each gone on alone",
                 first.folder,
@@ -109,6 +109,16 @@ pub async fn elect(
         copy.write(merged.clone()).await?;
     }
     Ok((copies, history))
+}
+
+/// Another database that knows of no volume is only what a start that failed has left behind.
+async fn has_commits_of_its_own(copy: &FolderCopy, theirs: &History, elected: &History) -> bool {
+    if elected.includes(theirs) || theirs.terms.is_empty() {
+        return false;
+    }
+    let volumes = copy.engine.scan(schema::under(vec![schema::VOLUMES]), 1).await;
+    let knows_no_volume = volumes.is_ok_and(|rows| rows.is_empty());
+    elected.has_diverged_from(theirs) || !knows_no_volume
 }
 
 async fn catch_up(
