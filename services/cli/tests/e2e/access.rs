@@ -46,8 +46,8 @@ fn no_route_works_without_its_role(layout: Layout) {
     let mut listeners: Vec<Api> = site.processes.iter().map(|it| Api::new(&it.url())).collect();
     listeners.extend((layout == Layout::Serve).then(|| site.admin.clone()));
     for api in &listeners {
-        eventually("it knows the tokens", || {
-            as_holder(api, &tokens[2].1, "GET", "/metrics").status == 200
+        eventually("it knows the last token, and so all of them", || {
+            as_holder(api, &tokens[3].1, "GET", "/metrics").status == 403
         });
     }
     let (mut guarded, mut open) = (0, Vec::new());
