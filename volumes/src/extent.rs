@@ -37,6 +37,11 @@ impl ExtentSet {
         self.end_of(extent.offset).is_some_and(|end| extent.end() <= end)
     }
 
+    pub fn overlaps(&self, extent: Extent) -> bool {
+        let last = self.last_from(extent.end().saturating_sub(1));
+        last.is_some_and(|(start, end)| Extent::between(start, end).overlaps(extent))
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Extent> {
         self.end_by_start.iter().map(|(&start, &end)| Extent::between(start, end))
     }

@@ -38,9 +38,10 @@ pub use extent::Extent;
 pub use format::superblock::Owner;
 pub use names::{
     list_parity, list_set_aside, list_volumes, remove_set_aside, remove_striping_drafts,
-    remove_unused, set_aside, set_aside_for_good, settle_moves, volume as volume_file,
+    remove_unused, set_aside, set_aside_for_good, set_parity_aside, settle_moves,
+    volume as volume_file,
 };
-pub use recovery::{Recovery, owner_of};
+pub use recovery::{Recovery, has_written_off_copy, owner_of};
 pub use unchanged::open_unchanged;
 pub use volume::commit::{Write, Written};
 pub use volume::compaction::{Compaction, Progress};
@@ -52,9 +53,10 @@ pub use volume::scrub::ScrubCursor;
 
 pub use format::parity::are_intact as are_cells_intact;
 pub use local_stripes::LocalStripes;
-pub use parity::coding::{Pieces, encode as encode_parity};
+pub use parity::coding::{Pieces, Salvage, encode as encode_parity};
 pub use parity::file::{ParityDraft, ParityFile};
 pub use volume::body::segments;
-pub use volume::replace::{Fill, Relocation};
+pub use volume::fill::Fill;
+pub use volume::replace::Relocation;
 pub use volume::sealing::Pledging;
 pub use witness::Rebuilder;

@@ -9,7 +9,7 @@ use hayloft_common::model::stripe::Layout;
 use hayloft_common::model::stripe::Seal;
 
 use crate::extent::Extent;
-use crate::parity::coding::Pieces;
+use crate::parity::coding::{Pieces, Salvage};
 use crate::parity::file::ParityFile;
 use crate::volume::Volume;
 use crate::witness::Rebuilder;
@@ -21,34 +21,44 @@ pub struct LocalStripes {
 }
 
 impl LocalStripes {
-    fn decode(&self, layout: &Arc<Layout>, wanted: usize, blocks: Extent) -> Option<Vec<u8>> {
+    /// `None` if fewer than k files are here.
+    fn salvage(&self, layout: &Arc<Layout>, wanted: usize, blocks: Extent) -> Option<Salvage> {
         let mut pieces = Pieces::new(layout.clone(), blocks);
         for file in self.parity.iter().filter(|file| file.layout == *layout) {
             file.read(blocks).into_iter().for_each(|cells| pieces.add_cells(file.row, cells));
         }
         for volume in self.volumes.iter().filter_map(Weak::upgrade) {
-            if let Some(member) = layout.stripe.place_of(volume.id())
-                && let Ok((bytes, _)) =
-                    volume.read_body(layout.stripe.id, layout.bodies[member], blocks)
+            let Some(member) = layout.stripe.place_of(volume.id()) else { continue };
+            let body = layout.bodies[member];
+            if let Ok((bytes, _)) = volume.read_body(layout.stripe.id, body, blocks) {
+                pieces.add_member(member, bytes);
+            } else if !pieces.has_member(member)
+                && let Some(bytes) = volume.read_former_body(body.seal, blocks)
             {
                 pieces.add_member(member, bytes);
             }
         }
-        pieces.decode(wanted)
+        pieces.may_suffice().then(|| pieces.salvage(wanted))
     }
 }
 
 impl Rebuilder for LocalStripes {
     fn rebuild(&self, volume: VolumeId, seal: Seal, blocks: Extent) -> io::Result<Bytes> {
-        let decoded = self.parity.iter().find_map(|ParityFile { layout, .. }| {
+        let salvages = self.parity.iter().filter_map(|ParityFile { layout, .. }| {
             let wanted = layout
                 .stripe
                 .place_of(volume)
                 .filter(|&member| layout.bodies[member].seal == seal)?;
-            self.decode(layout, wanted, blocks)
+            self.salvage(layout, wanted, blocks)
         });
-        decoded
-            .map(Bytes::from)
+        let mut flawed = Vec::new();
+        for salvage in salvages {
+            if salvage.lost.is_empty() {
+                return Ok(salvage.bytes);
+            }
+            flawed.push(salvage);
+        }
+        Salvage::best_of(flawed)
             .ok_or_else(|| io::Error::other("too few files of its stripe are here to decode it"))
     }
 }

@@ -29,6 +29,28 @@ pub fn parity(stripe: StripeId, row: u8) -> String {
     format!("{stripe}-{row}.parity")
 }
 
+/// Whether it is the name of that row, in use or set aside.
+pub fn is_parity_of(name: &str, stripe: StripeId, row: u8) -> bool {
+    name.strip_suffix(WRITTEN_OFF).and_then(|it| it.strip_suffix('.')).unwrap_or(name)
+        == parity(stripe, row)
+}
+
+/// Renames a parity file so that it is neither opened nor removed again. It replaces no earlier file.
+pub fn set_parity_aside(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    let aside = format!("{name}.{WRITTEN_OFF}");
+    if disk.list()?.contains(&aside) {
+        return Err(io::ErrorKind::AlreadyExists.into());
+    }
+    disk.open(name)?.rename(&aside)
+}
+
+/// The files of a volume that were set aside when it was written off.
+pub fn list_written_off(disk: &dyn Disk, id: VolumeId) -> io::Result<Vec<String>> {
+    let start = format!("{id}.");
+    let is_its = |name: &String| name.starts_with(&start) && name.ends_with(WRITTEN_OFF);
+    Ok(disk.list()?.into_iter().filter(is_its).collect())
+}
+
 pub fn parity_draft(stripe: StripeId, row: u8) -> String {
     format!("{stripe}-{row}.parity.tmp")
 }

@@ -19,6 +19,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::stripe::Seal;
 use hayloft_common::model::units::MIB;
 use hayloft_common::runtime::disk::{Disk, File};
 
@@ -42,6 +43,8 @@ pub struct Recovery {
     pub superblocks_rewritten: usize,
     /// The file that a torn tail was saved to.
     pub torn_tail: Option<String>,
+    /// The file's length, if that is less than its index file says.
+    pub cut_at: Option<u64>,
 }
 
 pub struct Recovered {
@@ -92,15 +95,17 @@ pub fn recover(
     } else {
         form
     };
-    if length < index.end {
+    let cut_at = (length < index.end).then_some(length);
+    if cut_at.is_some() {
         mark_cut_off(&mut index, length);
         lone_facts = index.ledger();
     }
 
     let scanned_bytes = length.saturating_sub(checkpoint_end);
+    let checkpoint_end = if form.is_witness() && !used_index_file { 0 } else { checkpoint_end };
     if let Err(refusal) = writable {
         let view = View { file, superblock, form, index, stopped: Some(Arc::new(refusal.into())) };
-        let report = Recovery { used_index_file, scanned_bytes, ..Recovery::default() };
+        let report = Recovery { used_index_file, scanned_bytes, cut_at, ..Recovery::default() };
         return Ok(Recovered { view, checkpoint_end, lone_facts, report });
     }
     if !used_index_file {
@@ -125,6 +130,7 @@ pub fn recover(
         scanned_bytes,
         superblocks_rewritten: bad_copies.len(),
         torn_tail: saved.clone().ok().flatten(),
+        cut_at,
     };
     // With no room to save the tail, the volume serves reads and is opened again later.
     let view = View { file, superblock, form, index, stopped: saved.err().map(Arc::new) };
@@ -139,6 +145,23 @@ pub fn load_checkpoint(disk: &dyn Disk, id: VolumeId) -> Option<(Superblock, Ind
 pub fn owner_of(disk: &dyn Disk, id: VolumeId) -> Option<Owner> {
     let copies = read_superblocks(&*disk.open(&names::volume(id)).ok()?).ok()?;
     copies.into_iter().flatten().next().map(|(superblock, _)| superblock.owner)
+}
+
+/// Whether a file that was set aside at the volume's write-off has the bytes that were sealed so.
+pub fn has_written_off_copy(disk: &dyn Disk, id: VolumeId, seal: Seal) -> Result<bool> {
+    let is_it = |(superblock, form): (Superblock, Form)| {
+        (superblock.volume, superblock.salt, form)
+            == (id, Salt(seal.salt), Form::Sealed { bytes: seal.bytes })
+    };
+    for name in names::list_written_off(disk, id)? {
+        let file = disk.open(&name)?;
+        if file.length()? >= seal.bytes
+            && read_superblocks(&*file)?.into_iter().flatten().any(is_it)
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 pub fn read_superblocks(file: &dyn File) -> Result<[Option<(Superblock, Form)>; 2]> {

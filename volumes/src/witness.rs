@@ -18,7 +18,8 @@ use crate::index::{self, Index};
 
 /// Gives a witness the sealed bytes that it lacks.
 pub trait Rebuilder: Send + Sync {
-    /// Whole blocks within one segment, all of them verified. Blocks.
+    /// Whole blocks within one segment. Like a disk's, they can be damaged: where k files answer and
+    /// too few are good, the record's own checksums show it. Blocks.
     fn rebuild(&self, volume: VolumeId, seal: Seal, blocks: Extent) -> io::Result<Bytes>;
 }
 

@@ -387,3 +387,16 @@ fn a_moved_file_is_set_aside_where_another_has_its_place() {
     hayloft_volumes::settle_moves(&*fixture.disk, |_| true).unwrap();
     assert!(fixture.bytes("7.removed") == whole);
 }
+
+#[test]
+fn a_file_that_cannot_be_read_whole_is_not_moved_to_another_disk() {
+    let fixture = Fixture::new();
+    let (volume, _) = fixture.open();
+    let slow = tempfile::tempdir().unwrap();
+    let disk = Arc::new(OsDisk::new(slow.path(), Descriptors::new(2)));
+    let relocation = volume.start_relocation(disk.clone()).unwrap();
+    fixture.file().set_len(50_000).unwrap();
+    assert!(volume.finish_relocation(relocation).is_err());
+    assert_eq!(fixture.bytes("7.hay").len(), 50_000);
+    assert!(disk.list().unwrap().is_empty());
+}

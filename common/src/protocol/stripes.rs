@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::model::added;
 use crate::model::extent::Extent;
 use crate::model::ids::{DiskId, NodeId, StripeId, VolumeId};
 use crate::model::membership::Membership;
@@ -76,6 +77,9 @@ pub enum Order {
     DropParity {
         stripe: StripeId,
         row: u8,
+        /// Members that were given up for lost. Unless the Store has a copy of each, it keeps the file aside.
+        #[serde(default, with = "added")]
+        written_off: Vec<VolumeId>,
     },
 }
 
@@ -91,6 +95,9 @@ pub enum Work {
     Fill {
         sources: Sources,
         disk: DiskId,
+        /// No other file is expected back, so a copy that lacks the blocks which cannot be decoded will do.
+        #[serde(default, with = "added")]
+        may_salvage: bool,
     },
     /// Moves the file to another disk of its Store.
     Relocate(DiskId),
@@ -134,6 +141,9 @@ pub struct StripingReport {
     /// With the cause. It is not tried again while it is listed.
     pub failed: Vec<(WorkId, String)>,
     pub compact_at_percent: u64,
+    /// Members with damage at an offset where too few of their stripe's files are good.
+    #[serde(default, with = "added")]
+    pub unmendable: Vec<VolumeId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -381,9 +381,9 @@ impl StoreApi for Api {
                     Some(bytes) => bytes,
                     None => {
                         let _turn = wait_for(&disk.reads, 1).await?;
-                        blocking(move || held.file.read(extent))
-                            .await?
-                            .map_err(|it| fault(request.volume, &it))?
+                        let read =
+                            move || held.file.read(extent).inspect(|it| held.check(extent, it));
+                        blocking(read).await?.map_err(|it| fault(request.volume, &it))?
                     }
                 };
                 rows.push(Cells { row, bytes });

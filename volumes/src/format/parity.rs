@@ -43,6 +43,11 @@ pub fn cells_extent(layout: &Layout, blocks: Extent) -> Extent {
     Extent::between(at(blocks.offset), at(blocks.end()))
 }
 
+/// How much of the members a file of that length has whole cells for.
+pub fn covered_bytes(layout: &Layout, length: u64) -> u64 {
+    length.saturating_sub(CELLS_START) / cell_bytes(layout) as u64 * BLOCK_BYTES
+}
+
 fn checksum(layout: &Layout, row: u8, offset: u64, content: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     for part in [&layout.stripe.id.0.to_le_bytes()[..], &[row], &offset.to_le_bytes(), content] {

@@ -1,6 +1,7 @@
 //! Reed-Solomon over whole blocks. Nothing here touches a disk.
 //!
-//! Invariant: a block is used only if an intact cell vouches for it, and so is one that comes out.
+//! Invariant: a block is used only if an intact cell vouches for it, and so is one that comes out,
+//! unless it is listed as lost.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ use reed_solomon_simd::rate::{HighRateDecoder, HighRateEncoder, RateDecoder, Rat
 
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::parity::{Cell, cell_bytes};
+use crate::format::superblock::RECORDS_START;
 
 const BLOCK: usize = BLOCK_BYTES as usize;
 /// Small enough for every member's share to stay in the processor's cache.
@@ -110,6 +112,25 @@ pub struct Pieces {
     rows: Vec<Option<Bytes>>,
 }
 
+/// A member's bytes, as far as they can be had.
+pub struct Salvage {
+    pub bytes: Bytes,
+    /// The blocks that nothing vouches for, in rising order. They hold what the member's own file
+    /// does, or else zeros.
+    pub lost: Vec<Extent>,
+}
+
+impl Salvage {
+    pub fn whole(bytes: Bytes) -> Self {
+        Self { bytes, lost: Vec::new() }
+    }
+
+    /// Among what several encodings give for the same blocks.
+    pub fn best_of(salvages: Vec<Self>) -> Option<Bytes> {
+        salvages.into_iter().min_by_key(|it| it.lost.len()).map(|it| it.bytes)
+    }
+}
+
 /// The files that are good at one block.
 #[derive(PartialEq, Eq)]
 struct Usable {
@@ -145,6 +166,12 @@ impl Pieces {
         self.members.iter().chain(&self.rows).flatten().count() >= self.members.len()
     }
 
+    /// Whether it has k files without that member's own.
+    pub fn has_enough_besides(&self, member: usize) -> bool {
+        let files = self.members.iter().chain(&self.rows).flatten().count();
+        files - usize::from(self.has_member(member)) >= self.members.len()
+    }
+
     fn cell(&self, row: usize, at: usize) -> Option<Cell<'_>> {
         let bytes = self.rows[row].as_ref()?.get(at * cell_bytes(&self.layout)..)?;
         Cell::decode(&self.layout, row as u8, self.extent.offset + (at * BLOCK) as u64, bytes)
@@ -160,6 +187,43 @@ impl Pieces {
                 .is_some_and(|bytes| cell.vouches_for(member, &blocks_of(bytes, at..at + 1)))
         };
         Some((Usable { members: (0..self.members.len()).filter(is_good).collect(), rows }, cell))
+    }
+
+    /// The pieces of one of its blocks.
+    fn at_block(&self, at: usize) -> Self {
+        let part = |file: &Option<Bytes>, unit: usize| {
+            let bytes = file.as_ref()?;
+            Some(bytes.slice(bytes.len().min(at * unit)..bytes.len().min((at + 1) * unit)))
+        };
+        Self {
+            layout: self.layout.clone(),
+            extent: Extent { offset: self.extent.offset + (at * BLOCK) as u64, bytes: BLOCK_BYTES },
+            members: self.members.iter().map(|member| part(member, BLOCK)).collect(),
+            rows: self.rows.iter().map(|row| part(row, cell_bytes(&self.layout))).collect(),
+        }
+    }
+
+    /// Like [`Self::decode`], and goes on past each block at which too few files are good.
+    pub fn salvage(&self, wanted: usize) -> Salvage {
+        if let Some(decoded) = self.decode(wanted) {
+            return Salvage::whole(decoded.into());
+        }
+        let mut bytes = Vec::with_capacity(self.extent.bytes as usize);
+        let mut lost = Vec::new();
+        for at in 0..self.extent.bytes as usize / BLOCK {
+            let block = self.at_block(at);
+            if block.extent.offset < RECORDS_START {
+                // A stripe reads the superblocks as zeros.
+                bytes.resize(bytes.len() + BLOCK, 0);
+            } else if let Some(decoded) = block.decode(wanted) {
+                bytes.extend(decoded);
+            } else {
+                let own = block.members[wanted].as_deref().unwrap_or_default();
+                bytes.extend_from_slice(&blocks_of(own, 0..1));
+                lost.push(block.extent);
+            }
+        }
+        Salvage { bytes: bytes.into(), lost }
     }
 
     /// One member's bytes, or `None` if too few files are good at some block.
@@ -274,6 +338,24 @@ pub mod tests {
         let mut files = files(&members, rows);
         (0..).zip(&mut files).for_each(|(at, file)| file[at * BLOCK + 999] ^= 1);
         assert!(pieces(&layout, &files, 1).decode(0).unwrap() == members[0]);
+    }
+
+    #[test]
+    fn one_bad_block_too_many_costs_that_block_alone() {
+        for (count, parity_rows, lost) in [(2, 1, 0b1), (4, 2, 0b11), (4, 2, 0b10001)] {
+            let (layout, members, rows) = sample(count, parity_rows);
+            let sound = files(&members, rows);
+            let mut expected = members[0].to_vec();
+            expected[..RECORDS_START as usize].fill(0);
+            expected[5 * BLOCK..6 * BLOCK].fill(0);
+            for spoiled in (0..sound.len()).filter(|at| lost >> at & 1 == 0) {
+                let mut files = sound.clone();
+                files[spoiled][5 * BLOCK + 999] ^= 1;
+                let salvage = pieces(&layout, &files, lost).salvage(0);
+                assert_eq!(salvage.lost, [Extent { offset: 5 * BLOCK_BYTES, bytes: BLOCK_BYTES }]);
+                assert!(salvage.bytes == expected);
+            }
+        }
     }
 
     #[test]

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hayloft_common::model::stripe::Layout;
+use hayloft_common::model::stripe::{Layout, SEGMENT_BYTES};
 use hayloft_common::runtime::disk::{Disk, File};
 
 use crate::error::{Error, Result};
 use crate::extent::{BLOCK_BYTES, Extent};
-use crate::format::parity::{are_intact, cell_bytes, cells_extent, decode_header, encode_header};
+use crate::format::parity::{
+    are_intact, cell_bytes, cells_extent, covered_bytes, decode_header, encode_header,
+};
 use crate::format::superblock::COPY_OFFSETS;
 use crate::names;
 use crate::sparse::{read_past_damage, write_and_check};
@@ -74,7 +76,7 @@ impl ParityFile {
             .into_iter()
             .find_map(header)
             .ok_or(Error::Stripe("both headers of the parity file are damaged"))?;
-        if name != names::parity(layout.stripe.id, row) {
+        if !names::is_parity_of(name, layout.stripe.id, row) {
             return Err(Error::Stripe("the parity file has been renamed"));
         }
         Ok(Self { layout: layout.into(), row, file })
@@ -88,9 +90,33 @@ impl ParityFile {
         cells_extent(&self.layout, Extent::between(0, u64::MAX)).end()
     }
 
-    /// Whether the file is as long as it should be.
-    pub fn is_whole_length(&self) -> bool {
-        self.file.length().is_ok_and(|length| length >= self.bytes())
+    /// The members' offset from which cells are missing, if the file is too short.
+    pub fn cut_at(&self) -> Result<Option<u64>> {
+        let length = self.file.length()?;
+        Ok((length < self.bytes()).then(|| covered_bytes(&self.layout, length)))
+    }
+
+    /// Likewise if it ends in bad cells, as a copy does that broke off in a file of the full length.
+    /// It reads a few cells, and so finds no other damage.
+    pub fn bad_tail_at(&self) -> Result<Option<u64>> {
+        let ends_well = |segment: u64| {
+            let end = self.layout.bytes().min((segment + 1) * SEGMENT_BYTES);
+            self.is_intact(Extent::between(end.saturating_sub(BLOCK_BYTES), end))
+        };
+        let mut first_bad = self.layout.bytes().saturating_sub(1) / SEGMENT_BYTES;
+        if ends_well(first_bad)? {
+            return Ok(None);
+        }
+        let mut good_count = 0;
+        while good_count < first_bad {
+            let middle = good_count.midpoint(first_bad);
+            if ends_well(middle)? {
+                good_count = middle + 1;
+            } else {
+                first_bad = middle;
+            }
+        }
+        Ok(Some(first_bad * SEGMENT_BYTES))
     }
 
     /// The cells for whole blocks of the members, unchecked.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hayloft_common::model::ids::StripeId;
-use hayloft_common::model::stripe::{SEGMENT_BYTES, SealedBody};
+use hayloft_common::model::stripe::{SEGMENT_BYTES, Seal, SealedBody};
 use hayloft_common::runtime::disk::File;
 
 use crate::error::{Error, Result};
@@ -16,6 +16,7 @@ use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::Pledge;
 use crate::format::record::HEADER_BYTES;
 use crate::format::superblock::RECORDS_START;
+use crate::recovery::Recovery;
 use crate::sparse::read_past_damage;
 use crate::volume::Volume;
 use crate::walker::{Found, Walker};
@@ -97,6 +98,18 @@ impl Volume {
         Ok(self.serve(pledged, bytes))
     }
 
+    /// Sealed bytes, as they are, of a file that may have ended its pledge. Only a cell can vouch for them. Blocks.
+    pub(crate) fn read_former_body(&self, seal: Seal, extent: Extent) -> Option<Bytes> {
+        let view = self.view.read().clone();
+        if view.form.is_witness() || view.superblock.salt.0 != seal.salt {
+            return None;
+        }
+        let extent = Extent::between(extent.offset, extent.end().min(seal.bytes));
+        let mut bytes = read_past_damage(&*view.file, extent, false).ok()?;
+        mask(&[], extent.offset, &mut bytes);
+        Some(bytes.into())
+    }
+
     /// Like [`Self::read_body`], if that takes no wait for the disk.
     pub fn read_body_cached(
         &self,
@@ -132,6 +145,14 @@ impl Volume {
             end = segment.end();
         }
         Ok(end)
+    }
+
+    /// Its siblings are decoded with every byte that was cut off, and not only with its needles.
+    pub(crate) fn note_cut(&self, recovery: &Recovery) {
+        let sealing = self.view.read().index.sealing.clone();
+        if let Some(length) = recovery.cut_at.filter(|_| !sealing.pledges.is_empty()) {
+            self.rotten.lock().extend(segments(length, sealing.bytes).map(|it| it.offset));
+        }
     }
 
     /// Up to `limit` segments in which a scrub or a read has found damage.

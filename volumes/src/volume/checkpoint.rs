@@ -36,7 +36,10 @@ impl Volume {
         let Some(outdated_since) = writer.checkpointed.outdated_since else { return false };
         let usage = self.usage();
         let tail_bytes = usage.bytes.saturating_sub(writer.checkpointed.end);
-        tail_bytes >= TAIL_BYTES_MIN.max(usage.needles.saturating_mul(TAIL_BYTES_PER_NEEDLE))
+        // Nothing can be scanned for a witness's index, so its own copy must not be the only one.
+        let is_only_copy = writer.checkpointed.end == 0 && self.is_witness();
+        is_only_copy
+            || tail_bytes >= TAIL_BYTES_MIN.max(usage.needles.saturating_mul(TAIL_BYTES_PER_NEEDLE))
             || outdated_since.elapsed() >= OUTDATED_TIME_MAX
     }
 

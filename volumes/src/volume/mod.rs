@@ -12,6 +12,7 @@ pub mod commit;
 pub mod compaction;
 mod draft;
 pub mod exchange;
+pub mod fill;
 pub mod read;
 pub mod reclaim;
 pub mod replace;
@@ -116,6 +117,7 @@ impl Volume {
             erasure_hold,
             is_drafting,
         };
+        volume.note_cut(&report);
         volume.make_whole(&mut volume.writer.lock(), &lone_facts);
         Ok((volume, report))
     }
@@ -135,6 +137,7 @@ impl Volume {
         *writer = Writer::new(checkpoint_end, view.index.end);
         let replaced = std::mem::replace(&mut *self.view.write(), view);
         drop(replaced);
+        self.note_cut(&report);
         self.make_whole(&mut writer, &lone_facts);
         self.check_running().map(|()| report)
     }

@@ -260,7 +260,9 @@ impl Volume {
             view.superblock.salt == salt && view.index.table.get(key.0, key.1) == Some(entry)
         };
         let view = self.view.read();
-        if view.index.damaged.contains(&key) == is_damaged {
+        // What a witness cannot decode is no flaw of its own file, and another disk may yet return.
+        let was_decoded = view.form.is_witness() && view.is_in_stripe(entry.extent);
+        if is_damaged && was_decoded || view.index.damaged.contains(&key) == is_damaged {
             return is_current(&view);
         }
         drop(view);

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use hayloft_common::model::ids::{Epoch, NeedleId, VolumeId};
 use hayloft_common::model::membership::Membership;
 use hayloft_common::model::needle::Fate;
-use hayloft_common::model::stripe::{SEGMENT_BYTES, Seal, SealedBody, Stripe};
+use hayloft_common::model::stripe::Seal;
 use hayloft_common::model::units::MIB;
 use hayloft_common::runtime::disk::{Disk, File};
 
@@ -24,11 +24,11 @@ use super::draft::DraftTurn;
 use crate::appender::Appender;
 use crate::error::{Error, Result};
 use crate::extent::{Extent, Unerased};
-use crate::format::note::{Fact, Pledge, Sealing};
+use crate::format::note::{Fact, Sealing};
 use crate::format::record::Salt;
 use crate::format::superblock::{Form, Owner, RECORDS_START, Superblock};
 use crate::index::{self, Index};
-use crate::sparse::{append_and_check, read_past_damage, write_and_check};
+use crate::sparse::{append_and_check, write_and_check};
 use crate::view::View;
 use crate::volume::compaction::Progress;
 use crate::volume::draft::{Draft, close_last};
@@ -39,10 +39,10 @@ use crate::{names, witness};
 const RELOCATION_STEP_BYTES: u64 = 8 * MIB;
 
 /// A file under its draft's name, which is removed if it is dropped there.
-struct Replacement {
+pub(super) struct Replacement {
     disk: Arc<dyn Disk>,
     id: VolumeId,
-    file: Arc<dyn File>,
+    pub file: Arc<dyn File>,
     _turn: DraftTurn,
 }
 
@@ -57,7 +57,7 @@ impl Replacement {
     }
 
     /// Writes what follows the seal: every fact, and the needles of `earlier` that `base` lacks.
-    fn complete(
+    pub fn write_tail(
         &self,
         superblock: Superblock,
         form: Form,
@@ -65,7 +65,7 @@ impl Replacement {
         sealing: Sealing,
         earlier: Option<&View>,
         rebuilder: &SharedRebuilder,
-    ) -> Result<View> {
+    ) -> Result<Draft> {
         self.write_superblocks(superblock, form)?;
         let mut known = base.clone();
         known.learn(&Fact::Sealing(sealing));
@@ -83,8 +83,7 @@ impl Replacement {
             missing.retain(|entry| known.fate(entry.id) != Some(Fate::Gone));
             draft.carry(&**file, superblock.salt, missing)?;
         }
-        draft.mark_durable()?;
-        Ok(View { file: draft.file, superblock, form, index: draft.index, stopped: None })
+        Ok(draft)
     }
 
     fn complete_as_witness(
@@ -97,36 +96,22 @@ impl Replacement {
         let encoded = index::encode(superblock, base.clone());
         let form = Form::Witness { bytes: base.end, index_bytes: encoded.len() as u64 };
         write_and_check(&*self.file, RECORDS_START, encoded.into())?;
-        self.complete(superblock, form, base, Sealing::default(), earlier, rebuilder)
+        let draft =
+            self.write_tail(superblock, form, base, Sealing::default(), earlier, rebuilder)?;
+        conclude(draft, form)
     }
+}
+
+pub(super) fn conclude(mut draft: Draft, form: Form) -> Result<View> {
+    draft.mark_durable()?;
+    let Draft { file, superblock, index, .. } = draft;
+    Ok(View { file, superblock, form, index, stopped: None })
 }
 
 impl Drop for Replacement {
     fn drop(&mut self) {
         // The next start removes it if this fails.
         let _ = self.disk.remove(&names::replacement_draft(self.id));
-    }
-}
-
-/// A copy of a member's sealed bytes in the making. Every method that takes bytes blocks.
-pub struct Fill {
-    replacement: Replacement,
-    base: Index,
-    stripe: Stripe,
-    body: SealedBody,
-    checksums: Vec<u32>,
-}
-
-impl Fill {
-    /// Where its next segment starts.
-    pub fn offset(&self) -> u64 {
-        (self.checksums.len() as u64 * SEGMENT_BYTES).min(self.body.seal.bytes)
-    }
-
-    pub fn push(&mut self, segments: &[Bytes]) -> Result<()> {
-        append_and_check(&*self.replacement.file, self.offset(), segments.concat().into())?;
-        self.checksums.extend(segments.iter().map(|segment| crc32fast::hash(segment)));
-        Ok(())
     }
 }
 
@@ -142,18 +127,19 @@ impl Relocation {
     fn copy_to(&mut self, end: u64) -> Result<()> {
         while self.offset < end {
             let step = Extent::between(self.offset, end.min(self.offset + RELOCATION_STEP_BYTES));
-            append_and_check(
-                &*self.replacement.file,
-                step.offset,
-                read_past_damage(&*self.source, step, true)?.into(),
-            )?;
+            // The old file is removed, so no block that will not read may pass for zeros.
+            let bytes = self.source.read_direct(step)?;
+            if bytes.len() as u64 != step.bytes {
+                return Err(io::Error::other("its file has been cut short").into());
+            }
+            append_and_check(&*self.replacement.file, step.offset, bytes.into())?;
             self.offset = step.end();
         }
         Ok(())
     }
 }
 
-fn decode_base(encoded: &[u8], id: VolumeId, seal: Seal) -> Result<Index> {
+pub(super) fn decode_base(encoded: &[u8], id: VolumeId, seal: Seal) -> Result<Index> {
     let is_it = |(of, index): &(Superblock, Index)| {
         (of.volume, of.salt.0, index.end, index.sealing.bytes)
             == (id, seal.salt, seal.bytes, seal.bytes)
@@ -228,11 +214,11 @@ impl Volume {
         Ok(Self::open(disk, id, owner)?.0)
     }
 
-    fn replacement(&self, disk: Arc<dyn Disk>) -> Result<Replacement> {
+    pub(super) fn replacement(&self, disk: Arc<dyn Disk>) -> Result<Replacement> {
         Replacement::create(disk, self.id, &self.is_drafting)
     }
 
-    fn successor(&self, seal: Seal) -> Superblock {
+    pub(super) fn successor(&self, seal: Seal) -> Superblock {
         let old = self.view.read().superblock;
         Superblock { generation: old.generation.saturating_add(1), salt: Salt(seal.salt), ..old }
     }
@@ -265,43 +251,6 @@ impl Volume {
             )
         })
         .map(|()| true)
-    }
-
-    /// Blocks.
-    pub fn start_fill(
-        &self,
-        disk: Arc<dyn Disk>,
-        stripe: Stripe,
-        body: SealedBody,
-        sealed_index: &[u8],
-    ) -> Result<Fill> {
-        let base = decode_base(sealed_index, self.id, body.seal)?;
-        Ok(Fill { replacement: self.replacement(disk)?, base, stripe, body, checksums: Vec::new() })
-    }
-
-    /// Succeeds only if the copy has the very bytes that the member pledged. Blocks.
-    pub fn finish_fill(
-        &self,
-        Fill { replacement, base, stripe, body, checksums }: Fill,
-    ) -> Result<()> {
-        let (pledge, bytes) = (Pledge::new(stripe, Vec::new(), checksums), body.seal.bytes);
-        if pledge.digest != body.digest {
-            return Err(Error::Stripe("the rebuilt bytes do not match their checksum"));
-        }
-        // The sealed bytes can hold the notes of an earlier seal, which this one must outrank.
-        let sealing = Sealing { version: bytes, bytes, pledges: vec![pledge.into()] };
-        self.replace(replacement, |replacement, old| {
-            replacement.complete(
-                self.successor(body.seal),
-                Form::Sealed { bytes },
-                base,
-                sealing,
-                Some(old),
-                &self.rebuilder,
-            )
-        })?;
-        self.rotten.lock().clear();
-        Ok(())
     }
 
     /// Blocks.
@@ -346,7 +295,7 @@ impl Volume {
         Ok(())
     }
 
-    fn replace(
+    pub(super) fn replace(
         &self,
         replacement: Replacement,
         complete: impl FnOnce(&Replacement, &View) -> Result<View>,

@@ -8,6 +8,7 @@ mod disk;
 mod model;
 mod rot;
 mod run;
+mod salvage;
 mod stripes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -33,6 +34,14 @@ fn no_crash_in_a_stripes_life_costs_it_a_loss() {
             outcome.unwrap_or_else(|_| panic!("replay it with HAYLOFT_SEEDS={seed}..{}", seed + 1));
     }
     println!("{crashes} crashes");
+}
+
+#[test]
+fn a_bad_block_beside_a_lost_member_costs_only_the_photos_at_its_offset() {
+    for seed in seeds() {
+        let outcome = catch_unwind(|| salvage::run(seed));
+        assert!(outcome.is_ok(), "replay it with HAYLOFT_SEEDS={seed}..{}", seed + 1);
+    }
 }
 
 #[test]

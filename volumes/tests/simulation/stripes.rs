@@ -10,29 +10,29 @@ use hayloft_common::model::needle::{Fate, Upload};
 use hayloft_common::model::stripe::{Layout, Stripe};
 use hayloft_common::runtime::disk::Disk;
 use hayloft_volumes::{
-    Error, Extent, LocalStripes, ParityDraft, ParityFile, Volume, Write, encode_parity,
+    Error, Extent, LocalStripes, ParityDraft, ParityFile, Salvage, Volume, Write, encode_parity,
     list_parity, list_volumes, remove_striping_drafts, segments, settle_moves,
 };
 
 use crate::disk::{FakeDisk, Image};
 use crate::support::{EPOCH, OWNER, append, membership, photo, serves};
 
-const IDS: [VolumeId; 2] = [VolumeId(7), VolumeId(8)];
+pub const IDS: [VolumeId; 2] = [VolumeId(7), VolumeId(8)];
 /// The first two disks have a member each. This one has a replica of both, and then the parity.
-const PARITY: usize = 2;
+pub const PARITY: usize = 2;
 /// A second disk of the first Store.
 const SLOW: usize = 3;
 const SPARE: usize = 4;
 const STORES: [&[usize]; 4] = [&[0, SLOW], &[1], &[PARITY], &[SPARE]];
 
 /// The disks, opened as a Store's start opens them.
-struct Running {
-    disks: Vec<Arc<dyn Disk>>,
+pub struct Running {
+    pub disks: Vec<Arc<dyn Disk>>,
     volumes: Vec<(usize, Arc<Volume>)>,
 }
 
 impl Running {
-    fn start(disks: &[FakeDisk]) -> Self {
+    pub fn start(disks: &[FakeDisk]) -> Self {
         let disks: Vec<Arc<dyn Disk>> =
             disks.iter().map(|disk| Arc::new(disk.clone()) as _).collect();
         let mut volumes = Vec::new();
@@ -55,7 +55,7 @@ impl Running {
         running
     }
 
-    fn parity(&self) -> Vec<ParityFile> {
+    pub fn parity(&self) -> Vec<ParityFile> {
         let disk = &*self.disks[PARITY];
         list_parity(disk)
             .unwrap()
@@ -64,18 +64,18 @@ impl Running {
             .collect()
     }
 
-    fn on(&self, disk: usize, place: usize) -> Option<&Volume> {
+    pub fn on(&self, disk: usize, place: usize) -> Option<&Volume> {
         self.volumes
             .iter()
             .find(|(at, volume)| (*at, volume.id()) == (disk, IDS[place]))
             .map(|it| &*it.1)
     }
 
-    fn member(&self, place: usize) -> &Volume {
+    pub fn member(&self, place: usize) -> &Volume {
         self.on(place, place).or(self.on(SLOW, place)).unwrap()
     }
 
-    fn layout(&self, id: u64) -> Layout {
+    pub fn layout(&self, id: u64) -> Layout {
         let bodies = [0, 1]
             .map(|place| self.member(place).seal_report().unwrap().body_in(StripeId(id)).unwrap());
         Layout { stripe: stripe(id), bodies: bodies.into() }
@@ -91,7 +91,7 @@ impl Running {
         })
     }
 
-    fn pledge(&self, place: usize, id: u64) -> Result<(), Error> {
+    pub fn pledge(&self, place: usize, id: u64) -> Result<(), Error> {
         let volume = self.member(place);
         let is_due = volume.seal_report().is_none_or(|it| it.body_in(StripeId(id)).is_none());
         let mut pledging = is_due.then(|| volume.start_pledge(stripe(id))).transpose()?;
@@ -101,7 +101,7 @@ impl Running {
         Ok(())
     }
 
-    fn encode(&self, id: u64) -> Result<(), Error> {
+    pub fn encode(&self, id: u64) -> Result<(), Error> {
         let layout = self.layout(id);
         if self.parity().iter().any(|file| *file.layout == layout) {
             return Ok(self.disks[PARITY].sync_folder()?);
@@ -123,8 +123,9 @@ impl Running {
             body,
             &volume.sealed_index(body.seal)?,
         )?;
-        segments(0, body.seal.bytes)
-            .try_for_each(|segment| fill.push(&[self.body(&layout, place, segment)?]))?;
+        segments(0, body.seal.bytes).try_for_each(|segment| {
+            fill.push(&[Salvage::whole(self.body(&layout, place, segment)?)])
+        })?;
         volume.finish_fill(fill)
     }
 
@@ -137,7 +138,7 @@ impl Running {
         Ok(disk.sync_folder()?)
     }
 
-    fn each(&self, work: impl Fn(&Volume) -> Result<(), Error>) -> Result<(), Error> {
+    pub fn each(&self, work: impl Fn(&Volume) -> Result<(), Error>) -> Result<(), Error> {
         self.volumes.iter().try_for_each(|(_, volume)| work(volume))
     }
 }
@@ -146,7 +147,7 @@ fn stripe(id: u64) -> Stripe {
     Stripe { id: StripeId(id), volumes: IDS.into(), parity_rows: 1 }
 }
 
-fn with_witness(epoch: u32, is_witness: bool) -> Membership {
+pub fn with_witness(epoch: u32, is_witness: bool) -> Membership {
     Membership {
         replicas: vec![Replica { is_witness, ..Replica::new(NodeId(9), ReplicaState::InSync) }],
         ..membership(Epoch(epoch))

@@ -6,16 +6,16 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use hayloft_common::model::ids::{Alternate, VolumeId};
-use hayloft_common::model::needle::Fate;
 use hayloft_common::runtime::disk::{Descriptors, Disk};
 use hayloft_store::Folder;
 use hayloft_volumes::ParityFile;
 use hayloft_volumes::list_parity;
 use hayloft_volumes::segments;
-use hayloft_volumes::{Findings, Volume, Write, examine, list_volumes, volume_file};
+use hayloft_volumes::{Findings, Volume, examine, list_volumes, volume_file};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
+use super::accept_loss::accept_loss;
 use crate::output::{Format, progress_bar};
 
 /// The exit codes, which are those of fsck(8).
@@ -38,7 +38,7 @@ pub struct Fsck {
     /// Mend what costs no photo, and record the damage so that `status` shows it
     #[arg(long)]
     repair: bool,
-    /// Also purge the damaged photos of volumes that have no other replica
+    /// Also purge the photos that are damaged in every replica. Give the folders of all of them
     #[arg(long, requires = "repair")]
     accept_loss: bool,
     #[command(flatten)]
@@ -174,15 +174,7 @@ impl Fsck {
         let (volume, _) = Volume::open(folder.volumes.clone(), id, owner)?;
         volume.scrub_all()?;
         if self.accept_loss {
-            let membership = volume.membership();
-            let is_alone = membership.replicas.len() <= 1;
-            ensure!(is_alone, "it has other replicas, from which a running Store repairs it");
-            let damaged = volume.damaged(usize::MAX).into_iter();
-            let lost = damaged.filter(|&(_, alternate)| alternate == Alternate::ORIGINAL);
-            let purge =
-                Write::Change(membership.epoch, lost.map(|(id, _)| (id, Fate::Gone)).collect());
-            volume.commit(&[purge]).into_iter().try_for_each(|outcome| outcome.map(drop))?;
-            volume.forget_unidentified()?;
+            accept_loss(&volume, owner.node, &self.folders)?;
             volume.scrub_all()?;
         }
         Ok(volume.close()?)

@@ -1,6 +1,7 @@
 //! The operator's commands. They reach a running cluster through `hayloft-client`, and open a
 //! data folder only under its lock. They do not use `roles`.
 
+mod accept_loss;
 pub mod backup;
 pub mod cluster;
 

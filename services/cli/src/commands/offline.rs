@@ -51,7 +51,7 @@ impl Offline {
             min_replicas: None,
             default_replicas: 1,
             erasure: None,
-            fast_folders: None,
+            folders: None,
         };
         let [repair_after, trash_time, sweep_interval, warm_after, erase_within] =
             [Duration::MAX; 5];

@@ -8,15 +8,27 @@ use hayloft_common::model::ids::{Address, NeedleId};
 use hayloft_common::model::metadata::parent;
 use hayloft_common::model::needle::Head;
 use hayloft_common::runtime::disk::{Descriptors, OsDisk};
-use hayloft_volumes::{Volume, open_unchanged};
+use hayloft_volumes::{ParityFile, Volume, open_unchanged};
 
-/// Opens the file under whatever name it has. Blocks.
-pub fn open(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Volume> {
+/// The folder that a file is in, and its name.
+fn locate(path: &Path, descriptors: &Arc<Descriptors>) -> Result<(OsDisk, String)> {
     let path = path.canonicalize()?;
     ensure!(path.is_file(), "it is not a file");
     let name = path.file_name().and_then(|name| name.to_str()).context("its name is not UTF-8")?;
     let folder = OsDisk::new(&path.with_file_name(""), descriptors.clone()).read_only();
-    Ok(open_unchanged(Arc::new(folder), name)?)
+    Ok((folder, name.to_owned()))
+}
+
+/// Blocks.
+pub fn open_parity(path: &Path, descriptors: &Arc<Descriptors>) -> Result<ParityFile> {
+    let (folder, name) = locate(path, descriptors)?;
+    Ok(ParityFile::open(&folder, &name)?)
+}
+
+/// Opens the file under whatever name it has. Blocks.
+pub fn open(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Volume> {
+    let (folder, name) = locate(path, descriptors)?;
+    Ok(open_unchanged(Arc::new(folder), &name)?)
 }
 
 /// The photos whose heads can be read, and how many others there may be. Blocks.

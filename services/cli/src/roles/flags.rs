@@ -73,7 +73,7 @@ impl DirectoryFlags {
                 min_replicas: self.min_replicas,
                 default_replicas,
                 erasure: self.erasure,
-                fast_folders: None,
+                folders: None,
             },
             warm_after: self.warm_after,
             erase_within: self.erase_within,

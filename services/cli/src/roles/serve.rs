@@ -76,7 +76,7 @@ impl Serve {
 
         let folder_count = self.data.len() + self.store.warm_data.len();
         let has_several = folder_count > 1;
-        directory_config.replication.fast_folders = has_several.then_some(self.data.len());
+        directory_config.replication.folders = has_several.then_some(folder_count);
         let check_reachable = |replicas: usize| {
             let is_reachable = !admin.is_on_every_address() || self.admin_advertise.is_some();
             anyhow::ensure!(

@@ -18,7 +18,7 @@ pub fn striped(flags: &[&str]) -> (Disks, Library, Value) {
     (disks, library, stripe)
 }
 
-fn wait_for_single_copies(disks: &Disks, library: &Library, stripe: &Value) {
+pub fn wait_for_single_copies(disks: &Disks, library: &Library, stripe: &Value) {
     let shots =
         || library.0.iter().filter(|shot| shot.is_in(stripe) && !shot.is_deleted).step_by(5);
     eventually("the other copies are gone", || {
@@ -256,7 +256,10 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
         library.0.iter().filter(move |shot| stripe["volumes"][place] == shot.volume())
     };
     shots(1).for_each(|shot| disks.site.front.assert_serves(&shot.address, &shot.bytes));
-    shots(0).for_each(|shot| _ = disks.site.front.get(&shot.address).expect(503));
+    // A pulled disk's open files can be read until its Store has been stopped.
+    eventually("the lost volume is unavailable", || {
+        shots(0).all(|shot| disks.site.front.get(&shot.address).status == 503)
+    });
     lost.iter().for_each(|&folder| disks.replace(folder));
     eventually("the survivor has two copies", || {
         shots(1).all(|shot| disks.files_with(&shot.bytes).len() == 2)

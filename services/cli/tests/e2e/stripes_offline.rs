@@ -8,7 +8,7 @@ use crate::harness::{
 use crate::stripes::striped;
 
 /// How many of the photos the export has. Each must be right.
-fn export(disks: &Disks, library: &Library, name: &str, flags: &[String]) -> usize {
+pub fn export(disks: &Disks, library: &Library, name: &str, flags: &[String]) -> usize {
     disks.site.run(
         &["export", name].into_iter().chain(flags.iter().map(String::as_str)).collect::<Vec<_>>(),
     );

@@ -35,6 +35,24 @@ fn full_volumes_move_to_the_slow_folders_as_replicas() {
 }
 
 #[test]
+fn slow_folders_make_up_the_copies_that_too_few_fast_ones_cannot_hold() {
+    for (count, fast, erasure, copies) in [(2, 1, "off", 2), (4, 1, "2+2", 3), (5, 2, "3+2", 3)] {
+        let disks = tiered(count, fast, &[&format!("--erasure={erasure}")]);
+        for shot in Library::fill(&disks.site.front, 3).0 {
+            assert_eq!(
+                disks.files_with(&shot.bytes).len(),
+                copies,
+                "{fast} of {count} at {erasure}"
+            );
+            assert_eq!(copies_on_fast_disks(&disks, fast, &shot.bytes), fast);
+        }
+        let catalogs =
+            || disks.folders.iter().filter(|it| it.join("directory/metadata.redb").exists());
+        eventually("the catalog has as many", || catalogs().count() == copies);
+    }
+}
+
+#[test]
 fn stripes_are_made_on_the_slow_folders() {
     let disks = tiered(4, 1, &["--erasure=2+1", "--warm-after=0s"]);
     let library = Library::fill(&disks.site.front, 50);

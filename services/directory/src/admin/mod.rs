@@ -12,6 +12,7 @@ mod s3;
 pub mod sessions;
 mod state;
 mod status;
+mod stripe_problems;
 mod stripes;
 pub mod write_off;
 

@@ -2,22 +2,21 @@
 
 use std::sync::Arc;
 
-use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::stripe::SealReport;
-use hayloft_common::protocol::api::Health;
 use hayloft_common::protocol::api::ParityInfo;
 use hayloft_common::protocol::api::StripeInfo;
 use hayloft_common::protocol::api::Stripes;
 use hayloft_common::protocol::store::VolumeReport;
 use hayloft_common::runtime::metrics::Page;
 
+pub use super::stripe_problems::problems;
 use crate::cluster::map::Phase;
 use crate::cluster::map::StripeRow;
 use crate::cluster::map::VolumeRow;
 use crate::plan::State;
 use crate::plan::outlook::Outlook;
 
-fn built<'a>(state: &State<'a>) -> impl Iterator<Item = &'a Arc<StripeRow>> + use<'a> {
+pub fn built<'a>(state: &State<'a>) -> impl Iterator<Item = &'a Arc<StripeRow>> + use<'a> {
     state
         .cluster
         .volumes
@@ -83,53 +82,6 @@ pub fn stored_per_byte(state: &State<'_>) -> Option<f64> {
 
 pub fn count(state: &State<'_>) -> usize {
     built(state).count()
-}
-
-pub fn problems(state: &State<'_>, outlook: &Outlook<'_>) -> Vec<(Health, String)> {
-    let lacking = state.scheme().zip(outlook.obstacle_to_stripes());
-    let mut problems = Vec::from_iter(lacking.map(|(scheme, lacking)| {
-        format!("nothing new is striped, since --erasure {scheme} needs {lacking}")
-    }));
-    for (node, report) in
-        state.cluster.stores.keys().filter_map(|&node| Some((node, state.observed.striping(node)?)))
-    {
-        problems.extend(report.failed.iter().map(|(work, cause)| {
-            format!("{work} has failed on Store {node}, and will be tried again: {cause}")
-        }));
-    }
-    let mut problems: Vec<_> = problems.into_iter().map(|text| (Health::Degraded, text)).collect();
-    for row in built(state) {
-        let (survey, id) = (outlook.survey(row), row.stripe.id);
-        let (left, volumes) = (
-            survey.losses_left(),
-            Vec::from_iter(row.stripe.volumes.iter().map(VolumeId::to_string)).join(", "),
-        );
-        let wanted = match row.phase {
-            Phase::Dissolving { copies } => {
-                row.stripe.parity_rows.min(copies.max(state.policy.replicas as u8) - 1)
-            }
-            Phase::Building | Phase::Built => row.stripe.parity_rows,
-        };
-        if left < 0 {
-            problems.push((Health::Critical, format!("stripe {id} of volumes {volumes} has lost more files than its parity can rebuild")));
-        } else if left < wanted.into() {
-            let text = format!(
-                "stripe {id} of volumes {volumes} can take {left} more loss(es) and not {wanted}; it is repaired as soon as Stores of their own have room for its files"
-            );
-            problems.push((Health::Degraded, text));
-        }
-        let seals = survey
-            .members
-            .iter()
-            .flat_map(|member| &member.replicas)
-            .filter_map(|seen| seen.sealed());
-        let rotten: u64 = seals
-            .map(|it| it.rotten_segments)
-            .chain(survey.parity.iter().map(|(_, file)| file.rotten_segments))
-            .sum();
-        problems.extend((rotten > 0).then(|| (Health::Degraded, format!("stripe {id} has damage in {rotten} place(s), which is being rebuilt from its other files"))));
-    }
-    problems
 }
 
 pub fn measure(state: &State<'_>, outlook: &Outlook<'_>, page: &mut Page) {

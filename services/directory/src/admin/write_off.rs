@@ -15,7 +15,7 @@ use hayloft_common::protocol::store::Wanted;
 use super::state::Admin;
 use crate::cluster::map::{Cluster, VolumeRow};
 
-/// Refuses while any replica in sync can be read, or its stripe can be decoded.
+/// Refuses while any replica in sync can be read, and while ending its stripe would end its photos.
 pub async fn write_off(admin: &Admin, id: VolumeId) -> Result<(), Fault> {
     let seen = admin.control.topology.fresh().await?.volume(id)?.membership.clone();
     let stripe = admin.control.topology.current().volume(id)?.stripe.clone();
@@ -29,6 +29,16 @@ pub async fn write_off(admin: &Admin, id: VolumeId) -> Result<(), Fault> {
             Code::Conflict,
             format!("volume {id} is not lost: Store {node} can read it"),
         ));
+    }
+    let rescuer = admin.planner.with_state(|state| {
+        Outlook::new(state).rescuers(state.cluster.volumes.get(&id)?).first().copied()
+    });
+    if let Some(node) = rescuer {
+        let detail = format!(
+            "volume {id} can still be decoded from its stripe, which a write-off would end; Store {node} \
+             makes a file of it as soon as it has the room, so try again once `hayloft status` says that it has"
+        );
+        return Err(Fault::new(Code::Conflict, detail));
     }
     let give_up = |cluster: &mut Cluster| {
         let row = cluster.volume_mut(id)?;

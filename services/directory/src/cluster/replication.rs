@@ -15,8 +15,8 @@ pub struct ReplicationFlags {
     /// For a cluster that has no number yet.
     pub default_replicas: u8,
     pub erasure: Option<Erasure>,
-    /// How many data folders take uploads, if this is a `serve` with several.
-    pub fast_folders: Option<usize>,
+    /// How many data folders it has, the slow ones included, if this is a `serve` with several.
+    pub folders: Option<usize>,
 }
 
 impl ReplicationFlags {
@@ -24,7 +24,7 @@ impl ReplicationFlags {
         self.replicas.is_some()
             || self.min_replicas.is_some()
             || self.erasure.is_some()
-            || self.fast_folders.is_some()
+            || self.folders.is_some()
     }
 
     /// A majority, unless a number was given or every Store is a folder of one process. That records
@@ -32,7 +32,7 @@ impl ReplicationFlags {
     pub fn min_replicas(self, replication: Replication, cluster: &Cluster) -> u8 {
         let (stores, first) = (|| cluster.stores.values(), cluster.stores.values().next());
         let is_one_process = stores().all(|it| Some(&it.url) == first.map(|first| &first.url))
-            && (self.fast_folders.is_some() || stores().any(|it| it.folder.is_some()));
+            && (self.folders.is_some() || stores().any(|it| it.folder.is_some()));
         replication.min_replicas.unwrap_or(if is_one_process {
             1
         } else {
@@ -44,7 +44,7 @@ impl ReplicationFlags {
     fn default_for_folders(self, cluster: &Cluster) -> Option<u8> {
         let scheme = self.erasure.or(cluster.root.erasure).and_then(Erasure::scheme);
         let wanted = scheme.map_or(2, |scheme| scheme.parity_rows + 1);
-        self.fast_folders.map(|folders| usize::from(wanted).min(folders.max(2)) as u8)
+        self.folders.map(|folders| usize::from(wanted).min(folders) as u8)
     }
 
     /// What the cluster has recorded. Data of release 0.1.0, or just rebuilt, has no record, and

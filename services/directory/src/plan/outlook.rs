@@ -16,6 +16,7 @@ use crate::plan::accounts::Accounts;
 use crate::plan::state::State;
 use crate::plan::stripes::Placer;
 use crate::plan::stripes::Survey;
+use crate::plan::stripes::retiring::{self, Obstacle};
 
 pub struct Outlook<'a> {
     state: &'a State<'a>,
@@ -41,6 +42,8 @@ impl<'a> Outlook<'a> {
     /// Whether it can take every loss that it is meant to.
     pub fn is_whole(&self, row: &VolumeRow) -> bool {
         match row.built_stripe() {
+            // A stripe's margin leaves out the members that are written off.
+            _ if row.membership.is_written_off() => false,
             Some(it) => self.survey(it).losses_left() >= it.stripe.parity_rows.into(),
             None => !row.has_witnesses() && self.state.has_all_copies(row),
         }
@@ -53,6 +56,17 @@ impl<'a> Outlook<'a> {
             .copies(row)
             .next()
             .or_else(|| self.state.sources(row).next().filter(|_| can_decode()))
+    }
+
+    /// The Stores that are to decode a volume which cannot be read, and is in no file but its stripe's.
+    pub fn rescuers(&self, row: &VolumeRow) -> Vec<NodeId> {
+        let rescuers = |it: &StripeRow| Some(self.survey(it).rescuers(it.stripe.place_of(row.id)?));
+        row.stripe.as_deref().and_then(rescuers).unwrap_or_default()
+    }
+
+    /// Why a stripe is not turned into replicas, if it is to be.
+    pub fn obstacle_to_retiring(&self, row: &StripeRow) -> Option<Obstacle> {
+        retiring::obstacle(self.state, self.accounts(), row, &self.survey(row))
     }
 
     /// A volume that needs a new file if this Store goes, and cannot be given one.

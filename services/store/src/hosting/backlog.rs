@@ -1,6 +1,6 @@
 //! The long work on stripes and tiers that the Directory has ordered.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -34,6 +34,8 @@ struct State {
     busy: Vec<WorkId>,
     /// With the cause, and when it may be ordered again.
     failed: BTreeMap<WorkId, (String, Instant)>,
+    /// Members whose damage their stripes could not mend at the last try.
+    unmendable: BTreeSet<VolumeId>,
 }
 
 impl Backlog {
@@ -73,11 +75,21 @@ impl Backlog {
         state.failed.extend(failure.map(|cause| (id, (cause, until))));
     }
 
+    pub fn set_unmendable(&self, volume: VolumeId, is_unmendable: bool) {
+        let unmendable = &mut self.state.lock().unmendable;
+        if is_unmendable {
+            unmendable.insert(volume);
+        } else {
+            unmendable.remove(&volume);
+        }
+    }
+
     /// With no parity files.
     pub fn report(&self) -> StripingReport {
         let mut state = self.state.lock();
         state.failed.retain(|_, (_, until)| *until > Instant::now());
         let failed = state.failed.iter().map(|(&id, (cause, _))| (id, cause.clone())).collect();
-        StripingReport { busy: state.busy.clone(), failed, ..StripingReport::default() }
+        let unmendable = state.unmendable.iter().copied().collect();
+        StripingReport { busy: state.busy.clone(), failed, unmendable, ..StripingReport::default() }
     }
 }

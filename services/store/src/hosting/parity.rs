@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hayloft_common::model::extent::Extent;
 use hayloft_common::model::ids::{DiskId, StripeId, VolumeId};
 use hayloft_common::model::stripe::Layout;
 use hayloft_common::protocol::stripes::{ParityReport, ParityWrite};
 use hayloft_common::runtime::disk::Need;
 use hayloft_common::runtime::disk::{Disk, Reserve};
 use hayloft_volumes::segments;
-use hayloft_volumes::{Error, ParityDraft, ParityFile, list_parity};
+use hayloft_volumes::{
+    Error, ParityDraft, ParityFile, are_cells_intact, list_parity, set_parity_aside,
+};
 use parking_lot::{Mutex, RwLock};
 
 /// The encoder of a draft that has had no cells for this long has stopped.
@@ -22,6 +25,23 @@ pub struct HeldParity {
     pub file: ParityFile,
     /// The members' offsets of the segments whose cells are known to be damaged.
     pub rotten: Mutex<BTreeSet<u64>>,
+}
+
+impl HeldParity {
+    /// Notes that every cell from that offset of the members is missing.
+    fn note_cut(&self, offset: Option<u64>) {
+        let missing = offset.into_iter().flat_map(|it| segments(it, self.file.layout.bytes()));
+        self.rotten.lock().extend(missing.map(|segment| segment.offset));
+    }
+
+    /// Notes the damage in cells that have been read, if they are a whole segment's.
+    pub fn check(&self, blocks: Extent, cells: &[u8]) {
+        let ParityFile { layout, row, .. } = &self.file;
+        let is_segment = segments(blocks.offset, layout.bytes()).next() == Some(blocks);
+        if is_segment && !are_cells_intact(layout, *row, blocks, cells) {
+            self.rotten.lock().insert(blocks.offset);
+        }
+    }
 }
 
 pub struct ParityFiles {
@@ -39,22 +59,38 @@ impl ParityFiles {
     /// A file that will not open is left where it is, and counts as lost. Blocks.
     pub fn open_all(&self, reserve: &Reserve) -> std::io::Result<()> {
         let _none_in_the_making = self.drafts.lock();
+        let names = BTreeSet::from_iter(list_parity(&*self.disk)?);
+        self.files.write().retain(|_, held| names.contains(&held.file.name()));
         let known: BTreeSet<String> = self.all().iter().map(|held| held.file.name()).collect();
-        for name in list_parity(&*self.disk)?.iter().filter(|&name| !known.contains(name)) {
-            match ParityFile::open(&*self.disk, name) {
-                Ok(file) => self.add(file, reserve),
+        for name in names.difference(&known) {
+            match self.open(name) {
+                Ok(held) => self.add(held, reserve),
                 Err(error) => tracing::warn!("cannot open {name:?}: {error}"),
             }
         }
         Ok(())
     }
 
-    fn add(&self, file: ParityFile, reserve: &Reserve) {
-        let id = (file.layout.stripe.id, file.row);
-        let last = segments(file.layout.bytes().saturating_sub(1), file.layout.bytes());
-        let rotten =
-            last.filter(|_| !file.is_whole_length()).map(|segment| segment.offset).collect();
-        self.files.write().insert(id, Arc::new(HeldParity { file, rotten: Mutex::new(rotten) }));
+    fn open(&self, name: &str) -> Result<HeldParity, Error> {
+        let held =
+            HeldParity { file: ParityFile::open(&*self.disk, name)?, rotten: Mutex::default() };
+        held.note_cut(held.file.bad_tail_at().unwrap_or(None));
+        if !held.file.bad_headers().is_empty() {
+            held.rotten.lock().insert(0);
+        }
+        Ok(held)
+    }
+
+    /// Finds the files that have been cut short since they were opened. It reads nothing. Blocks.
+    pub fn check_lengths(&self) {
+        for held in self.all() {
+            held.note_cut(held.file.cut_at().unwrap_or(None));
+        }
+    }
+
+    fn add(&self, held: HeldParity, reserve: &Reserve) {
+        let id = (held.file.layout.stripe.id, held.file.row);
+        self.files.write().insert(id, Arc::new(held));
         self.keep_room(reserve);
     }
 
@@ -66,6 +102,10 @@ impl ParityFiles {
     /// In order of stripe and row.
     pub fn all(&self) -> Vec<Arc<HeldParity>> {
         self.files.read().values().cloned().collect()
+    }
+
+    pub fn get(&self, id: RowId) -> Option<Arc<HeldParity>> {
+        self.files.read().get(&id).cloned()
     }
 
     pub fn of_stripe(&self, stripe: StripeId) -> Vec<Arc<HeldParity>> {
@@ -115,7 +155,7 @@ impl ParityFiles {
             true => draft.push(cells.bytes),
         };
         match pushed {
-            Ok(Some(file)) => self.add(file, reserve),
+            Ok(Some(file)) => self.add(HeldParity { file, rotten: Mutex::default() }, reserve),
             Ok(None) => _ = drafts.insert(id, (draft, Instant::now())),
             Err(error) => {
                 draft.abandon();
@@ -127,9 +167,23 @@ impl ParityFiles {
 
     /// Blocks.
     pub fn remove(&self, id: RowId, reserve: &Reserve) -> std::io::Result<()> {
+        self.retire(id, reserve, |name| self.disk.remove(name))
+    }
+
+    /// Blocks.
+    pub fn set_aside(&self, id: RowId, reserve: &Reserve) -> std::io::Result<()> {
+        self.retire(id, reserve, |name| set_parity_aside(&*self.disk, name))
+    }
+
+    fn retire(
+        &self,
+        id: RowId,
+        reserve: &Reserve,
+        take_away: impl FnOnce(&str) -> std::io::Result<()>,
+    ) -> std::io::Result<()> {
         let _none_in_the_making = self.drafts.lock();
-        let Some(held) = self.files.read().get(&id).cloned() else { return Ok(()) };
-        self.disk.remove(&held.file.name())?;
+        let Some(held) = self.get(id) else { return Ok(()) };
+        take_away(&held.file.name())?;
         self.files.write().remove(&id);
         self.keep_room(reserve);
         self.disk.sync_folder()

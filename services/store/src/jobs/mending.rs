@@ -34,6 +34,7 @@ impl Mending {
         let mut known = witnesses_sources(&self.host, peers.clone(), id).await?;
         let (mut bytes, mut trouble) =
             (0, Fault::unavailable(format!("no stripe in reach covers volume {id}")));
+        let mut has_met_damage = false;
         // An earlier stripe reads less as zeros, so it must have the last word.
         for (stripe, body) in
             hosted.volume.seal_report().into_iter().flat_map(|it| it.pledges).rev()
@@ -45,12 +46,12 @@ impl Mending {
                 let mend = async {
                     let decoded = match gatherer.decode(member, segment).await {
                         Ok(decoded) => decoded,
-                        Err(fault) => {
-                            let (own, _) = hosted
-                                .run(move |it| it.volume.read_body(stripe.id, body, segment))
-                                .await?;
-                            gatherer.patch(member, segment, own).await.ok_or(fault)?
+                        // Where no parity is intact its own blocks may be, and `mend` checks the whole.
+                        Err(shortfall) if shortfall.is_damage() => {
+                            has_met_damage = true;
+                            shortfall.salvage().await?.bytes
                         }
+                        Err(shortfall) => return Err(shortfall.fault),
                     };
                     hosted
                         .run(move |it| it.volume.mend(stripe.id, body, segment.offset, decoded))
@@ -63,7 +64,9 @@ impl Mending {
             }
         }
         hosted.run(|hosted| hosted.volume.recheck_damage()).await?;
-        if hosted.volume.segments_to_mend(SEGMENTS_PER_STEP_MAX) == damaged {
+        let is_stuck = hosted.volume.segments_to_mend(SEGMENTS_PER_STEP_MAX) == damaged;
+        self.host.backlog.set_unmendable(id, is_stuck && has_met_damage);
+        if is_stuck {
             return Err(trouble);
         }
         tracing::info!(volume = %id, "rebuilt damaged blocks from the stripe");
@@ -77,6 +80,9 @@ impl Mending {
         let cells = gatherer.encode(segment).await?.swap_remove(held.file.row.into());
         let write = move || {
             held.file.write(segment, cells.into())?;
+            if offset == 0 {
+                held.file.mend_headers()?;
+            }
             held.rotten.lock().remove(&offset);
             Ok(segment.bytes)
         };
@@ -89,7 +95,9 @@ impl Job for Mending {
         let mut outcomes = Vec::new();
         for hosted in self.host.volumes.on(&self.disk) {
             let damaged = hosted.volume.segments_to_mend(SEGMENTS_PER_STEP_MAX);
-            if !damaged.is_empty() && !self.disk.has_failed() {
+            if damaged.is_empty() {
+                self.host.backlog.set_unmendable(hosted.volume.id(), false);
+            } else if !self.disk.has_failed() {
                 outcomes.push(self.mend_member(&hosted, damaged).await);
             }
         }

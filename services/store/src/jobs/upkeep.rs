@@ -57,6 +57,9 @@ impl Job for Upkeep {
                     outcome = Err(fault(hosted.volume.id(), &error));
                 }
             }
+            if may_reopen {
+                disk.parity.check_lengths();
+            }
             if may_open {
                 disk.parity.drop_idle_drafts();
                 host.open_volumes(&disk)?;

@@ -8,7 +8,6 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
-use hayloft_common::model::extent::BLOCK_BYTES;
 use hayloft_common::model::extent::Extent;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{NodeId, VolumeId};
@@ -20,6 +19,7 @@ use hayloft_common::protocol::replicas::Route;
 use hayloft_common::protocol::stripes::{BodyBytes, BodyRead, Cells, Sources};
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_volumes::Pieces;
+use hayloft_volumes::Salvage;
 use hayloft_volumes::encode_parity;
 use hayloft_volumes::segments;
 
@@ -27,9 +27,6 @@ use hayloft_volumes::segments;
 const HEDGE_AFTER: Duration = Duration::from_millis(300);
 /// More than this is not decoded on the caller's own thread.
 const INLINE_BYTES_MAX: u64 = MIB;
-
-/// With more than this in one segment, a file is away, and not just damaged.
-const UNDECODED_BLOCKS_MAX: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Source {
@@ -47,6 +44,43 @@ impl Source {
 enum Fetched {
     Member(usize, Bytes),
     Parity(Vec<Cells>),
+}
+
+/// Why some blocks could not be decoded.
+pub struct Shortfall {
+    pub fault: Fault,
+    asked: Option<Box<Asked>>,
+}
+
+/// What came of asking every file.
+struct Asked {
+    pieces: Pieces,
+    wanted: usize,
+    have_all_answered: bool,
+}
+
+impl Shortfall {
+    /// Whether k other files have answered, so that it is damage, and not only a Store that is away.
+    pub fn is_damage(&self) -> bool {
+        self.asked.as_ref().is_some_and(|it| it.pieces.has_enough_besides(it.wanted))
+    }
+
+    /// Whether asking the same files again would be of no use.
+    pub fn is_final(&self) -> bool {
+        self.asked.as_ref().is_some_and(|it| it.have_all_answered)
+    }
+
+    /// The blocks that can be had all the same.
+    pub async fn salvage(self) -> Result<Salvage, Fault> {
+        let asked = self.asked.ok_or(self.fault)?;
+        blocking(move || asked.pieces.salvage(asked.wanted)).await
+    }
+}
+
+impl From<Shortfall> for Fault {
+    fn from(shortfall: Shortfall) -> Self {
+        shortfall.fault
+    }
 }
 
 pub struct Gatherer {
@@ -136,7 +170,7 @@ impl Gatherer {
     }
 
     /// Whole blocks within one segment. It asks k files, and more while those are slow, away or damaged.
-    pub async fn decode(&self, wanted: usize, extent: Extent) -> Result<Bytes, Fault> {
+    pub async fn decode(&self, wanted: usize, extent: Extent) -> Result<Bytes, Shortfall> {
         let mut pieces = Pieces::new(self.layout.clone(), extent);
         let (mut unasked, mut calls) =
             (self.by_preference(wanted, &pieces), FuturesUnordered::new());
@@ -155,7 +189,7 @@ impl Gatherer {
             };
             let Some((source, outcome)) = answer else {
                 if unasked.is_empty() {
-                    return Err(self.too_few(wanted, trouble));
+                    return Err(self.shortfall(wanted, pieces, trouble));
                 }
                 continue;
             };
@@ -176,41 +210,27 @@ impl Gatherer {
             }
             let attempt = move || (pieces.decode(wanted), pieces);
             let is_short = extent.bytes * self.copies.len() as u64 <= INLINE_BYTES_MAX;
-            match if is_short { attempt() } else { blocking(attempt).await? } {
+            let outcome = if is_short { Ok(attempt()) } else { blocking(attempt).await };
+            match outcome.map_err(|fault| Shortfall { fault, asked: None })? {
                 (Some(decoded), _) => return Ok(decoded.into()),
                 (None, kept) => pieces = kept,
             }
         }
     }
 
-    /// Where no parity is intact, nothing vouches for a block. So this keeps the member's `own` there,
-    /// and the caller checks the whole. `None` if that changes nothing.
-    pub async fn patch(&self, member: usize, segment: Extent, own: Bytes) -> Option<Bytes> {
-        let (mut patched, mut failures) = (own.to_vec(), 0);
-        for (block, offset) in patched
-            .chunks_mut(BLOCK_BYTES as usize)
-            .zip((segment.offset..).step_by(BLOCK_BYTES as usize))
-        {
-            match self.decode(member, Extent { offset, bytes: BLOCK_BYTES }).await {
-                Ok(decoded) if decoded.len() == block.len() => block.copy_from_slice(&decoded),
-                _ if failures == UNDECODED_BLOCKS_MAX => return None,
-                _ => failures += 1,
-            }
-        }
-        (patched != own).then(|| patched.into())
-    }
-
-    fn too_few(&self, wanted: usize, trouble: Option<Fault>) -> Fault {
-        let (stripe, cause) =
-            (&self.layout.stripe, trouble.map(|it| format!(" ({it})")).unwrap_or_default());
-        Fault::unavailable(format!(
+    fn shortfall(&self, wanted: usize, pieces: Pieces, trouble: Option<Fault>) -> Shortfall {
+        let stripe = &self.layout.stripe;
+        let have_all_answered = trouble.is_none();
+        let cause = trouble.map(|it| format!(" ({it})")).unwrap_or_default();
+        let fault = Fault::unavailable(format!(
             "too few files of stripe {} are good to decode volume {}{cause}",
             stripe.id, stripe.volumes[wanted]
-        ))
+        ));
+        Shortfall { fault, asked: Some(Asked { pieces, wanted, have_all_answered }.into()) }
     }
 
     /// The member's bytes in the segment at `offset`, verified. They are empty past its end.
-    pub async fn segment(&self, member: usize, offset: u64) -> Result<Bytes, Fault> {
+    pub async fn segment(&self, member: usize, offset: u64) -> Result<Bytes, Shortfall> {
         let Some(extent) = segments(offset, self.layout.bodies[member].seal.bytes).next() else {
             return Ok(Bytes::new());
         };
@@ -230,7 +250,7 @@ impl Gatherer {
             return Ok(bytes);
         }
         match self.decode(member, extent).await {
-            Err(fault) => copy(suspects).await.ok_or(fault),
+            Err(shortfall) => copy(suspects).await.ok_or(shortfall),
             decoded => decoded,
         }
     }

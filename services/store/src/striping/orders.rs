@@ -6,18 +6,19 @@ use bytes::Bytes;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::membership::{Membership, Replica, ReplicaState};
-use hayloft_common::model::stripe::Seal;
+use hayloft_common::model::stripe::{Layout, Seal};
 use hayloft_common::protocol::peers::Peers;
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::protocol::store::At;
 use hayloft_common::protocol::stripes::Order;
 use hayloft_common::runtime::disk::Need;
 use hayloft_common::runtime::jobs::blocking;
-use hayloft_volumes::{Error, Volume};
+use hayloft_volumes::{Error, Volume, has_written_off_copy};
 
 use crate::hosting::faults::fault;
 use crate::hosting::host::Host;
 use crate::hosting::hosted::Hosted;
+use crate::hosting::parity::RowId;
 
 /// From the first replica that has that seal, those in sync before the others.
 pub async fn fetch_sealed_index(route: &Route, me: NodeId, seal: Seal) -> Result<Bytes, Fault> {
@@ -65,16 +66,36 @@ pub async fn carry_out(host: Arc<Host>, peers: Peers, request: At<Order>) -> Res
             note(&host, id, move |volume| volume.release(epoch, stripe)).await?
         }
         Order::Unseal => note(&host, id, move |volume| volume.unseal(epoch)).await?,
-        Order::DropParity { stripe, row } => {
+        Order::DropParity { stripe, row, written_off } => {
             let latest = host.volumes.get(id).map(|hosted| hosted.volume.epoch());
             if let Some(later) = latest.ok().filter(|&latest| latest > epoch) {
                 return Err(fault(id, &Error::StaleEpoch(later)));
             }
-            let remove = move || {
-                host.working_disks()
-                    .try_for_each(|disk| disk.parity.remove((stripe, row), &disk.reserve))
-            };
-            blocking(remove).await?.map_err(|error| fault(id, &error.into()))?;
+            blocking(move || drop_parity(&host, (stripe, row), &written_off))
+                .await?
+                .map_err(|error| fault(id, &error))?;
+        }
+    }
+    Ok(())
+}
+
+/// Parity that may be all that is left of a written-off volume is only set aside. Blocks.
+fn drop_parity(host: &Host, id: RowId, written_off: &[VolumeId]) -> Result<(), Error> {
+    let has_copy = |volume: VolumeId, seal: Seal| {
+        host.working_disks()
+            .any(|disk| has_written_off_copy(&*disk.folder.volumes, volume, seal).unwrap_or(false))
+    };
+    for disk in host.working_disks() {
+        let Some(held) = disk.parity.get(id) else { continue };
+        let Layout { stripe, bodies } = &*held.file.layout;
+        let mut members = stripe.volumes.iter().zip(bodies);
+        if members
+            .all(|(&volume, body)| !written_off.contains(&volume) || has_copy(volume, body.seal))
+        {
+            disk.parity.remove(id, &disk.reserve)?;
+        } else {
+            tracing::warn!(stripe = %stripe.id, "setting aside parity of a volume that was written off; see `hayloft export --set-aside`");
+            disk.parity.set_aside(id, &disk.reserve)?;
         }
     }
     Ok(())

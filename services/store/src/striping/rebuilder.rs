@@ -12,7 +12,7 @@ use hayloft_common::model::stripe::{Layout, Seal};
 use hayloft_common::protocol::peers::Peers;
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::protocol::stripes::Sources;
-use hayloft_volumes::Rebuilder;
+use hayloft_volumes::{Rebuilder, Salvage};
 
 use super::gather::Gatherer;
 use crate::hosting::host::Host;
@@ -75,17 +75,21 @@ impl PeerRebuilder {
         if known.is_empty() {
             known = witnesses_sources(&host, peers.clone(), volume).await?;
         }
-        let mut outcome = Err(Fault::unavailable("no stripe in reach has its sealed bytes"));
+        let mut trouble = Fault::unavailable("no stripe in reach has its sealed bytes");
+        let mut flawed = Vec::new();
         for sources in known {
             let gatherer = Gatherer::new(sources, &peers)?;
             let place = gatherer.layout.stripe.place_of(volume);
-            if let Some(member) =
-                place.filter(|&it| outcome.is_err() && gatherer.layout.bodies[it].seal == seal)
-            {
-                outcome = gatherer.decode(member, blocks).await;
+            let Some(member) = place.filter(|&it| gatherer.layout.bodies[it].seal == seal) else {
+                continue;
+            };
+            match gatherer.decode(member, blocks).await {
+                Ok(decoded) => return Ok(decoded),
+                Err(shortfall) if shortfall.is_damage() => flawed.push(shortfall.salvage().await?),
+                Err(shortfall) => trouble = shortfall.fault,
             }
         }
-        outcome
+        Salvage::best_of(flawed).ok_or(trouble)
     }
 }
 

@@ -14,7 +14,7 @@ use hayloft_common::protocol::replicas::Route;
 use hayloft_common::protocol::stripes::{Cells, ParityTarget, ParityWrite, Sources, Work};
 use hayloft_common::runtime::disk::Need;
 use hayloft_volumes::segments;
-use hayloft_volumes::{Compaction, Error, Fill, Pledging, Progress, Relocation};
+use hayloft_volumes::{Compaction, Error, Fill, Pledging, Progress, Relocation, Salvage};
 
 use super::gather::Gatherer;
 use super::orders::fetch_sealed_index;
@@ -49,6 +49,7 @@ pub struct Filling {
     gatherer: Gatherer,
     member: usize,
     fill: Fill,
+    may_salvage: bool,
 }
 
 /// What is left to do, and what the step cost each disk. `None` once it is done.
@@ -78,9 +79,11 @@ impl UnderWay {
                 let source = ParitySource::new(Gatherer::new(sources, &peers)?, rows).await;
                 Some(Self::Encoding(Encoding { source, targets, offset: 0 }))
             }
-            Work::Fill { sources, disk } => Filling::begin(host, peers, id, sources, disk)
-                .await?
-                .map(|it| Self::Filling(it.into())),
+            Work::Fill { sources, disk, may_salvage } => {
+                Filling::begin(host, peers, id, sources, disk, may_salvage)
+                    .await?
+                    .map(|it| Self::Filling(it.into()))
+            }
             Work::Relocate(disk) => {
                 let (hosted, disk) = (host.volumes.get(id)?, host.working_disk(disk)?.clone());
                 if hosted.disk.id == disk.id {
@@ -199,6 +202,7 @@ impl Filling {
         id: VolumeId,
         sources: Sources,
         disk: DiskId,
+        may_salvage: bool,
     ) -> Result<Option<Self>, Fault> {
         let (hosted, disk) = (host.volumes.get(id)?, host.working_disk(disk)?.clone());
         let gatherer = Gatherer::new(sources, &peers)?;
@@ -219,7 +223,23 @@ impl Filling {
         let fill = hosted
             .run(move |hosted| hosted.volume.start_fill(target, stripe, body, &index))
             .await?;
-        Ok(Some(Self { hosted, disk, gatherer, member, fill }))
+        Ok(Some(Self { hosted, disk, gatherer, member, fill, may_salvage }))
+    }
+
+    async fn fetch(&self, segment: Extent) -> Result<Salvage, Fault> {
+        match self.gatherer.segment(self.member, segment.offset).await {
+            Err(shortfall) if self.may_salvage && shortfall.is_final() => {
+                let salvage = shortfall.salvage().await?;
+                tracing::warn!(
+                    volume = %self.hosted.volume.id(),
+                    "{} block(s) after byte {} cannot be decoded, so its copy lacks them",
+                    salvage.lost.len(),
+                    segment.offset
+                );
+                Ok(salvage)
+            }
+            outcome => Ok(Salvage::whole(outcome?)),
+        }
     }
 
     async fn step(mut self: Box<Self>, host: Arc<Host>) -> Result<Next, Fault> {
@@ -227,8 +247,8 @@ impl Filling {
         let step: Vec<Extent> =
             segments(self.fill.offset(), bytes).take(SEGMENTS_PER_STEP).collect();
         let mut fetched = Vec::new();
-        for segment in &step {
-            fetched.push(self.gatherer.segment(self.member, segment.offset).await?);
+        for &segment in &step {
+            fetched.push(self.fetch(segment).await?);
         }
         let (hosted, progress) = (self.hosted.clone(), progress(&step, bytes));
         let write = move |Hosted { volume, .. }: &Hosted| {

@@ -113,7 +113,14 @@ impl Export {
                 .for_each(|name| self.mention_if_left_out(&path.join(name)));
             volumes.locks.push(folder);
         }
-        self.set_aside.iter().try_for_each(|path| add(path))?;
+        for path in &self.set_aside {
+            if path.to_string_lossy().ends_with(".parity.written-off") {
+                let file = read_only::open_parity(path, &descriptors);
+                parity.push(file.with_context(|| format!("cannot read {}", path.display()))?);
+            } else {
+                add(path)?;
+            }
+        }
         volumes.decode_with(parity);
         Ok(volumes)
     }

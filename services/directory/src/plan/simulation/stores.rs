@@ -37,11 +37,12 @@ pub struct File {
     pub membership: Membership,
     pub sealed: Option<SealReport>,
     pub dead_bytes: u64,
+    pub damaged_needles: u64,
 }
 
 impl File {
     pub fn new(membership: Membership) -> Self {
-        Self { membership, sealed: None, dead_bytes: 0 }
+        Self { membership, sealed: None, dead_bytes: 0, damaged_needles: 0 }
     }
 
     pub fn is_witness(&self) -> bool {
@@ -62,6 +63,10 @@ impl File {
 pub struct Store {
     pub files: BTreeMap<VolumeId, File>,
     pub parity: BTreeMap<(StripeId, u8), Arc<Layout>>,
+    /// Its parity files that have a bad block, all at one offset. No scrub has found it.
+    pub rotten: BTreeSet<(StripeId, u8)>,
+    pub written_off: BTreeMap<VolumeId, File>,
+    pub parity_set_aside: Vec<StripeId>,
 }
 
 #[derive(Default)]
@@ -78,6 +83,7 @@ impl Stores {
                 epoch: file.membership.epoch,
                 bytes: VOLUME_BYTES,
                 needles: 1,
+                damaged_needles: file.damaged_needles,
                 ..Usage::default()
             };
             VolumeReport {
@@ -143,11 +149,17 @@ impl Stores {
     }
 
     fn can_decode(&self, sources: &Sources) -> bool {
+        self.has_k_files(sources, |store, row| !store.rotten.contains(&row))
+    }
+
+    fn has_k_files(&self, sources: &Sources, counts: fn(&Store, (StripeId, u8)) -> bool) -> bool {
         let Sources { layout, parity, .. } = sources;
         let has_row = |&row: &u8| {
             parity
                 .iter()
-                .filter_map(|node| self.0.get(node)?.parity.get(&(layout.stripe.id, row)))
+                .filter_map(|node| self.0.get(node))
+                .filter(|store| counts(store, (layout.stripe.id, row)))
+                .filter_map(|store| store.parity.get(&(layout.stripe.id, row)))
                 .any(|it| **it == *layout)
         };
         let members =
@@ -203,15 +215,18 @@ impl Stores {
                         .or_insert(layout.clone());
                 }
             }
-            Order::Begin(Work::Fill { sources, .. }) => {
-                let place =
-                    sources.layout.stripe.place_of(volume).filter(|&place| {
-                        self.has_body(&sources, place) || self.can_decode(&sources)
-                    })?;
+            Order::Begin(Work::Fill { sources, may_salvage, .. }) => {
+                let place = sources.layout.stripe.place_of(volume)?;
+                let is_exact = self.has_body(&sources, place) || self.can_decode(&sources);
+                (is_exact || may_salvage && self.has_k_files(&sources, |_, _| true))
+                    .then_some(())?;
                 let body = sources.layout.bodies[place];
-                self.file(node, volume)
-                    .filter(|it| it.body_in(sources.layout.stripe.id) != Some(body))?
-                    .seal(body.seal, false, vec![(sources.layout.stripe, body)]);
+                let file = self
+                    .file(node, volume)
+                    .filter(|it| it.body_in(sources.layout.stripe.id) != Some(body))?;
+                let pledges = Vec::from_iter(is_exact.then_some((sources.layout.stripe, body)));
+                file.seal(body.seal, false, pledges);
+                file.damaged_needles = (!is_exact).into();
             }
             Order::Begin(Work::Relocate(_)) => unreachable!("each Store has one disk"),
             Order::CreateWitness { seal, membership, .. } => {
@@ -235,11 +250,16 @@ impl Stores {
                     .sealed
                     .take_if(|it| !it.is_witness && it.pledges.is_empty())
             }
-            Order::DropParity { stripe, row } => {
+            Order::DropParity { stripe, row, written_off } => {
                 self.file(node, volume)
                     .is_none_or(|it| it.membership.epoch <= epoch)
                     .then_some(())?;
-                self.0.get_mut(&node)?.parity.remove(&(stripe, row));
+                let store = self.0.get_mut(&node)?;
+                store.parity.remove(&(stripe, row))?;
+                let has_copy = |id| store.written_off.get(id).is_some_and(|it| !it.is_witness());
+                if !written_off.iter().all(has_copy) {
+                    store.parity_set_aside.push(stripe);
+                }
             }
         }
         Some(())

@@ -16,7 +16,7 @@ use hayloft_common::model::membership::ReplicaState;
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::protocol::stripes::Order;
 
-use super::stores::{File, Stores, VOLUME_BYTES};
+use super::stores::{File, Store, Stores, VOLUME_BYTES};
 use crate::cluster::map::Cluster;
 use crate::cluster::map::Phase;
 use crate::cluster::map::StoreRow;
@@ -26,23 +26,23 @@ use crate::plan::{Action, Policy, State, heartbeat_reply, plan};
 
 const ROUNDS_MAX: usize = 3000;
 
-struct World {
-    cluster: Cluster,
-    stores: Stores,
-    policy: Policy,
-    random: Rng,
+pub struct World {
+    pub cluster: Cluster,
+    pub stores: Stores,
+    pub policy: Policy,
+    pub random: Rng,
     /// The share of orders, heartbeats and catching up that does not happen in a round.
-    flakiness: f32,
+    pub flakiness: f32,
     /// Orders that are still on their way.
     delayed: Vec<(VolumeId, NodeId, Epoch, Order)>,
-    margins: BTreeMap<VolumeId, i32>,
+    pub margins: BTreeMap<VolumeId, i32>,
     /// What each volume has been able to take in a stripe, or else by its replicas.
     promised: BTreeMap<VolumeId, i32>,
     slowest_plan: Duration,
 }
 
 impl World {
-    fn new(seed: u64, stores: u64, racks: u64, replicas: usize, volumes: u32) -> Self {
+    pub fn new(seed: u64, stores: u64, racks: u64, replicas: usize, volumes: u32) -> Self {
         let policy = Policy {
             replicas,
             min_replicas: 1,
@@ -100,11 +100,15 @@ impl World {
         id
     }
 
-    fn replace_store(&mut self, node: NodeId) {
+    pub fn replace_store(&mut self, node: NodeId) {
+        self.lose_store(node);
+        self.add_store(self.cluster.stores[&node].rack.clone());
+    }
+
+    pub fn lose_store(&mut self, node: NodeId) {
         // An order that is still on its way was decided before the loss, and may rightly use up the margin.
         self.delayed.clear();
         self.stores.0.remove(&node);
-        self.add_store(self.cluster.stores[&node].rack.clone());
         self.margins = self.stores.margins(&self.cluster);
     }
 
@@ -135,16 +139,21 @@ impl World {
         self.margins = margins;
     }
 
-    fn edit(&mut self, change: impl FnOnce(&mut Cluster)) {
+    pub fn edit(&mut self, change: impl FnOnce(&mut Cluster)) {
         let before = self.cluster.clone();
         change(&mut self.cluster);
         self.cluster.settle(&before);
     }
 
-    /// Says whether anything was left to do.
-    fn round(&mut self) -> bool {
+    pub fn observe(&self) -> Observed {
         let mut observed = Observed::new();
         self.stores.0.keys().for_each(|&node| observed.hear_store(self.stores.report(node).into()));
+        observed
+    }
+
+    /// Says whether anything was left to do.
+    pub fn round(&mut self) -> bool {
+        let observed = self.observe();
         let (before, began) = (self.cluster.clone(), Instant::now());
         let plan = plan(&State::new(&before, &observed, self.policy));
         self.slowest_plan = self.slowest_plan.max(began.elapsed());
@@ -190,13 +199,16 @@ impl World {
             );
             is_busy |= !reply.memberships.is_empty() || !reply.removed.is_empty();
             if self.happens() {
-                let files = &mut self.stores.0.get_mut(&node).unwrap().files;
+                let Store { files, written_off, .. } = self.stores.0.get_mut(&node).unwrap();
                 reply.memberships.into_iter().for_each(|(id, membership)| {
                     files.get_mut(&id).unwrap().membership = membership
                 });
-                reply.removed.into_iter().for_each(|(id, epoch)| {
-                    _ = (files[&id].membership.epoch < epoch).then(|| files.remove(&id))
-                });
+                for (id, epoch) in reply.removed {
+                    if files[&id].membership.epoch < epoch {
+                        let file = files.remove_entry(&id);
+                        written_off.extend(file.filter(|_| reply.written_off.contains(&id)));
+                    }
+                }
             }
         }
         is_busy
@@ -213,23 +225,28 @@ impl World {
         });
         let mut is_busy = false;
         for (id, node) in behind {
-            let has_file = self.stores.file(node, id).is_some();
-            if has_file && self.happens() {
+            let mut in_sync = before.volumes[&id].membership.in_sync();
+            let can_catch_up = in_sync.any(|source| self.stores.file(source, id).is_some())
+                && self.stores.file(node, id).is_some();
+            if can_catch_up && self.happens() {
                 self.cluster
                     .volume_mut(id)
                     .unwrap()
                     .membership
                     .set_state(node, ReplicaState::InSync);
             }
-            is_busy |= has_file;
+            is_busy |= can_catch_up;
         }
         self.cluster.settle(&before);
         is_busy
     }
 
     #[track_caller]
-    fn settle(&mut self) -> usize {
-        (0..ROUNDS_MAX).find(|_| !self.round()).expect("the planner never comes to rest")
+    pub fn settle(&mut self) -> usize {
+        (0..ROUNDS_MAX).find(|_| !self.round()).unwrap_or_else(|| {
+            let next = plan(&State::new(&self.cluster, &self.observe(), self.policy));
+            panic!("the planner never comes to rest, and its next step is {next:?}")
+        })
     }
 
     /// As the Stores' reports would correct it.
@@ -254,7 +271,7 @@ impl World {
 
     /// Nothing is missing, and nothing is left over.
     #[track_caller]
-    fn check_at_rest(&self) {
+    pub fn check_at_rest(&self) {
         let rows = || self.cluster.volumes.values();
         let stripes: Vec<_> = rows().filter_map(VolumeRow::led_stripe).collect();
         let unstriped: Vec<_> = rows().filter(|row| row.stripe.is_none()).collect();

@@ -1,7 +1,7 @@
 //! Gives a Store the files that it is to have: a witness, a member's bytes, or parity.
 //!
 //! A new replica is first a witness that is behind. It gains the fates as any replica does, and
-//! stops being a witness only once it has the member's very bytes.
+//! stops being a witness only once it has the member's very bytes, or all of them that can be decoded.
 
 use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::membership::Replica;
@@ -14,6 +14,7 @@ use hayloft_common::protocol::stripes::WorkId;
 use super::step::Step;
 use super::survey::Seen;
 use super::survey::Survey;
+use crate::plan::accounts::Account;
 use crate::plan::accounts::Accounts;
 use crate::plan::state::Condition;
 
@@ -28,8 +29,8 @@ pub fn provide(
     let (survey, state) = (step.survey, step.state);
     let member = &survey.members[place];
     let (Some(account), Some(row)) = (accounts.0.get(&node), member.row) else { return };
-    let (id, has_source) = (member.id, member.replicas.iter().any(Seen::is_source));
-    if !has_source || !survey.can_fill(place) {
+    let id = member.id;
+    if !member.has_source() || !survey.can_fill(place) {
         return;
     }
     let Some(seen) = member.on(node) else {
@@ -64,18 +65,28 @@ pub fn provide(
         Condition::Broken if state.is_trusted() && account.has_room_for(0) => step.remove(id, node),
         Condition::Broken | Condition::Outdated => {}
         Condition::Sound if !needs_bytes => {}
-        Condition::Sound if seen.body.is_some() && seen.replica.is_witness => {
+        Condition::Sound if seen.is_filled() && seen.replica.is_witness => {
             step.set_witness(id, node, false)
         }
-        Condition::Sound if seen.body.is_some() => {}
-        Condition::Sound => {
-            if let Some(disk) = account.disk_for(seal().bytes, true) {
-                step.order(
-                    id,
-                    node,
-                    Order::Begin(Work::Fill { sources: survey.sources(), disk: disk.id }),
-                );
-            }
+        Condition::Sound if seen.is_filled() => {}
+        Condition::Sound => fill(step, account, place),
+    }
+}
+
+fn fill(step: &mut Step<'_>, account: &Account<'_>, place: usize) {
+    let sources = step.survey.sources();
+    if let Some(disk) = account.disk_for(sources.layout.bodies[place].seal.bytes, true) {
+        let work = Work::Fill { sources, disk: disk.id, may_salvage: !step.awaits_a_store() };
+        step.order(step.survey.members[place].id, account.store.id, Order::Begin(work));
+    }
+}
+
+/// A witness that has missed deletes is never promoted by itself, but it has the index. Where nothing
+/// else is left of a member, it is given the bytes, so that they no longer depend on the stripe.
+pub fn rescue(step: &mut Step<'_>, accounts: &Accounts<'_>) {
+    for place in 0..step.survey.members.len() {
+        for account in step.survey.rescuers(place).iter().filter_map(|node| accounts.0.get(node)) {
+            fill(step, account, place);
         }
     }
 }
@@ -83,8 +94,7 @@ pub fn provide(
 /// Makes the map agree with the files, and stops waiting for what will not come.
 pub fn reconcile(step: &mut Step<'_>) {
     for member in &step.survey.members {
-        let is_stuck = member.replicas.iter().any(Seen::is_source)
-            && !member.replicas.iter().any(Seen::is_flawless);
+        let is_stuck = member.has_source() && !member.replicas.iter().any(Seen::is_flawless);
         for seen in &member.replicas {
             let Replica { node, state, is_witness, .. } = *seen.replica;
             if seen.is_witness() && !is_witness {

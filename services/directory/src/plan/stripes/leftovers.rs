@@ -91,6 +91,10 @@ pub fn clear(state: &State<'_>, protected: &BTreeSet<StripeId>, plan: &mut Plan)
     };
     let is_obsolete =
         |stripe: &Stripe| stripe.volumes.iter().all(|&id| is_safe_without(id, stripe.id));
+    let needs_no_decoding = |stripe: &Stripe| {
+        let has_copy = |row: &VolumeRow| state.copies(row).next().is_some();
+        state.members(stripe).all(|row| has_copy(row) || row.membership.is_written_off())
+    };
     for report in state.cluster.stores.keys().filter_map(|&node| state.observed.store(node)) {
         let node = report.node;
         for file in report.striping.iter().flat_map(|it| it.parity.iter()) {
@@ -105,12 +109,15 @@ pub fn clear(state: &State<'_>, protected: &BTreeSet<StripeId>, plan: &mut Plan)
                 protected.contains(&stripe.id)
                     && it.parity_holders().get(usize::from(file.row)) != Some(&Some(node))
             });
-            if has_moved || is_obsolete(stripe) {
-                plan.orders.push((
-                    lead,
-                    node,
-                    Order::DropParity { stripe: stripe.id, row: file.row },
-                ));
+            if !has_moved && !is_obsolete(stripe) {
+                continue;
+            }
+            let lost = state.members(stripe).filter(|row| row.membership.is_written_off());
+            let written_off: Vec<VolumeId> = lost.map(|row| row.id).collect();
+            // The Store looks for those among the files that it has set aside.
+            if written_off.iter().all(|&id| report.volume(id).is_none()) {
+                let order = Order::DropParity { stripe: stripe.id, row: file.row, written_off };
+                plan.orders.push((lead, node, order));
             }
         }
         for file in report.volumes.iter().filter(|file| file.failure.is_none()) {
@@ -129,7 +136,8 @@ pub fn clear(state: &State<'_>, protected: &BTreeSet<StripeId>, plan: &mut Plan)
                 && (!file.usage.is_whole() || sealed.rotten_segments > 0)
                 && state.copies(row).count() > 1;
             let ended = sealed.pledges.iter().find(|(stripe, _)| {
-                is_in_the_way || (is_plain || is_in_stripe) && is_obsolete(stripe)
+                is_in_the_way && needs_no_decoding(stripe)
+                    || (is_plain || is_in_stripe) && is_obsolete(stripe)
             });
             plan.orders.extend(ended.map(|(stripe, _)| (row.id, node, Order::Release(stripe.id))));
             plan.orders.extend((is_plain && sealed.pledges.is_empty()).then_some((

@@ -6,6 +6,7 @@
 //! Invariants:
 //! - A copy, a pledge or a parity file is given up only when the map is trusted, and what replaces
 //!   it is whole and has recorded the latest epoch.
+//! - Parity that may be all that is left of a written-off volume is set aside, and not removed.
 //! - A witness counts for fates, and never as a copy.
 
 mod building;
@@ -13,8 +14,10 @@ mod dissolving;
 mod erasing;
 mod files;
 mod leftovers;
+mod margin;
 mod moving;
 mod placer;
+pub mod retiring;
 mod step;
 mod survey;
 mod upkeep;
@@ -40,7 +43,11 @@ pub use self::survey::Survey;
 pub fn tend(state: &State<'_>, accounts: &mut Accounts<'_>, plan: &mut Plan) -> BTreeSet<StripeId> {
     let (mut protected, mut settled) = (BTreeSet::new(), BTreeSet::new());
     let rows = || state.cluster.volumes.values().filter_map(|row| row.led_stripe());
-    let mut dissolving = rows().filter(|row| matches!(row.phase, Phase::Dissolving { .. })).count();
+    // One that can get no further must not keep the others from their turn.
+    let mut dissolving = rows()
+        .filter(|row| matches!(row.phase, Phase::Dissolving { .. }))
+        .filter(|row| !Survey::of(state, &row.stripe, &row.holders).is_stalled())
+        .count();
     let mut placers = BTreeMap::new();
     for row in rows() {
         let scheme = row.stripe.scheme();

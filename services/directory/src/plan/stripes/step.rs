@@ -67,6 +67,10 @@ impl<'a> Step<'a> {
         }
     }
 
+    pub fn awaits_a_store(&self) -> bool {
+        self.survey.awaits_a_store(self.state, &self.before.holders)
+    }
+
     pub fn is_idle(&self) -> bool {
         self.row.as_ref() == Some(self.before) && self.edited.is_empty() && self.orders.is_empty()
     }

@@ -1,6 +1,7 @@
 //! Which files of one encoding the Stores have, as they last said.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::ids::VolumeId;
@@ -18,6 +19,10 @@ use crate::cluster::map::VolumeRow;
 use crate::plan::state::{Condition, State};
 use hayloft_common::model::stripe::Layout;
 
+fn is_damaged(file: &VolumeReport) -> bool {
+    !file.usage.is_whole() || file.sealed.as_ref().is_some_and(|it| it.rotten_segments > 0)
+}
+
 /// A replica of a member.
 pub struct Seen<'a> {
     pub replica: &'a Replica,
@@ -25,9 +30,18 @@ pub struct Seen<'a> {
     pub file: Option<&'a VolumeReport>,
     /// What it has pledged to this encoding, if it is sound.
     pub body: Option<SealedBody>,
+    /// It has the sealed bytes but for those that could not be decoded, and so no pledge.
+    pub is_salvage: bool,
+    /// Its Store has tried to mend it, and found too few files good.
+    pub is_unmendable: bool,
 }
 
 impl Seen<'_> {
+    /// Whether it has all of the sealed bytes that there are to be had.
+    pub fn is_filled(&self) -> bool {
+        self.body.is_some() || self.is_salvage
+    }
+
     pub fn is_source(&self) -> bool {
         self.condition == Condition::Sound && self.replica.state == ReplicaState::InSync
     }
@@ -45,8 +59,7 @@ impl Seen<'_> {
     }
 
     pub fn is_damaged(&self) -> bool {
-        self.file.is_some_and(|file| !file.usage.is_whole())
-            || self.sealed().is_some_and(|it| it.rotten_segments > 0)
+        self.file.is_some_and(is_damaged)
     }
 
     pub fn is_flawless(&self) -> bool {
@@ -82,6 +95,14 @@ impl<'a> Member<'a> {
 
     pub fn copies(&self) -> impl Iterator<Item = &Seen<'a>> {
         self.replicas.iter().filter(|seen| seen.is_copy())
+    }
+
+    pub fn has_source(&self) -> bool {
+        self.replicas.iter().any(Seen::is_source)
+    }
+
+    pub fn is_salvaged(&self) -> bool {
+        self.copies().any(|seen| seen.is_salvage)
     }
 
     pub fn is_written_off(&self) -> bool {
@@ -121,6 +142,10 @@ impl<'a> Survey<'a> {
         let member = |(place, &id): (usize, &VolumeId)| {
             let row = state.cluster.volumes.get(&id);
             let mut expected = parity.first().map(|(_, file)| file.layout.bodies[place]);
+            let seal = expected.map(|body| body.seal);
+            let is_salvage = |it: &Arc<SealReport>| {
+                !it.is_witness && it.pledges.is_empty() && Some(it.seal) == seal
+            };
             let see = |replica: &'a Replica| {
                 let (condition, file) = (
                     state.condition(id, replica),
@@ -134,6 +159,12 @@ impl<'a> Survey<'a> {
                     condition,
                     file,
                     body: pledged.filter(|&body| *expected.get_or_insert(body) == body),
+                    is_salvage: condition == Condition::Sound
+                        && file.and_then(|file| file.sealed.as_ref()).is_some_and(is_salvage),
+                    is_unmendable: file.is_some_and(is_damaged)
+                        && observed
+                            .striping(replica.node)
+                            .is_some_and(|it| it.unmendable.contains(&id)),
                 }
             };
             Member {
@@ -167,6 +198,11 @@ impl<'a> Survey<'a> {
         (0..self.stripe.scheme().width()).filter(|&slot| !self.holders_of(slot).is_empty()).count()
     }
 
+    /// Those beyond the k that decoding needs.
+    pub fn spare_files(&self) -> usize {
+        self.files().saturating_sub(self.members.len())
+    }
+
     pub fn can_decode(&self) -> bool {
         self.files() >= self.members.len()
     }
@@ -189,6 +225,48 @@ impl<'a> Survey<'a> {
         member.copies().next().is_some()
             && member.copies().all(Seen::is_damaged)
             && self.files() <= self.members.len()
+    }
+
+    /// Whether it cannot be made whole from the files that are in reach.
+    pub fn is_broken(&self) -> bool {
+        self.members.iter().enumerate().any(|(place, member)| {
+            member.is_written_off()
+                || !self.can_fill(place)
+                || self.is_beyond_mending(place)
+                || member.is_salvaged()
+                || member.copies().next().is_some() && member.copies().all(|it| it.is_unmendable)
+        })
+    }
+
+    /// Whether some member can be given no copy until a Store returns or an operator steps in.
+    pub fn is_stalled(&self) -> bool {
+        self.members.iter().enumerate().any(|(place, member)| {
+            let can_be_copied =
+                member.copies().next().is_some() || member.has_source() && self.can_fill(place);
+            !can_be_copied && !member.is_written_off()
+        })
+    }
+
+    /// If the member has no replica in sync and is in no file but its stripe's, those that could decode it.
+    pub fn rescuers(&self, place: usize) -> Vec<NodeId> {
+        let member = &self.members[place];
+        if member.has_source()
+            || member.replicas.iter().any(Seen::is_filled)
+            || !self.can_fill(place)
+        {
+            return Vec::new();
+        }
+        let is_able = |seen: &&Seen<'_>| {
+            seen.condition == Condition::Sound && seen.file.is_some_and(VolumeReport::is_witness)
+        };
+        member.replicas.iter().filter(is_able).map(|seen| seen.replica.node).collect()
+    }
+
+    /// Whether a Store that has, or is to have, one of its files is down and may yet return.
+    pub fn awaits_a_store(&self, state: &State<'_>, holders: &[Option<NodeId>]) -> bool {
+        let replicas = self.members.iter().flat_map(|member| &member.replicas);
+        let mut nodes = holders.iter().flatten().chain(replicas.map(|seen| &seen.replica.node));
+        nodes.any(|&node| state.observed.store(node).is_none() && !state.is_lost(node))
     }
 
     /// Where there is no parity to say it, a member that has not pledged is given as empty.
@@ -228,30 +306,6 @@ impl<'a> Survey<'a> {
         let distinct: BTreeSet<NodeId> = holders.iter().flatten().copied().collect();
         distinct.len() == self.stripe.scheme().width()
             && holders.iter().flatten().copied().enumerate().all(has_its_file)
-    }
-
-    /// How many more Stores can be lost, whichever they are. A replica that is behind counts as lost,
-    /// since it is never promoted by itself.
-    pub fn losses_left(&self) -> i32 {
-        let (kept, mut used) =
-            (|| self.members.iter().filter(|it| !it.is_written_off()), BTreeSet::new());
-        let mut files = 0;
-        for slot in 0..self.stripe.scheme().width() {
-            let has_fates = |&node: &NodeId| match self.members.get(slot) {
-                Some(member) => member.on(node).is_some_and(Seen::is_source),
-                None => kept().all(|member| member.on(node).is_some_and(Seen::is_source)),
-            };
-            files += i32::from(
-                self.holders_of(slot).into_iter().filter(has_fates).any(|node| used.insert(node)),
-            );
-        }
-        let left = |member: &Member<'_>| {
-            let sources = member.replicas.iter().filter(|it| it.is_source()).count() as i32;
-            (files - self.members.len() as i32)
-                .min(sources - 1)
-                .max(member.copies().count() as i32 - 1)
-        };
-        kept().map(left).min().unwrap_or(0)
     }
 
     /// Where each file is, for a map that does not know. Those `preferred` stay if they have theirs.

@@ -10,7 +10,7 @@ use super::survey::Member;
 use super::survey::Seen;
 use super::survey::Survey;
 use super::survey::covering_stripes;
-use super::{dissolving, erasing, files};
+use super::{dissolving, erasing, files, retiring};
 use crate::cluster::map::Phase;
 use crate::cluster::map::StripeRow;
 use crate::cluster::map::VolumeRow;
@@ -51,9 +51,10 @@ pub fn advance(
         }
     }
     files::reconcile(step);
+    files::rescue(step, accounts);
     if let Phase::Dissolving { copies } = row.phase {
         dissolving::advance(step, accounts, copies);
-    } else if dissolving::is_due(step, accounts, *dissolving) {
+    } else if retiring::is_due(step, accounts, *dissolving) {
         *dissolving += 1;
         dissolving::begin(step);
     } else if reassign(step, placer, accounts) {
@@ -82,6 +83,13 @@ fn follow_the_files(step: &mut Step<'_>) -> bool {
             .filter(|other| other.id != row.stripe.id)
         {
             let rival = Survey::of(state, other, &[]);
+            // Parity alone may be left over from an earlier stripe.
+            let has_claim = member
+                .replicas
+                .iter()
+                .any(|seen| seen.sealed().is_some_and(|it| it.body_in(other.id).is_some()))
+                || rival.can_decode() && rival.spare_files() > survey.spare_files()
+                || !survey.can_decode();
             if other.volumes == row.stripe.volumes
                 && rival.files() > survey.files()
                 && !rival.parity.is_empty()
@@ -93,6 +101,7 @@ fn follow_the_files(step: &mut Step<'_>) -> bool {
                 ));
                 return true;
             } else if other.volumes != row.stripe.volumes
+                && has_claim
                 && member.body().is_none()
                 && !rival.parity.is_empty()
                 && member.row.is_some_and(VolumeRow::has_witnesses)
