@@ -339,3 +339,17 @@ fn a_volume_of_another_cluster_is_not_deleted_for_having_the_same_name() {
     eventually("it is named", || problems(&disks.site).contains("1.removed"));
     assert!(foreign.0.iter().all(|shot| is_in_some_file(&disks, &shot.bytes)));
 }
+
+#[test]
+fn files_that_are_removed_under_a_running_server_are_written_again() {
+    let mut disks = Disks::start(2, &[]);
+    let library = Library::fill(&disks.site.front, 20);
+    disks.site.wait_for_health("ok");
+    let files = disks.files(".hay");
+    files.iter().for_each(|file| fs::remove_file(file).unwrap());
+    eventually("they are back", || files.iter().all(|file| file.exists()));
+    disks.site.wait_for_health("ok");
+    disks.site.stop();
+    disks.site.resume();
+    library.check(&disks.site.front);
+}

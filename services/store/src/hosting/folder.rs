@@ -7,10 +7,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hayloft_common::model::ids::{ClusterId, DiskId, NodeId};
+use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId};
 use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk, create_folder, lock_folder};
 use hayloft_common::runtime::jobs::blocking;
-use hayloft_volumes::{Owner, list_volumes, owner_of};
+use hayloft_volumes::{Owner, list_volumes, owner_of, volume_file};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +81,10 @@ impl Folder {
 
     pub(crate) fn path_of_volumes(&self) -> PathBuf {
         self.path.join(VOLUMES_NAME)
+    }
+
+    pub(crate) fn has_volume(&self, id: VolumeId) -> io::Result<bool> {
+        self.path_of_volumes().join(volume_file(id)).try_exists()
     }
 
     /// False once it has been removed or unmounted, or another has been put in its place.

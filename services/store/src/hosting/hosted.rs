@@ -1,6 +1,7 @@
 //! An open volume, and the way to its blocking work.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use hayloft_common::model::fault::{Code, Fault};
@@ -29,6 +30,8 @@ pub struct Hosted {
     /// When it is next compared with its peers, unless its epoch moves past this one first.
     pub next_comparison: Mutex<Option<(Epoch, Instant)>>,
     pub freshness: Mutex<Freshness>,
+    /// Its file has lost its name, and lasts only while it is open.
+    pub is_unlinked: AtomicBool,
 }
 
 impl Hosted {
@@ -50,6 +53,7 @@ impl Hosted {
             known_current,
             next_comparison,
             freshness: freshness.into(),
+            is_unlinked: AtomicBool::new(false),
         })
     }
 

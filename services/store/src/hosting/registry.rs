@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use hayloft_common::model::fault::{Code, Fault};
@@ -20,6 +21,8 @@ use crate::hosting::disk::HostDisk;
 use crate::hosting::faults::fault;
 use crate::hosting::freshness::Freshness;
 use crate::hosting::hosted::Hosted;
+
+const UNLINKED: &str = "its file has been removed, and lasts only until this Store stops";
 
 #[derive(Clone)]
 enum Slot {
@@ -182,6 +185,23 @@ impl Registry {
         disk.set_aside.list_again(&*disk.folder.volumes)
     }
 
+    /// Notes the open volumes whose files something else has removed. Compaction writes those again. Blocks.
+    pub fn find_unlinked(&self, disk: &HostDisk) -> io::Result<()> {
+        let Some(_none_in_the_making) = self.changing.try_lock() else { return Ok(()) };
+        let listed = list_volumes(&*disk.folder.volumes)?;
+        for hosted in self.on(disk) {
+            let id = hosted.volume.id();
+            // A listing can miss a name that is being given to a new file.
+            let is_unlinked = listed.binary_search(&id).is_err() && !disk.folder.has_volume(id)?;
+            let was_unlinked = hosted.is_unlinked.swap(is_unlinked, Ordering::SeqCst);
+            if is_unlinked && !was_unlinked {
+                tracing::error!(volume = %id, "its file in {:?} has been removed", disk.folder.path);
+                disk.to_compact.add(id);
+            }
+        }
+        Ok(())
+    }
+
     pub fn get(&self, id: VolumeId) -> Result<Arc<Hosted>, Fault> {
         match self.slots.read().get(&id) {
             Some(Slot::Open(hosted)) => Ok(hosted.clone()),
@@ -213,12 +233,14 @@ impl Registry {
             let is_unverified = |hosted: &Arc<Hosted>| {
                 hosted.freshness() != Freshness::Verified && hosted.has_peers()
             };
+            let unlinked = open.filter(|hosted| hosted.is_unlinked.load(Ordering::SeqCst));
+            let unlinked = unlinked.map(|_| UNLINKED.to_owned());
             VolumeReport {
                 id,
                 disk: disk.id,
                 usage,
                 is_open: open.is_some(),
-                failure: failure.map(|it| it.to_string()),
+                failure: failure.map(|it| it.to_string()).or(unlinked),
                 position: open.map(|hosted| hosted.volume.position()),
                 is_unverified: open.is_some_and(is_unverified),
                 sealed: open.and_then(|hosted| hosted.volume.seal_report()).map(Arc::new),

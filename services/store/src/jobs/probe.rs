@@ -44,6 +44,7 @@ impl Job for Probe {
                 // The kernel answers these from memory.
                 disk.folder.volumes.check_writable()?;
                 disk.folder.volumes.space()?;
+                host.volumes.find_unlinked(&disk)?;
                 if is_awake { probe(&host, &disk, writes) } else { Ok(()) }
             };
             (1..TRIES_MAX).fold(probe(), |outcome, _| outcome.or_else(|_| probe()))
