@@ -14,6 +14,8 @@ pub struct Entry {
     pub id: String,
     #[serde(default)]
     pub is_latest: bool,
+    /// An upload has none.
+    pub last_modified: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -146,10 +146,16 @@ impl S3Server {
     }
 
     /// For Hayloft itself, which takes an escaped slash for a slash. So nearly any key has a path.
-    pub async fn delete(&self, bucket: &str, key: &str, query: &str) -> Result<()> {
+    pub async fn delete(
+        &self,
+        bucket: &str,
+        key: &str,
+        query: &str,
+        conditions: HeaderMap,
+    ) -> Result<()> {
         ensure!(key != "." && key != "..", "no URL can name a key that is only dots");
         let target = format!("/{}/{}{query}", in_query(bucket), in_query(key));
-        self.send(Method::DELETE, &target, HeaderMap::new(), None).await.map(drop)
+        self.send(Method::DELETE, &target, conditions, None).await.map(drop)
     }
 
     pub async fn send(

@@ -214,3 +214,46 @@ fn what_takes_too_much_work_to_judge_is_denied() {
         album.anyone.send("OPTIONS", "/album/k", &headers, b"").expect(status);
     }
 }
+
+#[test]
+fn a_denial_holds_however_its_author_spelled_the_user_the_tag_or_the_source() {
+    let album = Album::start();
+    let owner = &album.owner;
+    for arn in ["arn:aws:iam::123456789012:user/ann", "arn:aws:iam::ann:root"] {
+        album.set_policy(&[deny("s3:GetObject", json!({"ArnLike": {"aws:PrincipalArn": arn}}))]);
+        owner.get("/album/k").expect(403);
+    }
+    let is_public = json!({"StringEquals": {"s3:RequestObjectTag/Public": "yes"}});
+    album.set_policy(&[deny("s3:PutObject", is_public)]);
+    for tags in ["public=yes", "Public=no&PUBLIC=yes"] {
+        owner.send("PUT", "/album/new", &[("x-amz-tagging", tags)], b"x").expect(403);
+    }
+    owner.put("/album/my%20k", "spaced");
+    for pattern in ["/album/my*", "album/my%20k*"] {
+        let from_it = json!({"StringLike": {"s3:x-amz-copy-source": pattern}});
+        album.set_policy(&[deny("s3:PutObject", from_it)]);
+        owner.send("PUT", "/album/new", &[("x-amz-copy-source", "album/my%20k")], b"").expect(403);
+        owner.send("PUT", "/album/new", &[("x-amz-copy-source", "album/k")], b"").expect(200);
+    }
+}
+
+#[test]
+fn a_grant_that_is_not_on_a_list_cannot_come_in_with_one_that_is() {
+    let album = Album::start();
+    let key = "s3:x-amz-grant-read";
+    let is_unlisted = json!({"StringNotEquals": {key: "id=root"}, "Null": {key: "false"}});
+    album.set_policy(&[deny("s3:PutObjectAcl", is_unlisted)]);
+    let grant_to = |grantees: &[&str]| {
+        let grant =
+            |it| format!("<Grant><Grantee>{it}</Grantee><Permission>READ</Permission></Grant>");
+        let grants = String::from_iter(grantees.iter().map(grant));
+        let acl = format!(
+            "<AccessControlPolicy><AccessControlList>{grants}</AccessControlList></AccessControlPolicy>"
+        );
+        album.owner.send("PUT", "/album/k?acl", &[], acl.as_bytes())
+    };
+    let everyone = "<URI>http://acs.amazonaws.com/groups/global/AllUsers</URI>";
+    grant_to(&["<ID>root</ID>", everyone]).expect(403);
+    grant_to(&["<ID>root</ID>"]).expect(200);
+    album.anyone.get("/album/k").expect(403);
+}

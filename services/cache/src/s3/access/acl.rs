@@ -8,6 +8,8 @@ use crate::s3::schemas;
 use crate::s3::xml::{Element, Xml};
 
 const GRANTS_MAX: usize = 100;
+/// With quotes and without.
+pub const SPELLINGS_PER_GRANT: usize = 2;
 const GROUPS: [(Grantee, &str); 3] = [
     (Grantee::AllUsers, "http://acs.amazonaws.com/groups/global/AllUsers"),
     (Grantee::AuthenticatedUsers, "http://acs.amazonaws.com/groups/global/AuthenticatedUsers"),
@@ -118,7 +120,9 @@ pub fn spellings(acl: &[Grant], header: &str) -> Vec<String> {
             Grantee::User(name) => ("id", name.as_str()),
             group => ("uri", GROUPS.into_iter().find(|it| it.0 == *group).map_or("", |it| it.1)),
         };
-        spellings.extend([format!("{kind}={name}"), format!("{kind}=\"{name}\"")]);
+        let of_grant: [String; SPELLINGS_PER_GRANT] =
+            [format!("{kind}={name}"), format!("{kind}=\"{name}\"")];
+        spellings.extend(of_grant);
     }
     spellings
 }

@@ -6,10 +6,11 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde_json::Value;
 
+use super::acl::SPELLINGS_PER_GRANT;
 use super::pattern::{self, Work};
 use crate::s3::text::parse_iso_date;
 
-/// The values of a condition key, by its name in lower case. A tag's name keeps its case.
+/// The values of a condition key, by its name in lower case.
 pub type Context<'a> = &'a (dyn Fn(&str) -> Vec<String> + Sync);
 
 const KEYS: &str = "aws:currenttime aws:epochtime aws:principalaccount aws:principalarn aws:referer aws:securetransport aws:sourceip \
@@ -78,6 +79,16 @@ pub fn substitute<'a>(text: &'a str, context: Context<'_>, work: &Work) -> Optio
     work.spend(text.len()).then_some(text.into())
 }
 
+/// The one that a request has, for each ARN that a `Principal` would take for that user.
+fn users_arn(text: String) -> String {
+    let name = match text.strip_prefix("arn:aws:iam::").and_then(|rest| rest.split_once(':')) {
+        Some((account, "root")) => Some(account),
+        Some((_, resource)) => resource.strip_prefix("user/"),
+        None => None,
+    };
+    name.map(|name| format!("arn:aws:iam:::user/{name}")).unwrap_or(text)
+}
+
 fn network(text: &str) -> Option<IpNet> {
     text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
 }
@@ -118,12 +129,15 @@ impl Condition {
             name.strip_suffix("IfExists").map_or((false, name), |name| (true, name));
         let test = test_named(&name.replacen("Not", "", 1))
             .ok_or_else(|| format!("the operator {operator} is not known"))?;
-        let (stem, tag) = key.split_at(key.find('/').map_or(key.len(), |slash| slash + 1));
-        let stem = stem.to_ascii_lowercase();
+        let lower_key = key.to_lowercase();
+        let stem = lower_key.split_inclusive('/').next().unwrap_or_default();
         if !KEYS.split(' ').any(|known| known == stem) {
             return Err(format!("the condition key {key} is not supported"));
         }
-        let values = strings(values)?;
+        let mut values = strings(values)?;
+        if stem == "aws:principalarn" {
+            values = values.into_iter().map(users_arn).collect();
+        }
         for value in &values {
             check_variables(value)?;
             let fits = match test {
@@ -144,7 +158,7 @@ impl Condition {
             is_negated: name.contains("Not"),
             holds_if_missing,
             quantifier,
-            key: stem + tag,
+            key: lower_key,
             values,
         })
     }
@@ -194,9 +208,17 @@ impl Condition {
         }) {
             _ if self.test == Test::Null => passes(&found.is_empty().to_string()),
             _ if found.is_empty() && self.holds_if_missing => true,
+            Quantifier::All if self.judges_each_grant() && !found.is_empty() => {
+                found.chunks(SPELLINGS_PER_GRANT).any(|grant| grant.iter().all(passes))
+            }
             Quantifier::All => found.iter().all(passes),
             Quantifier::Any => found.iter().any(passes),
         }
+    }
+
+    /// One grant that is not on a list is enough, whatever others come with it.
+    fn judges_each_grant(&self) -> bool {
+        self.is_negated && self.key.starts_with("s3:x-amz-grant-")
     }
 
     pub fn key(&self) -> &str {

@@ -2,8 +2,10 @@
 //!
 //! Each is what the operation will act on, in one spelling, so that no other slips past a denial.
 
+use hayloft_common::model::key::RESERVED_IN_PATH;
 use hayloft_common::model::s3::{Grant, ObjectInfo, ObjectKey, UploadRow, VersionId};
 use hayloft_common::model::units::Timestamp;
+use percent_encoding::utf8_percent_encode;
 
 use super::acl;
 use crate::s3::auth::{Caller, Manner};
@@ -26,13 +28,20 @@ pub struct Facts<'a> {
     pub grants: &'a [Grant],
 }
 
-fn tag(info: Option<&ObjectInfo>, wanted: &str) -> Option<String> {
-    info?.tags.iter().find(|tag| tag.0 == wanted).map(|tag| tag.1.clone())
+/// A tag's name is part of the condition key, and so its case does not count.
+fn tags(info: Option<&ObjectInfo>, wanted: &str) -> Vec<String> {
+    let named = info.iter().flat_map(|it| &it.tags).filter(|tag| tag.0.to_lowercase() == wanted);
+    named.map(|tag| tag.1.clone()).collect()
 }
 
 impl Facts<'_> {
-    /// `key` is in lower case, but for the name of a tag.
+    /// `key` is in lower case.
     pub fn values(&self, key: &str) -> Vec<String> {
+        match key.split_once('/') {
+            Some(("s3:existingobjecttag", name)) => return tags(self.existing, name),
+            Some(("s3:requestobjecttag", name)) => return tags(self.proposed, name),
+            _ => {}
+        }
         match key {
             "s3:requestobjecttagkeys" => {
                 self.proposed.iter().flat_map(|it| &it.tags).map(|tag| tag.0.clone()).collect()
@@ -51,19 +60,17 @@ impl Facts<'_> {
     fn value(&self, key: &str) -> Option<String> {
         let user = self.caller.user();
         let retention = self.proposed.and_then(|it| it.retention);
-        match key.split_once('/').unwrap_or((key, "")) {
-            ("s3:existingobjecttag", name) => tag(self.existing, name),
-            ("s3:requestobjecttag", name) => tag(self.proposed, name),
-            ("aws:currenttime", _) => Some(iso_date(Timestamp::now()).to_string()),
-            ("aws:epochtime", _) => Some((Timestamp::now().0 / 1000).to_string()),
-            ("aws:principalaccount" | "aws:userid", _) => Some(user.unwrap_or("anonymous").into()),
-            ("aws:username", _) => user.map(Into::into),
-            ("aws:principalarn", _) => user.map(|user| format!("arn:aws:iam:::user/{user}")),
-            ("aws:referer", _) => self.header("referer"),
-            ("aws:useragent", _) => self.header("user-agent"),
-            ("aws:securetransport", _) => Some(self.request.source.is_secure.to_string()),
-            ("aws:sourceip", _) => self.request.source.ip.map(|ip| ip.to_string()),
-            ("s3:authtype", _) => Some(
+        match key {
+            "aws:currenttime" => Some(iso_date(Timestamp::now()).to_string()),
+            "aws:epochtime" => Some((Timestamp::now().0 / 1000).to_string()),
+            "aws:principalaccount" | "aws:userid" => Some(user.unwrap_or("anonymous").into()),
+            "aws:username" => user.map(Into::into),
+            "aws:principalarn" => user.map(|user| format!("arn:aws:iam:::user/{user}")),
+            "aws:referer" => self.header("referer"),
+            "aws:useragent" => self.header("user-agent"),
+            "aws:securetransport" => Some(self.request.source.is_secure.to_string()),
+            "aws:sourceip" => self.request.source.ip.map(|ip| ip.to_string()),
+            "s3:authtype" => Some(
                 match self.caller.manner? {
                     Manner::Header => "REST-HEADER",
                     Manner::Query => "REST-QUERY-STRING",
@@ -71,32 +78,28 @@ impl Facts<'_> {
                 }
                 .into(),
             ),
-            ("s3:signatureversion", _) => {
+            "s3:signatureversion" => {
                 user.map(|_| if self.caller.is_v2 { "AWS" } else { "AWS4-HMAC-SHA256" }.into())
             }
-            ("s3:versionid", _) => self.version.map(|it| it.to_string()),
-            ("s3:prefix", _) if self.missing_key.is_some() => {
+            "s3:versionid" => self.version.map(|it| it.to_string()),
+            "s3:prefix" if self.missing_key.is_some() => {
                 self.missing_key.map(|key| key.as_str().into())
             }
-            ("s3:prefix" | "s3:delimiter" | "s3:max-keys", _) if !self.operation.is_listing() => {
-                None
-            }
-            ("s3:prefix", _) => self.request.parameter("prefix").map(Into::into),
-            ("s3:delimiter", _) => self.request.parameter("delimiter").map(Into::into),
-            ("s3:max-keys", _) if self.operation == Operation::ListUploads => None,
-            ("s3:max-keys", _) => Some(self.request.number::<usize>("max-keys").ok()??.to_string()),
-            ("s3:if-match" | "s3:if-none-match", _) if self.request.method.is_safe() => None,
-            ("s3:if-match", _) => self.if_match(),
+            "s3:prefix" | "s3:delimiter" | "s3:max-keys" if !self.operation.is_listing() => None,
+            "s3:prefix" => self.request.parameter("prefix").map(Into::into),
+            "s3:delimiter" => self.request.parameter("delimiter").map(Into::into),
+            "s3:max-keys" if self.operation == Operation::ListUploads => None,
+            "s3:max-keys" => Some(self.request.number::<usize>("max-keys").ok()??.to_string()),
+            "s3:if-match" | "s3:if-none-match" if self.request.method.is_safe() => None,
+            "s3:if-match" => self.if_match(),
             // Any other value lets an object be overwritten, which is what policies use the key against.
-            ("s3:if-none-match", _) => self.header("if-none-match").filter(|it| it == "*"),
-            ("s3:object-lock-legal-hold", _) => self.legal_hold(),
-            ("s3:object-lock-mode", _) => {
-                retention.map(|it| format!("{:?}", it.mode).to_uppercase())
-            }
-            ("s3:object-lock-retain-until-date", _) => {
+            "s3:if-none-match" => self.header("if-none-match").filter(|it| it == "*"),
+            "s3:object-lock-legal-hold" => self.legal_hold(),
+            "s3:object-lock-mode" => retention.map(|it| format!("{:?}", it.mode).to_uppercase()),
+            "s3:object-lock-retain-until-date" => {
                 retention.map(|it| iso_date(it.until).to_string())
             }
-            ("s3:object-lock-remaining-retention-days", _) => retention
+            "s3:object-lock-remaining-retention-days" => retention
                 .map(|it| it.until.since(Timestamp::now()).as_secs().div_ceil(86_400).to_string()),
             _ => self.header(key.strip_prefix("s3:")?),
         }
@@ -142,11 +145,13 @@ impl Facts<'_> {
         }
     }
 
-    /// A version of an object is that object too.
+    /// A version of an object is that object too. A policy may spell it as the header does.
     fn copy_source(&self) -> Vec<String> {
         let Ok(source) = self.request.copy_source() else { return Vec::new() };
         let path = format!("{}/{}", source.bucket, source.key.as_str());
         let versioned = source.version.map(|version| format!("{path}?versionId={version}"));
-        [path].into_iter().chain(versioned).collect()
+        let encoded = utf8_percent_encode(&path, RESERVED_IN_PATH).to_string();
+        let spellings = [path, encoded].into_iter().chain(versioned);
+        spellings.flat_map(|it| [format!("/{it}"), it]).collect()
     }
 }

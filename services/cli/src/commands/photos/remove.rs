@@ -6,7 +6,7 @@ use hayloft_common::model::s3::PHOTOS;
 
 use super::names::{Name, key_of, keys_under};
 use super::plan::{Consent, Step, carry_out};
-use super::remove_objects::{Plan, Removal, Selection};
+use super::remove_objects::{Plan, Removal, Selection, Shown, Versioning};
 use crate::commands::front::Front;
 use crate::commands::prefix::{Prefix, after_scheme};
 use crate::commands::s3_server::S3Server;
@@ -115,7 +115,10 @@ impl Remove {
     fn deed(&self, plan: &Plan) -> String {
         if self.purge {
             format!("delete {{}} for good{}", leftovers(plan.uploads.len(), plan.markers.len()))
-        } else if plan.hides {
+        } else if plan.versioning == Versioning::Suspended {
+            "delete {}. Where versioning is suspended, those with no version id go to the trash"
+                .to_owned()
+        } else if plan.versioning == Versioning::Enabled {
             "delete {}, which a bucket with versioning keeps as old versions".to_owned()
         } else {
             "move {} to the trash, unless the server has that turned off".to_owned()
@@ -129,8 +132,9 @@ impl Remove {
         let remove = async |removal: &Removal| match removal {
             Removal::Photo(target) if self.purge => Ok(client.purge(target).await?),
             Removal::Photo(target) => Ok(client.delete(target).await?),
-            Removal::ThroughS3 { place, query } => {
-                s3.delete(&place.bucket, &place.key, query).await
+            Removal::ThroughS3 { place, query, shown } => {
+                let conditions = shown.as_ref().map(Shown::conditions).transpose()?;
+                s3.delete(&place.bucket, &place.key, query, conditions.unwrap_or_default()).await
             }
         };
         if let ([_], [step], 1) = (&self.photos[..], &plan.photos[..], count(&plan))

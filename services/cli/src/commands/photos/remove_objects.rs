@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use hayloft_client::{Client, ListedObject, Target};
+use reqwest::header::HeaderMap;
 
 use super::names::{Versions, objects_under};
 use super::plan::Step;
@@ -12,7 +13,32 @@ pub enum Removal {
     /// A photo or a version, which goes to the trash or is purged.
     Photo(Target),
     /// A `DELETE` through S3, with that query.
-    ThroughS3 { place: Place, query: String },
+    ThroughS3 { place: Place, query: String, shown: Option<Shown> },
+}
+
+/// What was under a name when it was listed. A key and the version `null` can come to name another.
+pub struct Shown {
+    modified: String,
+    bytes: u64,
+}
+
+impl Shown {
+    pub fn conditions(&self) -> Result<HeaderMap> {
+        let mut headers = HeaderMap::new();
+        headers.insert("x-amz-if-match-last-modified-time", self.modified.parse()?);
+        headers.insert("x-amz-if-match-size", self.bytes.into());
+        Ok(headers)
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Versioning {
+    #[default]
+    Off,
+    /// A delete only hides an object.
+    Enabled,
+    /// A delete hides an object that has a version id, and moves any other to the trash.
+    Suspended,
 }
 
 pub struct Place {
@@ -23,8 +49,8 @@ pub struct Place {
 #[derive(Default)]
 pub struct Plan {
     pub photos: Vec<Step<Removal>>,
-    /// Whether any of them only gets a delete marker.
-    pub hides: bool,
+    /// That of their buckets, or the last in order if they differ.
+    pub versioning: Versioning,
     pub uploads: Vec<Step<Removal>>,
     /// Each may go only once its key has no version left, or that would come back into view.
     pub markers: Vec<Step<Removal>>,
@@ -55,21 +81,35 @@ impl Selection<'_> {
         Ok(found)
     }
 
-    fn through_s3(&self, key: String, query: String, remark: &str) -> Step<Removal> {
+    fn through_s3(
+        &self,
+        key: String,
+        query: String,
+        remark: &str,
+        shown: Option<Shown>,
+    ) -> Step<Removal> {
         let name = format!("s3://{}/{key}{remark}", self.bucket);
         let place = Place { bucket: self.bucket.into(), key };
-        Step { name, bytes: None, target: Removal::ThroughS3 { place, query } }
+        Step { name, bytes: None, target: Removal::ThroughS3 { place, query, shown } }
     }
 
     /// As an S3 client would: with versioning, each key gets a delete marker.
     pub async fn plan_delete(&self, client: &Client, s3: &S3Server, plan: &mut Plan) -> Result<()> {
         let objects = self.objects(client, Versions::Current).await?;
-        let versioning = s3.get(&format!("/{}?versioning", self.bucket)).await?.text().await?;
+        let setting = s3.get(&format!("/{}?versioning", self.bucket)).await?.text().await?;
+        let versioning = if setting.contains("<Status>Enabled<") {
+            Versioning::Enabled
+        } else if setting.contains("<Status>") {
+            Versioning::Suspended
+        } else {
+            Versioning::Off
+        };
         for object in objects {
-            if versioning.contains("<Status>") {
-                let step = self.through_s3(object.name.key, String::new(), "");
+            if versioning != Versioning::Off {
+                let shown = Shown { modified: object.created, bytes: object.size };
+                let step = self.through_s3(object.name.key, String::new(), "", Some(shown));
                 plan.photos.push(Step { bytes: Some(object.size), ..step });
-                plan.hides = true;
+                plan.versioning = plan.versioning.max(versioning);
             } else {
                 plan.photos.push(by_address(&object)?);
             }
@@ -86,7 +126,8 @@ impl Selection<'_> {
         s3.each_version(self.bucket, self.start, |kind, entry| {
             if kind == Kind::DeleteMarker && self.has(&entry.key) {
                 let query = format!("?versionId={}", in_query(&entry.id));
-                plan.markers.push(self.through_s3(entry.key, query, ", a delete marker"));
+                let shown = entry.last_modified.map(|modified| Shown { modified, bytes: 0 });
+                plan.markers.push(self.through_s3(entry.key, query, ", a delete marker", shown));
             }
         })
         .await?;
@@ -97,7 +138,12 @@ impl Selection<'_> {
         s3.each_upload(self.bucket, self.start, |entry| {
             if self.has(&entry.key) {
                 let query = format!("?uploadId={}", in_query(&entry.id));
-                plan.uploads.push(self.through_s3(entry.key, query, ", an unfinished upload"));
+                plan.uploads.push(self.through_s3(
+                    entry.key,
+                    query,
+                    ", an unfinished upload",
+                    None,
+                ));
             }
         })
         .await
