@@ -124,15 +124,16 @@ impl Walker {
         let held = Extent { offset: self.window_start, bytes: self.window.len() as u64 };
         if start < held.offset || end > held.end() {
             let kept = if held.contains(start) {
-                &self.window[(start - held.offset) as usize..]
+                self.window.slice((start - held.offset) as usize..)
             } else {
-                &[]
+                Bytes::new()
             };
             let read_from = start + kept.len() as u64;
             let read_to =
                 end.max(read_from + WINDOW_BYTES).next_multiple_of(BLOCK_BYTES).min(limit);
-            let mut window = kept.to_vec();
-            window.append(&mut self.read(Extent::between(read_from, read_to))?);
+            // One allocation: a buffer for what is kept would have every size in turn, and the allocator
+            // would hold pages for each.
+            let window = [&kept[..], &self.read(Extent::between(read_from, read_to))?].concat();
             (self.window, self.window_start) = (window.into(), start);
         }
         Ok(self

@@ -13,6 +13,7 @@ use axum::extract::Request;
 use axum::handler::Handler;
 use axum::middleware::{Next, from_fn};
 use axum::routing::{MethodFilter, MethodRouter, get, on};
+use futures_util::StreamExt;
 use http::Method;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use serde::de::DeserializeOwned;
@@ -183,12 +184,19 @@ fn guard<S: Clone + Send + Sync + 'static>(
 
 /// A small body of JSON, whatever its declared type.
 pub async fn json_body<T: DeserializeOwned>(body: Body) -> Result<T, Fault> {
+    // Each piece is copied and dropped, since even one byte keeps the whole buffer that it came in.
+    let gathering = async {
+        let mut pieces = body.into_data_stream();
+        let mut bytes = Vec::new();
+        while let Some(piece) = pieces.next().await {
+            let piece = piece.ok().filter(|it| bytes.len() + it.len() <= JSON_BYTES_MAX)?;
+            bytes.extend_from_slice(&piece);
+        }
+        Some(bytes)
+    };
+    let bytes = tokio::time::timeout(JSON_PATIENCE, gathering).await.ok().flatten();
     let bytes =
-        tokio::time::timeout(JSON_PATIENCE, axum::body::to_bytes(body, JSON_BYTES_MAX)).await;
-    let bytes = bytes
-        .ok()
-        .and_then(Result::ok)
-        .ok_or_else(|| Fault::bad_request("the body is too long, or was cut short"))?;
+        bytes.ok_or_else(|| Fault::bad_request("the body is too long, or was cut short"))?;
     serde_json::from_slice(&bytes)
         .map_err(|error| Fault::bad_request(format!("the body is malformed: {error}")))
 }
