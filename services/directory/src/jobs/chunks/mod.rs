@@ -7,21 +7,23 @@
 //! the chunks that its manifest does not list go too.
 //!
 //! A volume is looked over again only once its file, or that of one of its manifests, has changed.
+//! An upload that is ended leaves a tombstone, which is such a change.
+
+mod strays;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{Alternate, NeedleId, VolumeId};
-use hayloft_common::model::manifest;
+use hayloft_common::model::ids::{NeedleId, VolumeId};
 use hayloft_common::model::metadata::Parent;
 use hayloft_common::model::needle::{Fate, Standing, Version};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::model::usage::FilePosition;
-use hayloft_common::protocol::store::Wanted;
 use hayloft_common::runtime::jobs::{Job, Step};
 
+use self::strays::Strays;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::jobs::planner::Planner;
@@ -37,17 +39,26 @@ const PAGE_CHUNKS_MAX: usize = 4096;
 /// Where each of some volumes' replicas in sync stood.
 type Positions = BTreeMap<VolumeId, Vec<Option<FilePosition>>>;
 
+/// What a look at a volume rests on.
+#[derive(Default)]
+struct Basis {
+    positions: Positions,
+    /// When it must be repeated even if no file has changed.
+    expires: Option<Instant>,
+}
+
 pub struct Chunks {
     control: Arc<ControlPlane>,
     catalog: Arc<Catalog>,
     planner: Arc<Planner>,
+    strays: Strays,
     sweep_interval: Duration,
     /// The pass goes on after this needle.
     place: (VolumeId, NeedleId),
-    /// What the look at the current volume rests on. Missing if it has found an upload under way.
-    basis: Option<Positions>,
-    /// Volumes whose chunks all belonged to stored blobs, as of those positions.
-    settled: BTreeMap<VolumeId, Positions>,
+    /// Of the current volume. Missing if the next pass must look at it again.
+    basis: Option<Basis>,
+    /// Volumes whose chunks all belonged to stored blobs, or to uploads that the catalog has.
+    settled: BTreeMap<VolumeId, Basis>,
 }
 
 fn positions(state: &State<'_>, volume: VolumeId) -> Vec<Option<FilePosition>> {
@@ -63,8 +74,16 @@ impl Chunks {
         planner: Arc<Planner>,
         sweep_interval: Duration,
     ) -> Self {
-        let (place, basis, settled) = Default::default();
-        Self { control, catalog, planner, sweep_interval, place, basis, settled }
+        Self {
+            strays: Strays::new(control.clone(), catalog.clone()),
+            control,
+            catalog,
+            planner,
+            sweep_interval,
+            place: Default::default(),
+            basis: None,
+            settled: BTreeMap::new(),
+        }
     }
 
     fn next_to_look_over(&self, first: VolumeId) -> Option<VolumeId> {
@@ -72,10 +91,14 @@ impl Chunks {
             let has_chunks =
                 |id, node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.chunks > 0);
             // A Store of release 0.1.0 reports no position.
-            let is_unchanged =
-                |(&id, then): (_, &Vec<_>)| !then.contains(&None) && *then == positions(state, id);
-            let is_settled =
-                |id| self.settled.get(&id).is_some_and(|basis| basis.iter().all(is_unchanged));
+            let is_unchanged = |(&id, then): (&VolumeId, &Vec<Option<FilePosition>>)| {
+                !then.contains(&None) && *then == positions(state, id)
+            };
+            let stands = |basis: &Basis| {
+                basis.expires.is_none_or(|at| Instant::now() < at)
+                    && basis.positions.iter().all(is_unchanged)
+            };
+            let is_settled = |id| self.settled.get(&id).is_some_and(stands);
             let mut rows = state.cluster.volumes.range(first..);
             rows.find(|row| {
                 state.sources(row).any(|node| has_chunks(row.id, node)) && !is_settled(row.id)
@@ -88,13 +111,15 @@ impl Chunks {
     fn rest_on(&mut self, volume: VolumeId) {
         if let Some(basis) = &mut self.basis {
             basis
+                .positions
                 .entry(volume)
                 .or_insert_with(|| self.planner.with_state(|state| positions(state, volume)));
         }
     }
 
+    /// Those of the manifests whose uploads the catalog has.
     async fn under_way(
-        &self,
+        &mut self,
         volume: VolumeId,
         manifests: Vec<NeedleId>,
     ) -> Result<BTreeSet<NeedleId>, Fault> {
@@ -104,43 +129,11 @@ impl Chunks {
                 self.catalog.buckets.uploads.is_under_way(volume, needle).await?.then_some(needle),
             );
         }
-        Ok(under_way)
-    }
-
-    /// Those of a volume's `chunks` that belong to a completed upload, and are not in its manifest. A Cache
-    /// that dies in the middle of a part leaves such chunks.
-    async fn strays(
-        &self,
-        volume: VolumeId,
-        chunks: &[(NeedleId, Parent)],
-    ) -> Result<BTreeSet<NeedleId>, Fault> {
-        let (mut strays, parents) =
-            (BTreeSet::new(), BTreeSet::from_iter(chunks.iter().map(|it| it.1)));
-        for of_manifests in BTreeSet::from_iter(parents.iter().map(|parent| parent.volume)) {
-            for address in self.catalog.buckets.uploads.completed_on(of_manifests).await? {
-                let (parent, route) = (
-                    Parent { volume: address.volume, needle: address.needle },
-                    self.control.stores.route(address.volume)?,
-                );
-                if !parents.contains(&parent) || route.membership.is_written_off() {
-                    continue;
-                }
-                let wanted = Wanted { address, alternate: Alternate::ORIGINAL, range: None };
-                let Some(stored) = route.any(wanted, |store, at| store.read(at)).await? else {
-                    continue;
-                };
-                let listed: BTreeSet<_> = manifest::chunks(stored.data)
-                    .map(|it| (it.address.volume, it.address.needle))
-                    .collect();
-                strays.extend(
-                    chunks
-                        .iter()
-                        .filter(|(id, of)| *of == parent && !listed.contains(&(volume, *id)))
-                        .map(|it| it.0),
-                );
-            }
+        // A catalog that is restored or rebuilt can lose an upload, and leaves no tombstone.
+        if let Some(basis) = self.basis.as_mut().filter(|_| !under_way.is_empty()) {
+            basis.expires.get_or_insert(Instant::now() + self.sweep_interval);
         }
-        Ok(strays)
+        Ok(under_way)
     }
 
     /// Returns those of the manifests, all on one volume, that are gone.
@@ -153,7 +146,6 @@ impl Chunks {
         let route = self.control.stores.route(volume)?;
         if route.membership.is_written_off() {
             let under_way = self.under_way(volume, manifests.clone()).await?;
-            self.basis.take_if(|_| !under_way.is_empty());
             return Ok(manifests
                 .into_iter()
                 .filter(|needle| !under_way.contains(needle))
@@ -169,8 +161,9 @@ impl Chunks {
             .filter(|(_, it)| is_unstored(it))
             .map(|(&id, _)| id)
             .collect();
-        self.basis.take_if(|_| !unstored.is_empty());
-        let under_way = self.under_way(volume, unstored).await?;
+        let under_way = self.under_way(volume, unstored.clone()).await?;
+        // Whether a Cache is still receiving shows in no file.
+        self.basis.take_if(|_| under_way.len() < unstored.len());
         let caches = self.control.observed.lock().caches.clone();
         let is_received = |needle| {
             under_way.contains(&needle)
@@ -190,6 +183,8 @@ impl Chunks {
         };
         let fates: Vec<(NeedleId, Fate)> =
             manifests.into_iter().zip(standings).filter_map(fate_of).collect();
+        // A fate that is to be renewed before it runs out cannot wait for a change.
+        self.basis.take_if(|_| !fates.is_empty());
         self.control.memberships.record_fates(&route, fates.clone()).await?;
         Ok(fates
             .into_iter()
@@ -210,7 +205,7 @@ impl Job for Chunks {
         let (route, after) =
             (self.control.stores.route(volume)?, if volume == first { after } else { NeedleId(0) });
         if after == NeedleId(0) {
-            self.basis = Some(Positions::new());
+            self.basis = Some(Basis::default());
             self.rest_on(volume);
         }
         let chunks = route.any((after, PAGE_CHUNKS_MAX), |store, at| store.chunks(at)).await?;
@@ -231,7 +226,7 @@ impl Job for Chunks {
                 Err(fault) => (outcome, self.basis) = (Err(fault), None),
             }
         }
-        let strays = self.strays(volume, &chunks).await.unwrap_or_else(|fault| {
+        let strays = self.strays.among(volume, &chunks).await.unwrap_or_else(|fault| {
             (outcome, self.basis) = (Err(fault), None);
             BTreeSet::new()
         });
