@@ -1,5 +1,7 @@
 //! The formats that libvips and ffmpeg read.
 
+mod confinement;
+
 use std::fs;
 use std::process::Command;
 

@@ -1,5 +1,7 @@
 //! The files in `ops/`, put to the programs that are to read them.
 
+mod services;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
