@@ -121,14 +121,21 @@ impl Cache {
     }
 
     pub fn measure(&self, page: &mut Page) {
-        let Objects { needles, budget, .. } = &*self.objects;
+        let Objects { needles, receiver, outgoing, resizer, .. } = &*self.objects;
         page.counter("cache_lookups_total", "Reads that looked in the memory cache")
             .sample(&[("result", "hit")], needles.hits.get())
             .sample(&[("result", "miss")], needles.misses.get());
         page.gauge("cache_memory_bytes", "What the memory cache holds")
             .sample(&[], needles.memory.bytes());
         page.gauge("cache_upload_memory_bytes", "What uploads under way hold")
-            .sample(&[], budget.used_bytes());
+            .sample(&[], receiver.budget.used_bytes());
+        page.gauge("cache_read_memory_bytes", "What photos on their way to readers hold")
+            .sample(&[], outgoing.budget.used_bytes());
+        page.gauge(
+            "cache_render_memory_bytes",
+            "What large originals hold while they are rendered",
+        )
+        .sample(&[], resizer.budget.used_bytes());
         page.failing_jobs("cache_failing_jobs", &self.runner.statuses());
     }
 

@@ -16,7 +16,7 @@ pub struct Config {
     pub memory_bytes: u64,
     pub admission: Admission,
     pub upload_bytes_max: u64,
-    /// For the bodies of all uploads under way.
+    /// For the bodies of all uploads under way. Reads and rendering each have half as much of their own.
     pub upload_memory_bytes: u64,
     pub stall_timeout: Duration,
     /// How long a resumable upload may take.

@@ -17,6 +17,7 @@ use crate::objects::{Objects, Stored};
 pub const BY_KEY: &str = "/photos/";
 pub const BY_ADDRESS: &str = "/blobs/";
 pub const SHARED: &str = "/shared/";
+pub const UPLOADS: &str = "/uploads/";
 
 pub struct Api {
     pub objects: Arc<Objects>,

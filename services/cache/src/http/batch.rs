@@ -25,13 +25,14 @@ use super::upload::{
     Options, declared_type, describe_file, kept_headers, mark_as_attachment, no_file, settle_type,
 };
 use crate::images::Size;
-use crate::objects::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, StoredSize};
+use crate::objects::{Buffer, Content, Entry, INLINE_BYTES_MAX, Payload, Room, StoredSize};
 use crate::web::body::{Field, Form, Incoming};
 use crate::web::disposition::Disposition;
 
 const BATCH_BYTES_MAX: u64 = 64 * MIB;
 const PHOTOS_MAX: usize = 1000;
 const EXTRA_SIZES_MAX: usize = 32;
+const FILE_OVERHEAD_BYTES: u64 = 256;
 const TEXT_BYTES_MAX: u64 = 4 * KIB;
 
 struct Reader<'a> {
@@ -45,6 +46,9 @@ struct Reader<'a> {
     lacks_photo: bool,
     /// The application's own sizes, which count against the memory for uploads.
     buffers: Vec<Buffer>,
+    /// So does what describes each file, since a thousand empty ones can each have kilobytes of it.
+    rooms: Vec<Room>,
+    held_bytes: u64,
     key: Option<Key>,
     cookie: Option<Cookie>,
 }
@@ -65,6 +69,28 @@ impl Reader<'_> {
             .ok_or_else(too_large)
     }
 
+    async fn take_all(&mut self, mut form: Form) -> Result<(), Fault> {
+        while let Some(field) = form.next().await? {
+            self.take(field).await?;
+        }
+        Ok(())
+    }
+
+    /// Counts a file that has arrived, with its description.
+    async fn count(&mut self, buffer: &Buffer, metadata: &Metadata) -> Result<(), Fault> {
+        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len());
+        let names = [metadata.file_name.as_deref(), self.key.as_ref().map(Key::as_str)];
+        let text_bytes = metadata.content_type.len()
+            + headers.sum::<usize>()
+            + names.into_iter().flatten().map(str::len).sum::<usize>();
+        let described_bytes = FILE_OVERHEAD_BYTES + text_bytes as u64;
+        self.held_bytes += described_bytes + buffer.data.len() as u64;
+        let receiver = &self.api.objects.receiver;
+        receiver.check_fits(self.held_bytes)?;
+        self.rooms.push(receiver.take_room(described_bytes).await?);
+        Ok(())
+    }
+
     async fn take(&mut self, field: Field) -> Result<(), Fault> {
         let name = field.disposition.name.clone();
         let size = name.strip_prefix("size.");
@@ -82,6 +108,7 @@ impl Reader<'_> {
             return self.take_text(&name, field).await;
         };
         let buffer = self.read(field, INLINE_BYTES_MAX.min(self.options.bytes_max)).await?;
+        self.count(&buffer, &metadata).await?;
         let content_type = settle_type(metadata.content_type.clone(), &buffer.data);
         match size {
             Some(size) => self.add_size(size, content_type, buffer),
@@ -111,6 +138,7 @@ impl Reader<'_> {
         match name {
             "key" if self.key.is_some() => return Err(misplaced()),
             "key" => self.key = Some(text()?.parse()?),
+            "cookie" if self.cookie.is_some() => return Err(misplaced()),
             "cookie" => self.cookie = Some(text()?.parse()?),
             "extra_size" if self.extra_sizes.len() == EXTRA_SIZES_MAX => {
                 let detail = format!("a batch has up to {EXTRA_SIZES_MAX} extra sizes");
@@ -171,26 +199,28 @@ pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Respo
     let (head, body) = request.into_parts();
     let (options, headers) =
         (Options::of(&api, Query::of(&head.uri))?, kept_headers(&head.headers)?);
-    let body = Incoming::new(&head.headers, body, BATCH_BYTES_MAX, 0, api.config.stall_timeout)?;
-    let mut form = Form::new(body, &declared_type(&head.headers)?)?;
+    let bytes_max = BATCH_BYTES_MAX.min(api.config.upload_memory_bytes);
+    let body = Incoming::new(&head.headers, body, bytes_max, 0, api.config.stall_timeout)?;
+    let form = Form::new(body, &declared_type(&head.headers)?)?;
     let is_attachment = Disposition::of(&head.headers).is_attachment;
-    let (extra_sizes, entries, lacks_photo, buffers, key, cookie) = Default::default();
     let mut reader = Reader {
         api: &api,
         options: &options,
         headers,
         is_attachment,
-        extra_sizes,
-        entries,
-        lacks_photo,
-        buffers,
-        key,
-        cookie,
+        extra_sizes: Vec::new(),
+        entries: Vec::new(),
+        lacks_photo: false,
+        buffers: Vec::new(),
+        rooms: Vec::new(),
+        held_bytes: 0,
+        key: None,
+        cookie: None,
     };
-    while let Some(field) = form.next().await? {
-        reader.take(field).await?;
-    }
-    let Reader { mut entries, buffers: _buffers, key: None, cookie: None, .. } = reader else {
+    api.objects.receiver.unless_too_slow(reader.take_all(form)).await?;
+    let Reader { mut entries, buffers, rooms, mut held_bytes, key: None, cookie: None, .. } =
+        reader
+    else {
         return Err(misplaced());
     };
     if entries.is_empty() {
@@ -199,11 +229,19 @@ pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Respo
     entries.iter().try_for_each(|entry| grant(&head).permit(entry.key.as_ref()))?;
     let mut looks = Vec::new();
     for entry in &mut entries {
+        let own_sizes = entry.content.sizes.len();
         looks.push(api.objects.resizer.add_sizes(&mut entry.content, options.sizes.clone()).await?);
+        let rendered = &entry.content.sizes[own_sizes..];
+        held_bytes += rendered.iter().map(|size| size.data.len() as u64).sum::<u64>();
+        api.objects.receiver.check_fits(held_bytes)?;
     }
 
     let links = Links::of(&api, &head);
-    let stored = to_completion(async move { api.objects.keys.put_all(&entries).await }).await?;
+    let storing = async move {
+        let _held = (buffers, rooms);
+        api.objects.keys.put_all(&entries).await
+    };
+    let stored = to_completion(storing).await?;
     let photos: Vec<_> = stored
         .into_iter()
         .zip(looks)

@@ -16,6 +16,7 @@ mod routes;
 mod signed;
 mod trash;
 mod tus;
+mod understood;
 mod upload;
 mod write;
 
@@ -56,15 +57,21 @@ impl Handler for Front {
         let path = request.uri().path();
         let is_photo = [BY_ADDRESS, BY_KEY].iter().any(|prefix| path.starts_with(prefix));
         let mut response = if is_photo && matches!(*request.method(), Method::GET | Method::HEAD) {
+            // A body is dropped at once, since HTTP/2 would hold it for as long as the read takes.
+            let (head, _) = request.into_parts();
             workers::let_others_receive().await;
-            read::photo(api, &request.into_parts().0).await
+            read::photo(api, &head).await
+        } else if let Some(answer) = allowed_origin.as_ref().and_then(|_| cors::preflight(&request))
+        {
+            answer
+        } else if tus::is_meant(&request) {
+            Box::pin(tus::route(router.clone(), request)).await
+        } else if let Err(fault) = understood::check(&request) {
+            fault.into_response()
         } else if write::is_plain_upload(&request) {
             Box::pin(write::plain_upload(api.clone(), request.map(Body::new)))
                 .await
                 .unwrap_or_else(IntoResponse::into_response)
-        } else if let Some(answer) = allowed_origin.as_ref().and_then(|_| cors::preflight(&request))
-        {
-            answer
         } else {
             Box::pin(router.clone().handle(request)).await
         };

@@ -73,7 +73,8 @@ type Route = Operation<Arc<Api>>;
 
 fn reading(route: &'static str, summary: &'static str) -> Route {
     let read = async |State(api): State<Arc<Api>>, request: Request| {
-        read::photo(&api, &request.into_parts().0).await
+        let (head, _) = request.into_parts();
+        read::photo(&api, &head).await
     };
     let route = Route::new(route, Anyone, summary, read)
         .with(CONDITIONS)
@@ -158,6 +159,7 @@ pub fn operations() -> Vec<Route> {
                 Parameter::query("key", "Left out, it is stored with no key"),
                 COOKIE,
                 Parameter::header("Upload-Length", "Of the whole file"),
+                Parameter::header("Upload-Defer-Length", "1, if a PATCH is to give the length"),
                 Parameter::header("Upload-Metadata", "Any of key, filename and filetype"),
             ])
             .with(OPTIONS)
@@ -166,7 +168,10 @@ pub fn operations() -> Vec<Route> {
         resuming("GET /tus/{ticket}", "The photo, once it is whole; HEAD gives the offset")
             .giving(200, "Stored", PHOTO),
         resuming("PATCH /tus/{ticket}", "Add to it")
-            .with(&[Parameter::header("Upload-Offset", "How much it has")])
+            .with(&[
+                Parameter::header("Upload-Offset", "How much it has"),
+                Parameter::header("Upload-Length", "If it was deferred"),
+            ])
             .taking(&[Shape::Bytes])
             .giving(204, "Durable", Shape::Empty),
         resuming("DELETE /tus/{ticket}", "Give it up").giving(204, "Ended", Shape::Empty),

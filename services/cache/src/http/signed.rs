@@ -11,7 +11,7 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Cookie};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::has_passed;
-use hayloft_common::model::units::{ByteSize, MIB};
+use hayloft_common::model::units::{ByteSize, MIB, Timestamp};
 use hayloft_common::protocol::api::SignedUrl;
 use hayloft_common::protocol::auth::Grant;
 use hayloft_common::runtime::web::Query;
@@ -19,16 +19,15 @@ use http::request::Parts;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::api::UPLOADS;
 use super::reply::{Links, NO_STORE};
 use super::request::{address_after, grant, key_after, without_extension};
 use super::tus;
 use super::upload::{Options, lifetime};
 use super::write::Put;
 use super::{Api, SHARED};
-use crate::objects::Destination;
-use crate::objects::{Conditions, Tags};
+use crate::objects::{self, Conditions, Destination, Tags};
 
-const UPLOADS: &str = "/uploads/";
 const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
 const USUAL_BYTES_MAX: ByteSize = ByteSize(32 * MIB);
 
@@ -53,13 +52,13 @@ async fn claim_of<T: DeserializeOwned>(
     api: &Api,
     prefix: &str,
     ticket: &str,
-) -> Result<(Grant, T), Fault> {
+) -> Result<(Timestamp, Grant, T), Fault> {
     match api.gate.redeem(prefix, ticket).await {
         Some((expires, ..)) if has_passed(Some(expires)) => Err(Fault::new(
             Code::Forbidden,
             format!("this URL expired at {expires}; ask for a new one"),
         )),
-        Some((_, signer, claim)) => Ok((signer, claim)),
+        Some(redeemed) => Ok(redeemed),
         None => Err(Fault::new(
             Code::Forbidden,
             "this URL was not copied whole, or the token that signed it has been revoked",
@@ -80,14 +79,14 @@ pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Res
 pub async fn upload(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
     let ((head, body), config) = (request.into_parts(), &api.config);
     let ticket = head.uri.path().strip_prefix(UPLOADS).unwrap_or_default();
-    let (signer, Permit { key, cookie, bytes_max, time_to_live, sizes }) =
+    let (expires, grant, Permit { key, cookie, bytes_max, time_to_live, sizes }) =
         claim_of(&api, UPLOADS, ticket).await?;
     if head.headers.contains_key(tus::RESUMABLE) {
         let destination =
             Destination { key: Some(key), cookie, must_be_free: true, time_to_live, sizes };
-        return Ok(tus::with_version(
-            tus::create(api, &head, body, &signer, destination, bytes_max).await,
-        ));
+        let signed_url = Some(objects::SignedUrl { ticket: ticket.to_owned(), expires });
+        let terms = tus::Terms { grant, destination, bytes_max, signed_url };
+        return tus::create_signed(api, &head, body, terms).await;
     }
     let sizes = sizes.iter().filter_map(|name| config.sizes.get(name)).cloned().collect();
     let options =
@@ -121,5 +120,5 @@ pub async fn shared_address<'a>(
     segments: &'a str,
 ) -> Result<(Address, Option<&'a str>), Fault> {
     let mut parts = without_extension(segments).splitn(2, '/');
-    Ok((claim_of(api, SHARED, parts.next().unwrap_or_default()).await?.1, parts.next()))
+    Ok((claim_of(api, SHARED, parts.next().unwrap_or_default()).await?.2, parts.next()))
 }

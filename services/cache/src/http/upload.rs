@@ -8,9 +8,9 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::units::{KIB, parse_duration};
 use hayloft_common::runtime::web::Query;
-use http::HeaderMap;
 use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
+use http::{HeaderMap, HeaderValue};
 
 use super::Api;
 use crate::images::Look;
@@ -90,25 +90,32 @@ async fn only_file(
     mut form: Form,
     bytes_max: u64,
 ) -> Result<(Payload, Metadata), Fault> {
-    let mut file = None;
-    while let Some(field) = form.next().await? {
-        let Some(mut metadata) = describe_file(&field)? else { continue };
-        if file.is_some() {
-            return Err(Fault::bad_request(
-                "the form has more than one file; send those to /batch",
-            ));
-        }
-        let mut left_bytes = bytes_max;
-        let limited = field.into_stream().map(move |chunk| {
-            let bytes = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-            left_bytes = left_bytes.checked_sub(bytes).ok_or_else(|| too_large(bytes_max))?;
-            chunk
-        });
-        let payload = api.objects.receiver.receive(limited.boxed(), 0).await?;
-        metadata.content_type = settle_type(metadata.content_type, payload.start());
-        file = Some((payload, metadata));
+    let (field, mut metadata) = next_file(&mut form).await?.ok_or_else(no_file)?;
+    if field.disposition.name.starts_with("size.") {
+        return Err(Fault::bad_request("a size goes to /batch, after its photo"));
     }
-    file.ok_or_else(no_file)
+    let mut left_bytes = bytes_max;
+    let limited = field.into_stream().map(move |chunk| {
+        let bytes = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        left_bytes = left_bytes.checked_sub(bytes).ok_or_else(|| too_large(bytes_max))?;
+        chunk
+    });
+    let receiver = &api.objects.receiver;
+    let payload = receiver.receive(limited.boxed(), 0).await?;
+    if receiver.unless_too_slow(next_file(&mut form)).await?.is_some() {
+        return Err(Fault::bad_request("the form has more than one file; send those to /batch"));
+    }
+    metadata.content_type = settle_type(metadata.content_type, payload.start());
+    Ok((payload, metadata))
+}
+
+async fn next_file(form: &mut Form) -> Result<Option<(Field, Metadata)>, Fault> {
+    while let Some(field) = form.next().await? {
+        if let Some(metadata) = describe_file(&field)? {
+            return Ok(Some((field, metadata)));
+        }
+    }
+    Ok(None)
 }
 
 pub fn no_file() -> Fault {
@@ -120,6 +127,16 @@ pub fn describe_file(field: &Field) -> Result<Option<Metadata>, Fault> {
     let Some(name) = field.disposition.file_name.as_ref().filter(|_| !field.is_unused) else {
         return Ok(None);
     };
+    let is_plain = |encoding: &HeaderValue| {
+        ["binary", "8bit", "7bit"]
+            .iter()
+            .any(|it| encoding.as_bytes().eq_ignore_ascii_case(it.as_bytes()))
+    };
+    if !field.headers().get_all("content-transfer-encoding").iter().all(is_plain) {
+        return Err(Fault::bad_request(
+            "a form's file is sent as it is, with no transfer encoding",
+        ));
+    }
     Ok(Some(Metadata {
         content_type: declared_type(field.headers())?,
         file_name: file_name(name)?,
@@ -145,7 +162,7 @@ pub fn file_name(text: &str) -> Result<Option<String>, Fault> {
 
 /// Those that come back on reads. The bytes are kept as they came, so their encoding is too.
 pub fn kept_headers(headers: &HeaderMap) -> Result<Vec<(String, Vec<u8>)>, Fault> {
-    let is_encoded = headers.get(CONTENT_ENCODING).is_some_and(|it| it != "identity");
+    let is_encoded = headers.get_all(CONTENT_ENCODING).iter().any(|it| it != "identity");
     if is_encoded && is_form(&declared_type(headers)?) {
         return Err(Fault::bad_request("a form cannot have a Content-Encoding"));
     }
@@ -172,7 +189,7 @@ pub fn declared_type(headers: &HeaderMap) -> Result<String, Fault> {
     text.map(str::to_owned).ok_or_else(malformed)
 }
 
-fn is_type(content_type: &str, essence: &str) -> bool {
+pub fn is_type(content_type: &str, essence: &str) -> bool {
     content_type.split(';').next().unwrap_or_default().trim().eq_ignore_ascii_case(essence)
 }
 

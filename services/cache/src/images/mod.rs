@@ -5,6 +5,7 @@
 
 mod job;
 mod kind;
+mod line;
 mod pool;
 mod renderer;
 mod sizes;
@@ -13,6 +14,7 @@ pub mod worker;
 
 pub use self::job::{Format, Look, Rendered, Rendition, Target, cannot_render};
 pub use self::kind::{Kind, SNIFFED_BYTES};
+pub use self::line::{Asker, Turn};
 pub use self::renderer::{Original, Renderer};
 pub use self::sizes::{Size, Sizes};
 

@@ -22,6 +22,8 @@ pub fn worker_command() -> io::Result<Command> {
         if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
     let mut command = Command::new(binary);
     command.arg0("hayloft").arg(worker::ARGUMENT).env_clear().current_dir("/").kill_on_drop(true);
+    // Ctrl-C goes to a whole group, and the server is to finish its requests first.
+    command.process_group(0);
     // What the allocator reserves ahead counts against the limit, and an idle worker should hold nothing.
     command.envs([("MIMALLOC_ARENA_RESERVE", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
     Ok(command)

@@ -1,19 +1,15 @@
 //! Takes a photo through the programs that it needs, with a bound on how many run at once.
 
-use std::time::Duration;
-
 use bytes::Bytes;
-use hayloft_common::model::fault::{Code, Fault};
-use tokio::sync::Semaphore;
+use hayloft_common::model::fault::Fault;
 
 use super::job::{Answer, Format, Job, Rendered, Target, Unrenderable, cannot_render};
 use super::kind::Kind;
+use super::line::{Asker, Line, Turn};
 use super::pool::Pool;
 use super::tools::{self, Input};
 
 const WORKERS_MAX: usize = 8;
-const WAITING_MAX: usize = 256;
-const PATIENCE: Duration = Duration::from_secs(10);
 /// libvips shrinks by the longer edge, so a square has this much to be cut from.
 const SQUARE_ASPECT_MAX: u32 = 4;
 const HANDOVER_PIXELS_MAX: u32 = 8192;
@@ -23,35 +19,28 @@ pub struct Original(pub Vec<(u64, Bytes)>);
 
 pub struct Renderer {
     pool: Pool,
-    turns: Semaphore,
-    waiting: Semaphore,
+    line: Line,
 }
 
 impl Renderer {
     pub fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Self {
-            pool: Pool::default(),
-            turns: Semaphore::new(cores.min(WORKERS_MAX)),
-            waiting: Semaphore::new(WAITING_MAX),
-        }
+        Self { pool: Pool::default(), line: Line::new(cores.min(WORKERS_MAX)) }
+    }
+
+    pub async fn turn(&self, asker: Asker) -> Result<Turn, Fault> {
+        self.line.turn(asker).await
     }
 
     pub async fn render(
         &self,
+        _turn: Turn,
         Original(parts): Original,
         targets: Vec<Target>,
         wants_look: bool,
     ) -> Result<Rendered, Fault> {
-        let busy =
-            || Fault::new(Code::Overloaded, "too many sizes are being rendered; try again shortly");
-        let _place = self.waiting.try_acquire().map_err(|_| busy())?;
-        let _turn =
-            tokio::time::timeout(PATIENCE, self.turns.acquire()).await.map_err(|_| busy())?;
-        let (start, job) = (
-            parts.first().map(|(_, bytes)| bytes.clone()).unwrap_or_default(),
-            Job { targets, wants_look, file_bytes: 0 },
-        );
+        let start = parts.first().map(|(_, bytes)| bytes.clone()).unwrap_or_default();
+        let job = Job { targets, wants_look, file_bytes: 0 };
         let mut rendered = match Kind::of(&start) {
             Kind::Video(container) => {
                 self.ask_worker(

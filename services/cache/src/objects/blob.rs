@@ -12,11 +12,15 @@ use hayloft_common::model::ids::{Address, Alternate};
 use hayloft_common::model::manifest::{Chunk, chunks};
 use hayloft_common::model::needle::ByteRange;
 use hayloft_common::model::units::MIB;
+use hayloft_common::runtime::web::tied;
+use tokio::sync::Semaphore;
 
 use super::needles::Needles;
+use super::outgoing::{Outgoing, SMALL_PIECE_BYTES, Source};
 
-/// What a reader that stalls can hold.
 const PIECE_BYTES: u64 = MIB;
+
+pub type Pieces = BoxStream<'static, Result<Bytes, Fault>>;
 
 /// The reads that make up `range` of a blob.
 fn pieces(manifest: Bytes, range: Range<u64>) -> impl Iterator<Item = (Chunk, Range<u64>)> {
@@ -31,13 +35,53 @@ fn pieces(manifest: Bytes, range: Range<u64>) -> impl Iterator<Item = (Chunk, Ra
 }
 
 #[derive(Clone)]
-pub struct BlobReader(pub Arc<Needles>);
+pub struct BlobReader {
+    pub needles: Arc<Needles>,
+    pub outgoing: Arc<Outgoing>,
+}
+
+/// One reader's way through the pieces of a photo.
+struct Walk {
+    reader: BlobReader,
+    alternate: Alternate,
+    later: Box<dyn Iterator<Item = (Chunk, Range<u64>)> + Send>,
+    /// What is left of a piece for which there was no room.
+    begun: Option<(Chunk, Range<u64>)>,
+    /// Held by the one small piece that it may have out.
+    small_piece: Arc<Semaphore>,
+}
+
+impl Walk {
+    async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
+        let Some((chunk, range)) = self.begun.take().or_else(|| self.later.next()) else {
+            return Ok(None);
+        };
+        if let Some(room) = self.reader.outgoing.try_take(range.end - range.start, Source::Stored) {
+            return Ok(Some(tied(
+                self.reader.read_piece(chunk, self.alternate, range).await?,
+                room,
+            )));
+        }
+        let leave = self.small_piece.clone().acquire_owned().await.expect("it is never closed");
+        let end = range.end.min((range.start + 1).next_multiple_of(SMALL_PIECE_BYTES));
+        self.begun = (end < range.end).then_some((chunk, end..range.end));
+        Ok(Some(tied(
+            self.reader.read_piece(chunk, self.alternate, range.start..end).await?,
+            leave,
+        )))
+    }
+}
 
 impl BlobReader {
     /// Chunks pass the memory cache by, so that one large blob cannot flush it.
-    async fn read_piece(&self, chunk: Chunk, range: Range<u64>) -> Result<Bytes, Fault> {
+    async fn read_piece(
+        &self,
+        chunk: Chunk,
+        alternate: Alternate,
+        range: Range<u64>,
+    ) -> Result<Bytes, Fault> {
         let wanted = Some(ByteRange::Between(range.start, range.end));
-        let needle = self.0.fetch(chunk.address, Alternate::ORIGINAL, wanted).await?;
+        let needle = self.needles.fetch(chunk.address, alternate, wanted).await?;
         let piece = needle
             .filter(|needle| needle.head.checksum == chunk.checksum)
             .and_then(|it| it.slice(range));
@@ -51,37 +95,48 @@ impl BlobReader {
     }
 
     /// Reads the first piece at once, so that a blob that cannot be read at all gets an error.
-    pub async fn stream(
-        &self,
-        manifest: Bytes,
-        range: Range<u64>,
-    ) -> Result<BoxStream<'static, Result<Bytes, Fault>>, Fault> {
+    /// The caller must drop each piece before it asks for the next.
+    pub async fn stream(&self, manifest: Bytes, range: Range<u64>) -> Result<Pieces, Fault> {
         // Once the answer has begun, it is too late to say that part of the blob is lost.
         for volume in
             chunks(manifest.clone()).map(|chunk| chunk.address.volume).collect::<BTreeSet<_>>()
         {
             if let Err(fault @ Fault { code: Code::Lost, .. }) =
-                self.0.volumes.map.route(volume).await
+                self.needles.volumes.map.route(volume).await
                 && pieces(manifest.clone(), range.clone())
                     .any(|(chunk, _)| chunk.address.volume == volume)
             {
                 return Err(fault);
             }
         }
-        let reader = self.clone();
-        let read = move |(chunk, range)| {
-            let reader = reader.clone();
-            async move { reader.read_piece(chunk, range).await }
-        };
-        let mut rest = futures_util::stream::iter(pieces(manifest, range)).then(read).boxed();
+        let mut rest = self.walk(manifest, Alternate::ORIGINAL, range);
         let first = rest.try_next().await?.map(Ok);
         Ok(futures_util::stream::iter(first).chain(rest).boxed())
+    }
+
+    /// Reads a needle as if it were a blob's only chunk.
+    pub fn stream_needle(&self, needle: Chunk, alternate: Alternate, range: Range<u64>) -> Pieces {
+        self.walk(needle.encode().into(), alternate, range)
+    }
+
+    fn walk(&self, manifest: Bytes, alternate: Alternate, range: Range<u64>) -> Pieces {
+        let walk = Walk {
+            reader: self.clone(),
+            alternate,
+            later: Box::new(pieces(manifest, range)),
+            begun: None,
+            small_piece: Arc::new(Semaphore::new(1)),
+        };
+        futures_util::stream::try_unfold(walk, |mut walk| async move {
+            Ok(walk.next().await?.map(|piece| (piece, walk)))
+        })
+        .boxed()
     }
 
     pub async fn gather(&self, manifest: Bytes, range: Range<u64>) -> Result<Bytes, Fault> {
         let mut data = Vec::with_capacity((range.end - range.start) as usize);
         for (chunk, range) in pieces(manifest, range) {
-            data.extend_from_slice(&self.read_piece(chunk, range).await?);
+            data.extend_from_slice(&self.read_piece(chunk, Alternate::ORIGINAL, range).await?);
         }
         Ok(data.into())
     }

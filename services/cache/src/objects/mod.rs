@@ -6,10 +6,12 @@
 mod append;
 mod blob;
 pub mod buckets;
+mod budget;
 mod catalog;
 mod conditions;
 mod delete;
 mod needles;
+mod outgoing;
 mod put;
 mod read;
 mod receive;
@@ -21,6 +23,7 @@ mod trash;
 use std::sync::Arc;
 
 pub use append::{CACHING_HEADERS, Content, StoredSize};
+pub use budget::Room;
 pub use catalog::RACES_MAX;
 pub use conditions::{Conditions, Tags, Validators, Verdict};
 use hayloft_common::model::fault::Fault;
@@ -32,19 +35,23 @@ pub use needles::Request;
 pub use put::Entry;
 pub use read::{Data, Found};
 pub use receive::{Arriving, Buffer, Payload};
-pub use resumable::{Destination, Progress, Resumable, no_such_upload};
+pub use resumable::{
+    Beginning, Destination, IfBroken, Progress, Resumable, SignedUrl, no_such_upload,
+};
 pub use stored::Stored;
 pub use trash::{TrashCursor, TrashListing};
 
 use self::append::Appender;
 use self::blob::BlobReader;
 use self::buckets::{ByAddress, Registry, Uploads, Versions};
+use self::budget::Budget;
 use self::catalog::Catalog;
 use self::delete::Deleter;
 use self::needles::Needles;
+use self::outgoing::Outgoing;
 use self::put::KeyWriter;
 use self::read::Reader;
-use self::receive::{Budget, Receiver};
+use self::receive::Receiver;
 use self::resize::Resizer;
 use self::resumable::ResumableUploads;
 use self::trash::Trash;
@@ -55,7 +62,7 @@ use crate::images::Renderer;
 
 /// Each operation, with the parts that it uses.
 pub struct Objects {
-    pub budget: Arc<Budget>,
+    pub outgoing: Arc<Outgoing>,
     pub receiver: Arc<Receiver>,
     pub resizer: Arc<Resizer>,
     pub appender: Arc<Appender>,
@@ -81,18 +88,24 @@ impl Objects {
     ) -> Self {
         let catalog = Arc::new(Catalog::new(directories.any.clone(), config.memory_bytes));
         let needles = Arc::new(Needles::new(config, volumes.clone()));
-        let budget = Arc::new(Budget::new(config.upload_memory_bytes));
-        let blobs = BlobReader(needles.clone());
+        let receiver = Arc::new(Receiver::new(
+            config.upload_memory_bytes,
+            config.stall_timeout,
+            placement.clone(),
+        ));
+        // Reads need no token, so they have budgets of their own and cannot keep an upload out.
+        let reading_bytes = config.upload_memory_bytes / 2;
+        let outgoing = Arc::new(Outgoing::new(reading_bytes));
+        let blobs = BlobReader { needles: needles.clone(), outgoing: outgoing.clone() };
         let resizer = Arc::new(Resizer {
             sizes: config.sizes.clone(),
             renderer: Renderer::new(),
             blobs: blobs.clone(),
-            budget: budget.clone(),
+            budget: Budget::new(reading_bytes, "renderings of large photos"),
+            receiver: receiver.clone(),
         });
-        let appender =
-            Arc::new(Appender { placement: placement.clone(), needles: needles.clone() });
+        let appender = Arc::new(Appender { placement, needles: needles.clone() });
         let deleter = Arc::new(Deleter { catalog: catalog.clone(), needles: needles.clone() });
-        let receiver = Arc::new(Receiver::new(budget.clone(), placement));
         let keys = Arc::new(KeyWriter {
             catalog: catalog.clone(),
             needles: needles.clone(),
@@ -134,7 +147,7 @@ impl Objects {
                 deleter: deleter.clone(),
                 volumes,
             },
-            budget,
+            outgoing,
             resizer,
             appender,
             deleter,

@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
+use futures_util::StreamExt;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Alternate, Cookie};
 use hayloft_common::model::key::Key;
+use hayloft_common::model::manifest::Chunk;
 use hayloft_common::model::metadata::{self, Metadata, tag};
 use hayloft_common::model::needle::ByteRange;
 use hayloft_common::model::needle::{Checksum, Head, Needle, Standing};
@@ -16,11 +17,12 @@ use hayloft_common::protocol::directory::Row;
 use super::append::size_metadata;
 use crate::images::Format;
 
-use super::blob::BlobReader;
+use super::blob::{BlobReader, Pieces};
 use super::catalog::Catalog;
 use super::needles::{Needles, Request};
+use super::outgoing::{SMALL_PIECE_BYTES, Source};
 use super::resize::Resizer;
-use crate::images::{RECIPE_VERSION, Rendition, Size};
+use crate::images::{Asker, RECIPE_VERSION, Rendition, Size};
 
 /// How many replacements in a row a read by key will follow.
 const REPLACEMENTS_MAX: usize = 16;
@@ -35,7 +37,7 @@ pub struct Found {
 /// Some bytes of a photo.
 pub enum Data {
     Whole(Bytes),
-    Stream(BoxStream<'static, Result<Bytes, Fault>>),
+    Stream(Pieces),
 }
 
 pub struct Reader {
@@ -65,7 +67,12 @@ impl Reader {
             }
         };
 
-        Ok(needle.filter(is_public).map(|needle| Found { address, alternate, needle }))
+        let Some(mut needle) = needle.filter(is_public) else { return Ok(None) };
+        if needle.data.len() as u64 > SMALL_PIECE_BYTES {
+            // It shares the data's buffer, which a header that is made from it would keep uncounted.
+            needle.head.metadata = Bytes::copy_from_slice(&needle.head.metadata);
+        }
+        Ok(Some(Found { address, alternate, needle }))
     }
 
     /// A size that was stored is served even if it is no longer configured, as its address promised.
@@ -86,13 +93,7 @@ impl Reader {
         let Some(size) = self.resizer.sizes.get(name) else {
             let stored = self.needles.fetch(address, alternate, request.range).await?.filter(is_it);
             // Only someone with the right cookie learns that it is the size which is missing.
-            if stored.is_none()
-                && self
-                    .needles
-                    .fetch(address, Alternate::ORIGINAL, Some(ByteRange::Between(0, 0)))
-                    .await?
-                    .is_some_and(|it| is_public(&it))
-            {
+            if stored.is_none() && self.has_original(address).await? {
                 self.resizer
                     .sizes
                     .require(name)
@@ -117,12 +118,29 @@ impl Reader {
             .filter(is_it))
     }
 
+    /// Reads none of its data.
+    async fn has_original(&self, address: Address) -> Result<bool, Fault> {
+        let nothing = Some(ByteRange::Between(0, 0));
+        let original = self.needles.fetch(address, Alternate::ORIGINAL, nothing).await?;
+        Ok(original.is_some_and(|it| is_public(&it)))
+    }
+
     async fn render_on_request(
         &self,
         address: Address,
         size: &Size,
         format: Option<Format>,
     ) -> Result<Option<Needle>, Fault> {
+        // Only someone with the right cookie gets a place in the line.
+        if !self.has_original(address).await? {
+            return Ok(None);
+        }
+        let turn = self.resizer.turn(Asker::ReaderOf(address)).await?;
+        let key = (address, Alternate::named(&size.name), format);
+        let meanwhile = self.needles.memory.peek(&key, |_| self.needles.is_live(address)).await?;
+        if meanwhile.is_some() {
+            return Ok(meanwhile);
+        }
         let Some(Needle { head, data, .. }) =
             self.needles.fetch(address, Alternate::ORIGINAL, None).await?
         else {
@@ -130,7 +148,8 @@ impl Reader {
         };
         let original = Metadata::decode(&head.metadata);
         let target = size.in_format(format);
-        let rendered = self.resizer.render(data, original.blob_bytes, vec![target], false).await?;
+        let rendered =
+            self.resizer.render(turn, data, original.blob_bytes, vec![target], false).await?;
         Ok(rendered.renditions.into_iter().next().map(|Rendition { data, format }| {
             let recipe = Some(format!("r{RECIPE_VERSION}-{target}"));
             let metadata =
@@ -146,19 +165,40 @@ impl Reader {
         let Found { address, alternate, needle } = found;
         let is_manifest = metadata::blob_bytes(&needle.head.metadata).is_some();
         let needed = if is_manifest { 0..needle.head.data_bytes } else { range.clone() };
-        let data = match needle.slice(needed.clone()) {
-            Some(data) => data,
-            None => {
-                let whole =
-                    Box::pin(self.needles.read(address, alternate, Request::default())).await?;
-                whole.and_then(|needle| needle.slice(needed)).ok_or_else(Fault::no_such_photo)?
-            }
+        let needle = match needle.slice(needed.clone()) {
+            Some(_) => needle,
+            None => Box::pin(self.needles.read(address, alternate, Request::default()))
+                .await?
+                .ok_or_else(Fault::no_such_photo)?,
         };
-        Ok(if is_manifest {
-            Data::Stream(Box::pin(self.blobs.stream(data, range)).await?)
+        let data = needle.slice(needed).ok_or_else(Fault::no_such_photo)?;
+        if is_manifest {
+            Ok(Data::Stream(Box::pin(self.blobs.stream(data, range)).await?))
+        } else if needle.data.len() as u64 <= SMALL_PIECE_BYTES {
+            Ok(Data::Whole(data))
         } else {
-            Data::Whole(data)
-        })
+            self.within_budget(Found { address, alternate, needle }, data, range)
+        }
+    }
+
+    /// `data` is that range of what was found. Where there is no room for it, it is dropped and read again.
+    fn within_budget(&self, found: Found, data: Bytes, range: Range<u64>) -> Result<Data, Fault> {
+        let Found { address, alternate, needle: Needle { head, data: whole, .. } } = found;
+        if data.len() as u64 <= SMALL_PIECE_BYTES {
+            return Ok(Data::Whole(Bytes::copy_from_slice(&data)));
+        }
+        let is_rendered = metadata::field(&head.metadata, tag::RECIPE).is_some();
+        let source = if is_rendered { Source::Rendered } else { Source::Stored };
+        if let Some(held) = self.blobs.outgoing.hold(&whole, data.clone(), source) {
+            return Ok(Data::Whole(held));
+        } else if is_rendered {
+            return Err(self.blobs.outgoing.budget.refusal());
+        }
+        let first = Bytes::copy_from_slice(&data[..SMALL_PIECE_BYTES as usize]);
+        let needle = Chunk { address, checksum: head.checksum, bytes: head.data_bytes };
+        let rest =
+            self.blobs.stream_needle(needle, alternate, range.start + SMALL_PIECE_BYTES..range.end);
+        Ok(Data::Stream(futures_util::stream::iter([Ok(first)]).chain(rest).boxed()))
     }
 
     pub async fn read_by_key(

@@ -13,46 +13,22 @@ use hayloft_common::model::ids::{Address, Alternate, Cookie, NeedleId};
 use hayloft_common::model::manifest::{Chunk, INLINE_BYTES_MAX};
 use hayloft_common::model::metadata::{Metadata, Parent};
 use hayloft_common::model::needle::{Part, Upload};
-use hayloft_common::model::units::{KIB, MIB, Timestamp};
+use hayloft_common::model::units::{ByteSize, KIB, MIB, Timestamp};
 use hayloft_common::runtime::jobs::to_completion;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::budget::{Budget, Room};
 use crate::cluster::placement::Placement;
 
 const CHUNK_BYTES: u64 = 4 * MIB;
 const CHUNKS_IN_FLIGHT_MAX: usize = 3;
 const SNIFFED_BYTES: usize = 8 * KIB as usize;
+/// A buffer gets its whole expected length once this share of it has arrived.
+const CLAIM_FACTOR_MAX: usize = 64;
 const MEMORY_PATIENCE: Duration = Duration::from_secs(1);
 
 /// It ends without an error only if all of it has arrived.
 pub type Arriving = BoxStream<'static, Result<Bytes, Fault>>;
-
-/// The memory for the bodies of all uploads under way.
-pub struct Budget {
-    pub total_bytes: u64,
-    free: Arc<Semaphore>,
-}
-
-impl Budget {
-    pub fn new(total_bytes: u64) -> Self {
-        Self { total_bytes, free: Arc::new(Semaphore::new(total_bytes as usize)) }
-    }
-
-    pub fn used_bytes(&self) -> u64 {
-        self.total_bytes - self.free.available_permits() as u64
-    }
-
-    pub async fn take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Fault> {
-        if let Ok(room) = self.free.clone().try_acquire_many_owned(bytes as u32) {
-            return Ok(room);
-        }
-        let room = self.free.clone().acquire_many_owned(bytes as u32);
-        let busy =
-            || Fault::new(Code::Overloaded, "too many uploads are under way; try again shortly");
-        tokio::time::timeout(MEMORY_PATIENCE, room).await.ok().and_then(Result::ok).ok_or_else(busy)
-    }
-}
 
 pub enum Payload {
     Inline(Buffer),
@@ -64,7 +40,7 @@ pub enum Payload {
 pub struct Buffer {
     /// An allocation of its own and of this length, which the memory cache can share.
     pub data: Bytes,
-    _room: Option<OwnedSemaphorePermit>,
+    _room: Option<Room>,
 }
 
 /// Chunks that are stored, and whose manifest is not. Dropped so, it gives the manifest up.
@@ -121,15 +97,15 @@ impl Drop for Blob {
 
 /// Cuts a stream into buffers of chosen lengths.
 struct Cutter {
-    budget: Arc<Budget>,
+    receiver: Arc<Receiver>,
     stream: Arriving,
     left_over: Bytes,
     has_ended: bool,
 }
 
 impl Cutter {
-    fn new(budget: &Arc<Budget>, stream: Arriving) -> Self {
-        Self { budget: budget.clone(), stream, left_over: Bytes::new(), has_ended: false }
+    fn new(receiver: &Arc<Receiver>, stream: Arriving) -> Self {
+        Self { receiver: receiver.clone(), stream, left_over: Bytes::new(), has_ended: false }
     }
 
     async fn has_more(&mut self) -> Result<bool, Fault> {
@@ -142,35 +118,96 @@ impl Cutter {
 
     /// Room is taken as the bytes arrive, so that a client that stalls holds only what it has sent.
     async fn cut(&mut self, bytes_max: u64, expected_bytes: u64) -> Result<Buffer, Fault> {
-        let (mut data, mut bytes, mut room) = (Vec::new(), 0, None::<OwnedSemaphorePermit>);
-        while bytes < bytes_max as usize && self.has_more().await? {
+        let mut data = Vec::new();
+        let mut room = None::<Room>;
+        while data.len() < bytes_max as usize && self.has_more().await? {
             let piece =
-                self.left_over.split_to(self.left_over.len().min(bytes_max as usize - bytes));
-            let more = self.budget.take(piece.len()).await?;
+                self.left_over.split_to(self.left_over.len().min(bytes_max as usize - data.len()));
+            let more = self.receiver.take_room(piece.len() as u64).await?;
             match &mut room {
                 Some(room) => room.merge(more),
                 None => room = Some(more),
             }
-            bytes += piece.len();
-            data.reserve((expected_bytes.min(bytes_max) as usize).saturating_sub(data.len()));
+            // A length that is only claimed earns no memory, since even an untouched buffer can be resident.
+            let claimed_bytes = expected_bytes.min(bytes_max) as usize;
+            if (data.len() + piece.len()) * CLAIM_FACTOR_MAX >= claimed_bytes {
+                data.reserve_exact(claimed_bytes.saturating_sub(data.len()));
+            }
             // Letting go of the piece at once lets the connection read into the same, warm memory again.
             data.extend_from_slice(&piece);
         }
         data.shrink_to_fit();
         Ok(Buffer { data: data.into(), _room: room })
     }
+
+    /// The first buffer, and whether there is more.
+    async fn begin(
+        &mut self,
+        bytes_max: u64,
+        expected_bytes: u64,
+    ) -> Result<(Buffer, bool), Fault> {
+        let buffer = self.cut(bytes_max, expected_bytes).await?;
+        Ok((buffer, self.has_more().await?))
+    }
 }
 
 pub struct Receiver {
-    budget: Arc<Budget>,
+    /// The memory for the bodies of all uploads under way.
+    pub budget: Budget,
+    /// The share of it for callers who have not yet shown who they are.
+    strangers: Budget,
+    /// How long an upload may take to fill a buffer while others lack room.
+    holding_time: Duration,
     placement: Arc<Placement>,
     /// The manifests of the large uploads under way.
     receiving: Mutex<BTreeSet<Parent>>,
 }
 
 impl Receiver {
-    pub fn new(budget: Arc<Budget>, placement: Arc<Placement>) -> Self {
-        Self { budget, placement, receiving: Mutex::default() }
+    pub fn new(memory_bytes: u64, holding_time: Duration, placement: Arc<Placement>) -> Self {
+        let budget = Budget::new(memory_bytes, "uploads");
+        let strangers = Budget::new(memory_bytes / 4, "forms");
+        Self { budget, strangers, holding_time, placement, receiving: Mutex::default() }
+    }
+
+    pub async fn take_room(&self, bytes: u64) -> Result<Room, Fault> {
+        self.check_fits(bytes)?;
+        self.budget.take(bytes, MEMORY_PATIENCE).await
+    }
+
+    /// To be taken before the same amount of room.
+    pub async fn take_strangers_share(&self, bytes: u64) -> Result<Room, Fault> {
+        self.strangers.take(bytes, MEMORY_PATIENCE).await
+    }
+
+    /// For what one request must hold at once. Trying again would never help.
+    pub fn check_fits(&self, bytes: u64) -> Result<(), Fault> {
+        if bytes <= self.budget.total_bytes {
+            return Ok(());
+        }
+        let total = ByteSize(self.budget.total_bytes);
+        let detail =
+            format!("with its sizes, the upload needs over the {total} of --upload-memory");
+        Err(Fault::new(Code::TooLarge, detail))
+    }
+
+    /// Runs `filling`, which holds memory while it waits for a client. One that is slow makes way for others.
+    pub async fn unless_too_slow<T>(
+        &self,
+        filling: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        let outstayed = async {
+            tokio::time::sleep(self.holding_time).await;
+            self.budget.shortage().await;
+        };
+        tokio::select! {
+            biased;
+            outcome = filling => outcome,
+            () = outstayed => {
+                let detail = "the upload was slow, and others needed its memory; send it again";
+                Err(Fault::new(Code::Overloaded, detail))
+            }
+        }
     }
 
     pub fn receiving(&self) -> Vec<Parent> {
@@ -183,9 +220,9 @@ impl Receiver {
         stream: Arriving,
         bytes_max: u64,
     ) -> Result<Option<Buffer>, Fault> {
-        let mut cutter = Cutter::new(&self.budget, stream);
-        let buffer = cutter.cut(bytes_max, 0).await?;
-        Ok((!cutter.has_more().await?).then_some(buffer))
+        let mut cutter = Cutter::new(self, stream);
+        let (buffer, has_more) = self.unless_too_slow(cutter.begin(bytes_max, 0)).await?;
+        Ok((!has_more).then_some(buffer))
     }
 
     /// Nothing of it can be read until it has been appended.
@@ -194,9 +231,10 @@ impl Receiver {
         stream: Arriving,
         expected_bytes: u64,
     ) -> Result<Payload, Fault> {
-        let mut cutter = Cutter::new(&self.budget, stream);
-        let first = cutter.cut(INLINE_BYTES_MAX, expected_bytes).await?;
-        if cutter.has_more().await? {
+        let mut cutter = Cutter::new(self, stream);
+        let (first, has_more) =
+            self.unless_too_slow(cutter.begin(INLINE_BYTES_MAX, expected_bytes)).await?;
+        if has_more {
             Box::pin(self.receive_chunks(first, cutter)).await
         } else {
             Ok(Payload::Inline(first))
@@ -232,8 +270,7 @@ impl Receiver {
     ) -> Result<Vec<Chunk>, Fault> {
         let (parent, mut chunks) =
             (Parent { volume: manifest.volume, needle: manifest.needle }, Vec::new());
-        let outcome =
-            self.store_chunks(None, Cutter::new(&self.budget, stream), parent, &mut chunks).await;
+        let outcome = self.store_chunks(None, Cutter::new(self, stream), parent, &mut chunks).await;
         outcome.inspect_err(|_| {
             chunks.iter().for_each(|chunk| self.placement.abandon(chunk.address))
         })?;
@@ -248,13 +285,18 @@ impl Receiver {
         stored: &mut Vec<Chunk>,
     ) -> Result<(), Fault> {
         let rest = futures_util::stream::try_unfold(cutter, |mut cutter| async move {
-            let buffer = cutter.cut(CHUNK_BYTES, CHUNK_BYTES).await?;
+            let receiver = cutter.receiver.clone();
+            let buffer = receiver.unless_too_slow(cutter.cut(CHUNK_BYTES, CHUNK_BYTES)).await?;
             Ok((!buffer.data.is_empty()).then_some((buffer, cutter)))
         });
         let buffers = futures_util::stream::iter(first.map(Ok)).chain(rest);
-        let stores =
-            buffers.map_ok(|buffer| to_completion(self.clone().store_chunk(buffer, parent)));
-        let mut stores = std::pin::pin!(stores.try_buffered(CHUNKS_IN_FLIGHT_MAX));
+        // The stream's own error waits its turn, so that the chunks before it are known to the caller.
+        let receiver = self.clone();
+        let stores = buffers.map(move |buffer: Result<Buffer, Fault>| {
+            let receiver = receiver.clone();
+            async move { to_completion(receiver.store_chunk(buffer?, parent)).await }
+        });
+        let mut stores = std::pin::pin!(stores.buffered(CHUNKS_IN_FLIGHT_MAX));
         while let Some(chunk) = stores.try_next().await? {
             stored.push(chunk);
         }

@@ -23,7 +23,7 @@ use super::needles::Needles;
 use super::resize::Resizer;
 use super::{Conditions, Stored};
 use crate::cluster::volumes::Volumes;
-use crate::images::{Rendition, Size};
+use crate::images::{Asker, Rendition, Size};
 use hayloft_common::protocol::api::ObjectName;
 use hayloft_common::protocol::labels;
 
@@ -119,6 +119,7 @@ impl Trash {
         if !matches!(standing, Standing::Trashed { until, .. } if !has_passed(Some(until))) {
             return Err(Fault::no_such_photo());
         }
+        let turn = self.resizer.turn(Asker::ReaderOf(address)).await?;
         let is_miss = |found: &Vec<Exported>| matches!(found[..], [Exported::Unavailable]);
         let mut found = self
             .volumes
@@ -134,7 +135,7 @@ impl Trash {
             .ok_or_else(Fault::no_such_photo)?;
         let blob_bytes = hayloft_common::model::metadata::blob_bytes(&metadata);
         let mut rendered =
-            self.resizer.render(data, blob_bytes, vec![size.in_format(None)], false).await?;
+            self.resizer.render(turn, data, blob_bytes, vec![size.in_format(None)], false).await?;
         rendered.renditions.pop().ok_or_else(Fault::no_such_photo)
     }
 

@@ -54,10 +54,10 @@ const AS_HEADERS: [&str; 10] = [
 pub type Fields = BTreeMap<String, String>;
 
 fn malformed(fault: Fault) -> Error {
-    if fault.code == FaultCode::BadRequest {
-        Code::MalformedPOSTRequest.because(fault.detail)
-    } else {
-        fault.into()
+    match fault.code {
+        FaultCode::BadRequest => Code::MalformedPOSTRequest.because(fault.detail),
+        FaultCode::TooLarge => Code::MaxMessageLengthExceeded.because(fault.detail),
+        _ => fault.into(),
     }
 }
 
@@ -133,25 +133,35 @@ pub fn check_policy(policy: &[u8], fields: &Fields, now: Timestamp) -> Result<Ra
     }
 }
 
-/// Counts that many more bytes of fields against the memory for uploads.
-async fn take_room(
-    objects: &Objects,
-    room: &mut Option<OwnedSemaphorePermit>,
-    bytes: usize,
-) -> Result<()> {
-    let more = objects.budget.take(FIELD_COPIES * bytes).await?;
+/// What a form's fields hold of the memory for uploads.
+#[derive(Default)]
+struct Held {
+    room: Option<OwnedSemaphorePermit>,
+    /// The same bytes, until it is known who sent them.
+    as_stranger: Option<OwnedSemaphorePermit>,
+}
+
+impl Held {
+    async fn add(&mut self, objects: &Objects, bytes: usize) -> Result<()> {
+        let bytes = (FIELD_COPIES * bytes) as u64;
+        merge(&mut self.as_stranger, objects.receiver.take_strangers_share(bytes).await?);
+        merge(&mut self.room, objects.receiver.take_room(bytes).await?);
+        Ok(())
+    }
+}
+
+fn merge(room: &mut Option<OwnedSemaphorePermit>, more: OwnedSemaphorePermit) {
     match room {
         Some(room) => room.merge(more),
         None => *room = Some(more),
     }
-    Ok(())
 }
 
 /// The fields before the file, the file's name, and the file.
 async fn read(objects: &Objects, mut form: Form) -> Result<(Fields, String, Body)> {
     let mut fields = Fields::new();
     let mut left_bytes = FIELD_BYTES_MAX;
-    let mut room = None;
+    let mut held = Held::default();
     while let Some(field) = form.next().await.map_err(malformed)? {
         let name = field.disposition.name.to_ascii_lowercase();
         if name == "file" {
@@ -168,16 +178,16 @@ async fn read(objects: &Objects, mut form: Form) -> Result<(Fields, String, Body
             };
             let file = field.into_stream().chain(futures_util::stream::once(rest));
             let mut body = Body::plain(file.boxed(), 0);
-            body.room = room;
+            body.room = held.room;
             return Ok((fields, file_name, body));
         }
-        take_room(objects, &mut room, name.len()).await?;
+        held.add(objects, name.len()).await?;
         let (mut value, mut pieces) = (Vec::new(), field.into_stream());
         while let Some(piece) = pieces.try_next().await.map_err(malformed)? {
             left_bytes = left_bytes.checked_sub(piece.len()).ok_or_else(|| {
                 Code::MaxMessageLengthExceeded.because("the fields before the file are over 64 KiB")
             })?;
-            take_room(objects, &mut room, piece.len()).await?;
+            held.add(objects, piece.len()).await?;
             value.extend(piece);
         }
         let value = String::from_utf8(value)
@@ -202,15 +212,20 @@ pub async fn accept(
     let content_type = content_type.ok_or_else(|| {
         Code::PreconditionFailed.because("a POST to a bucket must be multipart/form-data")
     })?;
+    let reading = read(&service.objects, Form::new(body, content_type).map_err(malformed)?);
+    // Anyone can send fields, and could keep their memory by sending a byte now and then.
+    let too_slow =
+        |_| Fault::new(FaultCode::BodyTimeout, "the fields before the file took too long");
     let (mut fields, file_name, mut body) =
-        read(&service.objects, Form::new(body, content_type).map_err(malformed)?).await?;
+        tokio::time::timeout(service.limits.stall_timeout, reading).await.map_err(too_slow)??;
     let expanded_bytes = fields
         .values()
         .map(|it| it.matches("${filename}").count() * file_name.len())
         .sum::<usize>();
     Code::MaxMessageLengthExceeded
         .unless(expanded_bytes <= FIELD_BYTES_MAX, "the file's name makes the fields too long")?;
-    take_room(&service.objects, &mut body.room, expanded_bytes).await?;
+    let more = service.objects.receiver.take_room((FIELD_COPIES * expanded_bytes) as u64).await?;
+    merge(&mut body.room, more);
     fields.insert("bucket".into(), request.bucket.clone().unwrap_or_default());
     fields
         .iter_mut()

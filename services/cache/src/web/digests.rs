@@ -2,15 +2,19 @@
 
 use aws_lc_rs::digest::{Context, SHA256, SHA512};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::Bytes;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::units::MIB;
 use http::HeaderMap;
 use http::header::TRAILER;
 use md5::{Digest, Md5};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Hashing every body in case a trailer comes unannounced would slow all. A short one is held.
 const HELD_BYTES_MAX: usize = MIB as usize;
+/// The bodies that may be held at once. Any other is hashed in every way instead, while it is short.
+static HOLDERS: Semaphore = Semaphore::const_new(16);
+const ALGORITHMS: [Algorithm; 4] =
+    [Algorithm::Md5, Algorithm::Sha1, Algorithm::Sha256, Algorithm::Sha512];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Algorithm {
@@ -20,6 +24,7 @@ enum Algorithm {
     Sha512,
 }
 
+#[derive(Clone)]
 enum Hasher {
     Md5(Md5),
     Sha(Context),
@@ -101,11 +106,66 @@ fn claims(fields: &HeaderMap) -> Result<Vec<Claim>, Fault> {
     Ok(claims)
 }
 
+/// What lets a short body be checked against a trailer that comes unannounced.
+enum Precaution {
+    /// A copy, since each piece that arrived would keep the connection's whole buffer.
+    Held {
+        body: Vec<u8>,
+        _place: SemaphorePermit<'static>,
+    },
+    Hashed {
+        hashers: Vec<(Algorithm, Hasher)>,
+        bytes: usize,
+    },
+}
+
+impl Precaution {
+    fn new() -> Self {
+        match HOLDERS.try_acquire() {
+            Ok(place) => Self::Held { body: Vec::new(), _place: place },
+            Err(_) => Self::Hashed {
+                hashers: ALGORITHMS.map(|it| (it, Hasher::new(it))).into(),
+                bytes: 0,
+            },
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Held { body, .. } => body.len(),
+            Self::Hashed { bytes, .. } => *bytes,
+        }
+    }
+
+    fn update(&mut self, chunk: &[u8]) {
+        match self {
+            Self::Held { body, .. } => body.extend_from_slice(chunk),
+            Self::Hashed { hashers, bytes } => {
+                hashers.iter_mut().for_each(|(_, hasher)| hasher.update(chunk));
+                *bytes += chunk.len();
+            }
+        }
+    }
+
+    fn hasher(&self, algorithm: Algorithm) -> Option<Hasher> {
+        match self {
+            Self::Held { body, .. } => {
+                let mut hasher = Hasher::new(algorithm);
+                hasher.update(body);
+                Some(hasher)
+            }
+            Self::Hashed { hashers, .. } => {
+                hashers.iter().find(|(of, _)| *of == algorithm).map(|(_, hasher)| hasher.clone())
+            }
+        }
+    }
+}
+
 pub struct Digests {
     claims: Vec<Claim>,
     hashers: Vec<(Algorithm, Hasher)>,
-    /// All of the body so far and its length, while it is short.
-    held: Option<(Vec<Bytes>, usize)>,
+    /// Present while a chunked body is short.
+    precaution: Option<Precaution>,
 }
 
 impl Digests {
@@ -121,32 +181,30 @@ impl Digests {
                 || *algorithm != Algorithm::Sha1 && announces("content-digest")
                 || *algorithm == Algorithm::Md5 && announces("content-md5")
         };
-        let all = [Algorithm::Md5, Algorithm::Sha1, Algorithm::Sha256, Algorithm::Sha512];
-        let hashers = all.into_iter().filter(is_needed).map(|it| (it, Hasher::new(it))).collect();
-        Ok(Self { claims, hashers, held: is_chunked.then(Default::default) })
+        let hashers =
+            ALGORITHMS.into_iter().filter(is_needed).map(|it| (it, Hasher::new(it))).collect();
+        Ok(Self { claims, hashers, precaution: is_chunked.then(Precaution::new) })
     }
 
-    pub fn update(&mut self, chunk: &Bytes) {
+    pub fn update(&mut self, chunk: &[u8]) {
         self.hashers.iter_mut().for_each(|(_, hasher)| hasher.update(chunk));
-        self.held.take_if(|(_, bytes)| *bytes + chunk.len() > HELD_BYTES_MAX);
-        if let Some((chunks, bytes)) = &mut self.held {
-            chunks.push(chunk.clone());
-            *bytes += size_of::<Bytes>() + chunk.len();
+        self.precaution.take_if(|it| it.bytes() + chunk.len() > HELD_BYTES_MAX);
+        if let Some(precaution) = &mut self.precaution {
+            precaution.update(chunk);
         }
     }
 
     pub fn add_trailers(&mut self, trailers: &HeaderMap) -> Result<(), Fault> {
         for claim in claims(trailers)? {
             if self.hashers.iter().all(|(algorithm, _)| *algorithm != claim.algorithm) {
-                let (chunks, _) = self.held.as_ref().ok_or_else(|| {
+                let hasher = self.precaution.as_ref().and_then(|it| it.hasher(claim.algorithm));
+                let hasher = hasher.ok_or_else(|| {
                     Fault::bad_request(format!(
                         "the trailer cannot be verified, so nothing was stored; send the header \
                          Trailer: {}",
                         claim.field
                     ))
                 })?;
-                let mut hasher = Hasher::new(claim.algorithm);
-                chunks.iter().for_each(|chunk| hasher.update(chunk));
                 self.hashers.push((claim.algorithm, hasher));
             }
             self.claims.push(claim);
@@ -166,5 +224,26 @@ impl Digests {
                 Err(Fault::new(Code::DigestMismatch, detail))
             },
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unannounced_trailer_is_verified_however_many_bodies_are_arriving() {
+        let mut trailers = HeaderMap::new();
+        trailers.insert("content-md5", "XUFAKrxLKna5cZ2REBfFkg==".parse().unwrap());
+        let mut all =
+            Vec::from_iter((0..40).map(|_| Digests::new(&HeaderMap::new(), true).unwrap()));
+        assert!(matches!(all[39].precaution, Some(Precaution::Hashed { .. })));
+        for (at, digests) in all.iter_mut().enumerate() {
+            let is_true = at % 2 == 0;
+            digests.update(if is_true { b"hel" } else { b"jel" });
+            digests.update(b"lo");
+            digests.add_trailers(&trailers).unwrap();
+            assert_eq!(digests.verify().is_ok(), is_true);
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! Bad requests get an answer that names the cause, and store nothing.
 
+mod not_understood;
+
 use crate::harness::{Layout, Site, raw};
 
 crate::in_both_layouts!(malformed_requests, writes_need_the_token);

@@ -1,5 +1,10 @@
 //! Clients that are slow, stalled or too many.
 
+mod budgets;
+mod connections;
+#[cfg(target_os = "linux")]
+mod idle_work;
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 

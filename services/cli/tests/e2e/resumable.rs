@@ -1,5 +1,7 @@
 //! Resumable uploads, by tus.
 
+mod terms;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::harness::PATIENCE;

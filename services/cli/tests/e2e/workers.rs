@@ -1,5 +1,7 @@
 //! The processes that decode photos.
 
+mod line;
+
 use std::fs;
 
 use rustix::process::{Pid, Signal, kill_process};

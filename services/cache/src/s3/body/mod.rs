@@ -230,8 +230,9 @@ impl Body {
     ) -> Result<Element> {
         if self.room.is_none() {
             // Even a small budget must admit one document of the greatest size.
-            let bytes = xml::tree_bytes(&document).min(objects.budget.total_bytes as usize / 2);
-            self.room = Some(objects.budget.take(bytes).await?);
+            let bytes_max = objects.receiver.budget.total_bytes / 2;
+            let bytes = bytes_max.min(xml::tree_bytes(&document) as u64);
+            self.room = Some(objects.receiver.take_room(bytes).await?);
         }
         if document.len() <= QUICK_XML_BYTES_MAX {
             return Ok(Element::parse_as(&document, schema)?);
