@@ -122,7 +122,7 @@ fn a_bad_block_of_parity_beside_a_lost_disk_costs_one_photo() {
 #[test]
 fn a_bad_block_of_a_member_beside_two_lost_disks_costs_a_photo_of_each() {
     let mut disks = Disks::start(4, &["--erasure=2+2", "--warm-after=0s"]);
-    let mut library = Library::fill(&disks.site.front, 50);
+    let mut library = Library::fill_volumes(&disks.site.front, 2, 1);
     let stripe = wait_for_stripes(&disks.site.admin, 1).remove(0);
     wait_for_single_copies(&disks, &library, &stripe);
     disks.site.stop();
@@ -247,7 +247,7 @@ fn a_file_that_is_cut_short_or_spoiled_is_made_whole_with_no_scrub() {
     arguments.retain(|it| !it.starts_with("--volume-size"));
     arguments.push("--volume-size=3MiB".to_owned());
     disks.site.resume();
-    let mut library = Library::fill(&disks.site.front, 105);
+    let mut library = Library::fill_volumes(&disks.site.front, 2, 3);
     let stripe = wait_for_stripes(&disks.site.admin, 1).remove(0);
     wait_for_single_copies(&disks, &library, &stripe);
     let parity = disks.files(&parity_name(&stripe, 0)).remove(0);

@@ -31,7 +31,7 @@ fn wait_for_problem(disks: &Disks, words: &str) {
 #[test]
 fn stripes_follow_the_scheme_as_disks_are_given_up() {
     let mut disks = Disks::start(4, &["--erasure=3+1", "--warm-after=0s"]);
-    let library = Library::fill(&disks.site.front, 80);
+    let library = Library::fill_volumes(&disks.site.front, 3, 1);
     wait_for_scheme(&disks, 3, 1);
     disks.restart_with("--erasure=2+2");
     wait_for_scheme(&disks, 2, 2);

@@ -1,5 +1,6 @@
 //! A `serve` on several data folders, and photos enough to fill some volumes.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -149,6 +150,18 @@ impl Library {
     pub fn fill(front: &Api, count: usize) -> Self {
         let mut library = Self::default();
         library.add(front, count);
+        library
+    }
+
+    /// Until that many volumes of that size are full. Which volume takes a photo is left to chance.
+    pub fn fill_volumes(front: &Api, count: usize, mebibytes: usize) -> Self {
+        let mut library = Self::default();
+        let mut held = BTreeMap::<u64, usize>::new();
+        while held.values().filter(|&&photos| photos >= 16 * mebibytes).count() < count {
+            assert!(library.0.len() < 1000, "the volumes do not fill: {held:?}");
+            library.add(front, 1);
+            *held.entry(library.0.last().unwrap().volume()).or_default() += 1;
+        }
         library
     }
 
