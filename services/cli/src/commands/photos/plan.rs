@@ -76,7 +76,7 @@ pub async fn carry_out<T, Done>(
         (futures_util::stream::iter(steps).map(attempt).buffered(AT_ONCE), Vec::new());
     while let Some((name, outcome)) = outcomes.next().await {
         match outcome {
-            Err(error) if matches!(status_of(&error), Some(403 | 404 | 409 | 410)) => {
+            Err(error) if matches!(status_of(&error), Some(403 | 404 | 409 | 410 | 412)) => {
                 eprintln!("{}", printable(&format!("{name}: {error}")))
             }
             outcome => done.push(outcome.map_err(|error| {
