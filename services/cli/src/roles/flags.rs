@@ -184,7 +184,7 @@ pub struct CacheFlags {
     /// What the memory cache keeps: all that is read, or by Haystack's rule only what a browser reads from a writable volume
     #[arg(long, value_name = "POLICY", env = "HAYLOFT_CACHE_POLICY", default_value = "all", value_parser = ["all", "haystack"])]
     cache_policy: String,
-    /// Memory for the bodies of uploads under way
+    /// Memory for the bodies of uploads under way. Reads and rendering may each hold half as much again
     #[arg(long, value_name = "SIZE", env = "HAYLOFT_UPLOAD_MEMORY", default_value = "512MiB")]
     upload_memory: ByteSize,
     /// How long a resumable upload may take. After that its bytes are given up
