@@ -3,13 +3,18 @@
 //! It is the only way to end one that has no key and whose header is lost, since nothing can check its cookie.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use hayloft_common::model::ids::{Alternate, NeedleId, NodeId};
+use hayloft_common::model::holdings::Salvaged;
+use hayloft_common::model::ids::{Alternate, NeedleId, NodeId, VolumeId};
 use hayloft_common::model::needle::Fate;
-use hayloft_common::runtime::disk::Descriptors;
+use hayloft_common::runtime::disk::{Descriptors, OsDisk};
 use hayloft_store::Folder;
-use hayloft_volumes::{Volume, Write, volume_file};
+use hayloft_volumes::{
+    LocalStripes, ParityFile, Volume, Write, list_parity, list_set_aside, list_volumes,
+    open_unchanged, volume_file,
+};
 
 use super::read_only;
 
@@ -29,6 +34,10 @@ pub fn accept_loss(volume: &Volume, own: NodeId, folders: &[PathBuf]) -> Result<
     let damaged_count = lost.len();
     lost.retain(|&(id, _)| others.iter().all(|other| is_lost_in(other, id)));
     let intact_count = damaged_count - lost.len();
+    let files = files_decoding(volume.id(), folders)?;
+    let unmended_count = lost.len();
+    lost.retain(|&(id, _)| !files.iter().any(|file| has_original(file, volume.id(), id)));
+    let decodable_count = unmended_count - lost.len();
 
     let fates = lost.into_iter().map(|(id, _)| (id, Fate::Gone)).collect();
     for outcome in volume.commit(&[Write::Change(membership.epoch, fates)]) {
@@ -41,7 +50,46 @@ pub fn accept_loss(volume: &Volume, own: NodeId, folders: &[PathBuf]) -> Result<
         intact_count == 0,
         "other replicas have {intact_count} of its damaged photos, from which a running Store repairs them"
     );
+    ensure!(
+        decodable_count == 0,
+        "{decodable_count} of its damaged photos can be had from parity or from files that were set aside; \
+         get them with `hayloft export --data … --set-aside …`, and purge them by their keys"
+    );
     Ok(())
+}
+
+fn has_original(file: &Volume, volume: VolumeId, id: NeedleId) -> bool {
+    let is_intact = |found: Salvaged| !found.damaged.contains(&Alternate::ORIGINAL);
+    file.id() == volume && file.salvage(id).is_ok_and(is_intact)
+}
+
+/// Every file in `folders` of the volume and of its siblings in any parity, whether or not it is a
+/// replica still. The witnesses among them decode. Blocks.
+fn files_decoding(volume: VolumeId, folders: &[PathBuf]) -> Result<Vec<Arc<Volume>>> {
+    let descriptors = Descriptors::new(OPEN_FILES_MAX);
+    let disk_of = |folder: &PathBuf| {
+        Arc::new(OsDisk::new(&folder.join("volumes"), descriptors.clone()).read_only())
+    };
+    let disks: Vec<_> = folders.iter().map(disk_of).collect();
+    let mut parity = Vec::new();
+    for disk in &disks {
+        let opened =
+            list_parity(&**disk)?.into_iter().flat_map(|it| ParityFile::open(&**disk, &it));
+        parity.extend(opened.filter(|file| file.layout.stripe.volumes.contains(&volume)));
+    }
+    let is_needed = |id: &VolumeId| {
+        *id == volume || parity.iter().any(|file| file.layout.stripe.volumes.contains(id))
+    };
+    let mut files = Vec::new();
+    for disk in &disks {
+        let in_use = list_volumes(&**disk)?.into_iter().map(|id| (volume_file(id), id));
+        let named = in_use.chain(list_set_aside(&**disk)?).filter(|(_, id)| is_needed(id));
+        files.extend(named.flat_map(|(name, _)| open_unchanged(disk.clone(), &name)).map(Arc::new));
+    }
+    let volumes = files.iter().map(Arc::downgrade).collect();
+    let stripes = Arc::new(LocalStripes { volumes, parity });
+    files.iter().for_each(|file| file.rebuild_with(stripes.clone()));
+    Ok(files)
 }
 
 /// `None` unless all those in sync are among `folders`. One that is behind and not there may have been

@@ -184,6 +184,34 @@ fn a_lost_photo_that_no_request_can_name_is_ended_by_fsck() {
 }
 
 #[test]
+fn fsck_ends_no_photo_that_parity_which_has_returned_can_decode() {
+    let (mut disks, library, stripe) = striped(&["--repair-after=2s"]);
+    disks.site.stop();
+    set_length(&member_file(&disks, &stripe, 0), 400_000);
+    let parity = disks.folder_of(&stripe["parity"][0]["node"]);
+    disks.lose(parity);
+    disks.site.resume();
+    eventually("the stripe has become replicas", || {
+        stripes_of(&disks.site.admin).iter().all(|it| it["id"] != stripe["id"])
+    });
+    let lost = unreadable(&disks.site.front, &library);
+    assert!(!lost.is_empty());
+    disks.site.stop();
+    disks.put_back(parity);
+
+    let folders = disks.folders.iter().map(|it| it.to_str().unwrap());
+    let words = Vec::from_iter(["fsck", "--repair", "--accept-loss"].into_iter().chain(folders));
+    assert!(!disks.site.command(&words).status.success());
+    let flags = disks.data_flags();
+    let words = ["export", "out"].into_iter().chain(flags.iter().map(String::as_str));
+    disks.site.run(&Vec::from_iter(words));
+    for at in lost {
+        let exported = fs::read(disks.site.scratch.path().join(format!("out/photos/shot-{at}")));
+        assert!(exported.is_ok_and(|it| it == library.0[at].bytes), "shot {at} is gone");
+    }
+}
+
+#[test]
 fn a_bad_block_in_a_new_witness_costs_no_photo() {
     let (mut disks, library, stripe) = striped(&[]);
     let folder = &disks.folders[disks.folder_of(&stripe["parity"][0]["node"])];
