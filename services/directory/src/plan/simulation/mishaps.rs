@@ -168,3 +168,24 @@ fn a_write_off_ends_nothing_that_can_be_decoded() {
         assert_eq!(store.parity_set_aside.is_empty(), is_patient, "seed {seed}");
     }
 }
+
+/// A purge can make a copy that was taken needle by needle flawless, and it still cannot stand in for the member.
+#[test]
+fn a_copy_without_the_sealed_bytes_does_not_make_a_stripe_mendable() {
+    let (mut world, stripe) = striped(0, 3, "2+1");
+    let id = stripe.stripe.volumes[0];
+    let spare = stripe.parity_holders()[0].unwrap();
+    world.edit(|cluster| {
+        let replicas = cluster.volume_mut(id).unwrap().membership.replicas.iter_mut();
+        replicas.for_each(|replica| replica.is_witness = false);
+    });
+    let store = world.stores.0.get_mut(&spare).unwrap();
+    store.parity.clear();
+    store.files.get_mut(&id).unwrap().sealed = None;
+    let is_broken = |world: &World| with_outlook(world, |it| it.survey(&stripe).is_broken());
+    assert!(!is_broken(&world));
+
+    let member = world.stores.0.get_mut(&holder(&stripe, 0)).unwrap().files.get_mut(&id).unwrap();
+    member.sealed.as_mut().unwrap().rotten_segments = 1;
+    assert!(is_broken(&world));
+}

@@ -97,6 +97,14 @@ impl<'a> Member<'a> {
         self.replicas.iter().filter(|seen| seen.is_copy())
     }
 
+    /// Whether it has copies, and that is true of all those that a stripe can use. One that was made
+    /// needle by needle has the photos at other offsets, and counts only if no copy has the sealed bytes.
+    fn has_only_copies_that(&self, is_so: impl Fn(&Seen<'a>) -> bool) -> bool {
+        let has_body = self.copies().any(|seen| seen.body.is_some());
+        let mut usable = self.copies().filter(|seen| seen.body.is_some() || !has_body).peekable();
+        usable.peek().is_some() && usable.all(is_so)
+    }
+
     pub fn has_source(&self) -> bool {
         self.replicas.iter().any(Seen::is_source)
     }
@@ -221,9 +229,7 @@ impl<'a> Survey<'a> {
 
     /// Whether its only copies are damaged, and too few other files are left to rebuild the damage.
     pub fn is_beyond_mending(&self, place: usize) -> bool {
-        let member = &self.members[place];
-        member.copies().next().is_some()
-            && member.copies().all(Seen::is_damaged)
+        self.members[place].has_only_copies_that(Seen::is_damaged)
             && self.files() <= self.members.len()
     }
 
@@ -234,7 +240,7 @@ impl<'a> Survey<'a> {
                 || !self.can_fill(place)
                 || self.is_beyond_mending(place)
                 || member.is_salvaged()
-                || member.copies().next().is_some() && member.copies().all(|it| it.is_unmendable)
+                || member.has_only_copies_that(|it| it.is_unmendable)
         })
     }
 
