@@ -13,9 +13,15 @@ fn problems(site: &Site) -> String {
     site.admin.json("/admin/status")["problems"].to_string()
 }
 
+/// A running server renames files, so a miss counts only if each file that was listed is still there.
 fn is_in_some_file(disks: &Disks, photo: &[u8]) -> bool {
-    let files = [disks.files(".hay"), disks.files(".removed")].concat();
-    files.iter().any(|file| find_in(file, photo).is_some())
+    let mut is_found = false;
+    eventually("the files keep their names", || {
+        let files = [disks.files(".hay"), disks.files(".removed")].concat();
+        is_found = files.iter().any(|file| find_in(file, photo).is_some());
+        is_found || files.iter().all(|file| file.exists())
+    });
+    is_found
 }
 
 fn run_without(disks: &mut Disks, folder: usize) -> Vec<Vec<u8>> {
@@ -97,12 +103,19 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
     disks.site.processes[0].arguments.push("--replicas=3".to_owned());
     disks.folders.push(added);
     disks.site.resume();
-    eventually("every volume has its replicas, and every file is accounted for", || {
-        let said = problems(&disks.site);
-        let is_named = |file: &PathBuf| said.contains(file.to_str().unwrap());
-        let has_three = |it: &serde_json::Value| it["readable_replicas"] == 3;
-        disks.site.volumes().iter().all(has_three) && disks.files(".removed").iter().all(is_named)
+    // The other half's files of a volume are set aside only after that volume has its replicas.
+    eventually("every volume has three replicas, and no other file", || {
+        let has_three = |it: &serde_json::Value| {
+            it["readable_replicas"] == 3 && disks.files(&format!("/{}.hay", it["id"])).len() == 3
+        };
+        let volumes = disks.site.volumes();
+        volumes.iter().all(has_three) && disks.files(".hay").len() == 3 * volumes.len()
     });
+    eventually("every file that was set aside is named or removed", || {
+        let said = problems(&disks.site);
+        disks.files(".removed").iter().all(|file| said.contains(file.to_str().unwrap()))
+    });
+    disks.site.stop();
     let lost = kept.iter().filter(|photo| !is_in_some_file(&disks, photo));
     assert_eq!(lost.count(), 0);
 }
