@@ -21,6 +21,15 @@ pub struct LocalStripes {
 }
 
 impl LocalStripes {
+    /// Lets the witnesses among `files` decode from the others, for as long as those are open.
+    pub fn join(files: &[Arc<Volume>], parity: Vec<ParityFile>) {
+        let volumes = files.iter().map(Arc::downgrade).collect();
+        let stripes = Arc::new(Self { volumes, parity });
+        for file in files {
+            file.rebuild_with(stripes.clone());
+        }
+    }
+
     /// `None` if fewer than k files are here.
     fn salvage(&self, layout: &Arc<Layout>, wanted: usize, blocks: Extent) -> Option<Salvage> {
         let mut pieces = Pieces::new(layout.clone(), blocks);

@@ -2,13 +2,14 @@
 //!
 //! It is the only way to end one that has no key and whose header is lost, since nothing can check its cookie.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use hayloft_common::model::holdings::Salvaged;
 use hayloft_common::model::ids::{Alternate, NeedleId, NodeId, VolumeId};
-use hayloft_common::model::needle::Fate;
+use hayloft_common::model::needle::{Fate, Standing};
 use hayloft_common::runtime::disk::{Descriptors, OsDisk};
 use hayloft_store::Folder;
 use hayloft_volumes::{
@@ -34,16 +35,19 @@ pub fn accept_loss(volume: &Volume, own: NodeId, folders: &[PathBuf]) -> Result<
     let damaged_count = lost.len();
     lost.retain(|&(id, _)| others.iter().all(|other| is_lost_in(other, id)));
     let intact_count = damaged_count - lost.len();
-    let files = files_decoding(volume.id(), folders)?;
+    let hides_photos = volume.usage().unidentified_damage > 0;
+    let has_losses = hides_photos || !lost.is_empty();
+    let files = if has_losses { files_decoding(volume.id(), folders)? } else { Vec::new() };
     let unmended_count = lost.len();
     lost.retain(|&(id, _)| !files.iter().any(|file| has_original(file, volume.id(), id)));
-    let decodable_count = unmended_count - lost.len();
+    let hidden_count = if hides_photos { only_in(&files, volume).len() } else { 0 };
+    let decodable_count = unmended_count - lost.len() + hidden_count;
 
     let fates = lost.into_iter().map(|(id, _)| (id, Fate::Gone)).collect();
     for outcome in volume.commit(&[Write::Change(membership.epoch, fates)]) {
         outcome?;
     }
-    if others.is_empty() {
+    if others.is_empty() && hidden_count == 0 {
         volume.forget_unidentified()?;
     }
     ensure!(
@@ -53,7 +57,7 @@ pub fn accept_loss(volume: &Volume, own: NodeId, folders: &[PathBuf]) -> Result<
     ensure!(
         decodable_count == 0,
         "{decodable_count} of its damaged photos can be had from parity or from files that were set aside; \
-         get them with `hayloft export --data … --set-aside …`, and purge them by their keys"
+         get them with `hayloft export --data … --set-aside …`, and then purge them by their keys, or move those files away"
     );
     Ok(())
 }
@@ -61,6 +65,18 @@ pub fn accept_loss(volume: &Volume, own: NodeId, folders: &[PathBuf]) -> Result<
 fn has_original(file: &Volume, volume: VolumeId, id: NeedleId) -> bool {
     let is_intact = |found: Salvaged| !found.damaged.contains(&Alternate::ORIGINAL);
     file.id() == volume && file.salvage(id).is_ok_and(is_intact)
+}
+
+/// The photos of which `volume` knows nothing, and which one of `files` can supply. Blocks.
+fn only_in(files: &[Arc<Volume>], volume: &Volume) -> BTreeSet<NeedleId> {
+    let mut supplied = BTreeSet::new();
+    for file in files.iter().filter(|file| file.id() == volume.id()) {
+        let is_unknown = |id: NeedleId| volume.standing(id) == Standing::Absent;
+        let held = file.digests().spans.into_keys().flat_map(|span| file.holdings(span));
+        let unknown = held.map(|(id, _)| id).filter(|&id| is_unknown(id));
+        supplied.extend(unknown.filter(|&id| has_original(file, volume.id(), id)));
+    }
+    supplied
 }
 
 /// Every file in `folders` of the volume and of its siblings in any parity, whether or not it is a
@@ -86,9 +102,7 @@ fn files_decoding(volume: VolumeId, folders: &[PathBuf]) -> Result<Vec<Arc<Volum
         let named = in_use.chain(list_set_aside(&**disk)?).filter(|(_, id)| is_needed(id));
         files.extend(named.flat_map(|(name, _)| open_unchanged(disk.clone(), &name)).map(Arc::new));
     }
-    let volumes = files.iter().map(Arc::downgrade).collect();
-    let stripes = Arc::new(LocalStripes { volumes, parity });
-    files.iter().for_each(|file| file.rebuild_with(stripes.clone()));
+    LocalStripes::join(&files, parity);
     Ok(files)
 }
 

@@ -129,3 +129,31 @@ fn fsck_reports_by_exit_code_and_changes_nothing_unless_asked() {
     site.front.get(&hit).expect(404);
     site.front.assert_serves(&kept, b"kept");
 }
+
+#[test]
+fn fsck_forgets_no_hidden_photo_that_another_file_can_supply() {
+    let mut site = Site::start(Layout::Serve, &["--cache-size=0"]);
+    let photo = noise(1, 9000);
+    let address = site.front.upload(&photo);
+    site.front.upload(b"a later photo");
+    site.stop();
+    let file = site.volume_file(1);
+    let set_aside = file.with_extension("removed");
+    fs::copy(&file, &set_aside).unwrap();
+    let header = find_in(&file, &photo).unwrap() - 60;
+    flip(&file, header);
+    fs::remove_file(file.with_extension("idx")).unwrap();
+
+    let data = site.data.to_str().unwrap().to_owned();
+    let said = site.command(&["fsck", "--repair", "--accept-loss", &data]);
+    let said = String::from_utf8(said.stdout).unwrap();
+    assert!(said.contains("1 of its damaged photos can be had"), "{said}");
+    site.resume();
+    site.front.get(&address).expect_problem(500, "damaged");
+    site.stop();
+
+    fs::remove_file(set_aside).unwrap();
+    site.command(&["fsck", "--repair", "--accept-loss", &data]);
+    site.resume();
+    site.front.get(&address).expect(404);
+}

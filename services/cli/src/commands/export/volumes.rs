@@ -41,13 +41,10 @@ pub struct Volumes {
 impl Volumes {
     /// Lets witnesses decode from the other files, and puts them last.
     pub fn decode_with(&mut self, parity: Vec<ParityFile>) {
-        let stripes = Arc::new(LocalStripes {
-            volumes: self.files.values().flatten().map(Arc::downgrade).collect(),
-            parity,
-        });
+        let every_file = Vec::from_iter(self.files.values().flatten().cloned());
+        LocalStripes::join(&every_file, parity);
         for files in self.files.values_mut() {
             files.sort_by_key(|volume| volume.is_witness());
-            files.iter().for_each(|volume| volume.rebuild_with(stripes.clone()));
         }
     }
 
