@@ -15,7 +15,7 @@ use serde_json::Value;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::access::json;
-use super::auth::{Caller, Claim};
+use super::auth::{CARRIED_HEADERS, Caller, Claim};
 use super::body::Body;
 use super::error::{Code, Error, Result};
 use super::request::{Request, object_key};
@@ -37,18 +37,8 @@ const OF_SIGNATURE: [&str; 4] =
     ["x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature"];
 /// Fields that a policy need not mention. A checksum can only make an upload fail.
 const UNCOVERED: [&str; 4] = ["policy", "signature", "awsaccesskeyid", "x-amz-signature"];
-const AS_HEADERS: [&str; 10] = [
-    "cache-control",
-    "content-disposition",
-    "content-encoding",
-    "content-language",
-    "content-md5",
-    "content-type",
-    "expires",
-    "if-match",
-    "if-none-match",
-    "success_action_status",
-];
+/// Beside those that a query can carry too.
+const AS_HEADERS: [&str; 2] = ["expires", "success_action_status"];
 
 /// By name, in lower case.
 pub type Fields = BTreeMap<String, String>;
@@ -283,6 +273,7 @@ pub async fn accept(
             name if OF_SIGNATURE.contains(&name) => continue,
             name if name.starts_with("x-amz-")
                 || name.starts_with("x-minio-")
+                || CARRIED_HEADERS.contains(&name)
                 || AS_HEADERS.contains(&name) =>
             {
                 (name, value.clone())

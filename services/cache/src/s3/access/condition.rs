@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use serde_json::Value;
 
 use super::acl::SPELLINGS_PER_GRANT;
+use super::arn;
 use super::pattern::{self, Work};
 use crate::s3::text::parse_iso_date;
 
@@ -81,12 +82,7 @@ pub fn substitute<'a>(text: &'a str, context: Context<'_>, work: &Work) -> Optio
 
 /// The one that a request has, for each ARN that a `Principal` would take for that user.
 fn users_arn(text: String) -> String {
-    let name = match text.strip_prefix("arn:aws:iam::").and_then(|rest| rest.split_once(':')) {
-        Some((account, "root")) => Some(account),
-        Some((_, resource)) => resource.strip_prefix("user/"),
-        None => None,
-    };
-    name.map(|name| format!("arn:aws:iam:::user/{name}")).unwrap_or(text)
+    arn::user_in(&text).map(arn::of_user).unwrap_or(text)
 }
 
 fn network(text: &str) -> Option<IpNet> {

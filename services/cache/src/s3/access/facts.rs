@@ -7,7 +7,7 @@ use hayloft_common::model::s3::{Grant, ObjectInfo, ObjectKey, UploadRow, Version
 use hayloft_common::model::units::Timestamp;
 use percent_encoding::utf8_percent_encode;
 
-use super::acl;
+use super::{acl, arn};
 use crate::s3::auth::{Caller, Manner};
 use crate::s3::request::Request;
 use crate::s3::route::{Operation, Property};
@@ -65,7 +65,7 @@ impl Facts<'_> {
             "aws:epochtime" => Some((Timestamp::now().0 / 1000).to_string()),
             "aws:principalaccount" | "aws:userid" => Some(user.unwrap_or("anonymous").into()),
             "aws:username" => user.map(Into::into),
-            "aws:principalarn" => user.map(|user| format!("arn:aws:iam:::user/{user}")),
+            "aws:principalarn" => user.map(arn::of_user),
             "aws:referer" => self.header("referer"),
             "aws:useragent" => self.header("user-agent"),
             "aws:securetransport" => Some(self.request.source.is_secure.to_string()),

@@ -3,6 +3,7 @@
 
 pub mod acl;
 mod actions;
+mod arn;
 mod condition;
 mod facts;
 pub mod json;

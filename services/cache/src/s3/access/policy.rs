@@ -3,6 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::actions::Actions;
+use super::arn;
 use super::condition::{Condition, Context, check_variables, strings, substitute};
 use super::json;
 use super::pattern::{Work, matches};
@@ -68,13 +69,9 @@ fn object<'a>(
     unknown.map_or(Ok(object), |name| Err(format!("{what} cannot have {name:?}")))
 }
 
-/// A user is named plainly, as `arn:aws:iam::NAME:root`, or as `arn:aws:iam:::user/NAME`.
+/// A user is named plainly, or by an ARN. Any other ARN is refused for its colons.
 fn user(text: &str) -> Result<String, String> {
-    let name = match text.strip_prefix("arn:aws:iam::").and_then(|rest| rest.split_once(':')) {
-        Some((account, "root")) => account,
-        Some((_, resource)) => resource.strip_prefix("user/").unwrap_or_default(),
-        None => text,
-    };
+    let name = arn::user_in(text).unwrap_or(text);
     (text == "*" || !name.is_empty() && !name.contains(['*', '?', ':', '/']))
         .then(|| name.into())
         .ok_or_else(|| format!("{text:?} names no user"))

@@ -25,8 +25,8 @@ pub const V4_PARAMETERS: [&str; 6] = [
     "X-Amz-Signature",
 ];
 pub const V2_PARAMETERS: [&str; 3] = ["AWSAccessKeyId", "Signature", "Expires"];
-/// Those of HTTP's own headers that signers move into the query.
-const HEADERS_IN_QUERY: [&str; 8] = [
+/// Those of HTTP's own headers that a presigned URL's query, or a form, can carry.
+pub const CARRIED_HEADERS: [&str; 8] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -45,7 +45,7 @@ pub fn is_signature_parameter(name: &str) -> bool {
 pub fn is_header_parameter(name: &str) -> bool {
     let is_amazons = name.get(..6).is_some_and(|it| it.eq_ignore_ascii_case("x-amz-"));
     is_amazons && !V4_PARAMETERS.contains(&name)
-        || HEADERS_IN_QUERY.iter().any(|it| it.eq_ignore_ascii_case(name))
+        || CARRIED_HEADERS.iter().any(|it| it.eq_ignore_ascii_case(name))
 }
 
 pub fn is_same(expected: &str, given: &str) -> bool {

@@ -10,7 +10,7 @@ use hayloft_common::model::s3::ANONYMOUS;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::AccessKey;
 
-pub use self::checks::{Manner, is_header_parameter, is_signature_parameter};
+pub use self::checks::{CARRIED_HEADERS, Manner, is_header_parameter, is_signature_parameter};
 pub use self::v4::ChunkSigner;
 use super::error::{Code, Result};
 use super::request::Request;
