@@ -52,11 +52,15 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn answer<H: Handler>(
+    /// `finish` is the protocol's last word. A handler's future has kilobytes, and would be copied
+    /// for each request if this were a call of its own, or if the caller wrapped it again.
+    #[inline(always)]
+    pub fn answer<H: Handler, Finished>(
         self: Arc<Self>,
         handler: H,
         request: Request<Incoming>,
-    ) -> impl Future<Output = Response> + Send + 'static {
+        finish: impl FnOnce(Response) -> Finished + Send + 'static,
+    ) -> impl Future<Output = Finished> + Send + 'static {
         let is_read = request.method() == Method::GET;
         let exchange =
             Exchange::begin(&request, self.settings.requests.clone(), self.settings.access_log);
@@ -65,7 +69,7 @@ impl Connection {
                 response = self.allowance.count_document(response);
             }
             exchange.end(&mut response);
-            response
+            finish(response)
         })
     }
 }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request};
 use hyper::body::{Body as _, Incoming};
@@ -61,7 +60,7 @@ async fn serve(
         has_served.store(true, Ordering::Relaxed);
         let has_body = !request.body().is_end_stream();
         let is_upload = matches!(*request.method(), Method::PUT | Method::POST);
-        connection.clone().answer(handler.clone(), request).map(move |mut response| {
+        connection.clone().answer(handler.clone(), request, move |mut response| {
             // hyper closes after a body that was left unread, and the client must know not to send
             // its next request this way.
             if has_body && !(is_upload && response.status().is_success()) {

@@ -74,7 +74,9 @@ async fn answer(
     // hyper leaves out the body of an answer to HEAD only in HTTP/1.
     let is_bodiless = request.method() == Method::HEAD;
     let response = match take_place(own_places, connection.allowance.streams.clone()).await {
-        Some(place) => holding(connection.answer(handler, request).await, place),
+        Some(place) => {
+            connection.answer(handler, request, |response| holding(response, place)).await
+        }
         None => {
             let detail = "the server has too many requests under way; try again shortly";
             Fault::new(Code::Overloaded, detail).into_response()
