@@ -12,8 +12,9 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::model::fault::{Code, Fault};
+use crate::model::fault::Fault;
 use crate::runtime::request_id::{CURRENT, RequestId};
+pub use crate::runtime::threads::blocking;
 
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(100);
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(30);
@@ -173,13 +174,6 @@ impl Runner {
     }
 }
 
-/// Runs file work off the event loop.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Fault> {
-    tokio::task::spawn_blocking(work).await.map_err(task_failed)
-}
-
 /// Runs `work` to its end even if the caller goes away, as a client that disconnects does.
 pub async fn to_completion<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
     let mut unfinished = Unfinished(Some(Box::pin(work)));
@@ -199,10 +193,6 @@ impl<Work: Future<Output: Send + 'static> + Send + 'static> Drop for Unfinished<
             runtime.spawn(CURRENT.scope(CURRENT.try_get().unwrap_or(RequestId::Own(0)), work));
         }
     }
-}
-
-fn task_failed(error: tokio::task::JoinError) -> Fault {
-    Fault::new(Code::Internal, format!("a task failed: {error}"))
 }
 
 #[cfg(test)]

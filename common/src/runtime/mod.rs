@@ -9,11 +9,19 @@ pub mod jobs;
 #[cfg(feature = "service")]
 pub mod metrics;
 #[cfg(feature = "service")]
+pub mod network;
+#[cfg(all(feature = "disk", feature = "service"))]
 pub mod patience;
 #[cfg(feature = "service")]
 pub mod request_id;
+#[cfg(any(feature = "disk", feature = "service"))]
+pub mod seam;
+#[cfg(feature = "service")]
+pub mod threads;
 #[cfg(feature = "service")]
 pub mod tls;
+#[cfg(feature = "service")]
+pub mod uptime;
 #[cfg(feature = "service")]
 pub mod web;
 #[cfg(feature = "service")]

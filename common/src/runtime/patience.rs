@@ -1,13 +1,14 @@
 //! Waiting for a folder whose disk may never answer.
 
-use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::time::{sleep, timeout};
 
-use super::jobs::blocking;
+use super::disk::{Descriptors, files};
+use super::threads::blocking;
 
 /// Longer than a disk takes to wake.
 pub const DISK_PATIENCE: Duration = Duration::from_secs(20);
@@ -16,10 +17,10 @@ const KNOCK_NAME: &str = "knock.tmp";
 
 /// Only a write shows it, since the kernel answers most else from memory. Blocks.
 fn knock(folder: &Path) -> io::Result<()> {
-    let path = folder.join(KNOCK_NAME);
-    let mut file = fs::File::create(&path)?;
-    let written = file.write_all(b"?").and_then(|()| file.sync_data());
-    fs::remove_file(path).and(written)
+    let folder = files().open_folder(folder, &Descriptors::new(1))?;
+    let file = folder.create(KNOCK_NAME)?;
+    let written = file.write(0, &[Bytes::from_static(b"?")]).and_then(|()| file.sync());
+    folder.remove(KNOCK_NAME).and(written)
 }
 
 /// An error is an answer too. A disk that gives none keeps one thread waiting.

@@ -1,12 +1,12 @@
 //! What a process shows others, and whom it trusts: the secret, a token, and certificates.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hayloft_common::model::fault::Fault;
 use hayloft_common::protocol::auth::Secret;
+use hayloft_common::runtime::disk::{Existing, files};
 use hayloft_common::runtime::jobs::{Job, Step, blocking};
 use hayloft_common::runtime::tls::Trust;
 
@@ -71,22 +71,17 @@ pub fn is_usable(text: &str) -> bool {
 }
 
 pub fn from_file(path: &Path) -> Result<Secret> {
-    let read = || anyhow::Ok(Secret::new(&String::from_utf8_lossy(&std::fs::read(path)?))?);
+    let read = || anyhow::Ok(Secret::new(&String::from_utf8_lossy(&files().read(path)?))?);
     read().with_context(|| format!("cannot use the secret in {}", path.display()))
 }
 
 /// The secret kept in a data folder, made on first use and for its owner alone.
 pub fn kept_in(folder: &Path) -> Result<Secret> {
     let path = folder.join(FILE_NAME);
-    let make = || {
-        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-        writeln!(draft, "{}", Secret::random().expose())?;
-        draft.as_file().sync_all()?;
-        draft.persist_noclobber(&path)?;
-        std::fs::File::open(folder)?.sync_all()
-    };
-    if !path.exists() {
-        make().with_context(|| format!("cannot make {}", path.display()))?;
+    if !files().exists(&path) {
+        let line = format!("{}\n", Secret::random().expose());
+        let saved = files().save(&path, line.as_bytes(), Existing::Refuse);
+        saved.with_context(|| format!("cannot make {}", path.display()))?;
     }
     from_file(&path)
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use hayloft_common::model::ids::{ClusterId, NodeId};
+use hayloft_common::runtime::disk::files;
 use hayloft_common::runtime::patience::answers;
 use parking_lot::Mutex;
 
@@ -49,7 +50,7 @@ impl Claim {
             node: folder.and_then(Folder::node),
             cluster,
             is_blank,
-            has_list_of_mounts: path.join(mounts::FILE_NAME).exists(),
+            has_list_of_mounts: files().exists(&path.join(mounts::FILE_NAME)),
             mounts: folder.and_then(|folder| folder.load(mounts::FILE_NAME)),
         })
     }

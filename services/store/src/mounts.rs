@@ -2,9 +2,9 @@
 //! that a mount point whose disk is away is not taken for a new, empty disk.
 
 use std::collections::BTreeMap;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use hayloft_common::runtime::disk::files;
 use serde::{Deserialize, Serialize};
 
 pub const FILE_NAME: &str = "mounts.json";
@@ -27,8 +27,8 @@ pub fn label(folder: &Path) -> String {
 
 /// The top of the file system that the folder is on. Blocks.
 pub fn mount_point(folder: &Path) -> Option<PathBuf> {
-    let (folder, device) =
-        (folder.canonicalize().ok()?, |path: &Path| path.metadata().ok().map(|it| it.dev()));
+    let folder = files().canonical(folder).ok()?;
+    let device = |path: &Path| files().status(path).ok().map(|it| it.device);
     folder
         .ancestors()
         .take_while(|&path| device(path) == device(&folder))

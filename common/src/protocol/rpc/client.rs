@@ -1,4 +1,4 @@
-//! The calling side: connections, the choice of encoding, and failing over between servers.
+//! The calling side: the choice of encoding, and failing over between servers.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -7,47 +7,16 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::transport::{Answer, Post, Transport};
 use super::wire::{decode, encode, path_of};
-use crate::model::fault::{Code, Fault, with_causes};
+use crate::model::fault::{Code, Fault};
 use crate::protocol::auth::Secret;
 use crate::protocol::encoding::Encoding;
-use crate::runtime::request_id::{CURRENT, REQUEST_ID};
+use crate::runtime::network::NoAnswer;
 use crate::runtime::tls::Trust;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// Shorter than a server's patience, so that no call is sent on a connection as it closes.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A server that took only the positional encoding may have been upgraded after this long.
 const FALLBACK_TIME: Duration = Duration::from_secs(5);
-
-/// An HTTP client that follows no redirect, so that a token goes only where it was sent.
-pub fn http_client(
-    trust: &Trust,
-    configure: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
-) -> Result<reqwest::Client, Fault> {
-    let builder = || {
-        let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
-        let builder = configure(builder.http1_only().pool_idle_timeout(IDLE_TIMEOUT));
-        match trust.client_config() {
-            Some(config) => builder.tls_backend_preconfigured(config),
-            None => builder,
-        }
-    };
-    // A machine with no root certificates can still speak plain HTTP.
-    builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(|error| {
-        Fault::new(Code::Internal, format!("cannot make an HTTP client: {}", with_causes(&error)))
-    })
-}
-
-/// It leaves out the URL, which may hold a cookie. Only the last cause of a failure to connect says anything.
-pub fn why_no_answer(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
-    causes
-        .last()
-        .filter(|_| error.is_connect())
-        .map_or_else(|| with_causes(&error), ToString::to_string)
-}
 
 /// A proxy could not reach it, and would see the token.
 pub fn is_loopback(url: &str) -> bool {
@@ -70,22 +39,22 @@ pub fn parse_base_url(text: &str) -> Result<String, Fault> {
 /// The connection pool and the secret that this process calls other services with.
 #[derive(Clone)]
 pub struct Dialer {
-    client: reqwest::Client,
+    transport: Transport,
     secret: Secret,
 }
 
 impl Dialer {
     pub fn new(secret: Secret, trust: &Trust) -> Result<Self, Fault> {
-        let client =
-            http_client(trust, |builder| builder.no_proxy().connect_timeout(CONNECT_TIMEOUT))?;
-        Ok(Self { client, secret })
+        Ok(Self { transport: Transport::new(trust)?, secret })
     }
 
     /// With the id of the request being served, and no token.
-    pub fn request(&self, method: http::Method, url: String) -> reqwest::RequestBuilder {
-        let id = CURRENT.try_with(|id| id.to_header());
-        id.into_iter()
-            .fold(self.client.request(method, url), |request, id| request.header(REQUEST_ID, id))
+    pub fn request(
+        &self,
+        method: http::Method,
+        url: String,
+    ) -> Result<reqwest::RequestBuilder, Fault> {
+        self.transport.request(method, url)
     }
 
     /// A service that any of `urls` can answer for.
@@ -117,7 +86,7 @@ struct Server {
 
 enum Outcome {
     Answered(http::StatusCode, bytes::Bytes, Encoding),
-    Silent(reqwest::Error),
+    Silent(NoAnswer),
 }
 
 impl Remote {
@@ -139,10 +108,8 @@ impl Remote {
                     return decode(encoding, &reply);
                 }
                 Outcome::Answered(status, reply, _) => (self.refusal(url, status, &reply), false),
-                Outcome::Silent(error) => {
-                    let never_sent = error.is_connect();
-                    let cause = why_no_answer(error);
-                    (self.unavailable(url, &format!("does not answer: {cause}")), never_sent)
+                Outcome::Silent(NoAnswer { cause, was_never_sent }) => {
+                    (self.unavailable(url, &format!("does not answer: {cause}")), was_never_sent)
                 }
             };
             if fault.code != Code::Unavailable {
@@ -166,14 +133,12 @@ impl Remote {
     ) -> Result<Outcome, Fault> {
         let post = async |encoding: Encoding| {
             let url = format!("{}{}", server.url, path_of(encoding, call));
-            let post = self.dialer.request(http::Method::POST, url).timeout(deadline);
-            let post =
-                post.bearer_auth(self.dialer.secret.expose()).body(encode(encoding, request)?);
-            let exchange = async {
-                let response = post.send().await?;
-                Ok(Outcome::Answered(response.status(), response.bytes().await?, encoding))
-            };
-            Ok::<_, Fault>(exchange.await.unwrap_or_else(Outcome::Silent))
+            let body = encode(encoding, request)?;
+            let post = Post { url, secret: &self.dialer.secret, body, deadline };
+            Ok::<_, Fault>(match self.dialer.transport.post(post).await {
+                Ok(Answer { status, body }) => Outcome::Answered(status, body, encoding),
+                Err(silence) => Outcome::Silent(silence),
+            })
         };
         let lacks_route = |outcome: &Outcome| {
             matches!(outcome, Outcome::Answered(http::StatusCode::NOT_FOUND, ..))

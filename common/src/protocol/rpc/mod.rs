@@ -7,8 +7,10 @@ mod batching;
 mod client;
 pub(crate) mod server;
 mod service;
+mod transport;
 pub(crate) mod wire;
 
 pub(crate) use batching::{Batchable, Batcher};
-pub use client::{Dialer, Remote, http_client, is_loopback, parse_base_url, why_no_answer};
+pub use client::{Dialer, Remote, is_loopback, parse_base_url};
 pub(crate) use service::{route, send, service};
+pub use transport::{http_client, why_no_answer};

@@ -31,6 +31,29 @@ pub fn lock_folder(path: &Path, guarded: &Path) -> Result<File, TryLockError> {
     Ok(file)
 }
 
+/// NFS shares a lock between machines only if it is on a file that is open for writing, and
+/// Hayloft 0.1.0 heeds only one on the folder itself.
+pub fn lock_with_folder(path: &Path) -> Result<Vec<File>, TryLockError> {
+    let folder = File::open(path.with_file_name(".")).map_err(TryLockError::Error)?;
+    let holds_folder = match folder.try_lock() {
+        Err(TryLockError::WouldBlock) => return Err(TryLockError::WouldBlock),
+        outcome => outcome.is_ok(),
+    };
+    let is_full = |kind| matches!(kind, ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+    let file = match File::options().append(true).create(true).open(path) {
+        // A full disk must not keep the Directory from starting, since deletes need it.
+        Err(error) if holds_folder && is_full(error.kind()) => return Ok(vec![folder]),
+        // A command that was run as root has made it.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            File::open(path).map_err(|_| error)
+        }
+        opened => opened,
+    };
+    let file = file.map_err(TryLockError::Error)?;
+    file.try_lock()?;
+    Ok(vec![file, folder])
+}
+
 #[cfg(test)]
 mod tests {
     use rustix::fs::{FlockOperation, fcntl_lock};

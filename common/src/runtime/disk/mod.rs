@@ -3,10 +3,13 @@
 
 mod anchor;
 mod descriptors;
+mod devices;
 mod direct;
+mod file_system;
 mod lock;
 mod opened;
 mod os;
+mod os_file_system;
 mod reserve;
 mod sys;
 
@@ -17,9 +20,11 @@ use bytes::Bytes;
 
 pub use anchor::Anchor;
 pub use descriptors::Descriptors;
+pub use file_system::{Existing, FileSystem, FileTime, Lock, OpenFolder, Status};
 pub use lock::lock_folder;
 pub use opened::Opened;
 pub use os::{OsDisk, create_folder};
+pub use os_file_system::{FILE_SYSTEM, files};
 pub use reserve::{BALLAST_NAME, Need, Reserve};
 pub use sys::{raise_descriptor_limit, sync_file_system};
 

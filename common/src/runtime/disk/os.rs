@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::anchor::Anchor;
 use super::descriptors::{Descriptors, Slot};
+use super::file_system::OpenFolder;
 use super::opened::Opened;
 use super::{Disk, File, Space, direct, sys};
 use crate::model::extent::Extent;
@@ -59,21 +60,6 @@ impl OsDisk {
         Ok(Self { anchor: Some(anchor.into()), ..self })
     }
 
-    pub fn path(&self) -> &Path {
-        &self.folder
-    }
-
-    /// Comes before each use of a file's name.
-    pub fn check_in_place(&self) -> io::Result<()> {
-        self.anchor.as_ref().map_or(Ok(()), |anchor| anchor.check())
-    }
-
-    /// Whether anything has needed the disk since the last call. Reads from the page cache do not
-    /// count, and direct reads only if they fail, so that a health check does not count itself.
-    pub fn take_was_used(&self) -> bool {
-        self.observed.was_used.swap(false, Ordering::Relaxed)
-    }
-
     fn note_use(&self) {
         if !self.observed.was_used.load(Ordering::Relaxed) {
             self.observed.was_used.store(true, Ordering::Relaxed);
@@ -97,6 +83,25 @@ impl OsDisk {
         let file = OsFile { disk: self.clone(), path, slot: Arc::default() };
         file.open_with(options)?;
         Ok(Arc::new(file))
+    }
+}
+
+impl OpenFolder for OsDisk {
+    fn path(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Comes before each use of a file's name.
+    fn check_in_place(&self) -> io::Result<()> {
+        self.anchor.as_ref().map_or(Ok(()), |anchor| anchor.check())
+    }
+
+    fn for_reading(&self) -> Arc<dyn Disk> {
+        Arc::new(self.clone().read_only())
+    }
+
+    fn take_was_used(&self) -> bool {
+        self.observed.was_used.swap(false, Ordering::Relaxed)
     }
 }
 

@@ -12,7 +12,6 @@ use http::header::CONNECTION;
 use http::{Request, Version};
 use hyper::body::Incoming;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -26,6 +25,7 @@ use super::http1::{self, CLOSE};
 use super::http2;
 use super::socket::Socket;
 use crate::model::fault::{Code, Fault};
+use crate::runtime::network::{Listener, Stream};
 
 /// Connections past the limit that are told so. Any more are closed unanswered.
 const REFUSALS_MAX: usize = 256;
@@ -39,7 +39,7 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 pub trait Server {
     fn serve(
         self,
-        listener: TcpListener,
+        listener: Listener,
         settings: Settings,
         stop: CancellationToken,
     ) -> BoxFuture<'static, ()>;
@@ -48,7 +48,7 @@ pub trait Server {
 impl Server for Router {
     fn serve(
         self,
-        listener: TcpListener,
+        listener: Listener,
         settings: Settings,
         stop: CancellationToken,
     ) -> BoxFuture<'static, ()> {
@@ -72,7 +72,7 @@ impl Handler for Refuser {
 
 /// Serves until `stop`, then lets the requests in flight finish.
 pub async fn serve(
-    listener: TcpListener,
+    listener: Listener,
     handler: impl Handler,
     settings: Settings,
     stop: CancellationToken,
@@ -119,7 +119,7 @@ struct Visit {
 }
 
 impl Visit {
-    async fn serve(self, stream: TcpStream, handler: impl Handler) -> Option<()> {
+    async fn serve(self, stream: Stream, handler: impl Handler) -> Option<()> {
         let socket = Socket::new(stream, self.connection.settings.stall_timeout);
         let has_moved = socket.has_moved.clone();
         if let Some(tls) = self.connection.settings.tls.clone() {
@@ -127,9 +127,8 @@ impl Visit {
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             Box::pin(self.converse(stream, is_http2, has_moved, handler)).await;
         } else {
-            let mut start = [0; 3];
-            self.opening(socket.stream.peek(&mut start)).await?;
-            self.converse(socket, start == *b"PRI", has_moved, handler).await;
+            let is_http2 = self.opening(socket.stream.is_http2()).await?;
+            self.converse(socket, is_http2, has_moved, handler).await;
         }
         Some(())
     }

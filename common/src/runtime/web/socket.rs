@@ -7,17 +7,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use rustix::io::Errno;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
+
+use crate::runtime::network::Stream;
 
 /// Less is only the answer to a ping, or the like.
 const DATA_BYTES_MIN: usize = 64;
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(2);
 
 pub struct Socket {
-    pub stream: TcpStream,
+    pub(super) stream: Stream,
     /// Set whenever data is sent, for a watchdog to clear.
     pub has_moved: Arc<AtomicBool>,
     stall_timeout: Duration,
@@ -30,9 +30,7 @@ struct Stall {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, stall_timeout: Duration) -> Self {
-        // This fails only if the peer has left, which the first read reports too.
-        let _ = stream.set_nodelay(true);
+    pub(super) fn new(stream: Stream, stall_timeout: Duration) -> Self {
         Self { stream, has_moved: Arc::default(), stall_timeout, stall: None }
     }
 
@@ -67,12 +65,14 @@ impl Socket {
         });
         loop {
             ready!(retry.as_mut().poll(context));
-            match rustix::io::writev(&self.stream, slices) {
-                Err(Errno::AGAIN) if began.elapsed() < self.stall_timeout => {
+            match self.stream.write_now(slices) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    if began.elapsed() >= self.stall_timeout {
+                        return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+                    }
                     retry.as_mut().reset(Instant::now() + delay);
                 }
-                Err(Errno::AGAIN) => return Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
-                written => return Poll::Ready(Ok(written?)),
+                written => return Poll::Ready(written),
             }
         }
     }
@@ -84,7 +84,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        self.stream.poll_read(context, buffer)
     }
 }
 
@@ -94,7 +94,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
+        let written = self.stream.poll_write(context, bytes);
         self.watch(context, &[IoSlice::new(bytes)], written)
     }
 
@@ -103,7 +103,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        let written = self.stream.poll_write_vectored(context, slices);
         self.watch(context, slices, written)
     }
 
@@ -116,6 +116,6 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        self.stream.poll_shutdown(context)
     }
 }

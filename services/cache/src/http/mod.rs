@@ -29,11 +29,11 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 use hayloft_common::protocol::routes::Routes;
 use hayloft_common::runtime::metrics::Page;
+use hayloft_common::runtime::network::Listener;
 use hayloft_common::runtime::web::{self, Handler, Server, Settings};
 use hayloft_common::runtime::workers;
 use http::Method;
 use hyper::body::Incoming;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 pub use self::api::Api;
@@ -83,7 +83,7 @@ impl Handler for Front {
 impl Server for Front {
     fn serve(
         self,
-        listener: TcpListener,
+        listener: Listener,
         settings: Settings,
         stop: CancellationToken,
     ) -> BoxFuture<'static, ()> {

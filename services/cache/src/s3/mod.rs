@@ -32,13 +32,13 @@ use axum::body::Body;
 use axum::response::Response;
 use futures_util::future::BoxFuture;
 use hayloft_common::runtime::jobs::to_completion;
+use hayloft_common::runtime::network::Listener;
 use hayloft_common::runtime::request_id::CURRENT;
 use hayloft_common::runtime::web::{self, Handler, Server, Settings};
 use hayloft_common::runtime::workers;
 use http::header::{CONNECTION, EXPECT};
 use http::{HeaderValue, Method, Version};
 use hyper::body::{Body as _, Incoming};
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use self::keep_alive::Interim;
@@ -121,7 +121,7 @@ impl Handler for S3Front {
 impl Server for S3Front {
     fn serve(
         self,
-        listener: TcpListener,
+        listener: Listener,
         settings: Settings,
         stop: CancellationToken,
     ) -> BoxFuture<'static, ()> {

@@ -127,13 +127,13 @@ impl Fsck {
     fn check_folder(&self, path: &Path, report: &mut Report) -> Result<()> {
         let folder = Folder::open(path, &Descriptors::new(16))?;
         let ids = list_volumes(&*folder.volumes)?;
-        let disk = (*folder.volumes).clone().read_only();
+        let disk = folder.volumes.for_reading();
         let length = |&id: &VolumeId| disk.open(&volume_file(id)).and_then(|file| file.length());
         let bar = progress_bar(ids.iter().flat_map(length).sum());
-        report.volumes.extend(ids.into_iter().map(|id| self.check(&folder, &disk, id, &bar)));
-        for name in list_parity(&disk)? {
+        report.volumes.extend(ids.into_iter().map(|id| self.check(&folder, &*disk, id, &bar)));
+        for name in list_parity(&*disk)? {
             bar.set_message(name.clone());
-            let problem = check_parity(&disk, &name).err().map(|error| error.to_string());
+            let problem = check_parity(&*disk, &name).err().map(|error| error.to_string());
             report.parity.push(CheckedParity {
                 file: path.join("volumes").join(name).display().to_string(),
                 problem,

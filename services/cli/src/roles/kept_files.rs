@@ -6,13 +6,11 @@
 //!
 //! Invariant: what a file held is kept beside it before another takes its place.
 
-use std::io::Write;
-use std::os::unix::fs::MetadataExt;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io};
 
-use hayloft_common::runtime::disk::OsDisk;
+use hayloft_common::runtime::disk::{Existing, FileTime, OpenFolder, files};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -37,16 +35,13 @@ pub enum Occasion {
     WhileRunning,
 }
 
-/// Seconds and nanoseconds.
-type Modified = (i64, i64);
-
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Note {
     version: u64,
     hash: u64,
     /// The file's. Release 0.2.0 did not record it.
     #[serde(default)]
-    modified: Option<Modified>,
+    modified: Option<FileTime>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,42 +58,36 @@ enum Standing {
 
 /// One folder's copy.
 struct Found<'a> {
-    root: &'a OsDisk,
+    root: &'a dyn OpenFolder,
     path: PathBuf,
     /// Missing if it cannot be read.
     content: Option<Vec<u8>>,
-    modified: Option<Modified>,
+    modified: Option<FileTime>,
     note: Option<Note>,
     standing: Standing,
 }
 
-fn modified(file: &fs::Metadata) -> Modified {
-    (file.mtime(), file.mtime_nsec())
+fn modified(path: &Path) -> Option<FileTime> {
+    files().status(path).ok().map(|file| file.modified)
 }
 
 fn note_path(path: &Path) -> PathBuf {
     path.with_extension("version")
 }
 
-fn write(path: &Path, content: &[u8]) -> io::Result<Modified> {
-    let folder = path.with_file_name("");
-    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
-    draft.write_all(content)?;
-    draft.as_file().sync_all()?;
-    let written = modified(&draft.as_file().metadata()?);
-    draft.persist(path)?;
-    fs::File::open(folder)?.sync_all()?;
-    Ok(written)
+fn write(path: &Path, content: &[u8]) -> io::Result<FileTime> {
+    Ok(files().save(path, content, Existing::Replace)?.modified)
 }
 
 impl<'a> Found<'a> {
     /// `None` if the folder has gone, or the file is being written to.
-    fn in_folder(root: &'a OsDisk, file: KeptFile) -> Option<Self> {
+    fn in_folder(root: &'a dyn OpenFolder, file: KeptFile) -> Option<Self> {
         let path = root.path().join(file.name);
-        let modified_now = || fs::metadata(&path).ok().as_ref().map(modified);
+        let modified_now = || modified(&path);
         let modified = modified_now();
-        let content = fs::read(&path).ok();
-        let note = fs::read(note_path(&path)).ok().and_then(|it| serde_json::from_slice(&it).ok());
+        let content = files().read(&path).ok();
+        let note =
+            files().read(&note_path(&path)).ok().and_then(|it| serde_json::from_slice(&it).ok());
         if modified_now() != modified || root.check_in_place().is_err() {
             return None;
         }
@@ -125,7 +114,7 @@ impl<'a> Found<'a> {
     fn was_written_since(&self, note: Note) -> bool {
         match note.modified {
             Some(_) => self.modified != note.modified,
-            None => self.modified > fs::metadata(note_path(&self.path)).ok().as_ref().map(modified),
+            None => self.modified > modified(&note_path(&self.path)),
         }
     }
 
@@ -133,15 +122,15 @@ impl<'a> Found<'a> {
     fn keep_aside(&self) -> io::Result<PathBuf> {
         for number in 1..=REPLACED_MAX {
             let aside = self.path.with_extension(format!("replaced-{number}"));
-            if aside.try_exists()? {
-                if self.content.is_some() && fs::read(&aside).ok() == self.content {
+            if files().try_exists(&aside)? {
+                if self.content.is_some() && files().read(&aside).ok() == self.content {
                     return Ok(aside);
                 }
                 continue;
             }
             match &self.content {
                 Some(content) => _ = write(&aside, content)?,
-                None => fs::rename(&self.path, &aside)?,
+                None => files().rename(&self.path, &aside)?,
             }
             return Ok(aside);
         }
@@ -190,8 +179,9 @@ pub struct Latest {
 }
 
 /// What fails is tried again at the next call. Blocks.
-pub fn spread(roots: &[Arc<OsDisk>], file: KeptFile, occasion: Occasion) -> Option<Latest> {
-    let mut found: Vec<_> = roots.iter().filter_map(|root| Found::in_folder(root, file)).collect();
+pub fn spread(roots: &[Arc<dyn OpenFolder>], file: KeptFile, occasion: Occasion) -> Option<Latest> {
+    let mut found: Vec<_> =
+        roots.iter().filter_map(|root| Found::in_folder(&**root, file)).collect();
     mark_those_cut_short(&mut found);
     // Of equals, the first folder's wins.
     let latest = found.iter().rev().max_by_key(|it| it.standing)?;
@@ -212,6 +202,8 @@ pub fn spread(roots: &[Arc<OsDisk>], file: KeptFile, occasion: Occasion) -> Opti
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+    use std::io::Write;
     use std::time::{Duration, SystemTime};
 
     use hayloft_common::runtime::disk::Descriptors;
@@ -236,8 +228,9 @@ mod tests {
         }
 
         fn spread(&self, occasion: Occasion) -> String {
-            let root =
-                |it: &tempfile::TempDir| Arc::new(OsDisk::new(it.path(), Descriptors::new(1)));
+            let root = |it: &tempfile::TempDir| {
+                files().open_folder(it.path(), &Descriptors::new(1)).unwrap()
+            };
             let roots: Vec<_> = self.0.iter().map(root).collect();
             String::from_utf8(spread(&roots, SECRET, occasion).unwrap().content).unwrap()
         }

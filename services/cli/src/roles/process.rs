@@ -12,9 +12,9 @@ use hayloft_common::protocol::auth::{Gate, Secret};
 use hayloft_common::protocol::rpc::Dialer;
 use hayloft_common::runtime::disk::raise_descriptor_limit;
 use hayloft_common::runtime::jobs::{Runner, Schedule};
+use hayloft_common::runtime::network;
 use hayloft_common::runtime::tls::Identity;
 use hayloft_common::runtime::web::{Server, Settings};
-use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
@@ -23,7 +23,6 @@ use super::certificates::Certificates;
 use super::flags::interval;
 use crate::secret::{RELOAD_INTERVAL, Reload, SecretSource};
 
-const BACKLOG: u32 = 4096;
 const LOG_LINES_MAX: usize = 16_384;
 
 #[derive(clap::Args)]
@@ -145,7 +144,7 @@ impl ProcessFlags {
 }
 
 pub struct Listener {
-    socket: TcpListener,
+    socket: network::Listener,
     address: SocketAddr,
     pub settings: Settings,
 }
@@ -155,11 +154,8 @@ impl Listener {
         let bind = async {
             let address =
                 tokio::net::lookup_host(address).await?.next().context("it names no address")?;
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(true)?;
-            socket.bind(address)?;
-            let socket = socket.listen(BACKLOG)?;
-            anyhow::Ok(Self { address: socket.local_addr()?, socket, settings })
+            let (socket, address) = network::Listener::bind(address)?;
+            anyhow::Ok(Self { address, socket, settings })
         };
         bind.await.map_err(|error| {
             anyhow::anyhow!("cannot listen on {address}: {error}; give {flag} a free HOST:PORT")

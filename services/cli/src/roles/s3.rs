@@ -1,16 +1,15 @@
 //! The S3 listener's flags, and the key that `root` starts with.
 
-use std::io::Write;
+use std::io;
 use std::net::IpAddr;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use anyhow::{Context, Result};
 use hayloft_cache::{Cache, S3Config, S3Front};
 use hayloft_common::model::s3::ROOT;
 use hayloft_common::protocol::access_log;
 use hayloft_common::protocol::buckets::AccessKey;
+use hayloft_common::runtime::disk::{Existing, files};
 use ipnet::IpNet;
 use tokio_util::sync::CancellationToken;
 
@@ -58,29 +57,18 @@ fn given_key() -> Result<Option<AccessKey>> {
 
 /// The key in a file of AWS's format, which is made if it is not there.
 fn kept_key(path: &Path) -> Result<AccessKey> {
-    let text = match fs::read_to_string(path) {
+    match files().read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let (key, draft) =
-                (AccessKey::new(ROOT.into(), None, None)?, path.with_extension("new"));
-            let mut file = fs::File::options()
-                .write(true)
-                .create(true)
-                .truncate(true)
-                .mode(0o600)
-                .open(&draft)?;
-            write!(
-                file,
+            let key = AccessKey::new(ROOT.into(), None, None)?;
+            let text = format!(
                 "[default]\naws_access_key_id = {}\naws_secret_access_key = {}\n",
                 key.id, key.secret
-            )?;
-            file.sync_all()?;
-            fs::rename(draft, path)?;
-            fs::File::open(path.parent().unwrap_or(path))?.sync_all()?;
-            return Ok(key);
+            );
+            files().save(path, text.as_bytes(), Existing::Replace)?;
+            Ok(key)
         }
-        text => text?,
-    };
-    key_in(&text)
+        content => key_in(str::from_utf8(&content?)?),
+    }
 }
 
 pub fn has_key(text: &str) -> bool {

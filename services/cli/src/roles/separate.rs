@@ -56,6 +56,13 @@ impl DirectoryRole {
             return maintenance.run().await;
         }
         let (stop, _log) = self.process.begin()?;
+        self.run_until(stop).await
+    }
+
+    pub async fn run_until(self, stop: CancellationToken) -> Result<()> {
+        if let Some(maintenance) = self.maintenance {
+            return maintenance.run().await;
+        }
         let gate = self.process.gate(self.process.secret.required()?, None);
         let config = self.directory.config(self.replicas, 3)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
@@ -148,6 +155,10 @@ pub struct StoreRole {
 impl StoreRole {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
+        self.run_until(stop).await
+    }
+
+    pub async fn run_until(self, stop: CancellationToken) -> Result<()> {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let listener = self.process.listen(&self.listen, "--listen").await?;
         if listener.is_on_every_address() && self.advertise.is_none() {
@@ -199,6 +210,10 @@ pub struct CacheRole {
 impl CacheRole {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
+        self.run_until(stop).await
+    }
+
+    pub async fn run_until(self, stop: CancellationToken) -> Result<()> {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let listener = self.process.listen(&self.cache.listen, "--listen").await?;
         let dialer = self.process.dialer(&gate.secret)?;

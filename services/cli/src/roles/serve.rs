@@ -69,6 +69,10 @@ fn no_catalog(stores: &StoreSet) -> anyhow::Error {
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
+        self.run_until(stop).await
+    }
+
+    pub async fn run_until(self, stop: CancellationToken) -> Result<()> {
         let (given_secret, mut directory_config) =
             (self.process.secret.given()?, self.directory.config(self.replicas, 1)?);
         let front = self.process.listen(&self.cache.listen, "--listen").await?;

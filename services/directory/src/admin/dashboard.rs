@@ -127,7 +127,7 @@ async fn forward(
         .map(|it| it.message.url.clone());
     let url = cache.ok_or_else(|| Fault::unavailable("no Cache is up; start one"))? + &target;
     let (head, body) = request.into_parts();
-    let mut onward = admin.dialer.request(head.method, url).timeout(FORWARD_PATIENCE);
+    let mut onward = admin.dialer.request(head.method, url)?.timeout(FORWARD_PATIENCE);
     for (name, value) in head.headers.iter().filter(|(name, _)| {
         [AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, IF_NONE_MATCH].contains(name)
             || *name == PAGE_HOST

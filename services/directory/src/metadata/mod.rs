@@ -17,6 +17,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::runtime::threads::blocking;
 
 pub use self::mirrored::{Attendance, Mirrored};
 pub use self::redb::Redb;
@@ -137,6 +138,5 @@ impl From<EngineError> for Fault {
 async fn off_loop<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, EngineError> + Send + 'static,
 ) -> Result<T, EngineError> {
-    let outcome = tokio::task::spawn_blocking(work).await;
-    outcome.map_err(|error| EngineError::Failed(error.to_string()))?
+    blocking(work).await.map_err(|fault| EngineError::Failed(fault.detail))?
 }

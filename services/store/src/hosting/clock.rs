@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp};
 use hayloft_common::protocol::store::{ClockJump, ClockReport};
+use hayloft_common::runtime::uptime::uptime;
 
 /// A jump is distrusted for as long as it is large, up to this.
 const HOLD_MAX: Duration = Duration::from_secs(7 * 86_400);
@@ -23,13 +24,7 @@ pub struct Reading {
 
 impl Reading {
     pub fn now() -> Self {
-        // Linux's plain monotonic clock stands still while the machine sleeps.
-        #[cfg(target_os = "linux")]
-        let clock = rustix::time::ClockId::Boottime;
-        #[cfg(not(target_os = "linux"))]
-        let clock = rustix::time::ClockId::Monotonic;
-        let monotonic = rustix::time::clock_gettime(clock).try_into().unwrap_or_default();
-        Self { wall: Timestamp::now(), monotonic }
+        Self { wall: Timestamp::now(), monotonic: uptime() }
     }
 }
 

@@ -5,13 +5,12 @@ use std::time::{Duration, Instant};
 
 use hayloft_common::model::ids::DiskId;
 use hayloft_common::model::units::MIB;
-use hayloft_common::protocol::store::DiskReport;
-use hayloft_common::runtime::disk::{Disk, Reserve};
+use hayloft_common::protocol::store::{DiskReport, FileSystemId};
+use hayloft_common::runtime::disk::{Reserve, files};
 use hayloft_common::runtime::jobs::blocking;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::file_system::file_system_of;
 use super::parity::ParityFiles;
 use crate::hosting::folder::Folder;
 use crate::hosting::limits::WriteLimits;
@@ -57,7 +56,7 @@ impl HostDisk {
             set_aside: SetAside::default(),
             latest: Mutex::new(DiskReport {
                 is_warm,
-                file_system: file_system_of(&folder.path),
+                file_system: files().device_of(&folder.path).map(FileSystemId),
                 ..DiskReport::of(id, &folder.path, None)
             }),
             refused_file: Mutex::default(),

@@ -1,14 +1,13 @@
 //! A data folder: its lock, and the file that says whose it is.
 
 use std::collections::BTreeMap;
-use std::fs::{self, TryLockError};
+use std::fs::TryLockError;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId};
-use hayloft_common::runtime::disk::{Descriptors, Disk, OsDisk, create_folder, lock_folder};
+use hayloft_common::runtime::disk::{Descriptors, Lock, OpenFolder, files};
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_volumes::{Owner, list_volumes, owner_of, volume_file};
 use serde::de::DeserializeOwned;
@@ -54,29 +53,28 @@ pub(crate) struct Identity {
 /// Locked against other processes for as long as this lives. Every method blocks.
 pub struct Folder {
     pub(crate) path: PathBuf,
-    pub(crate) root: Arc<OsDisk>,
-    pub volumes: Arc<OsDisk>,
-    lock: fs::File,
+    pub(crate) root: Arc<dyn OpenFolder>,
+    pub volumes: Arc<dyn OpenFolder>,
+    lock: Box<dyn Lock>,
 }
 
 impl Folder {
     pub(crate) fn create(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Self, OpenError> {
-        create_folder(&path.join(VOLUMES_NAME)).map_err(|cause| unusable(path, cause))?;
+        files().create_folder(&path.join(VOLUMES_NAME)).map_err(|cause| unusable(path, cause))?;
         Self::open(path, descriptors)
     }
 
     pub fn open(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Self, OpenError> {
-        let volumes = path.join(VOLUMES_NAME);
-        fs::read_dir(&volumes).map_err(|cause| unusable(path, cause))?;
-        let lock = lock_folder(&path.join(LOCK_NAME), &volumes).map_err(|error| match error {
-            TryLockError::WouldBlock => OpenError::InUse(path.to_owned()),
-            TryLockError::Error(cause) => unusable(path, cause),
-        })?;
-        let disk = |folder: &Path| {
-            let disk = OsDisk::new(folder, descriptors.clone()).anchored();
-            disk.map(Arc::new).map_err(|cause| unusable(path, cause))
+        let open = |folder: &Path| {
+            files().open_folder(folder, descriptors).map_err(|cause| unusable(path, cause))
         };
-        Ok(Self { path: path.to_owned(), root: disk(path)?, volumes: disk(&volumes)?, lock })
+        let volumes = open(&path.join(VOLUMES_NAME))?;
+        let lock = match files().lock(&path.join(LOCK_NAME), volumes.path()) {
+            Ok(lock) => lock,
+            Err(TryLockError::WouldBlock) => return Err(OpenError::InUse(path.to_owned())),
+            Err(TryLockError::Error(cause)) => return Err(unusable(path, cause)),
+        };
+        Ok(Self { path: path.to_owned(), root: open(path)?, volumes, lock })
     }
 
     pub(crate) fn path_of_volumes(&self) -> PathBuf {
@@ -84,20 +82,19 @@ impl Folder {
     }
 
     pub(crate) fn has_volume(&self, id: VolumeId) -> io::Result<bool> {
-        self.path_of_volumes().join(volume_file(id)).try_exists()
+        files().try_exists(&self.path_of_volumes().join(volume_file(id)))
     }
 
     /// False once it has been removed or unmounted, or another has been put in its place.
     pub(crate) fn is_in_place(&self) -> bool {
-        let id = |found: fs::Metadata| (found.dev(), found.ino());
-        let locked = self.lock.metadata().map(id).ok();
-        self.volumes.check_in_place().is_ok()
-            && fs::metadata(self.path.join(LOCK_NAME)).is_ok_and(|found| Some(id(found)) == locked)
+        let Ok(locked) = self.lock.status() else { return false };
+        let Ok(found) = files().status(&self.path.join(LOCK_NAME)) else { return false };
+        found.is_same_file_as(&locked) && self.volumes.check_in_place().is_ok()
     }
 
     /// Dropping it does the same, but a request under way may hold on to it.
     pub(crate) fn unlock(&self) {
-        let _ = self.lock.unlock();
+        self.lock.release();
     }
 
     /// Its Store, even if that has yet to join a cluster.
@@ -129,7 +126,7 @@ impl Folder {
     }
 
     pub(crate) fn load<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        serde_json::from_slice(&fs::read(self.path.join(name)).ok()?).ok()
+        serde_json::from_slice(&files().read(&self.path.join(name)).ok()?).ok()
     }
 
     /// Replaces a small file, durably and all at once.
@@ -162,8 +159,9 @@ pub(crate) fn check_distinct(paths: &[PathBuf]) -> Result<(), OpenError> {
     let mut seen: BTreeMap<PathBuf, &PathBuf> = BTreeMap::new();
     for path in paths {
         let absolute = std::path::absolute(path).map_err(|cause| unusable(path, cause))?;
-        let resolve =
-            |base: &Path| Some(base.canonicalize().ok()?.join(absolute.strip_prefix(base).ok()?));
+        let resolve = |base: &Path| {
+            Some(files().canonical(base).ok()?.join(absolute.strip_prefix(base).ok()?))
+        };
         let resolved = absolute.ancestors().find_map(resolve).unwrap_or(absolute.clone());
         if let Some(other) = seen.insert(resolved, path) {
             return Err(OpenError::SameFolder(other.clone(), path.clone()));

@@ -9,7 +9,7 @@ use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64
 use hayloft_common::model::membership::{Membership, ReplicaState};
 use hayloft_common::protocol::store::DiskReport;
 use hayloft_common::runtime::disk::{Descriptors, Disk, raise_descriptor_limit};
-use hayloft_common::runtime::jobs::blocking;
+use hayloft_common::runtime::threads::{blocking, for_each_at_once};
 use hayloft_volumes::remove_striping_drafts;
 use hayloft_volumes::settle_moves;
 use hayloft_volumes::{Error, Owner, Volume, list_volumes};
@@ -93,10 +93,8 @@ impl Host {
             node,
         };
         host.disks.iter().for_each(|disk| host.settle(disk));
-        std::thread::scope(|scope| {
-            for disk in &host.disks {
-                scope.spawn(|| disk.set_failure(host.open_volumes(disk).err().map(|it| it.detail)));
-            }
+        for_each_at_once(&host.disks, |disk| {
+            disk.set_failure(host.open_volumes(disk).err().map(|it| it.detail));
         });
         Ok(Arc::new(host))
     }

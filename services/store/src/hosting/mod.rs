@@ -8,7 +8,6 @@ pub mod clock;
 mod decoders;
 pub mod disk;
 pub mod faults;
-mod file_system;
 pub mod folder;
 pub mod freshness;
 pub mod host;

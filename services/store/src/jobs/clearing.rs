@@ -68,7 +68,7 @@ impl Clearing {
 
     /// `None` if the file was read to its end and has no record.
     async fn begin(&self, name: &str) -> Result<Option<Proof>, Fault> {
-        let folder = Arc::new((*self.disk.folder.volumes).clone().read_only());
+        let folder = self.disk.folder.volumes.for_reading();
         let file = name.to_owned();
         let me = self.me;
         let open = move || open_unchanged(folder, &file).map(|file| Proof::of(file, me));

@@ -8,7 +8,7 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::units::MIB;
 use hayloft_common::model::usage::Usage;
-use hayloft_common::runtime::disk::{Disk, Need};
+use hayloft_common::runtime::disk::Need;
 use hayloft_common::runtime::jobs::{Job, Step, blocking};
 use hayloft_volumes::{Compaction, Error, REWRITE_STEP_BYTES};
 

@@ -20,7 +20,7 @@ use hayloft_common::protocol::directory::DirectoryApi;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::peers::InProcess;
 use hayloft_common::protocol::store::StoreApi;
-use hayloft_common::runtime::disk::OsDisk;
+use hayloft_common::runtime::disk::OpenFolder;
 use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::metrics::Page;
 use hayloft_common::runtime::patience::while_answering;
@@ -153,7 +153,7 @@ impl StoreSet {
     }
 
     /// In the order that they were given, which has the warm ones last.
-    pub fn working_roots(&self) -> Vec<Arc<OsDisk>> {
+    pub fn working_roots(&self) -> Vec<Arc<dyn OpenFolder>> {
         let stores = self.stores();
         let working: Vec<_> = stores.iter().flat_map(|it| it.host.working_disks()).collect();
         let root_of = |path: &PathBuf| {

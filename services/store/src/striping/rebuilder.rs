@@ -12,6 +12,7 @@ use hayloft_common::model::stripe::{Layout, Seal};
 use hayloft_common::protocol::peers::Peers;
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::protocol::stripes::Sources;
+use hayloft_common::runtime::threads::block_on;
 use hayloft_volumes::{Rebuilder, Salvage};
 
 use super::gather::Gatherer;
@@ -95,9 +96,7 @@ impl PeerRebuilder {
 
 impl Rebuilder for PeerRebuilder {
     fn rebuild(&self, volume: VolumeId, seal: Seal, blocks: Extent) -> io::Result<Bytes> {
-        let runtime = tokio::runtime::Handle::try_current().map_err(io::Error::other)?;
-        runtime
-            .block_on(self.decode(volume, seal, blocks))
-            .map_err(|fault| io::Error::other(fault.detail))
+        let decoded = block_on(self.decode(volume, seal, blocks)).flatten();
+        decoded.map_err(|fault| io::Error::other(fault.detail))
     }
 }

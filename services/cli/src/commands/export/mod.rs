@@ -16,7 +16,7 @@ use anyhow::{Context, Result, ensure};
 use hayloft_client::Key;
 use hayloft_common::model::needle::Version;
 use hayloft_common::protocol::directory::Row;
-use hayloft_common::runtime::disk::{Descriptors, Disk};
+use hayloft_common::runtime::disk::Descriptors;
 use hayloft_store::{Folder, OpenError};
 use hayloft_volumes::{list_volumes, volume_file};
 
@@ -97,9 +97,10 @@ impl Export {
                     OpenError::DifferentClusters(other.clone(), data.clone())
                 );
             }
-            let disk = (*folder.volumes).clone().read_only();
-            parity
-                .extend(list_parity(&disk)?.iter().flat_map(|name| ParityFile::open(&disk, name)));
+            let disk = folder.volumes.for_reading();
+            parity.extend(
+                list_parity(&*disk)?.iter().flat_map(|name| ParityFile::open(&*disk, name)),
+            );
             for id in list_volumes(&*folder.volumes)? {
                 if let Err(error) = add(&path.join(volume_file(id))) {
                     volumes.unreadable += 1;

@@ -3,10 +3,10 @@
 //! Invariant: a copy is removed only if the one that is kept has all its commits. Any other is set
 //! aside, and never over an earlier one.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
-use hayloft_common::runtime::disk::BALLAST_NAME;
+use hayloft_common::runtime::disk::{BALLAST_NAME, files};
 
 use super::copy::{FolderCopy, History, in_time};
 use crate::metadata::{EngineError, Redb, off_loop};
@@ -47,13 +47,13 @@ fn set_aside_name(folder: &Path, number: usize) -> PathBuf {
 /// Blocks.
 fn set_aside(folder: &Path) -> io::Result<()> {
     let mut names = (1..=SET_ASIDE_MAX).map(|number| set_aside_name(folder, number));
-    let aside = names.find(|name| !name.exists()).ok_or_else(|| {
+    let aside = names.find(|name| !files().exists(name)).ok_or_else(|| {
         io::Error::other(format!("{SET_ASIDE_MAX} copies have been set aside; remove some"))
     })?;
     tracing::warn!(
         "setting aside {folder:?}, which is damaged or has commits of its own, as {aside:?}"
     );
-    fs::rename(folder, &aside)?;
-    let _ = fs::remove_file(aside.join(BALLAST_NAME));
+    files().rename(folder, &aside)?;
+    let _ = files().remove_file(&aside.join(BALLAST_NAME));
     Ok(())
 }

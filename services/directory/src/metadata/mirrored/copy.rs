@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::random_u64;
+use hayloft_common::runtime::disk::files;
 use hayloft_common::runtime::patience::DISK_PATIENCE;
 use serde::Deserialize;
 use serde::Serialize;
@@ -101,7 +102,7 @@ pub async fn in_time<T>(
 impl FolderCopy {
     pub async fn exists_in(folder: &Path) -> bool {
         let path = folder.join(Redb::FILE_NAME);
-        in_time(off_loop(move || Ok(path.exists()))).await.unwrap_or(false)
+        in_time(off_loop(move || Ok(files().exists(&path)))).await.unwrap_or(false)
     }
 
     pub async fn open(folder: &Path) -> Result<Self, EngineError> {

@@ -1,12 +1,11 @@
 //! A marker that a clean close leaves beside redb's file, so that the next start need not check
 //! every page. It is removed before the file is opened, so a crash leaves none. All of this blocks.
 
-use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use hayloft_common::runtime::disk::{FileTime, files};
 use serde::{Deserialize, Serialize};
 
 /// Rot changes no time stamp, so only a check finds it.
@@ -18,17 +17,8 @@ const TICK_WAITS_MAX: usize = 20;
 struct Stamp {
     bytes: u64,
     inode: u64,
-    modified: (i64, i64),
-    /// No program can set this back.
-    changed: (i64, i64),
-}
-
-impl From<Metadata> for Stamp {
-    fn from(file: Metadata) -> Self {
-        let (modified, changed) =
-            ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
-        Self { bytes: file.len(), inode: file.ino(), modified, changed }
-    }
+    modified: FileTime,
+    changed: FileTime,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,9 +31,14 @@ fn marker_of(database: &Path) -> PathBuf {
     database.with_extension("closed")
 }
 
-/// Opens the file, since NFS may otherwise answer from its cache.
 fn stamp(path: &Path) -> io::Result<Stamp> {
-    Ok(File::open(path)?.metadata()?.into())
+    let file = files().fresh_status(path)?;
+    Ok(Stamp {
+        bytes: file.bytes,
+        inode: file.inode,
+        modified: file.modified,
+        changed: file.changed,
+    })
 }
 
 /// A change within the same tick of the file system's clock would leave the stamp as it is.
@@ -55,9 +50,9 @@ fn is_from_later_tick(marker: &Path, file: &Stamp) -> bool {
 /// checked, or why it must be checked now.
 pub fn take(database: &Path) -> Result<SystemTime, &'static str> {
     let path = marker_of(database);
-    let marker = fs::read(&path).ok().and_then(|it| serde_json::from_slice::<Marker>(&it).ok());
+    let marker = files().read(&path).ok().and_then(|it| serde_json::from_slice::<Marker>(&it).ok());
     let marker = marker.filter(|it| is_from_later_tick(&path, &it.file));
-    let Some(marker) = fs::remove_file(&path).ok().and(marker) else {
+    let Some(marker) = files().remove_file(&path).ok().and(marker) else {
         return Err("there is no record of a clean close");
     };
     if stamp(database).ok() != Some(marker.file) {
@@ -70,15 +65,15 @@ pub fn take(database: &Path) -> Result<SystemTime, &'static str> {
 }
 
 pub fn forget(database: &Path) {
-    let _ = fs::remove_file(marker_of(database));
+    let _ = files().remove_file(&marker_of(database));
 }
 
 /// The marker needs no sync of its own: to lose it costs only a check.
 pub fn record(database: &Path, checked: SystemTime) -> io::Result<()> {
-    File::open(database)?.sync_all()?;
+    files().sync(database)?;
     let (path, marker) = (marker_of(database), Marker { file: stamp(database)?, checked });
     for _ in 0..TICK_WAITS_MAX {
-        fs::write(&path, serde_json::to_vec(&marker)?)?;
+        files().write(&path, &serde_json::to_vec(&marker)?)?;
         if is_from_later_tick(&path, &marker.file) {
             break;
         }

@@ -9,10 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 use hayloft_common::model::units::MIB;
-use hayloft_common::runtime::disk::{Descriptors, Disk, Need, OsDisk, Reserve};
+use hayloft_common::runtime::disk::{Descriptors, FILE_SYSTEM, Need, OpenFolder, Reserve, files};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::backend::Backend;
 use super::clean_close;
 use super::guard::{self, TABLE};
 use super::journal::{Changes, Position};
@@ -24,6 +25,8 @@ pub const FILE_NAME: &str = "metadata.redb";
 /// How far into the journal the file reaches.
 const POSITION: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("journal");
 const CACHE_BYTES: usize = 128 * MIB as usize;
+/// The ballast and the journal's two files are never closed.
+const OPEN_FILES_MAX: usize = 8;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
 const BYTES_PER_WRITE: u64 = 16 * 1024;
@@ -32,7 +35,7 @@ pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 /// Every method blocks.
 pub struct DatabaseFile {
-    folder: Arc<OsDisk>,
+    pub folder: Arc<dyn OpenFolder>,
     /// After an I/O error redb refuses all work, so it is dropped and then opened again.
     database: RwLock<Option<Database>>,
     is_closed: AtomicBool,
@@ -48,12 +51,13 @@ impl DatabaseFile {
         let failed =
             |error: io::Error| EngineError::Failed(format!("{}: {error}", folder.display()));
         let lock = FolderLock::take(&folder)?;
-        let disk = Arc::new(OsDisk::new(&folder, Descriptors::new(1)).anchored().map_err(failed)?);
+        let disk =
+            files().open_folder(&folder, &Descriptors::new(OPEN_FILES_MAX)).map_err(failed)?;
         let path = folder.join(FILE_NAME);
         let checked = clean_close::take(&path);
         disk.sync_folder().map_err(failed)?;
         if let Err(reason) = checked
-            && path.exists()
+            && files().exists(&path)
         {
             tracing::info!("checking all of {}, since {reason}", FILE_NAME);
         }
@@ -80,18 +84,29 @@ impl DatabaseFile {
     fn connect(&self) -> Result<Database, redb::Error> {
         self.folder.check_in_place()?;
         self.reserve.make_room(MIB, Need::Reclaim);
-        let path = self.folder.path().join(FILE_NAME);
-        // The catalog holds cookies, so it is for its owner alone.
-        std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
         // redb checks no page when it reads it.
         let needs_check = self.checked.lock().is_none();
-        let database = Database::builder()
-            .set_cache_size(CACHE_BYTES)
-            .set_check_integrity_on_open(needs_check)
-            .create(path)?;
+        let mut builder = Database::builder();
+        builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(needs_check);
+        let database = self.open_with(&builder)?;
         guard::raise(&database)?;
         self.checked.lock().get_or_insert_with(SystemTime::now);
         Ok(database)
+    }
+
+    /// On a real file redb keeps its own backend, which locks the file and lets the kernel read ahead.
+    fn open_with(&self, builder: &redb::Builder) -> Result<Database, redb::Error> {
+        let path = self.folder.path().join(FILE_NAME);
+        if FILE_SYSTEM.stand_in().is_none() {
+            // The catalog holds cookies, so it is for its owner alone.
+            std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
+            return Ok(builder.create(path)?);
+        }
+        let file = match self.folder.open(FILE_NAME) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.folder.create(FILE_NAME),
+            opened => opened,
+        };
+        Ok(builder.create_with_backend(Backend(file?))?)
     }
 
     fn with<T>(

@@ -9,14 +9,15 @@
 //! No record of another run or another database can therefore be replayed.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use hayloft_common::model::units::KIB;
 use hayloft_common::protocol::encoding::{checked, with_checksum};
+use hayloft_common::runtime::disk::{Disk, File, files};
 
+const FILE_NAMES: [&str; 2] = ["metadata.journal-0", "metadata.journal-1"];
 const HEADER_BYTES: usize = 20;
 /// Zeros are written ahead, so that most syncs need not change the file's length.
 const GROWTH_BYTES: u64 = 256 * KIB;
@@ -33,14 +34,14 @@ pub struct Position {
 
 pub struct Journal {
     /// Each with its length. The first takes new records.
-    files: [(File, u64); 2],
+    files: [(Arc<dyn File>, u64); 2],
     end: u64,
     has_failed: bool,
     pub position: Position,
 }
 
 pub fn paths(folder: &Path) -> [PathBuf; 2] {
-    ["metadata.journal-0", "metadata.journal-1"].map(|name| folder.join(name))
+    FILE_NAMES.map(|name| folder.join(name))
 }
 
 #[derive(Default)]
@@ -61,7 +62,7 @@ fn decode(bytes: &[u8], salt: u64) -> Option<(u64, &[u8], usize)> {
 pub fn replay(folder: &Path, position: Position) -> io::Result<Replayed> {
     let mut records: BTreeMap<u64, Changes> = BTreeMap::new();
     for path in paths(folder) {
-        let bytes = match fs::read(path) {
+        let bytes = match files().read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
             bytes => bytes?,
         };
@@ -89,19 +90,16 @@ pub fn replay(folder: &Path, position: Position) -> io::Result<Replayed> {
 
 /// Once redb's file has all that they hold.
 pub fn remove(folder: &Path) {
-    paths(folder).into_iter().for_each(|path| _ = fs::remove_file(path));
+    for path in paths(folder) {
+        let _ = files().remove_file(&path);
+    }
 }
 
 impl Journal {
-    pub fn open(folder: &Path, position: Position) -> io::Result<Self> {
-        let [first, second] = paths(folder).map(|path| {
-            // The catalog holds cookies, so it is for its owner alone.
-            let file =
-                File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-            io::Result::Ok((file, 0))
-        });
-        let files = [first?, second?];
-        File::open(folder)?.sync_all()?;
+    pub fn open(folder: &dyn Disk, position: Position) -> io::Result<Self> {
+        let [first, second] = FILE_NAMES.map(|name| folder.create(name));
+        let files = [(first?, 0), (second?, 0)];
+        folder.sync_folder()?;
         Ok(Self { files, end: 0, has_failed: false, position })
     }
 
@@ -120,16 +118,20 @@ impl Journal {
         let content_bytes = u32::try_from(record.len() - HEADER_BYTES).map_err(io::Error::other)?;
         record[16..HEADER_BYTES].copy_from_slice(&content_bytes.to_le_bytes());
         let mut record = with_checksum(record);
-        let ((file, length), end) = (&mut self.files[0], self.end + record.len() as u64);
+        let (file, length) = &mut self.files[0];
+        let end = self.end + record.len() as u64;
         if end > *length {
             record.resize((end.next_multiple_of(GROWTH_BYTES) - self.end) as usize, 0);
             make_room(record.len() as u64);
         }
         self.has_failed = true;
-        file.write_all_at(&record, self.end)?;
-        file.sync_data()?;
-        *length = (*length).max(self.end + record.len() as u64);
-        (self.end, self.position.sequence, self.has_failed) = (end, sequence, false);
+        let written_end = self.end + record.len() as u64;
+        file.write(self.end, &[record.into()])?;
+        file.sync()?;
+        *length = (*length).max(written_end);
+        self.end = end;
+        self.position.sequence = sequence;
+        self.has_failed = false;
         Ok(())
     }
 

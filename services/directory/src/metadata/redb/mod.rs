@@ -1,5 +1,6 @@
 //! The embedded engine, and the default: redb, with a journal in front of it.
 
+mod backend;
 mod clean_close;
 mod file;
 mod guard;
@@ -13,7 +14,8 @@ use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use hayloft_common::runtime::disk::BALLAST_NAME;
+use hayloft_common::runtime::disk::{BALLAST_NAME, files};
+use hayloft_common::runtime::threads::blocking;
 use tokio::sync::Notify;
 
 use self::tree::Tree;
@@ -64,18 +66,18 @@ impl Redb {
 
     /// After a close, whether some commits are still only in the journal.
     pub fn has_journal(folder: &Path) -> bool {
-        journal::paths(folder).iter().any(|path| path.exists())
+        journal::paths(folder).iter().any(|path| files().exists(path))
     }
 
     /// For a database that is closed. Other files in its folder stay, and the folder with them. Blocks.
     pub fn remove(folder: &Path) -> std::io::Result<()> {
-        std::fs::remove_file(folder.join(Self::FILE_NAME))?;
+        files().remove_file(&folder.join(Self::FILE_NAME))?;
         journal::remove(folder);
         clean_close::forget(&folder.join(Self::FILE_NAME));
         for name in [BALLAST_NAME, folder_lock::FILE_NAME] {
-            let _ = std::fs::remove_file(folder.join(name));
+            let _ = files().remove_file(&folder.join(name));
         }
-        let _ = std::fs::remove_dir(folder);
+        let _ = files().remove_folder(folder);
         Ok(())
     }
 
@@ -127,6 +129,6 @@ impl Engine for Redb {
     async fn close(&self) {
         let tree = self.tree.clone();
         // The lock ends with the process in any case.
-        let _ = tokio::task::spawn_blocking(move || tree.close()).await;
+        let _ = blocking(move || tree.close()).await;
     }
 }

@@ -69,7 +69,8 @@ impl Tree {
             .extend(replayed.has_gap.then(|| (LOST_COMMITS.to_vec(), Some(Vec::new()))));
         let position = Position { salt: random_u64(), sequence: 0 };
         file.write(&replayed.changes, position)?;
-        let journal = Mutex::new(Some(Journal::open(&folder, position).map_err(journal_error)?));
+        let journal = Journal::open(&*file.folder, position).map_err(journal_error)?;
+        let journal = Mutex::new(Some(journal));
         let (recent, checkpointing) = Default::default();
         Ok(Self { folder, file, recent, journal, checkpointing })
     }

@@ -5,8 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use hayloft_common::model::ids::random_u64;
-use hayloft_common::protocol::store::FileSystemId;
+use crate::model::ids::random_u64;
 
 /// The same for every process and container on one kernel. Elsewhere, only for this process.
 static BOOT: LazyLock<String> = LazyLock::new(|| {
@@ -15,14 +14,14 @@ static BOOT: LazyLock<String> = LazyLock::new(|| {
 });
 
 /// Blocks.
-pub fn file_system_of(folder: &Path) -> Option<FileSystemId> {
+pub fn device_of(folder: &Path) -> Option<String> {
     let folder = folder.canonicalize().ok()?;
     let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
     let device = match device_in(&mounts, &folder) {
         Some(device) => device.to_owned(),
         None => folder.metadata().ok()?.dev().to_string(),
     };
-    Some(FileSystemId(format!("{} {device}", *BOOT)))
+    Some(format!("{} {device}", *BOOT))
 }
 
 /// The table of mounts gives one device to all the subvolumes of btrfs, where `stat` gives several.
