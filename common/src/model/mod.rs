@@ -6,6 +6,7 @@
 pub mod added;
 pub mod extent;
 pub mod fault;
+pub mod format;
 pub mod holdings;
 pub mod ids;
 pub mod key;

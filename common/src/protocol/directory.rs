@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::added;
 use crate::model::fault::Fault;
+use crate::model::format::Format;
 use crate::model::ids::{Address, ClusterId, Cookie, Epoch, NodeId, Revision, VolumeId};
 use crate::model::key::Key;
 use crate::model::manifest::INLINE_BYTES_MAX;
@@ -29,6 +30,8 @@ service! {
     trait DirectoryApi at "directory/", called "Directory", batching () {
         /// The cluster that a new Store is to join.
         fn cluster(()) -> ClusterId, within 5;
+        /// The highest that this Directory reads.
+        fn readable_format(()) -> Format, within 3;
         fn store_heartbeat(StoreHeartbeat) -> HeartbeatReply, within 5;
         /// A heartbeat that lists only some replicas. `None` if the Directory needs a whole one.
         fn store_changes(StoreChanges) -> Option<HeartbeatReply>, within 5;
@@ -132,6 +135,11 @@ pub struct CacheHeartbeat {
     pub now: Option<Timestamp>,
     #[serde(default, with = "added")]
     pub knows_buckets: bool,
+    #[serde(default, with = "added")]
+    pub readable_format: Format,
+    /// The highest that each of its Directories has said that it reads. They do not know of each other.
+    #[serde(default, with = "added")]
+    pub directories_format: Format,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -145,6 +153,8 @@ pub struct MapRequest {
     /// False from release 0.1.0, which is refused once there are buckets.
     #[serde(default, with = "added")]
     pub knows_buckets: bool,
+    #[serde(default, with = "added")]
+    pub readable_format: Format,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -161,6 +171,9 @@ pub struct MapUpdate {
     /// False from release 0.1.0.
     #[serde(default, with = "added")]
     pub knows_buckets: bool,
+    /// The cluster's.
+    #[serde(default, with = "added")]
+    pub format: Format,
 }
 
 /// What has changed since the version that the Cache has.

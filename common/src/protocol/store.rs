@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::added;
 use crate::model::extent::Extent;
 use crate::model::fault::Fault;
+use crate::model::format::Format;
 use crate::model::holdings::{Digest, Digests, Exported, Holding, Salvaged, Span};
 use crate::model::ids::{
     Address, Alternate, DiskId, Epoch, NeedleId, NodeId, Revision, StripeId, VolumeId,
@@ -167,6 +168,8 @@ pub struct StoreReport {
     pub given_folders: Vec<GivenFolder>,
     #[serde(default, with = "added")]
     pub kept_files: Vec<KeptFile>,
+    #[serde(default, with = "added")]
+    pub readable_format: Format,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

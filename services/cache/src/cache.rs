@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{NodeId, random_u64};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::auth::Gate;
@@ -12,9 +13,10 @@ use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::runtime::jobs::{Runner, Schedule};
 use hayloft_common::runtime::metrics::{Page, Requests};
+use parking_lot::Mutex;
 
 use crate::cluster::ids::IdPool;
-use crate::cluster::jobs::{Heartbeat, Refresh, Restock};
+use crate::cluster::jobs::{FormatSurvey, Heartbeat, Refresh, Restock};
 use crate::cluster::map::VolumeMap;
 use crate::cluster::placement::Placement;
 use crate::cluster::volumes::Volumes;
@@ -32,6 +34,7 @@ pub struct Cache {
     requests: Arc<Requests>,
     s3: Arc<s3::Shared>,
     directories: Directories,
+    directories_format: Arc<Mutex<Format>>,
     runner: Runner,
 }
 
@@ -59,6 +62,7 @@ impl Cache {
             requests,
             s3: Arc::default(),
             directories,
+            directories_format: Arc::default(),
             runner: Runner::default(),
         })
     }
@@ -81,6 +85,12 @@ impl Cache {
             let report = move || cache.heartbeat(node);
             self.runner.spawn(schedule("heartbeat"), Heartbeat { directory, report });
         }
+        let survey = FormatSurvey {
+            map: self.map.clone(),
+            directories: self.directories.each.clone(),
+            lowest: self.directories_format.clone(),
+        };
+        self.runner.spawn(schedule("format"), survey);
         self.runner.spawn(schedule("map"), Refresh(self.map.clone()));
         self.runner
             .spawn(schedule("ids"), Restock { map: self.map.clone(), ids: self.ids.clone() });
@@ -97,6 +107,8 @@ impl Cache {
             traffic: self.s3.add_traffic(native),
             now: Some(Timestamp::now()),
             knows_buckets: true,
+            readable_format: Format::LATEST,
+            directories_format: *self.directories_format.lock(),
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::membership::Membership;
@@ -58,6 +59,10 @@ impl DirectoryApi for Api {
         Ok(self.control.topology.current().root.cluster)
     }
 
+    async fn readable_format(&self, (): ()) -> Result<Format, Fault> {
+        Ok(Format::LATEST)
+    }
+
     async fn store_heartbeat(&self, heartbeat: StoreHeartbeat) -> Result<HeartbeatReply, Fault> {
         if self.check_cluster(heartbeat.cluster).is_err() {
             self.control.topology.fresh().await?;
@@ -70,6 +75,12 @@ impl DirectoryApi for Api {
                 }
             })?;
         }
+        let format = self.control.topology.current().root.format;
+        if let Err(fault) = format.admit(heartbeat.report.readable_format) {
+            // So that no rebuild ends without its volumes.
+            self.control.observed.lock().await_store(heartbeat.report.node, heartbeat.cluster);
+            return Err(fault);
+        }
         self.control.monitor.register(&heartbeat).await?;
         let report = self.control.monitor.observe(heartbeat.report).await?;
         self.control.topology.fresh().await?;
@@ -81,6 +92,7 @@ impl DirectoryApi for Api {
     async fn store_changes(&self, changes: StoreChanges) -> Result<Option<HeartbeatReply>, Fault> {
         let StoreChanges { heartbeat, base, map_version, has_same_parity } = changes;
         let (cluster, listed) = (self.control.topology.current(), heartbeat.report.volumes.clone());
+        cluster.root.format.admit(heartbeat.report.readable_format)?;
         let is_known = cluster.root.cluster == heartbeat.cluster
             && cluster.stores.contains_key(&heartbeat.report.node);
         let merged = self.control.observed.lock().merged(heartbeat.report, base, has_same_parity);
@@ -105,6 +117,7 @@ impl DirectoryApi for Api {
     }
 
     async fn cache_heartbeat(&self, heartbeat: CacheHeartbeat) -> Result<(), Fault> {
+        self.control.topology.current().root.format.admit(heartbeat.readable_format)?;
         self.control.observed.lock().hear_cache(heartbeat);
         Ok(())
     }
@@ -112,6 +125,7 @@ impl DirectoryApi for Api {
     async fn map_update(&self, request: MapRequest) -> Result<MapUpdate, Fault> {
         request.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
         let cluster = self.control.topology.fresh().await?;
+        cluster.root.format.admit(request.readable_format)?;
         if (cluster.root.has_buckets || cluster.root.has_stripes) && !request.knows_buckets {
             return Err(Fault::unavailable(
                 "this cluster has S3 buckets or stripes, which release 0.1.0 would lose or leave out; upgrade this program",
@@ -125,6 +139,7 @@ impl DirectoryApi for Api {
             let down = state.observed.stores.iter().filter(|(_, latest)| !latest.is_up);
             MapUpdate {
                 knows_buckets: true,
+                format: state.cluster.root.format,
                 cluster: state.cluster.root.cluster,
                 changes: state.cluster.changes_since(request.map_version),
                 targets: state.targets(),

@@ -58,6 +58,12 @@ pub struct Status {
     /// Volumes that were given up for lost, with their photos.
     #[serde(default)]
     pub written_off_volumes: usize,
+    /// The cluster's format number. It is zero until every node of 0.2.0 has been upgraded.
+    #[serde(default)]
+    pub format: u16,
+    /// The node that keeps the format number from rising, if one does.
+    #[serde(default)]
+    pub format_awaits: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::model::membership::Membership;
 use hayloft_common::protocol::auth::Gate;
@@ -25,6 +26,7 @@ pub struct Snapshot {
     pub links: LinkPolicy,
     /// Whether the Directory does.
     pub knows_buckets: bool,
+    pub format: Format,
     /// When the latest update was asked for.
     pub as_of: Option<Instant>,
     peers: Peers,
@@ -121,7 +123,12 @@ impl VolumeMap {
         // A Directory with no volumes may be about to be rebuilt as another cluster's.
         let cluster = known.cluster.filter(|_| !known.routes.is_empty());
         let map_version = cluster.map_or_else(MapVersion::default, |_| known.version);
-        let request = MapRequest { cluster, map_version, knows_buckets: true };
+        let request = MapRequest {
+            cluster,
+            map_version,
+            knows_buckets: true,
+            readable_format: Format::LATEST,
+        };
         let outcome =
             self.directory.map_update(request).await.map(|update| self.adopt(update, began));
         if outcome.as_ref().is_err_and(|fault| fault.code == Code::WrongCluster) {
@@ -143,6 +150,7 @@ impl VolumeMap {
             trash_time,
             links,
             knows_buckets,
+            format,
         } = update;
         let mut current = self.current.write();
         let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
@@ -162,6 +170,7 @@ impl VolumeMap {
             trash_time,
             links,
             knows_buckets,
+            format,
             as_of,
             peers,
             version,

@@ -80,6 +80,9 @@ fn describe_status(status: &hayloft_client::Status) -> String {
         ),
         replicas => Some(format!("Copies   {replicas}")),
     });
+    if let Some(node) = &status.format_awaits {
+        lines.push(format!("Upgrade  unfinished, until {node} reports the new release"));
+    }
     for folders in &status.folders_sharing_a_disk {
         lines.push(format!(
             "Caution  {folders:?} are on one file system, so one failure can take several copies"

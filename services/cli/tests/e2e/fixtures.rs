@@ -9,7 +9,7 @@ use crate::harness::{Layout, SECRET, Site};
 use crate::harness::{eventually, wait_for_stripes};
 
 /// Unpacks a release's `data`, its `directory.dump` and `expected.json`, and does not start it.
-fn unpack(release: &str) -> Site {
+pub fn unpack(release: &str) -> Site {
     let site = Site::new(Layout::Serve, &[], None);
     let path =
         Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/{release}.tar.gz"));

@@ -17,6 +17,7 @@ mod engines;
 mod everyday;
 mod exports;
 mod fixtures;
+mod format;
 mod healing;
 mod import_losses;
 mod imports;

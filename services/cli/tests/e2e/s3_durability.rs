@@ -3,7 +3,6 @@
 use std::fs;
 use std::time::Duration;
 
-use hayloft_common::protocol::encoding::with_checksum;
 use serde_json::json;
 
 use crate::harness::{Cluster, Layout, S3, Shape, Site, eventually, noise, volume_of};
@@ -208,16 +207,4 @@ fn a_lock_holds_against_the_native_api_and_a_rebuild_fails_closed() {
     owner.send("PUT", &format!("{locked}&legal-hold"), &[], lift).expect(403);
     root.put(&format!("{locked}&legal-hold"), lift);
     owner.call("DELETE", &locked).expect(204);
-}
-
-#[test]
-fn a_cache_or_a_backup_that_knows_no_buckets_is_refused_once_there_is_one() {
-    let site = Site::start(Layout::Serve, &[]);
-    // How release 0.1.0 asks for the map: no cluster, and version 0.
-    let ask_as_of_old = || {
-        site.admin.send("POST", "/internal/v1/directory/bulletin", &[], &with_checksum(vec![0, 0]))
-    };
-    ask_as_of_old().expect(200);
-    site.front.s3().put("/album", "");
-    assert!(String::from_utf8_lossy(&ask_as_of_old().body).contains("upgrade"));
 }

@@ -120,14 +120,11 @@ fn a_folder_a_backup_and_a_dump_open_and_the_old_commands_work() {
     }
     site.run(&["rm", "new", "--purge"]);
 
-    // Nothing has been used that the earlier release lacks, so there is still a way back.
     site.stop();
-    site.store().launcher = launcher();
-    site.resume();
+    assert_refused_and_untouched(&mut site, "");
     assert_eq!(album.survey(&site.front), survey);
     site.stop();
 
-    site.store().launcher.clear();
     fs::remove_dir_all(site.data.join("directory")).unwrap();
     site.run(&["directory", "load", "all.dump"]);
     site.resume();
@@ -153,7 +150,11 @@ fn a_cluster_is_upgraded_one_node_at_a_time() {
             process.launcher.clear();
             process.start();
             cluster.wait_for_health("ok");
+            if at + 1 < cluster.members().count() {
+                assert_eq!(cluster.admin().json("/admin/status")["format"], 0);
+            }
         }
+        eventually("the format rises", || cluster.admin().json("/admin/status")["format"] == 1);
     });
     cluster.wait_until_replicas_are_equal();
     std::thread::sleep(std::time::Duration::from_secs(5));

@@ -138,7 +138,9 @@ async fn mark_and_enforce(
 pub async fn show_status(State(admin): Shared) -> Json<Status> {
     admin.look_around().await;
     let (jobs, is_planning) = (admin.runner.statuses(), admin.control.leadership.holds());
-    Json(admin.planner.with_state(|state| status::status(state, jobs, is_planning)))
+    let status = admin.planner.with_state(|state| status::status(state, jobs, is_planning));
+    let format_awaits = admin.control.upgrade.awaited(&admin.control.topology.current());
+    Json(Status { format_awaits, ..status })
 }
 
 pub async fn list_volumes(State(admin): Shared) -> Json<Volumes> {

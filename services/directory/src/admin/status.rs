@@ -138,6 +138,8 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
         total_bytes: room.total_bytes,
         folders_sharing_a_disk: folders_sharing_a_disk(state),
         written_off_volumes: volumes.iter().filter(|volume| volume.written_off).count(),
+        format: cluster.root.format.0,
+        format_awaits: None,
         jobs: own_jobs
             .into_iter()
             .map(|job| NodeJob { node: None, job })

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, NodeId, Revision, TokenId, VolumeId, random_u64};
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::protocol::api::Limits;
@@ -44,6 +45,23 @@ pub struct Root {
     /// Set for good with the first stripe, to the same end as `has_buckets`.
     #[serde(skip)]
     pub has_stripes: bool,
+    #[serde(skip)]
+    pub format: Format,
+}
+
+/// No release from before the format number can read this. A later one keeps the field `format`,
+/// whatever else it changes.
+#[derive(Serialize, Deserialize)]
+struct Numbered {
+    format: Format,
+    root: Root,
+    has_stripes: bool,
+}
+
+#[derive(Deserialize)]
+struct Number {
+    #[serde(default)]
+    format: Format,
 }
 
 /// A Directory of release 0.1.0 cannot read this, and so cannot start beside buckets.
@@ -61,7 +79,10 @@ struct WithStripes {
 
 impl Root {
     pub fn encode(&self) -> Vec<u8> {
-        if self.has_stripes {
+        if self.format > Format::UNNUMBERED {
+            let Self { format, has_stripes, .. } = *self;
+            encode_json(&Numbered { format, root: self.clone(), has_stripes })
+        } else if self.has_stripes {
             encode_json(&WithStripes { with_stripes: self.clone(), has_buckets: self.has_buckets })
         } else if self.has_buckets {
             encode_json(&WithBuckets { with_buckets: self.clone() })
@@ -71,6 +92,17 @@ impl Root {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+        let Number { format } = decode_json(bytes)?;
+        if format == Format::UNNUMBERED {
+            return Self::decode_unnumbered(bytes);
+        }
+        // Not as unavailable, which a Directory that is starting would wait out.
+        format.admit(Format::LATEST).map_err(|it| Fault::new(Code::Internal, it.detail))?;
+        let Numbered { root, has_stripes, .. } = decode_json(bytes)?;
+        Ok(Self { format, has_buckets: true, has_stripes, ..root })
+    }
+
+    fn decode_unnumbered(bytes: &[u8]) -> Result<Self, Fault> {
         let with_buckets = |it: WithBuckets| Self { has_buckets: true, ..it.with_buckets };
         let with_stripes = |it: WithStripes| Self {
             has_stripes: true,
@@ -144,9 +176,10 @@ impl Cluster {
             is_rebuilding: false,
             limits: Limits::default(),
             replication: None,
-            has_buckets: false,
+            has_buckets: true,
             erasure: None,
             has_stripes: false,
+            format: Format::LATEST,
         };
         let (stores, volumes, tokens, access_keys, users) = Default::default();
         Self { root, stores, volumes, tokens, access_keys, users }
@@ -164,6 +197,12 @@ impl Cluster {
     pub fn admit_buckets(&mut self) -> Result<(), Fault> {
         self.root.has_buckets = true;
         Ok(())
+    }
+
+    /// An edit for [`Root::format`].
+    pub fn raise_format(&mut self) -> Result<(), Fault> {
+        self.root.format = Format::LATEST;
+        self.admit_buckets()
     }
 
     pub fn access_keys_mut(&mut self) -> &mut BTreeMap<String, AccessKey> {
@@ -212,6 +251,7 @@ impl Cluster {
     /// Completes an edit of `before`: memberships follow the marks, and what has changed gets a
     /// new epoch and version. Says whether anything has.
     pub fn settle(&mut self, before: &Self) -> bool {
+        assert!(self.root.format >= before.root.format, "the format number never falls");
         // By the clock where that is later, so that a restored database repeats no version.
         let version = MapVersion((before.root.version.0 + 1).max(Timestamp::now().0));
         let mut has_changed = self.root != before.root;
@@ -266,4 +306,20 @@ fn no_such_volume(volume: VolumeId) -> Fault {
 
 fn no_such_store(node: NodeId) -> Fault {
     Fault::new(Code::NotFound, format!("there is no Store {node}; see `hayloft node list`"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_root_is_read_only_by_a_release_that_has_its_format() {
+        let root = |format| Root { format, ..Cluster::empty().root };
+        for known in [root(Format::UNNUMBERED), root(Format::LATEST)] {
+            assert_eq!(Root::decode(&known.encode()).unwrap(), known);
+        }
+        assert!(Root::decode_unnumbered(&root(Format::LATEST).encode()).is_err());
+        let later = root(Format(Format::LATEST.0 + 1)).encode();
+        assert!(Root::decode(&later).unwrap_err().detail.contains("upgrade"));
+    }
 }

@@ -14,6 +14,7 @@ pub mod replication;
 pub mod stores;
 pub mod topology;
 pub mod trust;
+mod upgrade;
 mod volume_table;
 
 use std::sync::Arc;
@@ -31,6 +32,7 @@ use self::observed::Observed;
 use self::stores::Stores;
 use self::topology::Topology;
 use self::trust::Trust;
+use self::upgrade::Upgrade;
 use crate::metadata::Engine;
 
 /// Each part of the cluster's state, with the others that it uses.
@@ -43,6 +45,7 @@ pub struct ControlPlane {
     pub monitor: Arc<Monitor>,
     pub memberships: Memberships,
     pub trust: Trust,
+    pub upgrade: Upgrade,
 }
 
 impl ControlPlane {
@@ -62,6 +65,12 @@ impl ControlPlane {
             leases.clone(),
         ));
         Ok(Self {
+            upgrade: Upgrade {
+                topology: topology.clone(),
+                observed: observed.clone(),
+                stores: stores.clone(),
+                is_database_shared: engine.is_shared(),
+            },
             leadership: Leadership::new(engine),
             memberships: Memberships::new(topology.clone()),
             trust: Trust::new(topology.clone(), observed.clone(), monitor.clone()),

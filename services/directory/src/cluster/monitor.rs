@@ -164,6 +164,7 @@ impl Monitor {
 
 #[cfg(test)]
 mod tests {
+    use hayloft_common::model::format::Format;
     use hayloft_common::model::ids::{DiskId, NeedleId, Revision};
     use hayloft_common::protocol::auth::{Gate, Secret};
     use hayloft_common::protocol::peers::Connector;
@@ -197,6 +198,7 @@ mod tests {
             striping,
             given_folders: Vec::new(),
             kept_files: Vec::new(),
+            readable_format: Format::LATEST,
         }
     }
 

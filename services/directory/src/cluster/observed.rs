@@ -197,6 +197,11 @@ impl Observed {
         self.last_arrival.elapsed() >= 2 * HEARTBEAT_INTERVAL
     }
 
+    /// Whether every Cache that is running has had time to call this Directory.
+    pub fn has_heard_caches(&self) -> bool {
+        self.began.elapsed() >= DOWN_AFTER
+    }
+
     /// For how long a Store has been silent, as far as this Directory can know.
     pub fn silence_of(&self, node: NodeId) -> Duration {
         self.stores.get(&node).map_or(self.began, |latest| latest.at).elapsed()

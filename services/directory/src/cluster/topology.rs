@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::protocol::auth::TokenRecord;
 use hayloft_common::protocol::buckets::AccessKey;
@@ -34,8 +35,9 @@ pub struct Topology {
 impl Topology {
     /// Starts a new cluster if the engine is empty.
     pub async fn open(engine: Arc<dyn Engine>) -> Result<Self, Fault> {
-        let (empty, mut founding) = (Cluster::empty(), Batch::default());
-        founding.expect(schema::cluster(), None).put(schema::cluster(), empty.root.encode());
+        let mut founding = Batch::default();
+        founding.expect(schema::cluster(), None);
+        write_root(&mut founding, &Cluster::empty().root);
         engine.commit(founding).await?;
         let (stored_root, cluster) = load(&*engine, None).await?;
         let topology = Self {
@@ -97,11 +99,13 @@ impl Topology {
                 .stale
                 .get_or_insert_with(|| "this Directory has seen a later copy of it".to_owned());
             cluster.root.revision = known.root.revision;
+            if cluster.root.format < known.root.format {
+                cluster.raise_format()?;
+            }
             cluster.settle(&before);
             let mut batch = Batch::default();
             batch.expect(schema::cluster(), Some(root));
-            root = cluster.root.encode();
-            batch.put(schema::cluster(), root.clone());
+            root = write_root(&mut batch, &cluster.root);
             if self.engine.commit(batch).await? != Outcome::Committed {
                 return Err(schema::contended());
             }
@@ -134,8 +138,8 @@ impl Topology {
             batch.expect(schema::cluster(), Some(stored_root.clone()));
             let mut root = stored_root.clone();
             if after.settle(&before) {
-                root = after.root.encode();
-                write_differences(batch.put(schema::cluster(), root.clone()), &before, &after);
+                root = write_root(&mut batch, &after.root);
+                write_differences(&mut batch, &before, &after);
             }
             if self.engine.commit(batch).await? == Outcome::Committed {
                 (*stored_root, *self.current.write()) = (root, Arc::new(after));
@@ -148,6 +152,16 @@ impl Topology {
         }
         Err(schema::contended())
     }
+}
+
+/// Returns it as it is stored.
+fn write_root(batch: &mut Batch, root: &Root) -> Vec<u8> {
+    let stored = root.encode();
+    batch.put(schema::cluster(), stored.clone());
+    if root.format > Format::UNNUMBERED {
+        batch.put(schema::format(), schema::encode(&root.format));
+    }
+    stored
 }
 
 fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {

@@ -1,9 +1,11 @@
-//! Contends for the planner's lease, and moves the revision on when keys have changed.
+//! Contends for the planner's lease, moves the revision on when keys have changed, and raises the
+//! format number.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::format::Format;
 use hayloft_common::runtime::jobs::{Job, Step};
 
 use crate::catalog::Catalog;
@@ -38,6 +40,12 @@ impl Job for Leader {
             };
             topology.edit(revision).await?;
             self.owes_revision = false;
+        }
+        if cluster.root.format < Format::LATEST
+            && leadership.holds()
+            && self.control.trust.check().await.is_ok()
+        {
+            self.control.upgrade.raise_if_all_can().await?;
         }
         if cluster.root.replication.is_none() && self.control.trust.check().await.is_ok() {
             self.replication.record(topology).await?;

@@ -3,6 +3,7 @@
 //! | Key                 | Value                                                |
 //! |---------------------|------------------------------------------------------|
 //! | `c`                 | The cluster: its id, and the version of its map      |
+//! | `f`                 | Its format number, for commits to be conditional on  |
 //! | `n` node            | A Store                                              |
 //! | `t` token           | A token's hash and limits                            |
 //! | `v` version, volume | A logical volume, under the version that changed it  |
@@ -45,6 +46,10 @@ pub const USERS: u8 = b'm';
 
 pub fn cluster() -> Vec<u8> {
     vec![b'c']
+}
+
+pub fn format() -> Vec<u8> {
+    vec![b'f']
 }
 
 pub fn store(node: NodeId) -> Vec<u8> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures_util::future::join_all;
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::random_u64;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::protocol::store::{DiskReport, GivenFolder, StoreReport, VolumeReport};
@@ -67,6 +68,7 @@ impl Reports {
             volumes: host.volumes.report().into(),
             set_aside: host.working_disks().flat_map(|disk| disk.set_aside.volumes()).collect(),
             kept_files: host.working_disks().flat_map(|disk| disk.set_aside.kept()).collect(),
+            readable_format: Format::LATEST,
             revision: host.saved.revision(),
             clock: Some(host.saved.clock.lock().report(Reading::now())),
             jobs: self.runner.statuses(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::protocol::auth::TokenRecord;
 use hayloft_common::protocol::buckets::{self, BucketsApi};
@@ -53,6 +54,7 @@ impl Source {
                 cluster: None,
                 map_version: Default::default(),
                 knows_buckets: true,
+                readable_format: Format::LATEST,
             })
             .await?;
         ensure!(

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 use std::time::Instant;
 
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::Epoch;
 use hayloft_common::model::ids::{DiskId, NodeId, VolumeId};
 use hayloft_common::model::membership::Membership;
@@ -116,6 +117,7 @@ impl World {
             volumes: files.iter().map(file).collect(),
             set_aside,
             kept_files: Vec::new(),
+            readable_format: Format::LATEST,
             revision,
             jobs,
             clock: None,

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::DiskId;
 use hayloft_common::model::ids::Epoch;
 use hayloft_common::model::ids::NodeId;
@@ -112,6 +113,7 @@ impl Stores {
             sequence,
             set_aside,
             kept_files: Vec::new(),
+            readable_format: Format::LATEST,
             revision,
             jobs,
             clock,
