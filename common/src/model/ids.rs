@@ -141,6 +141,11 @@ impl Sequence {
         let floor = newest.map_or(0, |newest| newest.0.saturating_add(1));
         Self(floor.max(Timestamp::now().0 << 16).saturating_add(random_u64() >> 50))
     }
+
+    /// For a photo that was stored with none, as those of 0.2.0 were.
+    pub fn implied(created: Timestamp, needle: NeedleId) -> Self {
+        Self(created.0 << 16 | needle.0 & 0xffff)
+    }
 }
 
 impl Cookie {

@@ -26,6 +26,8 @@ pub mod tag {
     pub const LABEL: u8 = 10;
     /// The ETag and checksum of a native photo that was stored through S3.
     pub const DIGESTS: u8 = 11;
+    /// Which version of its key a native photo is, with its tags and its ACL.
+    pub const INFO: u8 = 12;
 }
 
 /// The manifest that a chunk belongs to.
@@ -54,6 +56,8 @@ pub struct Metadata {
     pub label: Option<Bytes>,
     /// An encoded `Digests`.
     pub digests: Option<Bytes>,
+    /// An encoded `ObjectInfo`, without its digests.
+    pub info: Option<Bytes>,
 }
 
 impl Metadata {
@@ -83,6 +87,7 @@ impl Metadata {
         self.recipe.iter().for_each(|recipe| field(tag::RECIPE, &[recipe.as_bytes()]));
         self.label.iter().for_each(|label| field(tag::LABEL, &[label]));
         self.digests.iter().for_each(|digests| field(tag::DIGESTS, &[digests]));
+        self.info.iter().for_each(|info| field(tag::INFO, &[info]));
         encoded.into()
     }
 
@@ -111,6 +116,7 @@ impl Metadata {
             recipe: field(encoded, tag::RECIPE).map(text),
             label: field(encoded, tag::LABEL).map(Bytes::copy_from_slice),
             digests: field(encoded, tag::DIGESTS).map(Bytes::copy_from_slice),
+            info: field(encoded, tag::INFO).map(Bytes::copy_from_slice),
         }
     }
 }
@@ -162,6 +168,7 @@ mod tests {
             recipe: Some("r".into()),
             label: Some("l".into()),
             digests: Some("d".into()),
+            info: Some("i".into()),
         };
         let later = [&[200, 2, 0, 9, 9], &metadata.encode()[..]].concat();
         assert_eq!(Metadata::decode(&later), metadata);

@@ -1,4 +1,4 @@
-//! What the Directory does for the Caches' S3 face. These calls have only the named encoding.
+//! What the Directory does for the buckets, of which `photos` is one. These calls have only the named encoding.
 
 use std::fmt;
 
@@ -8,7 +8,7 @@ use super::api::{ListedObject, ObjectName};
 use super::auth::Secret;
 use super::directory::BindRequest;
 use super::rpc::{Batchable, Batcher, service};
-use crate::model::fault::Fault;
+use crate::model::fault::{Code, Fault};
 use crate::model::ids::{Address, BucketId, Sequence, random_u64};
 use crate::model::s3::{
     Bucket, Frozen, Identity, ObjectInfo, ObjectKey, ObjectRow, PartRow, UploadRow, VersionId,
@@ -37,9 +37,13 @@ service! {
         /// Current versions that are not delete markers.
         fn list_objects(PageRequest) -> Decision<Page<Listed>>, within 30;
         fn list_versions(PageRequest) -> Decision<Page<Listed>>, within 30;
-        /// The keys of the bucket `photos`, with all that the native API says of them.
+        /// The keys of the bucket `photos`, with all that the native API says of them. It takes no
+        /// notice of the fence.
         fn list_keys(PageRequest) -> Decision<Page<Row>>, within 30;
         /// Returns the version that it has displaced and queued for deletion, which may be its own.
+        fn put_version(PutObject) -> Decision<Option<ObjectRow>>, within 8 once;
+        /// The same, as Caches of 0.2.0 call it. A Directory of theirs would misfile a photo, so it
+        /// must lack the call above.
         fn put_object(PutObject) -> Decision<Option<ObjectRow>>, within 8 once;
         /// Returns the version that it has removed and queued for deletion.
         fn remove_object(RemoveObject) -> Decision<Option<ObjectRow>>, within 8 once;
@@ -55,9 +59,9 @@ service! {
         fn parts((UploadRef, u16, usize)) -> Decision<Vec<PartRow>>, within 30;
         /// Ends the taking of parts, if those that it is to be made of are still these.
         fn freeze_upload((UploadRef, Frozen, Vec<PartRow>)) -> Decision<()>, within 30 once;
-        /// Ends an upload to `photos` and binds its key. `put_object` does both for other buckets.
+        /// How a Cache of 0.2.0 ends an upload to `photos`, and binds its key.
         fn bind_upload((UploadRef, BindRequest)) -> Decision<()>, within 30 once;
-        /// Ends a resumable upload with those bytes as its outcome, and binds any key, in one commit.
+        /// Ends a resumable upload with those bytes as its outcome. Only a Cache of 0.2.0 gives a key.
         fn close_upload((UploadRef, bytes::Bytes, Option<BindRequest>)) -> Decision<()>, within 30 once;
         fn abort_upload(UploadRef) -> Decision<()>, within 30 once;
     }
@@ -82,6 +86,41 @@ pub enum Refusal {
     KeyTaken,
     Locked,
     NoSuchUpload,
+    /// The cluster's format number has yet to rise. No request of 0.2.0 is refused so.
+    AwaitsUpgrade,
+}
+
+impl Refusal {
+    /// Whether the caller need only look again, and decide anew.
+    pub fn is_race(self) -> bool {
+        matches!(self, Self::BucketChanged | Self::Changed | Self::Claimed)
+    }
+}
+
+/// For the native API, which words few of them.
+impl From<Refusal> for Fault {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Locked => Self::new(Code::Forbidden, "this version is under object lock"),
+            Refusal::OverQuota => {
+                Self::new(Code::NoSpace, "this would take the bucket past its quota")
+            }
+            Refusal::AwaitsUpgrade => Self::unavailable(
+                "the bucket photos takes versions, tags, ACLs, lifecycle rules and a quota once \
+                 every node has been upgraded; see `hayloft status`",
+            ),
+            _ => Self::unavailable("the object or its bucket has just changed; try again"),
+        }
+    }
+}
+
+impl From<Stop> for Fault {
+    fn from(stop: Stop) -> Self {
+        match stop {
+            Stop::Refused(refusal) => refusal.into(),
+            Stop::Failed(fault) => fault,
+        }
+    }
 }
 
 /// Why an operation ended early.
@@ -185,6 +224,10 @@ pub struct Lookup {
     pub key: ObjectKey,
     /// Missing for the current version.
     pub version: Option<VersionId>,
+    /// A write is to follow. The fence is then checked even if the key is there, and a version
+    /// that has expired is found, since the next must come after it.
+    #[serde(default)]
+    pub is_for_write: bool,
 }
 
 impl Batchable for Lookup {
@@ -225,6 +268,19 @@ pub struct PageRequest {
     pub delimiter: String,
     pub after: Option<Marker>,
     pub limit: usize,
+}
+
+impl PageRequest {
+    /// For `list_keys`, with no delimiter.
+    pub fn of_keys(prefix: String, after: Option<String>, limit: usize) -> Self {
+        Self {
+            fence: Fence { bucket: BucketId::PHOTOS, revision: Sequence::default() },
+            prefix,
+            delimiter: String::new(),
+            after: after.map(|key| Marker { key, version: None }),
+            limit: limit.max(1),
+        }
+    }
 }
 
 /// A place in a listing: after all of a key, or after one of its versions or uploads.
@@ -273,14 +329,25 @@ pub struct PutObject {
     pub key: ObjectKey,
     pub row: ObjectRow,
     pub terms: Terms,
+    /// The multipart upload that the same commit ends.
     pub upload: Option<Sequence>,
+    /// Likewise a resumable upload, with its outcome.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resumable: Option<Box<(UploadRef, bytes::Bytes)>>,
+}
+
+impl PutObject {
+    pub fn new(fence: Fence, key: ObjectKey, row: ObjectRow, terms: Terms) -> Self {
+        Self { fence, key, row, terms, upload: None, resumable: None }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Terms {
-    /// It takes its place by its sequence, so it may be below a write that raced with it.
+    /// It takes its place by its sequence, so it may be below a write that raced with it. It does not
+    /// change the cookie of a key.
     Unconditional,
-    /// The current version must be the one at that address, or there must be none.
+    /// The current version must be the one at that address, or there must be none that has not expired.
     IfCurrent(Option<Address>),
     /// From the trash. It displaces nothing.
     Restore,

@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 use crate::model::added;
 use crate::model::fault::Fault;
 use crate::model::format::Format;
-use crate::model::ids::{Address, ClusterId, Cookie, Epoch, NodeId, Revision, VolumeId};
+use crate::model::ids::{Address, ClusterId, Cookie, Epoch, NodeId, Revision, Sequence, VolumeId};
 use crate::model::key::Key;
 use crate::model::manifest::INLINE_BYTES_MAX;
 use crate::model::membership::Membership;
 use crate::model::metadata::{Metadata, Parent};
 use crate::model::needle::{Checksum, ETag, Head, Version, has_passed};
-use crate::model::s3::{Digests, ObjectInfo, ObjectRow};
+use crate::model::s3::{Digests, ObjectInfo, ObjectRow, Summary};
 use crate::model::units::Timestamp;
 use crate::protocol::api::{Limits, Traffic};
 use crate::protocol::auth::TokenRecord;
@@ -46,20 +46,21 @@ service! {
         fn advance(Replicas) -> Membership, within 5;
         /// Returns ids on each volume that uploads should go to, apart from those `held`.
         fn lease(LeaseRequest) -> Vec<Lease>, within 10;
-        /// This and the other calls on keys fail while the catalog cannot be trusted.
+        /// The current version of a key of `photos`. This and the other calls on keys
+        /// fail while the catalog cannot be trusted.
         fn row(Key) -> Option<Row>, within 3;
         /// Like `row`, and also gives a row of a catalog that cannot be trusted. So the row is only
         /// where to look: a live needle there is an answer, and anything else needs `row`.
         fn hint(Key) -> Option<Row>, within 3;
-        /// Rows that have not expired, in byte order of their keys.
+        /// Removes the version that names a deleted needle.
+        fn unbind(UnbindRequest) -> (), within 8;
+        /// Only nodes of 0.2.0 make this call and those below it. Rows are in byte order of their keys.
         fn list(ListRequest) -> Listing, within 10;
         /// Points a key at an address, and queues the address that it replaces for deletion.
         fn bind(BindRequest) -> Bound, within 8 once;
         /// Removes a key if it names that address, and queues the address for deletion. Says
         /// whether it did.
         fn release(ReleaseRequest) -> bool, within 8 once;
-        /// Removes a key if it still names the deleted needle.
-        fn unbind(UnbindRequest) -> (), within 8;
     }
 }
 
@@ -226,7 +227,7 @@ pub struct Lease {
     pub ids: Range<u64>,
 }
 
-/// The catalog's entry for a key.
+/// A photo as the native API describes it. With a key, it is a view of an [`ObjectRow`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Row {
     pub cookie: Cookie,
@@ -268,17 +269,49 @@ impl Row {
         )
     }
 
-    /// As an object of the bucket `photos`. Hayloft's own ETag has hyphens, so it is not taken for an MD5.
+    /// As the null version of a key of `photos`.
     pub fn into_object(self) -> ObjectRow {
-        let own =
-            || Digests { etag: self.etag().trim_matches('"').to_owned(), ..Digests::default() };
+        let Self { address, checksum, created, content_type, sizes, .. } = self;
         let info = ObjectInfo {
-            digests: self.digests.clone().unwrap_or_else(own),
+            sequence: Sequence::implied(created, address.needle),
+            digests: self.digests.unwrap_or_else(|| Digests::native(address, checksum)),
             ..ObjectInfo::default()
         };
-        let is_chunked = self.data_bytes > INLINE_BYTES_MAX || info.digests.parts > 0;
-        let Self { address, version: bound_at, data_bytes: bytes, created, cookie, .. } = self;
-        ObjectRow { address, bound_at, bytes, created, is_chunked, cookie: Some(cookie), info }
+        ObjectRow {
+            address,
+            bound_at: self.version,
+            bytes: self.data_bytes,
+            created,
+            is_chunked: self.data_bytes > INLINE_BYTES_MAX || info.digests.parts > 0,
+            cookie: Some(self.cookie),
+            expires: self.expires,
+            summary: Some(Summary { checksum, content_type, sizes }),
+            info,
+        }
+    }
+
+    /// Fails for a delete marker, and for what is not of `photos`.
+    pub fn of_object(row: ObjectRow) -> Result<Self, Fault> {
+        let ObjectRow { address, created, expires, .. } = row;
+        let (Some(cookie), Some(Summary { checksum, content_type, sizes })) =
+            (row.cookie, row.summary)
+        else {
+            return Err(Fault::unavailable(
+                "a photo's row lacks its description; upgrade the Directories first",
+            ));
+        };
+        Ok(Self {
+            cookie,
+            address,
+            version: row.bound_at,
+            checksum,
+            data_bytes: row.bytes,
+            content_type,
+            sizes,
+            created,
+            expires,
+            digests: Some(row.info.digests).filter(|it| *it != Digests::native(address, checksum)),
+        })
     }
 
     pub fn is_expired(&self) -> bool {

@@ -221,6 +221,17 @@ impl Client {
             .map(drop)
     }
 
+    /// Deletes or purges a key, if it still has the photo with that ETag.
+    pub async fn remove_if_match(
+        &self,
+        target: &Target,
+        etag: &str,
+        is_purge: bool,
+    ) -> Result<(), Error> {
+        let request = self.0.request(Method::DELETE, &target.path()).header(IF_MATCH, etag);
+        self.0.send(request.query(&[("purge", is_purge)])).await.map(drop)
+    }
+
     /// One page of keys. `after` is the `next` of the page before.
     pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Page<Photo>, Error> {
         self.0

@@ -37,7 +37,7 @@ async function versioningForm(path) {
   return form("Save versioning", save, field("Keep old versions", chosen));
 }
 
-/** @param {api.Bucket} bucket */
+/** @param {Pick<api.Bucket, "name" | "quota_bytes">} bucket */
 function quotaForm({ name, quota_bytes }) {
   const amount = make("input", { type: "number", min: "0", step: "any", placeholder: "No limit", value: quota_bytes === null ? "" : String(quota_bytes / GIB) });
   const bytes = () => (amount.value ? Math.round(amount.valueAsNumber * GIB) : null);
@@ -46,7 +46,7 @@ function quotaForm({ name, quota_bytes }) {
 
 /** @param {string} name */
 async function showSettings(name) {
-  // The list on the page can be older than the last save. It lacks `photos`, which has few settings.
+  // The list on the page can be older than the last save. It lacks `photos` until that has versions, rules or a quota.
   const bucket = (await api.buckets()).find((it) => it.name === name);
   if (!bucket && name !== "photos") {
     throw new Error(`The bucket ${name} has been deleted.`);
@@ -56,10 +56,10 @@ async function showSettings(name) {
   const expiry = "<Rule><Status>Enabled</Status><Filter/><NoncurrentVersionExpiration><NoncurrentDays>30</NoncurrentDays></NoncurrentVersionExpiration></Rule>";
   const anySite = "<CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule>";
   dialog(`Settings of ${name}`, ...await Promise.all([
-    !!bucket && versioningForm(`${path}?versioning`),
-    !!bucket && quotaForm(bucket),
+    versioningForm(`${path}?versioning`),
+    quotaForm(bucket ?? { name, quota_bytes: null }),
     documentForm("policy", "Policy, in JSON", `${path}?policy`, { "Fill in: anyone may read": (text) => withStatement(text, open) }),
-    !!bucket && documentForm("lifecycle", "Lifecycle, in XML", `${path}?lifecycle`, { "Fill in: old versions last 30 days": (text) => withRule(text, "LifecycleConfiguration", expiry) }),
+    documentForm("lifecycle", "Lifecycle, in XML", `${path}?lifecycle`, { "Fill in: old versions last 30 days": (text) => withRule(text, "LifecycleConfiguration", expiry) }),
     documentForm("CORS rules", "CORS rules, in XML", `${path}?cors`, { "Fill in: any site may read": (text) => withRule(text, "CORSConfiguration", anySite) }),
   ]));
 }
@@ -75,13 +75,15 @@ export function bucketsPage() {
         await api.call("DELETE", api.s3Path(name)).then(refresh);
       }
     };
-    const actions = make("span", "row", button("Settings", `of ${name}`, () => showSettings(name)), button("Delete", name, remove));
+    const actions = make("span", "row", button("Settings", `of ${name}`, () => showSettings(name)), name !== "photos" && button("Delete", name, remove));
     return [make("a", { href: linkTo(name) }, name), owner, objects.toLocaleString(), size(bytes) + (quota_bytes === null ? "" : ` of ${size(quota_bytes)}`), actions];
   }
 
   async function refresh() {
     const native = [make("a", { href: linkTo("photos") }, "photos"), "root", "The native keys", false, button("Settings", "of photos", () => showSettings("photos"))];
-    show(list, table(["Bucket", "Owner", "Objects", "Size", "Actions"], [/** @type {import("./dom.js").Child[]} */ (native), ...(await api.buckets()).map(row)]));
+    const buckets = await api.buckets();
+    const unlisted = buckets.some((it) => it.name === "photos") ? [] : [/** @type {import("./dom.js").Child[]} */ (native)];
+    show(list, table(["Bucket", "Owner", "Objects", "Size", "Actions"], [...unlisted, ...buckets.map(row)]));
   }
 
   const create = () => api.call("PUT", api.s3Path(name.value)).then(refresh).then(() => void (name.value = ""));

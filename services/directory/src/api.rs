@@ -1,5 +1,7 @@
 //! The Directory's side of [`DirectoryApi`].
 
+mod earlier_caches;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +11,15 @@ use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::membership::Membership;
+use hayloft_common::model::s3::Versioning;
+use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::directory::{
     BindRequest, Bound, CacheHeartbeat, DirectoryApi, HeartbeatReply, Lease, LeaseRequest,
     LinkPolicy, ListRequest, Listing, MapRequest, MapUpdate, ReleaseRequest, Replicas, Row,
     StoreChanges, StoreHeartbeat, UnbindRequest,
 };
 
+use self::earlier_caches::EarlierCaches;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::jobs::growth::Growth;
@@ -38,6 +43,16 @@ impl Api {
             Box::pin(self.growth.fresh_targets(&[])).await?;
         }
         self.control.trust.check().await.map(|()| &*self.catalog)
+    }
+
+    /// The time by which locks end.
+    pub fn now(&self) -> Timestamp {
+        self.control.observed.lock().certain_time()
+    }
+
+    pub async fn for_earlier_caches(&self) -> Result<EarlierCaches<'_>, Fault> {
+        let catalog = &self.trusted_catalog().await?.buckets;
+        EarlierCaches::new(catalog, self.control.topology.current().root.format, self.now())
     }
 
     fn check_cluster(&self, theirs: ClusterId) -> Result<(), Fault> {
@@ -173,33 +188,39 @@ impl DirectoryApi for Api {
     }
 
     async fn row(&self, key: Key) -> Result<Option<Row>, Fault> {
-        self.trusted_catalog().await?.row(&key).await
+        self.trusted_catalog().await?.buckets.versions.photo(&key).await
     }
 
     async fn hint(&self, key: Key) -> Result<Option<Row>, Fault> {
+        let buckets = &self.catalog.buckets;
         match self.trusted_catalog().await {
-            Ok(catalog) => catalog.row(&key).await,
-            Err(fault) => self.catalog.row(&key).await?.map(Some).ok_or(fault),
+            Ok(_) => buckets.versions.photo(&key).await,
+            Err(fault)
+                if buckets.registry.photos().await?.identity.versioning == Versioning::Off =>
+            {
+                buckets.versions.photo(&key).await?.map(Some).ok_or(fault)
+            }
+            // With versions, a needle is still live once it has been replaced or deleted.
+            Err(fault) => Err(fault),
         }
     }
 
+    async fn unbind(&self, request: UnbindRequest) -> Result<(), Fault> {
+        let UnbindRequest { address, deleted_at, .. } = request;
+        let catalog = self.trusted_catalog().await?;
+        let Some(owner) = catalog.owner(address).await? else { return Ok(()) };
+        catalog.unbind(&owner, (address.volume, address.needle), deleted_at).await
+    }
+
     async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
-        self.trusted_catalog().await?.list(request).await
+        self.for_earlier_caches().await?.list(request).await
     }
 
     async fn bind(&self, request: BindRequest) -> Result<Bound, Fault> {
-        self.trusted_catalog().await?.bind(request, false).await
+        self.for_earlier_caches().await?.bind(request).await
     }
 
     async fn release(&self, request: ReleaseRequest) -> Result<bool, Fault> {
-        self.trusted_catalog().await?.release(request).await
-    }
-
-    async fn unbind(&self, request: UnbindRequest) -> Result<(), Fault> {
-        let UnbindRequest { key, address, deleted_at } = request;
-        self.trusted_catalog()
-            .await?
-            .unbind(&key, (address.volume, address.needle), deleted_at)
-            .await
+        self.for_earlier_caches().await?.release(request).await
     }
 }

@@ -6,9 +6,8 @@ use futures_util::future::join_all;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::s3::{
-    Bucket, Frozen, Identity, ObjectKey, ObjectRow, PartRow, ROOT, UploadRow, VersionId,
+    Bucket, Frozen, Identity, ObjectKey, ObjectRow, PartRow, ROOT, UploadRow,
 };
-use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{
     AccessKey, BucketRef, BucketsApi, Decision, Fence, Listed, Lookup, Page, PageRequest,
     PutObject, Refusal, RemoveObject, SaveBucket, UpdateObject, UploadRef,
@@ -27,10 +26,6 @@ impl Buckets {
         Ok(&self.0.trusted_catalog().await?.buckets)
     }
 
-    fn now(&self) -> Timestamp {
-        self.0.control.observed.lock().certain_time()
-    }
-
     async fn trusted_map(&self) -> Result<Arc<Cluster>, Fault> {
         self.catalog().await?;
         Ok(self.0.control.topology.current())
@@ -42,19 +37,6 @@ impl Buckets {
             self.0.control.topology.edit(Cluster::admit_buckets).await?;
         }
         Ok(())
-    }
-
-    async fn photo(
-        &self,
-        Lookup { key, version, .. }: Lookup,
-    ) -> Result<Decision<Option<Listed>>, Fault> {
-        let catalog = self.0.trusted_catalog().await?;
-        let row = match key.as_str().parse() {
-            Ok(key) if version.is_none_or(|it| it == VersionId::Null) => catalog.row(&key).await?,
-            _ => None,
-        };
-
-        Ok(Ok(row.map(|row| Listed { row: row.into_object(), is_latest: true, noncurrent: 0 })))
     }
 }
 
@@ -112,9 +94,6 @@ impl BucketsApi for Buckets {
     }
 
     async fn object(&self, lookup: Lookup) -> Result<Decision<Option<Listed>>, Fault> {
-        if lookup.fence.bucket == BucketId::PHOTOS {
-            return self.photo(lookup).await;
-        }
         decision(self.catalog().await?.versions.get(&lookup).await)
     }
 
@@ -134,26 +113,34 @@ impl BucketsApi for Buckets {
     }
 
     async fn list_keys(&self, request: PageRequest) -> Result<Decision<Page<Row>>, Fault> {
-        decision(self.catalog().await?.lister.keys(&request).await)
+        self.catalog().await?.lister.keys(&request).await.map(Ok)
     }
 
     async fn list_versions(&self, request: PageRequest) -> Result<Decision<Page<Listed>>, Fault> {
-        decision(self.catalog().await?.lister.versions(&request).await)
+        let mut listed = decision(self.catalog().await?.lister.versions(&request).await)?;
+        if let Ok(page) = &mut listed {
+            page.entries.retain(|(_, it)| !it.row.is_expired());
+        }
+        Ok(listed)
+    }
+
+    async fn put_version(&self, request: PutObject) -> Result<Decision<Option<ObjectRow>>, Fault> {
+        decision(self.catalog().await?.versions.put(request, self.0.now()).await)
     }
 
     async fn put_object(&self, request: PutObject) -> Result<Decision<Option<ObjectRow>>, Fault> {
-        decision(self.catalog().await?.versions.put(request, self.now()).await)
+        self.put_version(request).await
     }
 
     async fn remove_object(
         &self,
         request: RemoveObject,
     ) -> Result<Decision<Option<ObjectRow>>, Fault> {
-        decision(self.catalog().await?.versions.remove(request, self.now()).await)
+        decision(self.catalog().await?.versions.remove(request, self.0.now()).await)
     }
 
     async fn update_object(&self, request: UpdateObject) -> Result<Decision<()>, Fault> {
-        decision(self.catalog().await?.versions.update(request, self.now()).await)
+        decision(self.catalog().await?.versions.update(request, self.0.now()).await)
     }
 
     async fn create_upload(
@@ -198,14 +185,19 @@ impl BucketsApi for Buckets {
         &self,
         (upload, request): (UploadRef, BindRequest),
     ) -> Result<Decision<()>, Fault> {
-        decision(self.0.trusted_catalog().await?.bind_upload(&upload, request).await)
+        let earlier = self.0.for_earlier_caches().await?;
+        decision(earlier.put(request, |it| it.upload = Some(upload.id)).await)
     }
 
     async fn close_upload(
         &self,
         (upload, outcome, request): (UploadRef, bytes::Bytes, Option<BindRequest>),
     ) -> Result<Decision<()>, Fault> {
-        decision(self.0.trusted_catalog().await?.close_upload(&upload, outcome, request).await)
+        let Some(request) = request else {
+            return decision(self.catalog().await?.uploads.close(&upload, outcome).await);
+        };
+        let earlier = self.0.for_earlier_caches().await?;
+        decision(earlier.put(request, |it| it.resumable = Some((upload, outcome).into())).await)
     }
 
     async fn abort_upload(&self, upload: UploadRef) -> Result<Decision<()>, Fault> {

@@ -13,14 +13,13 @@ use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::ids::TokenId;
 use hayloft_common::model::ids::VolumeId;
-use hayloft_common::model::key::Key;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::model::stripe::Scheme;
 use hayloft_common::protocol::auth::{Gate, TokenRecord};
 use hayloft_common::protocol::buckets::{AccessKey, BucketsApi, SaveBucket};
 use hayloft_common::protocol::directories::Directories;
-use hayloft_common::protocol::directory::{BindRequest, DirectoryApi, Row};
+use hayloft_common::protocol::directory::DirectoryApi;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::routes::Routes;
 use hayloft_common::runtime::jobs::Runner;
@@ -204,11 +203,7 @@ impl Directory {
             .await
     }
 
-    /// Gives a key to a backup's catalog, which no one reads until it is whole.
-    pub async fn import_key(&self, key: Key, row: Row) -> Result<(), Fault> {
-        self.api.catalog.bind(BindRequest { key, row, expect: None }, false).await.map(drop)
-    }
-
+    /// Gives a bucket to a backup's catalog, which no one reads until it is whole.
     pub async fn import_bucket(&self, bucket: Bucket) -> Result<(), Fault> {
         self.api.control.topology.edit(Cluster::admit_buckets).await?;
         decision(self.api.catalog.buckets.registry.save(SaveBucket { bucket, is_new: true }).await)?

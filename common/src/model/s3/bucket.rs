@@ -11,7 +11,7 @@ use crate::model::units::Timestamp;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bucket {
     pub identity: Identity,
-    /// The needle that holds the identity. `photos` has none.
+    /// The needle that holds the identity. `photos` has none until it has versions.
     pub needle: Option<Address>,
     pub settings: Settings,
     /// Changes with every change to the bucket. A write names the one that it acted on.
@@ -115,6 +115,14 @@ impl std::ops::AddAssign for Usage {
     }
 }
 
+impl std::ops::Neg for Usage {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self { objects: -self.objects, bytes: -self.bytes }
+    }
+}
+
 impl Bucket {
     pub fn new(identity: Identity, needle: Option<Address>) -> Self {
         Self { identity, needle, settings: Settings::default(), revision: Sequence(0), rebuilds: 0 }
@@ -143,5 +151,12 @@ impl Bucket {
 
     pub fn is_photos(&self) -> bool {
         self.id() == BucketId::PHOTOS
+    }
+
+    /// Whether it has a setting that `photos` takes only once there is one catalog.
+    pub fn has_rules_for_objects(&self) -> bool {
+        self.identity.versioning != Versioning::Off
+            || self.settings.lifecycle.is_some()
+            || self.settings.quota_bytes.is_some()
     }
 }

@@ -15,6 +15,6 @@ pub use bucket::{
 pub use names::{ANONYMOUS, ObjectKey, PHOTOS, ROOT, VersionId, check_bucket_name};
 pub use object::{
     Algorithm, Digests, Grant, Grantee, Label, LockMode, ObjectChecksum, ObjectInfo, ObjectRow,
-    Permission, Retention, Tags,
+    Permission, Retention, Summary, Tags,
 };
 pub use upload::{Frozen, PartRow, UploadRow, UploadState};

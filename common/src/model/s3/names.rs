@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::fault::{Code, Fault};
 use crate::model::ids::Sequence;
+use crate::model::key::Key;
 
 /// The bucket that holds the native keys.
 pub const PHOTOS: &str = "photos";
@@ -34,6 +35,12 @@ impl ObjectKey {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+impl From<&Key> for ObjectKey {
+    fn from(key: &Key) -> Self {
+        Self(key.as_str().to_owned())
     }
 }
 

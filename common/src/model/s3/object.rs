@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::bucket::{Bucket, Identity};
 use super::names::{ObjectKey, VersionId};
 use crate::model::ids::{Address, BucketId, Cookie, Sequence};
-use crate::model::metadata::blob_bytes;
-use crate::model::needle::{Head, Version};
+use crate::model::metadata::{Metadata, blob_bytes, field, tag};
+use crate::model::needle::{Checksum, ETag, Head, Version, has_passed};
 use crate::model::units::Timestamp;
 
 /// In order of key.
@@ -38,7 +38,21 @@ pub struct ObjectRow {
     /// A native key's cookie.
     #[serde(default, skip_serializing_if = "is_default")]
     pub cookie: Option<Cookie>,
+    /// The end of its time to live.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub expires: Option<Timestamp>,
+    /// Present with a cookie.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub summary: Option<Summary>,
     pub info: ObjectInfo,
+}
+
+/// What the native API says of a photo without reading its needle.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub checksum: Checksum,
+    pub content_type: String,
+    pub sizes: Vec<String>,
 }
 
 /// The needle has this as it was at first, and the row as it is now.
@@ -135,14 +149,60 @@ pub struct Retention {
     pub until: Timestamp,
 }
 
+impl Digests {
+    /// Of a photo that was stored natively. Its ETag has hyphens, so it is not taken for an MD5.
+    pub fn native(address: Address, checksum: Checksum) -> Self {
+        let etag = ETag(address, checksum).to_string().trim_matches('"').to_owned();
+        Self { etag, ..Self::default() }
+    }
+}
+
 impl ObjectRow {
     pub fn of(address: Address, head: &Head, bound_at: Version, info: ObjectInfo) -> Self {
-        let (bytes, is_chunked) = (head.content_bytes(), blob_bytes(&head.metadata).is_some());
-        Self { address, bound_at, bytes, created: head.created, is_chunked, cookie: None, info }
+        let mut row = Self {
+            address,
+            bound_at,
+            bytes: head.content_bytes(),
+            created: head.created,
+            is_chunked: blob_bytes(&head.metadata).is_some(),
+            cookie: None,
+            expires: head.expires,
+            summary: None,
+            info,
+        };
+        if field(&head.metadata, tag::KEY).is_some() {
+            let Metadata { key, content_type, stored_sizes, .. } = Metadata::decode(&head.metadata);
+            row.cookie = key.map(|(_, cookie)| cookie);
+            row.summary =
+                Some(Summary { checksum: head.checksum, content_type, sizes: stored_sizes });
+            if row.info.digests.etag.is_empty() {
+                row.info.digests = Digests::native(address, head.checksum);
+            }
+        }
+        row
+    }
+
+    pub fn is_expired(&self) -> bool {
+        has_passed(self.expires)
+    }
+
+    /// Whether a read of its key finds it, while it is the current version.
+    pub fn is_visible(&self) -> bool {
+        !self.info.is_delete_marker && !self.is_expired()
     }
 }
 
 impl ObjectInfo {
+    /// Whether it is a null version with nothing set on it, as every photo of 0.2.0 is.
+    pub fn is_plain(&self) -> bool {
+        let Self { is_versioned, is_delete_marker, has_legal_hold, .. } = *self;
+        !(is_versioned || is_delete_marker || has_legal_hold)
+            && self.owner.is_none()
+            && self.acl.is_none()
+            && self.tags.is_empty()
+            && self.retention.is_none()
+    }
+
     pub fn version_id(&self) -> VersionId {
         if self.is_versioned { VersionId::Of(self.sequence) } else { VersionId::Null }
     }

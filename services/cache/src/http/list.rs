@@ -8,8 +8,8 @@ use axum::response::{IntoResponse, Response};
 use hayloft_common::model::fault::Fault;
 use hayloft_common::protocol::api::SizeInfo;
 use hayloft_common::protocol::api::{Page, Photo, TrashedPhoto};
-use hayloft_common::protocol::directory::Listing;
-use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX};
+use hayloft_common::protocol::buckets::PageRequest;
+use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
 use hayloft_common::runtime::web::Query;
 use http::request::Parts;
 
@@ -23,14 +23,11 @@ pub async fn keys(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, 
     let query = Query::of(&head.uri);
     let prefix = grant(&head).narrow(&query.text("prefix")?.unwrap_or_default())?;
     let after = query.text("after")?.map(Into::into);
-    let request = ListRequest { prefix, after, limit: limit(query)? };
-    let (rows, folders, next) = match query.text("delimiter")?.filter(|it| !it.is_empty()) {
-        Some(delimiter) => api.objects.buckets.list_keys(request, delimiter.into()).await?,
-        None => {
-            let Listing { rows, next } = api.objects.catalog.list(request).await?;
-            (rows, Vec::new(), next.map(|key| key.to_string()))
-        }
+    let request = PageRequest {
+        delimiter: query.text("delimiter")?.unwrap_or_default().into(),
+        ..PageRequest::of_keys(prefix, after, limit(query)?)
     };
+    let (rows, folders, next) = api.objects.buckets.list_keys(request).await?;
 
     let links = Links::of(&api, &head);
     let photos = rows.into_iter().map(|(key, row)| links.describe(Stored { key: Some(key), row }));

@@ -20,7 +20,7 @@ use super::request::flag;
 use super::request::{address_after, grant, key_after};
 use super::upload::{self, Options};
 use super::{Api, BY_ADDRESS, BY_KEY};
-use crate::objects::{Conditions, INLINE_BYTES_MAX};
+use crate::objects::{Conditions, INLINE_BYTES_MAX, Written};
 use crate::web::headers::conditions;
 
 type Shared = State<Arc<Api>>;
@@ -44,12 +44,10 @@ impl Put {
         let links = Links::of(&api, head);
         let put =
             async move { api.objects.keys.put(&key, cookie, &conditions, &content, None).await };
-        let (stored, has_replaced) = to_completion(put).await?;
-        Ok(links.reply(
-            if has_replaced { StatusCode::OK } else { StatusCode::CREATED },
-            stored,
-            look,
-        ))
+        Ok(match to_completion(put).await? {
+            Written::Created(stored) => links.reply(StatusCode::CREATED, stored, look),
+            Written::Replaced(stored) => links.reply(StatusCode::OK, stored, look),
+        })
     }
 }
 
@@ -92,9 +90,7 @@ pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response,
     let (content, look) =
         upload::content(&api, &head, body, Options::of(&api, Query::of(&head.uri))?).await?;
     let links = Links::of(&api, &head);
-    let stored =
-        to_completion(async move { api.objects.appender.append(&content, None, None).await })
-            .await?;
+    let stored = to_completion(async move { api.objects.appender.append(&content).await }).await?;
     Ok(links.reply(StatusCode::CREATED, stored, look))
 }
 

@@ -6,11 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, Alternate, Cookie, NeedleId};
-use hayloft_common::model::key::Key;
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::needle::{Checksum, Head, Needle, Part, Upload, Version};
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::directory::Row;
 
 use super::Stored;
 use super::needles::Needles;
@@ -35,11 +33,13 @@ pub struct StoredSize {
 }
 
 impl Content {
-    /// With no address yet. A key is recorded in the needle, and not bound. `replaced` is its photo.
-    pub fn to_upload(&self, key: Option<(Key, Cookie)>, replaced: Option<&Row>) -> Upload {
-        let (keyed, (data, blob_bytes)) = (key.is_some(), self.payload.needle_data());
+    /// With no address yet. `metadata` is its own, and may name a key. It is dated no earlier than
+    /// the photo that it `follows`.
+    pub fn to_upload(&self, metadata: Metadata, follows: Option<Timestamp>) -> Upload {
+        let keyed = metadata.key.is_some() || metadata.label.is_some();
+        let (data, blob_bytes) = self.payload.needle_data();
         let stored_sizes = self.sizes.iter().map(|size| size.name.clone()).collect();
-        let metadata = Metadata { key, blob_bytes, stored_sizes, ..self.metadata.clone() }.encode();
+        let metadata = Metadata { blob_bytes, stored_sizes, ..metadata }.encode();
         let sizes = self.sizes.iter().map(|StoredSize { name, content_type, data }| {
             let metadata = size_metadata(&self.metadata, name, content_type).encode();
             Part { alternate: Alternate::named(name), metadata, data: data.clone() }
@@ -50,7 +50,7 @@ impl Content {
             .collect();
         let now = Timestamp::now();
         // After the clock has stepped back, a key's new photo must still not look the older.
-        let created = match replaced.map(|row| row.created).filter(|&created| created > now) {
+        let created = match follows.filter(|&created| created > now) {
             Some(created) => Timestamp(created.0.next_multiple_of(1000)),
             None => now,
         };
@@ -82,15 +82,10 @@ impl Appender {
         self.placement.abandon(address);
     }
 
-    /// Returns once every replica has it on disk.
-    pub async fn append(
-        &self,
-        content: &Content,
-        key: Option<(Key, Cookie)>,
-        replaced: Option<&Row>,
-    ) -> Result<Stored, Fault> {
-        let (address, head, version) =
-            self.store(content.to_upload(key, replaced), Some(&content.payload)).await?;
+    /// Stores a blob that has no key. Returns once every replica has it on disk.
+    pub async fn append(&self, content: &Content) -> Result<Stored, Fault> {
+        let upload = content.to_upload(content.metadata.clone(), None);
+        let (address, head, version) = self.store(upload, Some(&content.payload)).await?;
         Ok(Stored::of(address, &head, version))
     }
 
@@ -128,10 +123,13 @@ impl Appender {
     }
 
     /// In one commit.
-    pub async fn append_all(&self, mut uploads: Vec<Upload>) -> Result<Vec<Stored>, Fault> {
+    pub async fn append_all(
+        &self,
+        mut uploads: Vec<Upload>,
+    ) -> Result<Vec<(Address, Head)>, Fault> {
         let placed = self.placement.place(&mut uploads).await?;
         let stored = placed.into_iter().zip(uploads).map(|((address, checksum), upload)| {
-            Stored::of(address, &self.remember(address, &upload, checksum), Version::default())
+            (address, self.remember(address, &upload, checksum))
         });
         Ok(stored.collect())
     }

@@ -1,4 +1,4 @@
-//! The Directory's catalog of keys, with a memory of the rows that were read lately.
+//! The catalog as the native API reads it, with a memory of the rows that were read lately.
 
 use std::sync::Arc;
 
@@ -7,9 +7,7 @@ use hayloft_common::model::ids::Address;
 use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::Version;
 use hayloft_common::model::units::MIB;
-use hayloft_common::protocol::directory::{
-    BindRequest, Bound, DirectoryApi, ListRequest, Listing, ReleaseRequest, Row, UnbindRequest,
-};
+use hayloft_common::protocol::directory::{DirectoryApi, Row, UnbindRequest};
 
 use crate::memory::Memory;
 
@@ -53,23 +51,6 @@ impl Catalog {
         self.rows.forget(key);
     }
 
-    pub async fn list(&self, request: ListRequest) -> Result<Listing, Fault> {
-        self.directory.list(request).await
-    }
-
-    /// Removes a key if it names that address, and says whether it did.
-    pub async fn release(
-        &self,
-        key: &Key,
-        address: Address,
-        is_purge: bool,
-    ) -> Result<bool, Fault> {
-        let released =
-            self.directory.release(ReleaseRequest { key: key.clone(), address, is_purge }).await;
-        self.rows.forget(key);
-        released
-    }
-
     pub async fn unbind(
         &self,
         key: &Key,
@@ -80,25 +61,5 @@ impl Catalog {
             self.directory.unbind(UnbindRequest { key: key.clone(), address, deleted_at }).await;
         self.rows.forget(key);
         unbound
-    }
-
-    /// After a first try with no clear answer, only "done" can be believed: that try may have
-    /// gone through, and been replaced since.
-    pub async fn bind(
-        &self,
-        key: &Key,
-        row: &Row,
-        expect: Option<Address>,
-    ) -> Result<Bound, Fault> {
-        let bind =
-            || self.directory.bind(BindRequest { key: key.clone(), row: row.clone(), expect });
-        let bound = match bind().await {
-            Err(fault) if fault.code == Code::Unavailable => {
-                bind().await.ok().filter(|it| *it == Bound::Done).ok_or(fault)
-            }
-            outcome => outcome,
-        };
-        self.rows.forget(key);
-        bound
     }
 }

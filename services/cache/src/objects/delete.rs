@@ -1,4 +1,4 @@
-//! Deleting.
+//! Deleting through the native API.
 //!
 //! By key, the catalog decides, as it does for a replacement: one commit removes the row and queues
 //! the needle, and the answer waits for the tombstone. By address, the tombstone comes first, and a
@@ -10,8 +10,11 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Cookie};
 use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Fate, Head, Standing, Version};
-use hayloft_common::protocol::directory::Row;
+use hayloft_common::model::s3::{ObjectInfo, ObjectRow};
+use hayloft_common::protocol::buckets::{Decided, Marker, PageRequest, Stop, Terms};
+use hayloft_common::protocol::directory::{PAGE_ROWS_MAX, Row};
 
+use super::buckets::{KeyState, Photos, Versions};
 use super::catalog::{Catalog, RACES_MAX, too_many_writers};
 use super::needles::Needles;
 use super::{Conditions, Stored, Verdict};
@@ -22,9 +25,24 @@ const RESTORES_MAX: usize = 4;
 pub struct Deleter {
     pub(super) catalog: Arc<Catalog>,
     pub(super) needles: Arc<Needles>,
+    pub(super) photos: Arc<Photos>,
+    pub(super) versions: Arc<Versions>,
+}
+
+fn check_purge(
+    state: &KeyState,
+    known: Option<Cookie>,
+    given: Cookie,
+    conditions: &Conditions,
+) -> Result<(), Fault> {
+    if known != Some(given) {
+        return Err(Fault::no_such_photo());
+    }
+    conditions.require(state.photo()?.as_ref())
 }
 
 impl Deleter {
+    /// Where there are versions, a delete puts a marker on top and a purge removes them all.
     pub async fn by_key(
         &self,
         key: &Key,
@@ -33,30 +51,113 @@ impl Deleter {
         purge: bool,
     ) -> Result<(), Fault> {
         for _ in 0..RACES_MAX {
-            let row = self.catalog.row(key).await?;
-
-            let row = row.filter(|row| row.cookie == cookie).ok_or_else(Fault::no_such_photo)?;
-            conditions.require(Some(&row))?;
-            let standing = self.standing_unless_lost(row.address).await?;
-            if !self.catalog.release(key, row.address, purge).await? {
-                continue;
-            }
-            // A restore that is being repeated can bind the key again meanwhile.
-            let rebound = Some(key).filter(|_| row.version > Version::COMPLETED);
-            return match standing {
-                Some(standing) => self.delete(rebound, &row, standing, purge).await,
-                None => Ok(()),
+            let state = self.photos.look(key).await?;
+            let outcome = if purge && state.has_older_versions() {
+                Box::pin(self.purge_versions(&state, cookie, conditions)).await
+            } else {
+                self.delete_current(key, &state, cookie, conditions, purge).await
             };
+            match outcome {
+                Err(Stop::Refused(refusal)) if refusal.is_race() => {}
+                outcome => return Ok(outcome?),
+            }
         }
         Err(too_many_writers())
     }
 
-    /// `None` if its volume has been written off.
-    pub async fn standing_unless_lost(&self, address: Address) -> Result<Option<Standing>, Fault> {
-        match self.needles.standing(address).await {
-            Err(fault) if fault.code == Code::Lost => Ok(None),
-            outcome => outcome.map(Some),
+    async fn delete_current(
+        &self,
+        key: &Key,
+        state: &KeyState,
+        cookie: Cookie,
+        conditions: &Conditions,
+        purge: bool,
+    ) -> Decided<()> {
+        let row = state.visible().ok_or_else(Fault::no_such_photo)?;
+        let photo = Row::of_object(row.clone())?;
+        if photo.cookie != cookie {
+            return Err(Fault::no_such_photo().into());
         }
+        conditions.require(Some(&photo))?;
+        let target = state.target();
+        if !purge && state.keeps_versions() {
+            let marker = ObjectInfo { is_delete_marker: true, ..ObjectInfo::default() };
+            let marker = target.next_version(Some(row), marker);
+            let terms = Terms::IfCurrent(Some(row.address));
+            return Box::pin(self.versions.put_delete_marker(target, marker, terms))
+                .await
+                .map(drop);
+        }
+        self.versions.remove(target, row, false, purge).await?;
+        // A restore that is being repeated can bind the key again meanwhile.
+        if row.bound_at > Version::COMPLETED {
+            self.unbind_if_deleted(key, Some(&photo)).await?;
+        }
+        Ok(())
+    }
+
+    /// The cookie is that of the key's newest photo, even beneath a marker. That one and the current
+    /// version go last, so a purge that is broken off shows no older photo, and can be repeated.
+    async fn purge_versions(
+        &self,
+        state: &KeyState,
+        cookie: Cookie,
+        conditions: &Conditions,
+    ) -> Decided<()> {
+        let target = state.target();
+        let newest = state.newest().ok_or_else(Fault::no_such_photo)?;
+        let mut last: Vec<ObjectRow> = vec![newest.clone()];
+        let mut known_cookie = state.visible().and_then(|it| it.cookie);
+        let mut markers_above = Vec::new();
+        let mut after = Some(Marker {
+            key: target.key.as_str().into(),
+            version: Some(newest.info.version_id()),
+        });
+        while let Some(place) = after.filter(|it| it.key == target.key.as_str()) {
+            let request = PageRequest {
+                fence: target.bucket.into(),
+                prefix: place.key.clone(),
+                delimiter: String::new(),
+                after: Some(place),
+                limit: PAGE_ROWS_MAX,
+            };
+            let page = self.versions.catalog.list_versions(request).await??;
+            after = page.next;
+            let of_key = page.entries.into_iter().filter(|(key, _)| key == target.key);
+            let older = of_key.map(|(_, it)| it.row);
+            for row in older.filter(|it| it.info.sequence < newest.info.sequence) {
+                match known_cookie {
+                    None if row.info.is_delete_marker => markers_above.push(row),
+                    None => {
+                        known_cookie = row.cookie;
+                        last.push(row);
+                    }
+                    Some(_) => {
+                        check_purge(state, known_cookie, cookie, conditions)?;
+                        self.versions.remove(target, &row, false, true).await?;
+                    }
+                }
+            }
+        }
+        check_purge(state, known_cookie, cookie, conditions)?;
+        for row in markers_above.iter().chain(last.iter().rev()) {
+            self.versions.remove(target, row, false, true).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes the key's current version, if that is at `address`.
+    async fn release(&self, key: &Key, address: Address, purge: bool) -> Result<(), Fault> {
+        for _ in 0..RACES_MAX {
+            let state = self.photos.look(key).await?;
+            let row = state.visible().filter(|row| row.address == address);
+            let row = row.ok_or_else(|| Verdict::Failed.fault())?;
+            match self.versions.remove(state.target(), row, false, purge).await {
+                Err(Stop::Refused(refusal)) if refusal.is_race() => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+        Err(too_many_writers())
     }
 
     /// A purge also takes a photo out of the trash.
@@ -71,9 +172,8 @@ impl Deleter {
         conditions.require(Some(&row))?;
         if let Some(key) =
             key.as_ref().filter(|_| conditions.if_match.is_some() && standing.is_live())
-            && !self.catalog.release(key, address, purge).await?
         {
-            return Err(Verdict::Failed.fault());
+            self.release(key, address, purge).await?;
         }
         self.delete(key.as_ref(), &row, standing, purge).await?;
         (purge || standing.is_live()).then_some(()).ok_or_else(Fault::no_such_photo)
@@ -82,7 +182,7 @@ impl Deleter {
     /// Frees a key whose delete stopped halfway, and says whether it was one.
     pub async fn unbind_if_deleted(&self, key: &Key, row: Option<&Row>) -> Result<bool, Fault> {
         let Some(row) = row else { return Ok(false) };
-        let Some(standing) = self.standing_unless_lost(row.address).await? else {
+        let Some(standing) = self.needles.standing_unless_lost(row.address).await? else {
             return Ok(false);
         };
         if standing.deleted_at().is_some() {

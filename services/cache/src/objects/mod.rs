@@ -10,9 +10,9 @@ mod budget;
 mod catalog;
 mod conditions;
 mod delete;
+mod keys;
 mod needles;
 mod outgoing;
-mod put;
 mod read;
 mod receive;
 mod resize;
@@ -31,8 +31,8 @@ use hayloft_common::model::ids::Address;
 pub use hayloft_common::model::manifest::INLINE_BYTES_MAX;
 use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::labels;
+pub use keys::{Entry, Written};
 pub use needles::Request;
-pub use put::Entry;
 pub use read::{Data, Found};
 pub use receive::{Arriving, Buffer, Payload};
 pub use resumable::{
@@ -43,13 +43,13 @@ pub use trash::{TrashCursor, TrashListing};
 
 use self::append::Appender;
 use self::blob::BlobReader;
-use self::buckets::{ByAddress, Registry, Uploads, Versions};
+use self::buckets::{ByAddress, Photos, Registry, Uploads, Versions};
 use self::budget::Budget;
 use self::catalog::Catalog;
 use self::delete::Deleter;
+use self::keys::KeyWriter;
 use self::needles::Needles;
 use self::outgoing::Outgoing;
-use self::put::KeyWriter;
 use self::read::Reader;
 use self::receive::Receiver;
 use self::resize::Resizer;
@@ -105,13 +105,6 @@ impl Objects {
             receiver: receiver.clone(),
         });
         let appender = Arc::new(Appender { placement, needles: needles.clone() });
-        let deleter = Arc::new(Deleter { catalog: catalog.clone(), needles: needles.clone() });
-        let keys = Arc::new(KeyWriter {
-            catalog: catalog.clone(),
-            needles: needles.clone(),
-            appender: appender.clone(),
-            deleter: deleter.clone(),
-        });
         let reader = Arc::new(Reader {
             catalog: catalog.clone(),
             needles: needles.clone(),
@@ -120,8 +113,24 @@ impl Objects {
         });
         let versions = Arc::new(Versions {
             catalog: directories.buckets.clone(),
-            keys: keys.clone(),
+            hints: catalog.clone(),
+            appender: appender.clone(),
+            needles: needles.clone(),
             reader: reader.clone(),
+        });
+        let photos = Arc::new(Photos::new(versions.clone()));
+        let deleter = Arc::new(Deleter {
+            catalog: catalog.clone(),
+            needles: needles.clone(),
+            photos: photos.clone(),
+            versions: versions.clone(),
+        });
+        let keys = Arc::new(KeyWriter {
+            photos,
+            versions: versions.clone(),
+            needles: needles.clone(),
+            appender: appender.clone(),
+            deleter: deleter.clone(),
         });
         let in_buckets = Arc::new(ByAddress(versions.clone()));
         Self {
@@ -137,10 +146,11 @@ impl Objects {
             receiver,
             keys,
             reader,
-            versions,
+            versions: versions.clone(),
             in_buckets: in_buckets.clone(),
             trash: Trash {
                 in_buckets,
+                versions,
                 resizer: resizer.clone(),
                 catalog: catalog.clone(),
                 needles: needles.clone(),

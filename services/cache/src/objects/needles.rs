@@ -111,6 +111,14 @@ impl Needles {
         Ok(found.await?.first().copied().unwrap_or(Standing::Absent))
     }
 
+    /// `None` if its volume has been written off.
+    pub async fn standing_unless_lost(&self, address: Address) -> Result<Option<Standing>, Fault> {
+        match self.standing(address).await {
+            Err(fault) if fault.code == Code::Lost => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     /// A photo that is live or in the trash, if the cookie is its own.
     pub async fn inspect(&self, address: Address) -> Result<(Standing, Head), Fault> {
         let is_miss = |found: &Inspection| found.head.is_none() || !found.standing.is_live();

@@ -9,14 +9,13 @@ use hayloft_common::model::fault::Fault;
 use hayloft_common::model::holdings::Exported;
 use hayloft_common::model::ids::Alternate;
 use hayloft_common::model::ids::{Address, Cookie, NeedleId, VolumeId};
-use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::Part;
 use hayloft_common::model::needle::{Fate, Standing, Version, has_passed};
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::directory::Bound;
+use hayloft_common::protocol::buckets::{Refusal, Stop};
 use hayloft_common::protocol::store::{TrashPage, Trashed};
 
-use super::buckets::ByAddress;
+use super::buckets::{ByAddress, Versions};
 use super::catalog::{Catalog, key_taken};
 use super::delete::Deleter;
 use super::needles::Needles;
@@ -66,6 +65,7 @@ pub struct Trash {
     pub(super) deleter: Arc<Deleter>,
     pub(super) volumes: Arc<Volumes>,
     pub(super) in_buckets: Arc<ByAddress>,
+    pub(super) versions: Arc<Versions>,
     pub(super) resizer: Arc<Resizer>,
 }
 
@@ -164,21 +164,20 @@ impl Trash {
         };
         let stored = Stored::of(address, &head, version);
         if let Some(key) = &stored.key {
-            self.check_free(key, address).await?;
+            let other = self.catalog.row(key).await?.filter(|row| row.address != address);
+            self.deleter.unbind_if_deleted(key, other.as_ref()).await?;
         }
         let object = self.in_buckets.to_restore(address, &head, version).await?;
         if !self.needles.change(address, Fate::Restored { version }).await?.is_live() {
             return Err(Fault::no_such_photo());
         }
-        let bound = match (object, &stored.key) {
-            (Some(object), _) => self.in_buckets.restore(object).await?,
-            (None, Some(key)) => self.catalog.bind(key, &stored.row, None).await?,
-            (None, None) => Bound::Done,
-        };
-        let fault = match bound {
-            Bound::Done => return Ok(stored),
-            Bound::Unexpected => key_taken(),
-            Bound::Claimed => Fault::unavailable("the restore took too long; try again shortly"),
+        let Some(request) = object else { return Ok(stored) };
+        let fault = match self.versions.bind(request).await {
+            Ok(_) => return Ok(stored),
+            Err(Stop::Refused(Refusal::KeyTaken)) => key_taken(),
+            Err(Stop::Refused(refusal @ Refusal::OverQuota)) => refusal.into(),
+            // Another restore may have bound it, so it must not be put back. If none has, the sweep does that.
+            Err(stop) => return Err(stop.into()),
         };
         let back = match until {
             Some(until) => Fate::Trashed { version: version.next(epoch), until },
@@ -186,12 +185,5 @@ impl Trash {
         };
         self.needles.change(address, back).await?;
         Err(fault)
-    }
-
-    async fn check_free(&self, key: &Key, address: Address) -> Result<(), Fault> {
-        let other = self.catalog.row(key).await?.filter(|row| row.address != address);
-        let is_free =
-            other.is_none() || self.deleter.unbind_if_deleted(key, other.as_ref()).await?;
-        is_free.then_some(()).ok_or_else(key_taken)
     }
 }

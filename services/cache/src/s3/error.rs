@@ -153,6 +153,7 @@ impl From<Refusal> for Error {
             Refusal::Locked => {
                 Code::AccessDenied.because("this version is protected by object lock")
             }
+            Refusal::AwaitsUpgrade => Fault::from(refusal).into(),
             Refusal::NoSuchUpload => Code::NoSuchUpload
                 .because("there is no such upload; it may have been aborted or completed"),
         }

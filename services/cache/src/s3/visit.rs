@@ -129,9 +129,7 @@ async fn attend(
     // These check in the catalog that the settings which they acted on still stand, or only read an object.
     let may_use_recent =
         matches!(operation, Operation::GetObject | Operation::PutObject | Operation::PostObject);
-    let mut recent = service
-        .recent_bucket(name)
-        .filter(|it| may_use_recent && (request.method.is_safe() || !it.bucket.is_photos()));
+    let mut recent = service.recent_bucket(name).filter(|_| may_use_recent);
     for _ in 0..RACES_MAX {
         let is_fresh = recent.is_none();
         let known = seen.insert(match recent.take() {

@@ -62,6 +62,13 @@ fn the_format_waits_for_a_cache_of_0_2_0_and_then_rises_for_good() {
     }
     assert_eq!(format_of(&site), 0);
     assert!(site.run(&["status"]).contains("until the Cache at http://old.invalid"));
+    let versioning = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+    let s3 = site.front.s3();
+    s3.send("PUT", "/photos?versioning", &[], versioning).expect(503);
+    s3.send("PUT", "/photos/tagged", &[("x-amz-tagging", "k=v")], b"x").expect(503);
+    site.front.put("/photos/meanwhile?cookie=1", b"x").expect(201);
+    let listing = json!({"prefix": "", "after": null, "limit": 1});
+    call(&site, "directory/list", &listing).expect(200);
 
     heartbeat["readable_format"] = 1.into();
     call(&site, "directory/cache_heartbeat", &heartbeat).expect(200);
@@ -69,4 +76,7 @@ fn the_format_waits_for_a_cache_of_0_2_0_and_then_rises_for_good() {
     site.kill();
     site.resume();
     assert_eq!(format_of(&site), 1);
+    site.front.assert_serves("/photos/meanwhile?cookie=1", b"x");
+    site.front.s3().set_versioning("photos", "Enabled");
+    call(&site, "directory/list", &listing).expect(503);
 }

@@ -27,6 +27,7 @@ mod lifecycle;
 mod limits;
 mod lost_volumes;
 mod old_files;
+mod photos_bucket;
 mod races;
 mod reads;
 mod rebuilds;

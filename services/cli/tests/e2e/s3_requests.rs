@@ -130,7 +130,7 @@ fn the_bucket_photos_is_the_native_keys(layout: Layout) {
     s3.send("PUT", "/photos/native", &[("if-none-match", "*")], b"x").expect(412);
     s3.send("PUT", "/photos/%01", &[], b"x").expect(400);
     s3.call("DELETE", "/photos").expect(409);
-    s3.send("PUT", "/photos?versioning", &[], b"").expect(409);
+    s3.send("PUT", "/photos?object-lock", &[], b"").expect(409);
     assert_eq!(s3.get("/photos").texts("Key"), ["native"]);
     s3.call("DELETE", "/photos/native").expect(204);
     site.front.get(&native).expect(404);

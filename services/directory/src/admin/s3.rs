@@ -7,7 +7,7 @@ use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use hayloft_common::model::fault::{Code, Fault};
-use hayloft_common::model::s3::{PHOTOS, check_bucket_name};
+use hayloft_common::model::s3::check_bucket_name;
 use hayloft_common::protocol::api::{
     BucketInfo, Buckets, NewS3Key, Quota, S3KeyInfo, S3KeyRequest, S3Keys,
 };
@@ -138,7 +138,7 @@ async fn confirm_key(State(admin): Shared, Path(id): Path<String>) -> Result<Sta
 
 async fn list_buckets(State(admin): Shared) -> Result<Json<Buckets>, Fault> {
     let (catalog, mut buckets) = (&admin.catalog.buckets, Vec::new());
-    for identity in catalog.registry.identities().await? {
+    for identity in catalog.registry.accounted_identities().await? {
         let Some(bucket) = catalog.registry.get(BucketRef::Id(identity.id)).await? else {
             continue;
         };
@@ -161,18 +161,18 @@ async fn set_quota(
     Path(name): Path<String>,
     body: Body,
 ) -> Result<StatusCode, Fault> {
-    let (Quota { bytes }, registry) = (json_body(body).await?, &admin.catalog.buckets.registry);
-    if name == PHOTOS {
-        return Err(Fault::bad_request("the bucket photos cannot have a quota"));
-    }
+    let Quota { bytes } = json_body(body).await?;
+    let registry = &admin.catalog.buckets.registry;
     admin.control.trust.check().await?;
     for _ in 0..TRIES_MAX {
         let unknown =
             || Fault::new(Code::NotFound, "there is no such bucket; see `hayloft s3 bucket list`");
         let mut bucket = registry.get(BucketRef::Name(name.clone())).await?.ok_or_else(unknown)?;
         bucket.settings.quota_bytes = bytes;
-        if decision(registry.save(SaveBucket { bucket, is_new: false }).await)?.is_ok() {
-            return Ok(StatusCode::NO_CONTENT);
+        match decision(registry.save(SaveBucket { bucket, is_new: false }).await)? {
+            Ok(_) => return Ok(StatusCode::NO_CONTENT),
+            Err(refusal) if refusal.is_race() => {}
+            Err(refusal) => return Err(refusal.into()),
         }
     }
     Err(schema::contended())

@@ -9,7 +9,7 @@ use hayloft_common::model::membership::Membership;
 use hayloft_common::model::s3::ObjectRow;
 use hayloft_common::protocol::api::VolumeKeys;
 use hayloft_common::protocol::buckets::{BucketRef, PageRequest};
-use hayloft_common::protocol::directory::{ListRequest, PAGE_ROWS_MAX};
+use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
 use hayloft_common::protocol::store::Wanted;
 
 use super::state::Admin;
@@ -77,22 +77,16 @@ pub async fn keys_on(
     if let Some(place) = after.as_deref().and_then(|it| it.strip_prefix(IN_BUCKETS)) {
         return objects_on(admin, id, place).await;
     }
-    let page = admin
-        .catalog
-        .list(ListRequest { prefix: String::new(), after, limit: PAGE_ROWS_MAX })
-        .await?;
+    let request = PageRequest::of_keys(String::new(), after, PAGE_ROWS_MAX);
+    let page = admin.catalog.buckets.lister.keys(&request).await?;
     let mut keys = Vec::new();
-    for (key, row) in page.rows {
+    for (key, row) in page.entries {
         if is_on(admin, &row.into_object(), id).await {
-            keys.push(key);
+            keys.push(key.as_str().parse()?);
         }
     }
-    let then = admin.control.topology.current().root.has_buckets.then(|| format!("{IN_BUCKETS}/"));
-    Ok(VolumeKeys {
-        keys,
-        objects: Vec::new(),
-        next: page.next.map(|key| key.to_string()).or(then),
-    })
+    let next = page.next.map_or_else(|| format!("{IN_BUCKETS}/"), |marker| marker.key);
+    Ok(VolumeKeys { keys, objects: Vec::new(), next: Some(next) })
 }
 
 /// No key starts so. It is followed by the least name of a bucket, a slash and any marker.
@@ -103,7 +97,7 @@ async fn objects_on(admin: &Admin, id: VolumeId, place: &str) -> Result<VolumeKe
         (&admin.catalog.buckets, place.split_once('/').unwrap_or_default());
     let mut found = VolumeKeys { keys: Vec::new(), objects: Vec::new(), next: None };
     let Some(identity) =
-        buckets.registry.identities().await?.into_iter().find(|it| *it.name >= *least)
+        buckets.registry.accounted_identities().await?.into_iter().find(|it| *it.name >= *least)
     else {
         return Ok(found);
     };
@@ -120,7 +114,8 @@ async fn objects_on(admin: &Admin, id: VolumeId, place: &str) -> Result<VolumeKe
     };
     let page = decision(buckets.lister.versions(&request).await)?.map_err(|_| changed())?;
     for (key, listed) in page.entries {
-        if is_on(admin, &listed.row, id).await {
+        let is_among_keys = bucket.is_photos() && listed.is_latest;
+        if !is_among_keys && is_on(admin, &listed.row, id).await {
             found.objects.extend(listed.describe(&identity.name, &key).map(|it| it.name));
         }
     }

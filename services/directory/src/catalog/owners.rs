@@ -12,6 +12,7 @@ use crate::metadata::schema::{self, OWNERS, QUEUE, encode};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Owner {
+    /// The null version of a key of `photos`, as it was written before there was one catalog.
     Key(Namespace, Key),
     Claimed(Version),
     Object(BucketId, ObjectKey, Sequence),

@@ -11,22 +11,18 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{Address, BucketId};
-use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::{Head, Version};
 use hayloft_common::model::s3::{Label, ObjectKey, ObjectRow};
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::directory::{BindRequest, Bound, Row};
-use hayloft_common::protocol::labels;
+use hayloft_common::protocol::labels::{self, Object};
 
-use super::sweep::remove_dangling;
-use crate::catalog::{Catalog, Owner};
+use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
-use crate::metadata::schema::{self, TRIES_MAX};
+use crate::cluster::map::Cluster;
 
 const KEYS_AT_ONCE: usize = 128;
-/// Fewer, since each of their commits takes several reads.
-const OBJECTS_AT_ONCE: usize = 32;
 /// Within this, an upload that has lost a race for its key has ended its needle.
 const UPLOAD_TIME_MAX: Duration = Duration::from_secs(60);
 
@@ -38,11 +34,11 @@ pub enum Adoption {
 }
 
 /// What has become of the needle that a key has now.
-#[derive(PartialEq, Eq)]
 enum Rival {
     Live,
     WrittenOff,
-    NotLive,
+    /// Deleted at that version. One that its volume lacks counts as gone.
+    Ended(Version),
 }
 
 pub struct Adopter {
@@ -70,26 +66,34 @@ impl Adopter {
         &self,
         needles: Vec<(Address, Head, Version)>,
     ) -> Result<Adoption, Fault> {
-        let (mut keys, mut objects) = (Vec::new(), BTreeMap::<_, Vec<ObjectRow>>::new());
+        let mut keys = BTreeMap::<_, Vec<ObjectRow>>::new();
         for (address, head, version) in needles {
-            match labels::label(&head.metadata) {
-                Some(Label::Bucket(identity)) => {
-                    self.catalog.buckets.registry.adopt(identity, address).await?
+            if let Some(Label::Bucket(identity)) = labels::label(&head.metadata) {
+                if identity.id == BucketId::PHOTOS {
+                    self.restore_format().await?;
                 }
-                Some(Label::Object { bucket, key, info }) => {
-                    let row = ObjectRow::of(address, &head, version, info);
-                    objects.entry((bucket, key)).or_default().push(row);
+                self.catalog.buckets.registry.adopt(identity, address).await?;
+            }
+            // One that seems to have expired too, since the clock may be wrong.
+            if let Some(Object { bucket, key, row }) = labels::object(address, &head, version) {
+                if bucket == BucketId::PHOTOS && !row.info.is_plain() {
+                    self.restore_format().await?;
                 }
-                // One that seems to have expired too, since the clock may be wrong.
-                None => {
-                    let (key, row) = Row::of(address, &head, version);
-                    keys.extend(key.map(|key| self.adopt_key(key, row)));
-                }
+                keys.entry((bucket, key)).or_default().push(row);
             }
         }
-        let objects: Vec<_> =
-            objects.into_iter().map(|((id, key), rows)| self.adopt_object(id, key, rows)).collect();
-        Ok(run(keys, KEYS_AT_ONCE).await?.max(run(objects, OBJECTS_AT_ONCE).await?))
+        let adoptions =
+            Vec::from_iter(keys.into_iter().map(|((id, key), rows)| self.adopt_key(id, key, rows)));
+        let outcomes = futures_util::stream::iter(adoptions).buffer_unordered(KEYS_AT_ONCE);
+        Ok(outcomes.try_collect::<Vec<_>>().await?.into_iter().max().unwrap_or(Adoption::Decided))
+    }
+
+    /// For a needle that was written after the format rose. The database may be a copy from before.
+    async fn restore_format(&self) -> Result<(), Fault> {
+        if self.control.topology.current().root.format >= Format::ONE_CATALOG {
+            return Ok(());
+        }
+        self.control.topology.edit(Cluster::raise_format).await
     }
 
     async fn rival(&self, address: Address) -> Result<Rival, Fault> {
@@ -98,50 +102,21 @@ impl Adopter {
             return Ok(Rival::WrittenOff);
         }
         let standings = route.any(vec![address.needle], |store, at| store.standings(at)).await?;
-        Ok(if standings.iter().any(|it| it.is_live()) { Rival::Live } else { Rival::NotLive })
-    }
-
-    async fn adopt_key(&self, key: Key, row: Row) -> Result<Adoption, Fault> {
-        let age = |row: &Row| (row.created, row.address.volume, row.address.needle);
-        for _ in 0..TRIES_MAX {
-            let held = self.catalog.row_even_expired(&key).await?;
-            let held = held.filter(|held| held.address != row.address);
-            if let Some(held) = &held {
-                if self.catalog.is_queued(row.address, row.version).await? {
-                    return Ok(Adoption::Decided);
-                }
-                let is_early = self.may_be_under_way(held.created.max(row.created));
-                let is_older = age(&row) < age(held);
-                if is_early || is_older {
-                    match self.rival(held.address).await? {
-                        Rival::Live if is_early => return Ok(Adoption::Postponed),
-                        Rival::Live if is_older => {
-                            let Address { volume, needle, .. } = row.address;
-                            self.catalog.claim(volume, needle, row.version).await?;
-                            return Ok(Adoption::Decided);
-                        }
-                        Rival::WrittenOff if is_older => return Ok(Adoption::Decided),
-                        _ => {}
-                    }
-                }
-            }
-            let expect = held.filter(|held| !held.is_expired()).map(|held| held.address);
-            let request = BindRequest { key: key.clone(), row: row.clone(), expect };
-            if self.catalog.bind(request, true).await? != Bound::Unexpected {
-                return Ok(Adoption::Decided);
-            }
+        if standings.iter().any(|it| it.is_live()) {
+            return Ok(Rival::Live);
         }
-        Err(schema::contended())
+        Ok(Rival::Ended(standings.iter().find_map(|it| it.deleted_at()).unwrap_or(Version::FINAL)))
     }
 
     /// One version at a time, so that each meets its rival.
-    async fn adopt_object(
+    async fn adopt_key(
         &self,
         bucket: BucketId,
         key: ObjectKey,
         rows: Vec<ObjectRow>,
     ) -> Result<Adoption, Fault> {
-        let (versions, mut adoption) = (&self.catalog.buckets.versions, Adoption::Decided);
+        let versions = &self.catalog.buckets.versions;
+        let mut adoption = Adoption::Decided;
         for row in rows {
             let held = versions.find(bucket, &key, Some(row.info.version_id())).await?;
             let held = held.map(|it| it.row).filter(|held| held.address != row.address);
@@ -159,11 +134,10 @@ impl Adopter {
                     }
                     Rival::Live | Rival::WrittenOff => {}
                     // An old catalog may have a newer version that has been deleted, and this one restored.
-                    Rival::NotLive => {
-                        let route = self.control.stores.route(held.address.volume)?;
-                        let owner = Owner::Object(bucket, key.clone(), held.info.sequence);
-                        remove_dangling(&self.catalog, &route, &[(held.address.needle, owner)])
-                            .await?;
+                    Rival::Ended(deleted_at) => {
+                        let needle = (held.address.volume, held.address.needle);
+                        let sequence = Some(held.info.sequence);
+                        versions.unbind(bucket, &key, sequence, needle, deleted_at).await?;
                     }
                 }
             }
@@ -171,12 +145,4 @@ impl Adopter {
         }
         Ok(adoption)
     }
-}
-
-async fn run(
-    adoptions: Vec<impl Future<Output = Result<Adoption, Fault>>>,
-    at_once: usize,
-) -> Result<Adoption, Fault> {
-    let outcomes = futures_util::stream::iter(adoptions).buffer_unordered(at_once);
-    Ok(outcomes.try_collect::<Vec<_>>().await?.into_iter().max().unwrap_or(Adoption::Decided))
 }

@@ -41,7 +41,7 @@ impl Job for BucketNeedles {
         if lost.len() == self.lost_volumes || self.control.trust.check().await.is_err() {
             return Ok(Step::Idle(INTERVAL));
         }
-        for identity in registry.identities().await? {
+        for identity in registry.all_identities().await? {
             let bucket = registry.get(BucketRef::Id(identity.id)).await?;
             let Some(mut bucket) =
                 bucket.filter(|it| it.needle.is_some_and(|it| lost.contains(&it.volume)))

@@ -156,7 +156,7 @@ impl Lifecycle {
             )
             .await?;
         let (address, terms) = (row.address, Terms::IfCurrent(Some(current.address)));
-        let request = PutObject { fence: bucket.into(), key, row, terms, upload: None };
+        let request = PutObject::new(bucket.into(), key, row, terms);
         if decision(self.catalog.buckets.versions.put(request, self.now()).await)?.is_err() {
             let route = self.control.stores.route(address.volume)?;
             self.control
@@ -222,7 +222,7 @@ impl Job for Lifecycle {
         } else if let Some(wait) = self.next_pass.checked_duration_since(Instant::now()) {
             return Ok(Step::Idle(wait));
         } else {
-            let buckets = self.catalog.buckets.registry.identities().await?;
+            let buckets = self.catalog.buckets.registry.all_identities().await?;
             self.places = buckets
                 .iter()
                 .map(|it| Place { bucket: it.id, after: None, above: (Timestamp::MAX, 0) })

@@ -45,6 +45,8 @@ impl MarkerWriter {
             created,
             is_chunked: false,
             cookie: None,
+            expires: None,
+            summary: None,
             info,
         })
     }

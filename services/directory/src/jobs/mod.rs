@@ -102,6 +102,7 @@ pub fn start_for_buckets(
             catalog: catalog.clone(),
             latest: usage.clone(),
             place: None,
+            census: None,
         },
     );
     let [markers, writer] = [(); 2].map(|()| MarkerWriter::new(control.clone(), growth.clone()));

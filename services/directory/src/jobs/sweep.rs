@@ -105,20 +105,9 @@ pub async fn remove_dangling(
     let (volume, ids) = (route.volume, owners.iter().map(|&(id, _)| id).collect());
     let standings = route.any(ids, |store, at| store.standings(at)).await?;
     let removals = owners.iter().zip(standings).map(|((id, owner), standing)| async move {
-        match (owner, standing.deleted_at()) {
-            (Owner::Key(_, key), Some(deleted_at)) => {
-                catalog.unbind(key, (volume, *id), deleted_at).await
-            }
-            (Owner::Object(bucket, key, sequence), Some(deleted_at)) => {
-                catalog.buckets.versions.unbind(*bucket, key, *sequence, *id, deleted_at).await
-            }
-            (&Owner::Bucket(bucket), Some(_)) => {
-                catalog.buckets.registry.forget_needle(bucket, *id).await
-            }
-            (&Owner::Claimed(version), Some(Version::FINAL)) => {
-                catalog.drop_claim(volume, *id, version).await
-            }
-            _ => Ok(()),
+        match standing.deleted_at() {
+            Some(deleted_at) => catalog.unbind(owner, (volume, *id), deleted_at).await,
+            None => Ok(()),
         }
     });
     futures_util::future::try_join_all(removals).await.map(drop)

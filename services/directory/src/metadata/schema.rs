@@ -9,7 +9,7 @@
 //! | `v` version, volume | A logical volume, under the version that changed it  |
 //! | `p`, `h`            | Which Directory plans, and its sign of life          |
 //! | `i` volume          | The first needle id not yet leased                   |
-//! | `k` namespace, key  | A row of the catalog                                 |
+//! | `k` namespace, key  | The current version of a key of `photos`             |
 //! | `o` volume, needle  | The key that names that needle, or a claim on it     |
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
 //! | `a` access key      | An S3 key                                            |
@@ -32,7 +32,7 @@ use hayloft_common::protocol::encoding::{Encoding, checked, with_checksum};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-const ROW_VERSION: u8 = 1;
+pub const ROW_VERSION: u8 = 1;
 /// A Directory that plans changes the value of `h` this often.
 pub const PLANNER_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -8,11 +8,11 @@ use hayloft_common::model::ids::{Address, BucketId};
 use hayloft_common::model::needle::{Fate, Head, Standing, Version};
 use hayloft_common::model::s3::{Bucket, Label, ObjectInfo, ObjectKey, ObjectRow};
 use hayloft_common::protocol::api::ObjectName;
-use hayloft_common::protocol::buckets::{BucketRef, PutObject, Refusal, Stop, Terms};
-use hayloft_common::protocol::directory::Bound;
-use hayloft_common::protocol::labels;
+use hayloft_common::protocol::buckets::{BucketRef, PutObject, Terms};
+use hayloft_common::protocol::labels::{self, Object};
 
-use super::versions::{Target, Versions};
+use super::target::Target;
+use super::versions::Versions;
 use crate::objects::catalog::key_taken;
 
 pub struct ByAddress(pub(in crate::objects) Arc<Versions>);
@@ -22,18 +22,6 @@ fn object_of(head: &Head) -> Option<(BucketId, ObjectKey, ObjectInfo)> {
     match labels::label(&head.metadata)? {
         Label::Object { bucket, key, info } if !info.is_delete_marker => Some((bucket, key, info)),
         _ => None,
-    }
-}
-
-fn as_fault(stop: Stop) -> Fault {
-    match stop {
-        Stop::Failed(fault) => fault,
-        Stop::Refused(Refusal::Locked) => {
-            Fault::new(Code::Forbidden, "this version is under object lock")
-        }
-        Stop::Refused(_) => {
-            Fault::unavailable("the object or its bucket has just changed; try again")
-        }
     }
 }
 
@@ -79,27 +67,29 @@ impl ByAddress {
                     "in a bucket with object lock, a version leaves the trash only when its time is up",
                 ));
             }
-            return self.0.keys.needles.change(address, Fate::Gone).await.map(drop);
+            return self.0.needles.change(address, Fate::Gone).await.map(drop);
         }
         let bucket = bucket.filter(|_| standing.is_live()).ok_or_else(Fault::no_such_photo)?;
         let target = Target { bucket: &bucket, key: &key };
-        let found = self.0.find(target, Some(info.version_id())).await.map_err(as_fault)?;
+        let found = self.0.find(target, Some(info.version_id())).await?;
         let found =
             found.filter(|it| it.row.address == address).ok_or_else(Fault::no_such_photo)?;
-        self.0.remove(target, &found.row, false, is_purge).await.map_err(as_fault)
+        Ok(self.0.remove(target, &found.row, false, is_purge).await?)
     }
 
-    /// What would put it back in its old place, private to its bucket's owner. `None` for a native photo.
+    /// What would put it back in its old place, private to its bucket's owner. `None` for a blob that
+    /// has no key.
     pub async fn to_restore(
         &self,
         address: Address,
         head: &Head,
         version: Version,
     ) -> Result<Option<PutObject>, Fault> {
-        if !labels::is_labelled(&head.metadata) {
-            return Ok(None);
-        }
-        let (id, key, info) = object_of(head).ok_or_else(Fault::no_such_photo)?;
+        let Object { bucket: id, key, row } = match labels::object(address, head, version) {
+            Some(object) if !object.row.info.is_delete_marker => object,
+            None if !labels::is_labelled(&head.metadata) => return Ok(None),
+            _ => return Err(Fault::no_such_photo()),
+        };
         let deleted = || {
             Fault::new(
                 Code::Conflict,
@@ -107,11 +97,8 @@ impl ByAddress {
             )
         };
         let bucket = self.bucket(id).await?.ok_or_else(deleted)?;
-        let held = self
-            .0
-            .find(Target { bucket: &bucket, key: &key }, Some(info.version_id()))
-            .await
-            .map_err(as_fault)?;
+        let target = Target { bucket: &bucket, key: &key };
+        let held = self.0.find(target, Some(row.info.version_id())).await?;
         let info = match held {
             Some(held) if held.row.address != address => return Err(key_taken()),
             // A repeat must not undo a lock or an ACL that was set since.
@@ -121,25 +108,9 @@ impl ByAddress {
                 acl: None,
                 access_as_of: bucket.rebuilds,
                 lock_as_of: bucket.rebuilds,
-                ..info
+                ..row.info
             },
         };
-        let row = ObjectRow::of(address, head, version, info);
-        Ok(Some(PutObject {
-            fence: (&bucket).into(),
-            key,
-            row,
-            terms: Terms::Restore,
-            upload: None,
-        }))
-    }
-
-    pub async fn restore(&self, request: PutObject) -> Result<Bound, Fault> {
-        Ok(match self.0.catalog.put_object(request).await? {
-            Ok(_) => Bound::Done,
-            Err(Refusal::KeyTaken) => Bound::Unexpected,
-            // Another restore may have bound it, so it must not be put back. If none has, the sweep does that.
-            Err(refusal) => return Err(as_fault(refusal.into())),
-        })
+        Ok(Some(target.request(ObjectRow { info, ..row }, Terms::Restore)))
     }
 }

@@ -7,14 +7,12 @@ use hayloft_common::model::fault::Code;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, Sequence};
 use hayloft_common::model::key::Key;
-use hayloft_common::model::s3::PHOTOS;
 use hayloft_common::model::s3::{Bucket, Label};
 use hayloft_common::protocol::buckets::BucketRef;
-use hayloft_common::protocol::buckets::Marker;
 use hayloft_common::protocol::buckets::PageRequest;
 use hayloft_common::protocol::buckets::{BucketsApi, Decided, SaveBucket};
 use hayloft_common::protocol::directories::Directories;
-use hayloft_common::protocol::directory::{ListRequest, Row};
+use hayloft_common::protocol::directory::Row;
 use hayloft_common::protocol::labels;
 
 use crate::objects::append::Appender;
@@ -41,16 +39,9 @@ impl Registry {
     /// A page of native keys, the folders among them, and where to go on.
     pub async fn list_keys(
         &self,
-        ListRequest { prefix, after, limit }: ListRequest,
-        delimiter: String,
+        request: PageRequest,
     ) -> Result<(Vec<(Key, Row)>, Vec<String>, Option<String>), Fault> {
-        let (fence, after) =
-            ((&self.named(PHOTOS).await?).into(), after.map(|key| Marker { key, version: None }));
-        let page = self
-            .catalog()
-            .list_keys(PageRequest { fence, prefix, delimiter, after, limit })
-            .await?
-            .map_err(|_| bucket_changed())?;
+        let page = self.catalog().list_keys(request).await??;
         let rows = page.entries.into_iter().map(|(key, row)| Ok((key.as_str().parse()?, row)));
         Ok((rows.collect::<Result<_, Fault>>()?, page.prefixes, page.next.map(|it| it.key)))
     }

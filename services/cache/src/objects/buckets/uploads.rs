@@ -10,15 +10,15 @@ use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::needle::{Checksum, Fate, Head, Part, Upload, Version};
 use hayloft_common::model::s3::{Frozen, ObjectInfo, ObjectRow, PartRow, UploadRow, UploadState};
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::buckets::{Decided, Refusal, Stop, Terms, UploadRef};
-use hayloft_common::protocol::directory::BindRequest;
+use hayloft_common::protocol::buckets::{Decided, PutObject, Refusal, Stop, Terms, UploadRef};
 use hayloft_common::protocol::labels;
 
-use super::versions::{Target, Versions};
+use super::target::Target;
+use super::versions::Versions;
+use crate::objects::Arriving;
 use crate::objects::append::head_of;
 use crate::objects::needles::Needles;
 use crate::objects::receive::Receiver;
-use crate::objects::{Arriving, Stored};
 
 /// The list of parts is stored beside the manifest, as a size with a name that no size can have.
 const PART_TABLE: &str = "/parts";
@@ -65,7 +65,7 @@ fn manifest_of(address: Address, frozen: &Frozen, parts: &[PartRow]) -> Upload {
 
 impl Uploads {
     pub async fn reserve(&self) -> Result<Address, Fault> {
-        self.versions.keys.appender.placement.reserve().await
+        self.versions.appender.placement.reserve().await
     }
 
     /// Returns its stretch of the manifest.
@@ -83,7 +83,7 @@ impl Uploads {
         let chunks = manifest::chunks(part.chunks.clone());
         let decision = self.versions.catalog.put_part((upload, part)).await?;
         if decision.is_err_and(|refusal| refusal != Refusal::BucketChanged) {
-            chunks.for_each(|chunk| self.versions.keys.appender.abandon(chunk.address));
+            chunks.for_each(|chunk| self.versions.appender.abandon(chunk.address));
         }
         Ok(decision?)
     }
@@ -98,16 +98,11 @@ impl Uploads {
         info: ObjectInfo,
         cookie: Option<Cookie>,
     ) -> Decided<Frozen> {
-        let mut metadata = Metadata {
+        let metadata = Metadata {
             blob_bytes: Some(parts.iter().map(|it| it.bytes).sum()),
             ..Metadata::decode(&row.metadata)
         };
-        if target.bucket.is_photos() {
-            metadata.key = Some((target.native_key()?, cookie.unwrap_or_else(Cookie::random)));
-            metadata.digests = Some(labels::encode(&info.digests));
-        } else {
-            metadata.label = Some(labels::encode(&target.label(&info)));
-        }
+        let metadata = target.name_in(metadata, &info, cookie)?;
         let frozen = Frozen {
             numbers: parts.iter().map(|it| it.number).collect(),
             at: Timestamp::now(),
@@ -131,7 +126,7 @@ impl Uploads {
         parts: &[PartRow],
         terms: Terms,
     ) -> Decided<ObjectRow> {
-        let (keys, manifest) = (&self.versions.keys, manifest_of(reserved, frozen, parts));
+        let manifest = manifest_of(reserved, frozen, parts);
         let (address, head, version) = match self.store_manifest(reserved, &manifest).await {
             Ok(checksum) => (reserved, head_of(&manifest, checksum), Version::COMPLETED),
             Err(fault) if matches!(fault.code, Code::NoSpace | Code::Lost | Code::IdTaken) => {
@@ -139,16 +134,13 @@ impl Uploads {
             }
             Err(fault) => return Err(fault.into()),
         };
-        let outcome = if target.bucket.is_photos() {
-            self.bind_photo(upload, Stored::of(address, &head, version), terms).await
-        } else {
-            let row = ObjectRow::of(address, &head, version, frozen.info.clone());
-            self.versions.bind(target, &row, terms, Some(upload.id)).await.map(|()| row)
-        };
+        let row = ObjectRow::of(address, &head, version, frozen.info.clone());
+        let request = PutObject { upload: Some(upload.id), ..target.request(row.clone(), terms) };
+        let outcome = self.versions.bind(request).await;
         if address != reserved && matches!(outcome, Err(Stop::Refused(_))) {
-            keys.needles.change(address, Fate::Gone).await?;
+            self.versions.needles.change(address, Fate::Gone).await?;
         }
-        outcome
+        outcome.map(|_| row)
     }
 
     /// A Store turns away a repeat that shares a commit with the first, and takes it afterwards.
@@ -157,7 +149,7 @@ impl Uploads {
         reserved: Address,
         manifest: &Upload,
     ) -> Result<Checksum, Fault> {
-        let placement = &self.versions.keys.appender.placement;
+        let placement = &self.versions.appender.placement;
         for _ in 1..MANIFEST_TRIES_MAX {
             match placement.complete(reserved, manifest.clone()).await {
                 Err(fault) if fault.code == Code::IdTaken => {}
@@ -184,40 +176,12 @@ impl Uploads {
         let (data, blob_bytes) = payload.needle_data();
         (original.data, original.metadata) =
             (data, Metadata { blob_bytes, ..Metadata::decode(&original.metadata) }.encode());
-        self.versions.keys.appender.store(upload, Some(&payload)).await
-    }
-
-    async fn bind_photo(
-        &self,
-        upload: &UploadRef,
-        Stored { key, row }: Stored,
-        terms: Terms,
-    ) -> Decided<ObjectRow> {
-        let (keys, key) = (&self.versions.keys, key.ok_or(Refusal::NoSuchUpload)?);
-        let held = keys.catalog.row(&key).await?;
-        let current = held.as_ref().map(|it| it.address);
-        if matches!(terms, Terms::IfCurrent(expected) if expected != current) {
-            return Err(Refusal::Changed.into());
-        }
-        let bound = self
-            .versions
-            .catalog
-            .bind_upload((
-                upload.clone(),
-                BindRequest { key: key.clone(), row: row.clone(), expect: current },
-            ))
-            .await;
-        keys.catalog.forget(&key);
-        bound??;
-        if let Some(held) = held {
-            keys.needles.retire(held.address, held.version).await;
-        }
-        Ok(row.into_object())
+        self.versions.appender.store(upload, Some(&payload)).await
     }
 
     /// The number of a part that has been lost with a volume, if any.
     pub fn lost_part(&self, parts: &[PartRow]) -> Option<u16> {
-        let map = self.versions.keys.needles.volumes.map.current();
+        let map = self.versions.needles.volumes.map.current();
         let is_lost = |chunk: Chunk| {
             map.routes.get(&chunk.address.volume).is_some_and(|it| it.membership.is_written_off())
         };
@@ -231,7 +195,7 @@ impl Uploads {
     pub async fn abort(&self, upload: UploadRef, row: &UploadRow) -> Decided<()> {
         self.versions.catalog.abort_upload(upload).await??;
         if row.state != UploadState::Open {
-            self.versions.keys.needles.purge(row.address).await?;
+            self.versions.needles.purge(row.address).await?;
         }
         Ok(())
     }

@@ -1,68 +1,34 @@
-//! Reading, writing and removing one version of an object. In the bucket `photos` these are the
-//! operations on native keys.
+//! Reading, writing and removing one version of an object, for both APIs.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
-use hayloft_common::model::ids::Sequence;
-use hayloft_common::model::key::Key;
+use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::needle::{Fate, Standing, Upload, Version};
-use hayloft_common::model::s3::{
-    Bucket, Label, ObjectInfo, ObjectKey, ObjectRow, VersionId, Versioning,
-};
+use hayloft_common::model::s3::{ObjectInfo, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::protocol::buckets::{
     BucketsApi, Decided, Listed, Lookup, PutObject, Refusal, RemoveObject, Stop, Terms,
     UpdateObject,
 };
 use hayloft_common::protocol::labels;
 
-use crate::objects::append::head_of;
-use crate::objects::put::KeyWriter;
+use super::target::Target;
+use crate::objects::append::{Appender, head_of};
+use crate::objects::catalog::Catalog;
+use crate::objects::needles::Needles;
 use crate::objects::read::Reader;
-use crate::objects::{Conditions, Content, Found, Request, Tags};
+use crate::objects::{Content, Found, Request};
 
 /// More than the tries to place one needle add to its date, at a millisecond each.
 const TRIES_TIME_MAX: Duration = Duration::from_millis(100);
 
-/// A key of a bucket.
-#[derive(Clone, Copy)]
-pub struct Target<'a> {
-    pub bucket: &'a Bucket,
-    pub key: &'a ObjectKey,
-}
-
-impl Target<'_> {
-    pub fn native_key(self) -> Result<Key, Fault> {
-        self.key.as_str().parse()
-    }
-
-    pub fn label(self, info: &ObjectInfo) -> Label {
-        Label::Object { bucket: self.bucket.id(), key: self.key.clone(), info: info.clone() }
-    }
-
-    /// Makes `info` that of the version that follows `current`.
-    pub fn next_version(self, current: Option<&ObjectRow>, info: ObjectInfo) -> ObjectInfo {
-        let (sequence, rebuilds) =
-            (Sequence::after(current.map(|it| it.info.sequence)), self.bucket.rebuilds);
-        let is_versioned = self.bucket.identity.versioning == Versioning::Enabled;
-        ObjectInfo { sequence, is_versioned, access_as_of: rebuilds, lock_as_of: rebuilds, ..info }
-    }
-}
-
 pub struct Versions {
     pub(in crate::objects) catalog: Arc<dyn BucketsApi>,
-    pub(in crate::objects) keys: Arc<KeyWriter>,
+    pub(in crate::objects) hints: Arc<Catalog>,
+    pub(in crate::objects) appender: Arc<Appender>,
+    pub(in crate::objects) needles: Arc<Needles>,
     pub(in crate::objects) reader: Arc<Reader>,
-}
-
-/// To the caller, a native condition that fails is a race that it has lost.
-fn as_race(fault: Fault) -> Stop {
-    if matches!(fault.code, Code::PreconditionFailed | Code::NotFound) {
-        Refusal::Changed.into()
-    } else {
-        fault.into()
-    }
 }
 
 impl Versions {
@@ -71,10 +37,16 @@ impl Versions {
         Target { bucket, key }: Target<'_>,
         version: Option<VersionId>,
     ) -> Decided<Option<Listed>> {
-        Ok(self
-            .catalog
-            .object(Lookup { fence: bucket.into(), key: key.clone(), version })
-            .await??)
+        let lookup =
+            Lookup { fence: bucket.into(), key: key.clone(), version, is_for_write: false };
+        Ok(self.catalog.object(lookup).await??)
+    }
+
+    /// The version that a write would follow. It may be a delete marker, or have expired.
+    pub async fn newest(&self, Target { bucket, key }: Target<'_>) -> Decided<Option<Listed>> {
+        let lookup =
+            Lookup { fence: bucket.into(), key: key.clone(), version: None, is_for_write: true };
+        Ok(self.catalog.object(lookup).await??)
     }
 
     /// `None` if it has been deleted, and its row is yet to follow.
@@ -97,27 +69,28 @@ impl Versions {
         Ok(Box::pin(self.reader.check_not_lost(row.address)).await.map(|()| None)?)
     }
 
+    /// Stores the needle that [`Target::needle`] has made of `content`, and does not bind it.
+    pub async fn store(
+        &self,
+        needle: Upload,
+        content: &Content,
+        info: ObjectInfo,
+    ) -> Result<ObjectRow, Fault> {
+        let (address, head, version) = self.appender.store(needle, Some(&content.payload)).await?;
+        Ok(ObjectRow::of(address, &head, version, info))
+    }
+
     pub async fn put(
         &self,
         target: Target<'_>,
-        content: &mut Content,
+        content: &Content,
         info: ObjectInfo,
+        current: Option<&ObjectRow>,
         terms: Terms,
     ) -> Decided<ObjectRow> {
-        if target.bucket.is_photos() {
-            content.metadata.digests = Some(labels::encode(&info.digests));
-            let key = target.native_key()?;
-            let conditions = self.native_conditions(&key, terms).await?;
-            let (stored, _) = Box::pin(self.keys.put(&key, None, &conditions, content, None))
-                .await
-                .map_err(as_race)?;
-            return Ok(stored.row.into_object());
-        }
-        content.metadata.label = Some(labels::encode(&target.label(&info)));
-        let upload = Upload { keyed: true, ..content.to_upload(None, None) };
-        let (address, head, version) =
-            self.keys.appender.store(upload, Some(&content.payload)).await?;
-        self.bind_or_end(target, ObjectRow::of(address, &head, version, info), terms).await
+        let needle = target.needle(content, &info, current, None)?;
+        let row = self.store(needle, content, info).await?;
+        self.bind_or_end(target, row, terms).await
     }
 
     pub async fn put_delete_marker(
@@ -126,7 +99,8 @@ impl Versions {
         info: ObjectInfo,
         terms: Terms,
     ) -> Decided<ObjectRow> {
-        let appender = &self.keys.appender;
+        target.native_key()?;
+        let appender = &self.appender;
         let mut marker = labels::empty_needle(&target.label(&info));
         let (address, head, version) = match appender.store(marker.clone(), None).await {
             Err(fault) if fault.code == Code::NoSpace => {
@@ -146,53 +120,46 @@ impl Versions {
         row: ObjectRow,
         terms: Terms,
     ) -> Decided<ObjectRow> {
-        let bound = self.bind(target, &row, terms, None).await;
+        let bound = self.bind(target.request(row.clone(), terms)).await;
         if matches!(bound, Err(Stop::Refused(_))) {
             // So that no rebuild finds it, once a 4xx has said that nothing has changed.
-            self.keys.needles.change(row.address, Fate::Gone).await?;
+            self.needles.change(row.address, Fate::Gone).await?;
         }
-        bound.map(|()| row)
+        bound.map(|_| row)
     }
 
-    pub(super) async fn bind(
-        &self,
-        Target { bucket, key }: Target<'_>,
-        row: &ObjectRow,
-        terms: Terms,
-        upload: Option<Sequence>,
-    ) -> Decided<()> {
-        let request =
-            PutObject { fence: bucket.into(), key: key.clone(), row: row.clone(), terms, upload };
-        match self.catalog.put_object(request).await?? {
+    /// Gives a stored needle its place. Returns the version that it has displaced.
+    pub async fn bind(&self, request: PutObject) -> Decided<Option<ObjectRow>> {
+        let mut decision = self.catalog.put_version(request.clone()).await;
+        // The first try may have gone through, and been replaced since. So only one with a condition
+        // is repeated, and only a success is believed.
+        if decision.as_ref().is_err_and(|fault| fault.code == Code::Unavailable)
+            && request.terms != Terms::Unconditional
+            && let Ok(Ok(displaced)) = self.catalog.put_version(request.clone()).await
+        {
+            decision = Ok(Ok(displaced));
+        }
+        self.forget(request.fence.bucket, &request.key);
+        let displaced = decision??;
+        match &displaced {
             Some(old) if old.info.is_delete_marker => {
-                _ = Box::pin(self.keys.needles.change(old.address, Fate::Gone)).await
+                _ = Box::pin(self.needles.change(old.address, Fate::Gone)).await
             }
-            Some(old) => Box::pin(self.keys.needles.retire(old.address, old.bound_at)).await,
-            None => {}
+            Some(old) if !old.is_expired() => {
+                Box::pin(self.needles.retire(old.address, old.bound_at)).await
+            }
+            _ => {}
         }
-        Ok(())
+        Ok(displaced)
     }
 
-    pub(super) async fn native_conditions(&self, key: &Key, terms: Terms) -> Decided<Conditions> {
-        Ok(match terms {
-            Terms::IfCurrent(None) => {
-                Conditions { if_none_match: Some(Tags::Any), ..Conditions::default() }
-            }
-            Terms::IfCurrent(Some(address)) => {
-                let row = self
-                    .keys
-                    .catalog
-                    .row(key)
-                    .await?
-                    .filter(|row| row.address == address)
-                    .ok_or(Refusal::Changed)?;
-                Conditions {
-                    if_match: Some(Tags::Listed(vec![row.etag()])),
-                    ..Conditions::default()
-                }
-            }
-            _ => Conditions::default(),
-        })
+    /// So that the next native read of the key asks the Directory.
+    fn forget(&self, bucket: BucketId, key: &ObjectKey) {
+        if bucket == BucketId::PHOTOS
+            && let Ok(key) = key.as_str().parse()
+        {
+            self.hints.forget(&key);
+        }
     }
 
     /// The catalog decides, by the version's lock. The answer waits for the tombstone.
@@ -203,37 +170,30 @@ impl Versions {
         bypasses_governance: bool,
         is_purge: bool,
     ) -> Decided<()> {
-        let deleter = &self.keys.deleter;
-        if let Some(cookie) = row.cookie {
-            let key = target.native_key()?;
-            let conditions =
-                self.native_conditions(&key, Terms::IfCurrent(Some(row.address))).await?;
-            return deleter.by_key(&key, cookie, &conditions, is_purge).await.map_err(as_race);
-        }
         // This fails while the volume is away, before anything has changed.
-        let standing = deleter.standing_unless_lost(row.address).await?;
-        let (fence, key, version) =
-            (target.bucket.into(), target.key.clone(), row.info.version_id());
+        let standing = self.needles.standing_unless_lost(row.address).await?;
         let request = RemoveObject {
-            fence,
-            key,
-            version,
+            fence: target.bucket.into(),
+            key: target.key.clone(),
+            version: row.info.version_id(),
             expect: Some(row.clone()),
             must_be_alone: None,
             bypasses_governance,
             is_purge,
         };
-        self.catalog.remove_object(request).await??;
+        let decision = self.catalog.remove_object(request).await;
+        self.forget(target.bucket.id(), target.key);
+        decision??;
         match standing {
             None => {}
             Some(_) if is_purge || row.info.is_delete_marker => {
-                _ = self.keys.needles.change(row.address, Fate::Gone).await?
+                _ = self.needles.change(row.address, Fate::Gone).await?
             }
             // It does not outrank a restore that comes after it, since that may have been locked by now.
             Some(standing) => {
                 let version =
                     if let Standing::Live { version } = standing { version } else { row.bound_at };
-                let needles = &self.keys.needles;
+                let needles = &self.needles;
                 needles.change(row.address, needles.deletion(row.address, version).await?).await?;
             }
         }

@@ -19,8 +19,8 @@ use hayloft_common::model::key::Key;
 use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::s3::{ObjectInfo, ObjectKey, PartRow, UploadRow, UploadState};
 use hayloft_common::model::units::{ByteSize, Timestamp};
-use hayloft_common::protocol::buckets::{BucketsApi, Fence, Refusal, UploadRef};
-use hayloft_common::protocol::directory::{BindRequest, Row};
+use hayloft_common::protocol::buckets::{BucketsApi, Fence, PutObject, Refusal, Stop, UploadRef};
+use hayloft_common::protocol::directory::Row;
 use hayloft_common::protocol::labels;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -29,7 +29,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use self::parts::PARTS_MAX;
 use super::append::Content;
 use super::conditions::{Conditions, Tags};
-use super::put::KeyWriter;
+use super::keys::{Admitted, KeyWriter};
 use super::receive::{Arriving, Receiver};
 use super::resize::Resizer;
 use super::stored::Stored;
@@ -222,15 +222,10 @@ impl ResumableUploads {
         Err(Fault::new(Code::Forbidden, detail))
     }
 
-    /// What the key holds, and the cookie to write, if it may be written.
-    async fn admit(
-        &self,
-        destination: &Destination,
-    ) -> Result<(Option<Row>, Option<Cookie>), Fault> {
-        match &destination.key {
-            Some(key) => self.keys.admit(key, destination.cookie, &destination.conditions()).await,
-            None => Ok((None, None)),
-        }
+    /// Fails unless it may be written. `None` if it has no key.
+    async fn admit(&self, destination: &Destination) -> Result<Option<Admitted>, Fault> {
+        let Some(key) = &destination.key else { return Ok(None) };
+        self.keys.admit(key, destination.cookie, &destination.conditions()).await.map(Some)
     }
 
     /// The parts come first, so that an upload which is stored meanwhile does not look empty.
@@ -402,25 +397,27 @@ impl ResumableUploads {
         content: &Content,
         look: Option<Look>,
     ) -> Result<(), Fault> {
-        let (held, cookie) = self.admit(destination).await?;
-        let named = destination.key.clone().map(|key| (key, cookie.unwrap_or_else(Cookie::random)));
-        let Stored { key, row } = self.keys.appender.append(content, named, held.as_ref()).await?;
-        let request = key.clone().map(|key| BindRequest {
-            key,
-            row: row.clone(),
-            expect: held.as_ref().map(|it| it.address),
-        });
-        let closed = self
-            .catalog
-            .close_upload((in_catalog(upload.id)?, labels::encode(&(&key, &row, look)), request))
-            .await;
-        key.inspect(|key| self.keys.catalog.forget(key));
-        match (closed?, held) {
-            (Ok(()), Some(held)) => self.keys.needles.retire(held.address, held.version).await,
-            (Ok(()), None) => {}
-            (Err(_), _) => self.keys.needles.purge(row.address).await?,
+        let upload = in_catalog(upload.id)?;
+        let Some(admitted) = self.admit(destination).await? else {
+            let Stored { key, row } = self.keys.appender.append(content).await?;
+            let outcome = labels::encode(&(&key, &row, look));
+            if self.catalog.close_upload((upload, outcome, None)).await?.is_err() {
+                self.keys.needles.purge(row.address).await?;
+            }
+            return Ok(());
+        };
+        let row = self.keys.store(&admitted, content).await?;
+        let outcome = labels::encode(&(&destination.key, Row::of_object(row.clone())?, look));
+        let resumable = Some(Box::new((upload, outcome)));
+        let request = PutObject { resumable, ..admitted.request(row.clone()) };
+        match self.keys.versions.bind(request).await {
+            Ok(_) => self.keys.cover_older(&admitted, &row).await,
+            Err(Stop::Failed(fault)) => Err(fault),
+            Err(Stop::Refused(refusal)) => {
+                self.keys.needles.purge(row.address).await?;
+                if refusal == Refusal::OverQuota { Err(refusal.into()) } else { Ok(()) }
+            }
         }
-        Ok(())
     }
 
     /// One that is whole has become a photo, which stays.

@@ -188,13 +188,6 @@ pub async fn admit_acl(
     Ok(Some(acl))
 }
 
-pub fn refuse_in_photos(bucket: &Bucket, info: &ObjectInfo) -> Result<()> {
-    Code::NotImplemented.unless(
-        !bucket.is_photos() || info.acl.is_none() && info.tags.is_empty(),
-        "objects in the bucket photos have no ACLs or tags",
-    )
-}
-
 /// Authorises a write of a new object. It has `tags` unless the request gives its own.
 pub async fn propose(call: Call<'_>, tags: Option<Tags>) -> Result<ObjectInfo> {
     let (request, bucket) = (call.request, call.bucket());
@@ -240,6 +233,7 @@ pub async fn propose(call: Call<'_>, tags: Option<Tags>) -> Result<ObjectInfo> {
         _ => false,
     };
     // `root` writes as an administrator, and an anonymous writer could never read what it owned.
+    // All of `photos` is its owner's, as it is to the native API.
     let writer = call.caller.user().filter(|user| {
         !is_handed_over && !bucket.is_photos() && *user != hayloft_common::model::s3::ROOT
     });
@@ -261,10 +255,8 @@ pub async fn propose(call: Call<'_>, tags: Option<Tags>) -> Result<ObjectInfo> {
         request.header("x-amz-storage-class").is_none_or(|it| STORAGE_CLASSES.contains(&it)),
         "that storage class is not supported",
     )?;
-    if bucket.is_photos() {
-        call.target()?.native_key()?;
-    }
-    refuse_in_photos(bucket, &info).map(|()| info)
+    call.target()?.native_key()?;
+    Ok(info)
 }
 
 /// With or without quotes, as clients send both.
@@ -284,7 +276,7 @@ pub fn terms(call: Call<'_>, current: Option<&ObjectRow>) -> Result<Terms> {
     let own = ["if-match", "if-none-match"]
         .into_iter()
         .filter_map(|name| Some((name, call.request.header(name)?)));
-    let etag = current.filter(|row| !row.info.is_delete_marker).map(|row| &*row.info.digests.etag);
+    let etag = current.filter(|row| row.is_visible()).map(|row| &*row.info.digests.etag);
     let mut terms = Terms::Unconditional;
     for (name, list) in own.chain(begun_with.map(|(name, list)| (&**name, &**list))) {
         match (name, etag) {

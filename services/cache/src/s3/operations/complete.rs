@@ -187,9 +187,8 @@ async fn complete(
                 current.as_ref(),
                 with_default_retention(target.bucket, ObjectInfo { digests, ..row.info.clone() }),
             );
-            uploads
-                .freeze(target, upload, row, &parts, info, current.and_then(|it| it.cookie))
-                .await?
+            let cookie = current.filter(ObjectRow::is_visible).and_then(|it| it.cookie);
+            uploads.freeze(target, upload, row, &parts, info, cookie).await?
         }
     };
     let mut interim = HeaderMap::new();

@@ -61,14 +61,11 @@ async fn update(
     after: ObjectInfo,
     response: Response,
 ) -> Result<Response> {
-    attributes::refuse_in_photos(call.bucket(), &after)?;
     let response = about(call, &after, response);
-    if !call.bucket().is_photos() {
-        call.objects()
-            .versions
-            .update(call.target()?, before, after, call.bypasses_governance())
-            .await?;
-    }
+    call.objects()
+        .versions
+        .update(call.target()?, before, after, call.bypasses_governance())
+        .await?;
     Ok(response)
 }
 

@@ -76,7 +76,7 @@ pub fn add_address(headers: &mut HeaderMap, call: Call<'_>, row: &ObjectRow) {
     set(headers, "vary", "Authorization");
     set(headers, "x-hayloft-address", row.address.path());
     if let Some((cookie, key)) =
-        row.cookie.and_then(|cookie| Some((cookie, call.target().ok()?.native_key().ok()?)))
+        row.cookie.and_then(|cookie| Some((cookie, call.target().ok()?.native_key().ok()??)))
     {
         set(headers, "x-hayloft-url", key.url(cookie));
     }

@@ -222,11 +222,9 @@ pub async fn put(call: Call<'_>, setting: Setting, body: &mut Body) -> Result<Re
     let [_, action] = actions(setting);
     authorize(call, setting, action)?;
     let (before, mut bucket) = (call.bucket(), call.bucket().clone());
-    let is_for_photos =
-        !matches!(setting, Setting::Versioning | Setting::ObjectLock | Setting::Lifecycle);
     Code::InvalidBucketState.unless(
-        is_for_photos || !before.is_photos(),
-        "the bucket photos has no versions, locks or lifecycle",
+        !matches!(setting, Setting::ObjectLock) || !before.is_photos(),
+        "the bucket photos cannot be locked",
     )?;
     let Bucket { identity, settings, .. } = &mut bucket;
     match setting {

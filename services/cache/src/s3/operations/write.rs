@@ -18,9 +18,9 @@ use crate::s3::error::{Code, Error, Result};
 use crate::s3::xml::Xml;
 use crate::web::headers::header_value;
 
-/// The key's current version, and the terms on which the request may follow it.
+/// The key's newest version, and the terms on which the request may follow it.
 pub async fn look(call: Call<'_>) -> Result<(Option<ObjectRow>, Terms)> {
-    let current = call.objects().versions.find(call.target()?, None).await?.map(|it| it.row);
+    let current = call.objects().versions.newest(call.target()?).await?.map(|it| it.row);
     let terms = attributes::terms(call, current.as_ref())?;
     Ok((current, terms))
 }
@@ -62,14 +62,14 @@ pub async fn store(
         with_default_retention(target.bucket, ObjectInfo { digests: digests.clone(), ..info }),
     );
     if let Some(promised) = body.promised_version {
-        if info.is_versioned && current.is_none_or(|it| it.info.sequence < promised) {
+        if info.is_versioned && current.as_ref().is_none_or(|it| it.info.sequence < promised) {
             info.sequence = promised;
         } else if call.request.interim.as_ref().is_some_and(|it| !it.withdraw()) {
             return Code::SlowDown
                 .fail("the key was written while it was being copied to; copy it again");
         }
     }
-    Ok(objects.versions.put(target, content, info, terms).await?)
+    Ok(objects.versions.put(target, content, info, current.as_ref(), terms).await?)
 }
 
 async fn receive(call: Call<'_>, body: &mut Body) -> Result<ObjectRow> {

@@ -29,18 +29,13 @@ impl BucketCopier<'_, '_> {
     /// Returns how many versions there are.
     pub async fn copy_all(mut self) -> Result<usize> {
         self.catalog.import_access_keys(self.api.access_keys(()).await?).await?;
-        if let Some(photos) = self
-            .api
-            .bucket(BucketRef::Id(BucketId::PHOTOS))
-            .await?
-            .filter(|it| *it != Bucket::photos())
-        {
-            self.catalog.import_bucket(photos).await?;
-        }
+        let others = self.api.buckets(()).await?.into_iter().map(|it| it.id);
         let mut versions = 0;
-        for identity in self.api.buckets(()).await? {
-            let Some(bucket) = self.secure_bucket(identity.id).await? else { continue };
-            self.catalog.import_bucket(bucket.clone()).await?;
+        for id in [BucketId::PHOTOS].into_iter().chain(others) {
+            let Some(bucket) = self.secure_bucket(id).await? else { continue };
+            if bucket != Bucket::photos() {
+                self.catalog.import_bucket(bucket.clone()).await?;
+            }
             versions += self.copy_versions(bucket).await?;
         }
         Ok(versions)
@@ -110,8 +105,11 @@ impl BucketCopier<'_, '_> {
         key: &ObjectKey,
         mut row: ObjectRow,
     ) -> Result<Option<ObjectRow>> {
-        let (name, version) =
-            (|| format!("s3://{}/{}", bucket.identity.name, key.as_str()), row.info.version_id());
+        let name = || match bucket.is_photos() {
+            true => key.as_str().to_owned(),
+            false => format!("s3://{}/{}", bucket.identity.name, key.as_str()),
+        };
+        let version = row.info.version_id();
         for _ in 0..REPLACEMENTS_MAX {
             match self.needles.take_photo(self.source, &row).await? {
                 Copy::Whole | Copy::Lost => return Ok(Some(row)),
@@ -132,6 +130,7 @@ impl BucketCopier<'_, '_> {
                         fence: bucket.into(),
                         key: key.clone(),
                         version: Some(version),
+                        is_for_write: false,
                     })
                     .await?
                 {

@@ -10,7 +10,6 @@
 //! A volume that cannot be read is passed over. What the backup has of it stays.
 
 mod buckets;
-mod keys;
 mod needles;
 mod source;
 
@@ -129,6 +128,7 @@ impl Backup {
             .await
             .map_err(|fault| match fault.downcast_ref().map(|it: &Fault| it.code) { Some(Code::Unavailable) => anyhow::anyhow!("{fault}; check that Hayloft is running (`hayloft serve` starts it), and --admin-url"),
 _ => fault.context("a backup needs the cluster's secret"), })?;
+        source.check_release().await?;
         self.check_folder(cluster)
             .with_context(|| format!("cannot back up to {}", self.folder.display()))?;
         let mut note = Note {
@@ -157,18 +157,14 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
         }
         let earlier = self.earlier_catalog(&offline, &source).await;
         let mut needles = NeedleCopier::new(&mirror, &progress);
-        note.keys = keys::copy(&mut source, &mut needles, earlier.as_deref(), &catalog).await?;
-        if let Some(api) = source.buckets() {
-            note.keys += BucketCopier {
-                api,
-                source: &mut source,
-                needles: &mut needles,
-                earlier: earlier.as_deref(),
-                catalog: &catalog,
-            }
-            .copy_all()
-            .await?;
-        }
+        let copier = BucketCopier {
+            api: source.buckets.clone(),
+            source: &mut source,
+            needles: &mut needles,
+            earlier: earlier.as_deref(),
+            catalog: &catalog,
+        };
+        note.keys = copier.copy_all().await?;
         let volumes = source.volumes().await?;
         for &volume in &volumes {
             source.on(volume, async |route| mirror.take_chunks(route).await).await?;

@@ -21,9 +21,8 @@ const LATER_TRIES_MAX: usize = 3;
 const RETRY_DELAY: Duration = Duration::from_millis(250);
 
 pub struct Source {
-    pub directory: Arc<dyn DirectoryApi>,
-    buckets: Arc<dyn BucketsApi>,
-    knows_buckets: bool,
+    directory: Arc<dyn DirectoryApi>,
+    pub buckets: Arc<dyn BucketsApi>,
     connector: Connector,
     routes: BTreeMap<VolumeId, Route>,
     pub tokens: Vec<TokenRecord>,
@@ -39,7 +38,6 @@ impl Source {
         Self {
             directory,
             buckets,
-            knows_buckets: false,
             connector: Connector::new(dialer, None),
             routes,
             tokens,
@@ -61,7 +59,6 @@ impl Source {
             !update.is_stale,
             "the Directory's data is out of date or empty, so keys would be missing; see `hayloft status`"
         );
-        self.knows_buckets = update.knows_buckets;
         let roster = update.changes.roster.context("the Directory named no Store")?;
         let peers = self.connector.connect_all(&Default::default(), &roster.stores);
         let route = |(id, membership)| (id, Route::new(id, membership, peers.clone()));
@@ -70,9 +67,10 @@ impl Source {
         Ok(update.cluster)
     }
 
-    /// Missing for a Directory of release 0.1.0.
-    pub fn buckets(&self) -> Option<Arc<dyn BucketsApi>> {
-        self.knows_buckets.then(|| self.buckets.clone())
+    /// An earlier Directory lists the versions of `photos` without their types and times to live.
+    pub async fn check_release(&self) -> Result<()> {
+        let advice = "the Directory may be of an earlier release; back it up with that one";
+        self.directory.readable_format(()).await.map(drop).context(advice)
     }
 
     pub fn written_off(&self) -> BTreeSet<VolumeId> {

@@ -9,13 +9,12 @@ use self::volumes::{Buckets, Volumes};
 use hayloft_common::protocol::labels;
 use hayloft_volumes::ParityFile;
 use hayloft_volumes::list_parity;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use hayloft_client::Key;
 use hayloft_common::model::needle::Version;
-use hayloft_common::protocol::directory::Row;
+use hayloft_common::model::s3::Label;
 use hayloft_common::runtime::disk::Descriptors;
 use hayloft_store::{Folder, OpenError};
 use hayloft_volumes::{list_volumes, volume_file};
@@ -140,7 +139,7 @@ impl Export {
 
     /// Each key's newest live needle, as a rebuild would choose.
     async fn out_of_volumes(&self, volumes: &Volumes, mut sink: Sink) -> Result<Sink> {
-        let (mut newest, mut keyless) = (BTreeMap::<Key, Row>::new(), HashSet::new());
+        let mut keyless = HashSet::new();
         let mut buckets = Buckets::default();
         let prefix = self.prefix()?;
         sink.failed += volumes.unreadable;
@@ -155,19 +154,12 @@ impl Export {
                 eprintln!("volume {id} has damage that hides photos; see `hayloft fsck`");
             }
             for (address, head) in photos {
-                if let Some(label) = labels::label(&head.metadata) {
-                    buckets.note(address, label);
-                    continue;
-                }
-                match Row::of(address, &head, Version::default()) {
-                    (None, _) if prefix.is_none() => _ = keyless.insert(address),
-                    (Some(key), row)
-                        if prefix.as_ref().is_none_or(|it| it.has_key(key.as_str()))
-                            && newest.get(&key).is_none_or(|it| it.created <= row.created) =>
-                    {
-                        newest.insert(key, row);
-                    }
-                    _ => {}
+                if let Some(Label::Bucket(identity)) = labels::label(&head.metadata) {
+                    buckets.note_identity(identity);
+                } else if let Some(object) = labels::object(address, &head, Version::default()) {
+                    buckets.note(object);
+                } else if prefix.is_none() {
+                    keyless.insert(address);
                 }
             }
         }
@@ -177,9 +169,6 @@ impl Export {
         for address in keyless {
             let name = format!("needle {} of volume {}", address.needle, address.volume);
             sink.add(&name, volumes, address).await?;
-        }
-        for (key, row) in newest {
-            sink.add(key.as_str(), volumes, row.address).await?;
         }
         buckets.export(volumes, prefix.as_ref(), &mut sink).await?;
         Ok(sink)

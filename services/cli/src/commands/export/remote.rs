@@ -13,6 +13,7 @@ use crate::commands::patience::status_of;
 use crate::commands::photos::{Versions, buckets_under, key_of, keys_under, objects_under};
 use crate::commands::prefix::Prefix;
 use hayloft_client::ListedObject;
+use hayloft_common::model::s3::PHOTOS;
 
 /// Fails before anything is written, if the server will not list that.
 pub async fn check_access(client: &Client, prefix: Option<&Prefix>) -> Result<()> {
@@ -39,6 +40,10 @@ pub async fn export(client: &Client, prefix: Option<&Prefix>, sink: &mut Sink) -
     };
     for (bucket, start) in buckets {
         objects_under(client, &bucket, &start, Versions::All, async |object| {
+            // It has been exported under its native key.
+            if bucket == PHOTOS && object.is_current {
+                return Ok(());
+            }
             sink.add(&object.name.to_string(), &Objects(client), object).await
         })
         .await?;
@@ -54,7 +59,7 @@ async fn buckets_in_reach(client: &Client) -> Result<Vec<(String, String)>> {
             eprintln!("leaving out any S3 buckets, which need an admin's token");
             Ok(Vec::new())
         }
-        buckets => buckets,
+        buckets => Ok([vec![(PHOTOS.into(), String::new())], buckets?].concat()),
     }
 }
 

@@ -15,6 +15,7 @@ use hayloft_common::model::metadata::Metadata;
 use hayloft_common::model::needle::Head;
 use hayloft_common::model::needle::Needle;
 use hayloft_common::model::needle::Standing;
+use hayloft_common::protocol::labels::Object;
 use hayloft_volumes::LocalStripes;
 use hayloft_volumes::ParityFile;
 
@@ -28,7 +29,7 @@ use crate::commands::read_only;
 use super::sink::{Sink, Source};
 use hayloft_client::ObjectName;
 use hayloft_common::model::ids::BucketId;
-use hayloft_common::model::s3::{Identity, Label, ObjectInfo, ObjectKey};
+use hayloft_common::model::s3::{Identity, ObjectKey, ObjectRow, PHOTOS};
 
 /// The volumes of stopped Stores, and files that were set aside. Several may be of one volume.
 #[derive(Default)]
@@ -133,39 +134,48 @@ impl Source for Volumes {
     }
 }
 
-/// The S3 needles that have been found.
+/// The buckets and versions that have been found.
 #[derive(Default)]
 pub struct Buckets {
     identities: BTreeMap<BucketId, Identity>,
-    versions: BTreeMap<(BucketId, ObjectKey), Vec<(Address, ObjectInfo)>>,
+    versions: BTreeMap<(BucketId, ObjectKey), Vec<ObjectRow>>,
 }
 
 impl Buckets {
-    pub fn note(&mut self, address: Address, label: Label) {
-        match label {
-            Label::Bucket(identity) => _ = self.identities.insert(identity.id, identity),
-            Label::Object { bucket, key, info } => {
-                self.versions.entry((bucket, key)).or_default().push((address, info))
-            }
-        }
+    pub fn note_identity(&mut self, identity: Identity) {
+        self.identities.insert(identity.id, identity);
     }
 
+    pub fn note(&mut self, Object { bucket, key, row }: Object) {
+        self.versions.entry((bucket, key)).or_default().push(row);
+    }
+
+    /// The current versions of `photos` go under their native keys.
     pub async fn export(
         self,
         volumes: &Volumes,
         prefix: Option<&Prefix>,
         sink: &mut Sink,
     ) -> Result<()> {
-        for ((bucket, key), mut versions) in self.versions {
-            let bucket = self
-                .identities
-                .get(&bucket)
-                .map_or_else(|| format!("recovered-{bucket}"), |it| it.name.clone());
-            versions.sort_by_key(|(_, info)| std::cmp::Reverse(info.sequence));
-            versions.dedup_by_key(|(_, info)| info.sequence);
-            for (at, (address, info)) in
-                versions.into_iter().enumerate().filter(|(_, it)| !it.1.is_delete_marker)
-            {
+        for ((id, key), mut versions) in self.versions {
+            let bucket = match self.identities.get(&id) {
+                Some(identity) => identity.name.clone(),
+                None if id == BucketId::PHOTOS => PHOTOS.to_owned(),
+                None => format!("recovered-{id}"),
+            };
+            versions.sort_by_key(|row| std::cmp::Reverse((row.info.sequence, row.created)));
+            let mut seen = HashSet::new();
+            versions.retain(|row| seen.insert(row.info.is_versioned.then_some(row.info.sequence)));
+            for (at, ObjectRow { address, info, .. }) in versions.into_iter().enumerate() {
+                if info.is_delete_marker {
+                    continue;
+                }
+                if id == BucketId::PHOTOS && at == 0 {
+                    if prefix.is_none_or(|it| it.has_key(key.as_str())) {
+                        sink.add(key.as_str(), volumes, address).await?;
+                    }
+                    continue;
+                }
                 let name = ObjectName {
                     bucket: Some(bucket.clone()),
                     key: key.as_str().into(),

@@ -67,7 +67,7 @@ impl Remove {
         }
     }
 
-    /// A prefix gives addresses, so a key that is replaced after it was shown keeps its new photo.
+    /// A key that a prefix gives keeps its new photo, if it is replaced after it was shown.
     async fn plan(&self, client: &Client, s3: &S3Server) -> Result<Plan> {
         let mut plan = Plan::default();
         for photo in &self.photos {
@@ -96,12 +96,11 @@ impl Remove {
             }
             (None, start) => {
                 keys_under(client, start, async |photo| {
-                    let target = Removal::Photo(Target::Address(photo.address.parse()?));
-                    plan.photos.push(Step {
-                        name: key_of(&photo),
-                        bytes: Some(photo.size),
-                        target,
-                    });
+                    let name = key_of(&photo);
+                    // By address, it would uncover the version before.
+                    let key = Target::Key(name.parse()?, photo.cookie);
+                    let target = Removal::Listed { key, etag: photo.etag };
+                    plan.photos.push(Step { name, bytes: Some(photo.size), target });
                     Ok(())
                 })
                 .await?
@@ -132,6 +131,9 @@ impl Remove {
         let remove = async |removal: &Removal| match removal {
             Removal::Photo(target) if self.purge => Ok(client.purge(target).await?),
             Removal::Photo(target) => Ok(client.delete(target).await?),
+            Removal::Listed { key, etag } => {
+                Ok(client.remove_if_match(key, etag, self.purge).await?)
+            }
             Removal::ThroughS3 { place, query, shown } => {
                 let conditions = shown.as_ref().map(Shown::conditions).transpose()?;
                 s3.delete(&place.bucket, &place.key, query, conditions.unwrap_or_default()).await

@@ -12,6 +12,8 @@ use crate::commands::s3_server::{S3Server, in_query};
 pub enum Removal {
     /// A photo or a version, which goes to the trash or is purged.
     Photo(Target),
+    /// A native key, if it still has the photo that was listed.
+    Listed { key: Target, etag: String },
     /// A `DELETE` through S3, with that query.
     ThroughS3 { place: Place, query: String, shown: Option<Shown> },
 }

@@ -8,6 +8,8 @@
 //! | `e` bucket                  | Its usage                                                |
 //! | `d` bucket, random          | A change to that, until it is added in                   |
 //! | `s` bucket, key             | The current version                                      |
+//! | `k` namespace, key          | Likewise, in `photos`. `current.rs` has its forms        |
+//! | `g`                         | How far the old rows of `photos` have been counted       |
 //! | `w` bucket, key, sequence   | A noncurrent version, newest first                       |
 //! | `u` bucket, key, upload     | A multipart upload                                       |
 //! | `y` manifest, number        | A part                                                   |
@@ -26,6 +28,7 @@ pub const BUCKETS: u8 = b'B';
 pub const FENCES: u8 = b'r';
 pub const USAGE: u8 = b'e';
 pub const USAGE_CHANGES: u8 = b'd';
+pub const CENSUS: u8 = b'g';
 pub const CURRENT: u8 = b's';
 pub const NONCURRENT: u8 = b'w';
 pub const UPLOADS: u8 = b'u';

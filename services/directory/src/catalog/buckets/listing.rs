@@ -7,9 +7,10 @@ use hayloft_common::model::s3::{ObjectKey, ObjectRow, UploadRow, UploadState, Ve
 use hayloft_common::protocol::buckets::{Listed, Marker, Page, PageRequest};
 use hayloft_common::protocol::directory::{PAGE_ROWS_MAX, Row};
 
+use super::current::{self, Current};
+use super::edit::read_current;
 use super::keys::{self, Table};
 use super::rows::{Decided, Rows, decode};
-use super::versions::Current;
 use crate::metadata::schema;
 
 /// Delete markers take time and fill no page, so a page ends after this many of them.
@@ -59,17 +60,9 @@ fn page<T>(
     page
 }
 
-fn current(bucket: BucketId, value: &[u8]) -> Result<Option<Listed>, Fault> {
-    if bucket == BucketId::PHOTOS {
-        let row = Some(schema::decode::<Row>(value)?).filter(|row| !row.is_expired());
-        return Ok(row.map(|row| Listed {
-            row: row.into_object(),
-            is_latest: true,
-            noncurrent: 0,
-        }));
-    }
-    decode(value)
-        .map(|Current { row, noncurrent, .. }| Some(Listed { row, is_latest: true, noncurrent }))
+fn latest(value: &[u8]) -> Result<Option<Listed>, Fault> {
+    let Current { row, noncurrent, .. } = Current::decode(value)?;
+    Ok(Some(Listed { row, is_latest: true, noncurrent }))
 }
 
 impl Lister {
@@ -82,8 +75,7 @@ impl Lister {
         start: Option<Vec<u8>>,
         extra: usize,
         read: impl Fn(&[u8]) -> Result<Option<T>, Fault>,
-    ) -> Decided<Walked<T>> {
-        self.0.check(request.fence).await?;
+    ) -> Result<Walked<T>, Fault> {
         let past = |prefix: &str| schema::under(table.prefix(prefix)).end;
         let mut range = schema::under(table.prefix(&request.prefix));
         // A common prefix that the marker lies in has been listed.
@@ -92,7 +84,7 @@ impl Lister {
         let (mut items, mut hidden, wanted) = (Vec::new(), 0, limit_of(request) + extra);
         let mut scan_rows = if request.delimiter.is_empty() { wanted } else { 4 * SCAN_ROWS_MIN };
         while items.len() < wanted && !range.is_empty() {
-            let pairs = self.0.engine.scan(range.clone(), scan_rows).await.map_err(Fault::from)?;
+            let pairs = self.0.engine.scan(range.clone(), scan_rows).await?;
             let mut used = 0;
             for (entry, value) in &pairs {
                 if *entry < range.start || items.len() == wanted {
@@ -120,19 +112,18 @@ impl Lister {
     }
 
     pub async fn objects(&self, request: &PageRequest) -> Decided<Page<Listed>> {
-        let (bucket, table) = (request.fence.bucket, Table::current(request.fence.bucket));
+        self.0.check(request.fence).await?;
+        let table = Table::current(request.fence.bucket);
         let start = request.after.as_ref().map(|marker| table.after(&marker.key));
-        let read =
-            |value: &[u8]| Ok(current(bucket, value)?.filter(|it| !it.row.info.is_delete_marker));
+        let read = |value: &[u8]| Ok(latest(value)?.filter(|it| it.row.is_visible()));
         Ok(page(request, self.walk(request, &table, start, 1, read).await?, |_| None))
     }
 
-    pub async fn keys(&self, request: &PageRequest) -> Decided<Page<Row>> {
+    /// Those of `photos`, as the native API sees them. No setting bears on that, so there is no fence.
+    pub async fn keys(&self, request: &PageRequest) -> Result<Page<Row>, Fault> {
         let table = Table::current(BucketId::PHOTOS);
         let start = request.after.as_ref().map(|marker| table.after(&marker.key));
-        let read =
-            |value: &[u8]| Ok(Some(schema::decode::<Row>(value)?).filter(|row| !row.is_expired()));
-        Ok(page(request, self.walk(request, &table, start, 1, read).await?, |_| None))
+        Ok(page(request, self.walk(request, &table, start, 1, current::photo).await?, |_| None))
     }
 
     /// The sequence below which the marker's own key goes on, if it does.
@@ -141,12 +132,11 @@ impl Lister {
         bucket: BucketId,
         marker: &Marker,
     ) -> Result<Option<Sequence>, Fault> {
-        match marker.version.filter(|_| bucket != BucketId::PHOTOS) {
+        match marker.version {
             None => Ok(None),
             Some(VersionId::Of(sequence)) => Ok(Some(sequence)),
             Some(VersionId::Null) => {
-                let held: Option<Current> =
-                    self.0.get(Table::current(bucket).prefix(&marker.key)).await?;
+                let held = read_current(&self.0, bucket, &marker.key).await?;
                 // If it has been deleted its place is unknown, and a repeat is better than a gap.
                 let place = |it: Current| {
                     it.null.or((!it.row.info.is_versioned).then_some(it.row.info.sequence))
@@ -156,9 +146,13 @@ impl Lister {
         }
     }
 
+    /// With those that have expired, so that each noncurrent version follows the one above it.
     pub async fn versions(&self, request: &PageRequest) -> Decided<Page<Listed>> {
-        let (bucket, table) = (request.fence.bucket, Table::current(request.fence.bucket));
-        let (mut start, mut resumed) = (None, None);
+        self.0.check(request.fence).await?;
+        let bucket = request.fence.bucket;
+        let table = Table::current(bucket);
+        let mut start = None;
+        let mut resumed = None;
         if let Some(marker) = &request.after {
             resumed = self.resume_below(bucket, marker).await?.map(|below| (&marker.key, below));
             start = Some(if resumed.is_some() {
@@ -168,8 +162,7 @@ impl Lister {
             });
         }
         // The marker's own key may give nothing, so one more is walked.
-        let (keys, gave_up_at) =
-            self.walk(request, &table, start, 2, |value| current(bucket, value)).await?;
+        let (keys, gave_up_at) = self.walk(request, &table, start, 2, latest).await?;
         let (mut items, limit) = (Vec::new(), limit_of(request));
 
         for item in keys {
@@ -200,7 +193,7 @@ impl Lister {
                     )
                     .await?;
                 // If the current version has been removed since the walk, the next has left that table for its place.
-                let now: Option<Current> = self.0.get(table.prefix(key.as_str())).await?;
+                let now = read_current(&self.0, bucket, key.as_str()).await?;
                 let is_missed = |row: &ObjectRow| {
                     row.info.sequence < below.map_or(sequence, |it| it.min(sequence))
                         && rows.iter().all(|it| it.1.info.sequence < row.info.sequence)
@@ -217,6 +210,7 @@ impl Lister {
     }
 
     pub async fn uploads(&self, request: &PageRequest) -> Decided<Page<UploadRow>> {
+        self.0.check(request.fence).await?;
         let table = Table::uploads(request.fence.bucket);
         let start = request.after.as_ref().map(|marker| match marker.version {
             Some(VersionId::Of(id)) => schema::after(table.entry(&marker.key, id.0)),

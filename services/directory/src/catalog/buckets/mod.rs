@@ -1,14 +1,19 @@
-//! The catalog of S3 buckets: their settings, versions, uploads and usage.
+//! The catalog of the buckets, of which `photos` is one: their settings, versions, uploads and usage.
 //!
 //! Invariants, each kept by a single commit:
 //! - A write commits only if its bucket's settings are still those that it acted on.
 //! - A version and the owner entry of its needle come and go together.
 //! - A version that is locked is never removed, and its retention never weakened.
 
+mod census;
+mod current;
+mod edit;
 mod keys;
 mod listing;
 mod registry;
 mod rows;
+#[cfg(test)]
+mod tests;
 mod uploads;
 mod usage;
 mod versions;
@@ -16,6 +21,8 @@ mod versions;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use self::census::Census;
+pub use self::census::Progress;
 use self::listing::Lister;
 use self::registry::Registry;
 use self::rows::Rows;
@@ -31,16 +38,18 @@ pub struct BucketCatalog {
     pub lister: Lister,
     pub uploads: Uploads,
     pub usage: Ledger,
+    pub census: Census,
 }
 
 impl BucketCatalog {
     pub fn new(engine: Arc<dyn Engine>, has_changed: Arc<AtomicBool>) -> Self {
-        let rows = Rows { engine, has_changed };
+        let rows = Rows::new(engine, has_changed);
         Self {
             registry: Registry(rows.clone()),
             versions: Versions(rows.clone()),
             lister: Lister(rows.clone()),
             uploads: Uploads(rows.clone()),
+            census: Census(rows.clone()),
             usage: Ledger(rows),
         }
     }

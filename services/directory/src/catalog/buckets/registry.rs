@@ -8,7 +8,7 @@ use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::{Bucket, Identity, PHOTOS, Settings, Versioning};
 use hayloft_common::protocol::buckets::{BucketRef, Fence, Refusal, SaveBucket};
 
-use super::keys::{self, BUCKETS, CURRENT, FENCES, NAMES, USAGE, by_bucket};
+use super::keys::{self, BUCKETS, CURRENT, FENCES, NAMES, NONCURRENT, USAGE, by_bucket};
 use super::rows::{Decided, FenceRow, Rows, encode};
 use crate::catalog::owners::{Deletion, Owner, disown, owner_key};
 use crate::metadata::Batch;
@@ -65,9 +65,35 @@ impl Registry {
             .collect())
     }
 
+    /// In order of name, with `photos`.
+    pub async fn all_identities(&self) -> Result<Vec<Identity>, Fault> {
+        let mut identities = self.identities().await?;
+        identities.push(self.photos().await?.identity);
+        identities.sort_by(|one, other| one.name.cmp(&other.name));
+        Ok(identities)
+    }
+
+    /// Those whose usage is shown. A cluster that only uses the native API shows no bucket.
+    pub async fn accounted_identities(&self) -> Result<Vec<Identity>, Fault> {
+        if self.photos().await?.has_rules_for_objects() {
+            return self.all_identities().await;
+        }
+        self.identities().await
+    }
+
+    pub async fn photos(&self) -> Result<Bucket, Fault> {
+        Ok(self.0.get(by_bucket(BUCKETS, BucketId::PHOTOS)).await?.unwrap_or_else(Bucket::photos))
+    }
+
     pub async fn save(&self, SaveBucket { bucket, is_new }: SaveBucket) -> Decided<Bucket> {
         if is_new && self.identities().await?.len() >= BUCKETS_MAX {
             return Err(Refusal::TooManyBuckets.into());
+        }
+        if bucket.is_photos() && bucket.identity.lock.is_some() {
+            return Err(Fault::bad_request("the bucket photos cannot be locked").into());
+        }
+        if bucket.is_photos() && bucket.has_rules_for_objects() {
+            self.0.require_one_catalog().await?;
         }
         let name = name_key(&bucket.identity.name);
         for _ in 0..TRIES_MAX {
@@ -87,15 +113,16 @@ impl Registry {
                     return Err(Refusal::Claimed.into());
                 }
                 batch.expect(owner_key(needle), None);
-                replaced.inspect(|&replaced| {
-                    disown(&mut batch, replaced, Deletion::purge(Version::default()))
-                });
+                if let Some(replaced) = replaced {
+                    disown(&mut batch, replaced, Deletion::purge(Version::default()));
+                }
             }
             write(&mut batch, &mut bucket);
             if !bucket.is_photos() {
                 batch.put(name.clone(), encode(&bucket.identity));
             }
             if self.0.commit(batch).await? {
+                self.0.forget_fence(bucket.id());
                 return Ok(bucket);
             }
         }
@@ -129,10 +156,11 @@ impl Registry {
             [BUCKETS, FENCES, USAGE]
                 .into_iter()
                 .for_each(|table| _ = batch.delete(by_bucket(table, fence.bucket)));
-            bucket
-                .needle
-                .inspect(|&needle| disown(&mut batch, needle, Deletion::purge(Version::default())));
+            if let Some(needle) = bucket.needle {
+                disown(&mut batch, needle, Deletion::purge(Version::default()));
+            }
             if self.0.commit(batch).await? {
+                self.0.forget_fence(fence.bucket);
                 return Ok(());
             }
         }
@@ -152,10 +180,9 @@ impl Registry {
             if bucket.needle.is_some() && bucket.identity.sequence >= identity.sequence {
                 return Ok(());
             }
-            bucket
-                .needle
-                .replace(needle)
-                .inspect(|&older| disown(&mut batch, older, Deletion::purge(Version::default())));
+            if let Some(older) = bucket.needle.replace(needle) {
+                disown(&mut batch, older, Deletion::purge(Version::default()));
+            }
             bucket.identity = identity.clone();
             write(&mut batch, &mut bucket);
             if self.0.commit(batch).await? {
@@ -188,6 +215,16 @@ impl Registry {
             range.start = schema::under(by_bucket(CURRENT, id)).end;
         }
         let mut batch = Batch::default();
+        if self.0.has_one_catalog(&mut batch).await? {
+            // It needs a row even if it had none, or the ACLs in its needles would hold again.
+            let (_, photos) = buckets.entry(BucketId::PHOTOS).or_insert((true, Bucket::photos()));
+            let noncurrent = schema::under(by_bucket(NONCURRENT, BucketId::PHOTOS));
+            if photos.identity.versioning == Versioning::Off
+                && !self.0.engine.scan(noncurrent, 1).await?.is_empty()
+            {
+                photos.identity.versioning = Versioning::Enabled;
+            }
+        }
         self.identities().await?.iter().for_each(|it| _ = batch.delete(name_key(&it.name)));
         // An unacknowledged needle can share a name, and the bucket with objects keeps it.
         let mut buckets: Vec<(bool, Bucket)> = buckets.into_values().collect();
@@ -203,9 +240,9 @@ impl Registry {
                 [BUCKETS, FENCES, USAGE]
                     .into_iter()
                     .for_each(|table| _ = batch.delete(by_bucket(table, bucket.id())));
-                bucket.needle.inspect(|&needle| {
-                    disown(&mut batch, needle, Deletion::purge(Version::default()))
-                });
+                if let Some(needle) = bucket.needle {
+                    disown(&mut batch, needle, Deletion::purge(Version::default()));
+                }
                 continue;
             }
             if !names.insert(bucket.identity.name.clone()) {
@@ -220,9 +257,10 @@ impl Registry {
                 batch.put(name_key(&bucket.identity.name), encode(&bucket.identity));
             }
         }
-        if !batch.writes.is_empty() {
-            self.0.commit(batch).await?;
+        if !batch.writes.is_empty() && !self.0.commit(batch).await? {
+            return Err(schema::contended());
         }
+        self.0.forget_fence(BucketId::PHOTOS);
         Ok(!names.is_empty())
     }
 }

@@ -1,19 +1,24 @@
 //! Reading and committing the rows of the buckets' tables.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{BucketId, Sequence};
 pub use hayloft_common::protocol::buckets::{Decided, Stop};
 use hayloft_common::protocol::buckets::{Fence, Refusal};
 use hayloft_common::protocol::encoding::{Encoding, checked, with_checksum};
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{self, FENCES};
 use crate::metadata::{Batch, Engine, Outcome, schema};
+
+const FENCES_REMEMBERED_MAX: usize = 1024;
 
 /// Parts the faults from the refusals, as the protocol has them.
 pub fn decision<T>(outcome: Decided<T>) -> Result<Result<T, Refusal>, Fault> {
@@ -44,13 +49,44 @@ pub struct FenceRow {
     pub closing: Option<u64>,
 }
 
+/// A bucket's fence as it was last read: its revision, and its stored bytes if it had any.
+type Remembered = (Sequence, Option<Vec<u8>>);
+
 #[derive(Clone)]
 pub struct Rows {
     pub engine: Arc<dyn Engine>,
-    pub has_changed: Arc<AtomicBool>,
+    has_changed: Arc<AtomicBool>,
+    has_one_catalog: Arc<AtomicBool>,
+    /// Only those with no lock and no quota, so that one which is out of date refuses nothing.
+    fences: Arc<Mutex<HashMap<BucketId, Remembered>>>,
 }
 
 impl Rows {
+    pub fn new(engine: Arc<dyn Engine>, has_changed: Arc<AtomicBool>) -> Self {
+        Self { engine, has_changed, has_one_catalog: Arc::default(), fences: Arc::default() }
+    }
+
+    /// Whether the cluster's format has risen that far. If not, `batch` is made to depend on that.
+    pub async fn has_one_catalog(&self, batch: &mut Batch) -> Result<bool, Fault> {
+        if self.has_one_catalog.load(Ordering::Relaxed) {
+            return Ok(true);
+        }
+        let stored = self.engine.get(schema::format()).await?;
+        let format: Option<Format> = stored.as_deref().map(schema::decode).transpose()?;
+        if format < Some(Format::ONE_CATALOG) {
+            batch.expect(schema::format(), stored);
+            return Ok(false);
+        }
+        self.has_one_catalog.store(true, Ordering::Relaxed);
+        Ok(true)
+    }
+
+    /// For what a Directory of 0.2.0 would misread in `photos`.
+    pub async fn require_one_catalog(&self) -> Decided<()> {
+        let has_one = self.has_one_catalog(&mut Batch::default()).await?;
+        if has_one { Ok(()) } else { Err(Refusal::AwaitsUpgrade.into()) }
+    }
+
     pub async fn get<T: DeserializeOwned>(&self, key: Vec<u8>) -> Result<Option<T>, Fault> {
         self.engine.get(key).await?.as_deref().map(decode).transpose()
     }
@@ -93,14 +129,50 @@ impl Rows {
         Fence { bucket, revision }: Fence,
     ) -> Decided<FenceRow> {
         let key = keys::by_bucket(FENCES, bucket);
-        let stored: Option<FenceRow> = self.watch(batch, key.clone()).await?;
-        let row = stored
-            .or([BucketId::PHOTOS, BucketId::RESUMABLE].contains(&bucket).then(FenceRow::default));
+        let stored = self.engine.get(key.clone()).await.map_err(Fault::from)?;
+        let is_built_in = [BucketId::PHOTOS, BucketId::RESUMABLE].contains(&bucket);
+        let row: Option<FenceRow> = stored.as_deref().map(decode).transpose()?;
+        let row = row.or(is_built_in.then(FenceRow::default));
+        self.remember(bucket, row, &stored);
+        batch.expect(key.clone(), stored);
         let row = row.filter(|row| row.revision == revision).ok_or(Refusal::BucketChanged)?;
         if row.closing.is_some() {
             batch.put(key, encode(&FenceRow { closing: None, ..row }));
         }
         Ok(row)
+    }
+
+    fn remember(&self, bucket: BucketId, row: Option<FenceRow>, stored: &Option<Vec<u8>>) {
+        let mut fences = self.fences.lock();
+        match row {
+            Some(FenceRow { revision, has_lock: false, quota_bytes: None, closing: None }) => {
+                if fences.len() >= FENCES_REMEMBERED_MAX {
+                    fences.clear();
+                }
+                fences.insert(bucket, (revision, stored.clone()));
+            }
+            _ => _ = fences.remove(&bucket),
+        }
+    }
+
+    pub fn forget_fence(&self, bucket: BucketId) {
+        self.fences.lock().remove(&bucket);
+    }
+
+    /// Like [`Self::fence`], with no read if the fence was lately seen so. Only the commit checks it.
+    pub async fn fence_from_memory(&self, batch: &mut Batch, fence: Fence) -> Decided<FenceRow> {
+        let remembered = self.fences.lock().get(&fence.bucket).cloned();
+        let Some((revision, stored)) = remembered.filter(|it| it.0 == fence.revision) else {
+            return self.fence(batch, fence).await;
+        };
+        batch.expect(keys::by_bucket(FENCES, fence.bucket), stored);
+        Ok(FenceRow { revision, ..FenceRow::default() })
+    }
+
+    /// Spares a writer a needle that its commit would refuse, and costs it no read. A change at another
+    /// Directory shows only once a commit has failed on it.
+    pub async fn check_before_write(&self, fence: Fence) -> Decided<()> {
+        self.fence_from_memory(&mut Batch::default(), fence).await.map(drop)
     }
 
     pub async fn check(&self, fence: Fence) -> Decided<()> {

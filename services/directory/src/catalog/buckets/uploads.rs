@@ -63,8 +63,32 @@ pub async fn finish(
     Ok(true)
 }
 
+/// Adds the end of a resumable upload, if it is still open.
+pub async fn close(
+    rows: &Rows,
+    batch: &mut Batch,
+    upload: &UploadRef,
+    outcome: bytes::Bytes,
+) -> Decided<()> {
+    let row = watch(rows, batch, upload).await?;
+    if row.state != UploadState::Open {
+        return Err(Refusal::Changed.into());
+    }
+    for (key, _) in all_parts(rows, row.address).await? {
+        batch.delete(key);
+    }
+    disown(batch, row.address, Deletion::purge(Version::default()));
+    let info = row.info.clone();
+    let done = Frozen { numbers: Vec::new(), at: Timestamp::now(), info, metadata: outcome };
+    batch.put(key_of(upload), encode(&UploadRow { state: UploadState::Done(done), ..row }));
+    Ok(())
+}
+
 impl Uploads {
     pub async fn create(&self, fence: Fence, key: ObjectKey, row: UploadRow) -> Decided<()> {
+        if fence.bucket == BucketId::PHOTOS && !row.info.is_plain() {
+            self.0.require_one_catalog().await?;
+        }
         let key = key_of(&UploadRef { fence, key, id: row.id });
         for _ in 0..TRIES_MAX {
             let mut batch = Batch::default();
@@ -163,34 +187,11 @@ impl Uploads {
         if is_open && self.0.commit(batch).await? { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
-    pub async fn finish(
-        &self,
-        batch: &mut Batch,
-        upload: &UploadRef,
-        stored: Address,
-    ) -> Decided<bool> {
-        self.0.fence(batch, upload.fence).await?;
-        finish(&self.0, batch, upload, stored).await
-    }
-
-    /// What would end a resumable upload, if it is still open.
-    pub async fn closing(&self, upload: &UploadRef, outcome: bytes::Bytes) -> Decided<Batch> {
+    /// Ends a resumable upload that has no key.
+    pub async fn close(&self, upload: &UploadRef, outcome: bytes::Bytes) -> Decided<()> {
         let mut batch = Batch::default();
-        let row = watch(&self.0, &mut batch, upload).await?;
-        all_parts(&self.0, row.address)
-            .await?
-            .into_iter()
-            .for_each(|(key, _)| _ = batch.delete(key));
-        disown(&mut batch, row.address, Deletion::purge(Version::default()));
-        let done = Frozen {
-            numbers: Vec::new(),
-            at: Timestamp::now(),
-            info: row.info.clone(),
-            metadata: outcome,
-        };
-        let is_open = row.state == UploadState::Open;
-        batch.put(key_of(upload), encode(&UploadRow { state: UploadState::Done(done), ..row }));
-        if is_open { Ok(batch) } else { Err(Refusal::Changed.into()) }
+        close(&self.0, &mut batch, upload, outcome).await?;
+        if self.0.commit(batch).await? { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
     pub async fn abort(&self, upload: UploadRef) -> Decided<()> {

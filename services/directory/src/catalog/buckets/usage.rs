@@ -3,7 +3,7 @@
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{BucketId, random_u64};
-use hayloft_common::model::s3::Usage;
+use hayloft_common::model::s3::{ObjectRow, Usage};
 use hayloft_common::protocol::buckets::Refusal;
 
 use super::keys::{self, FENCES, USAGE, USAGE_CHANGES, by_bucket};
@@ -13,6 +13,10 @@ use crate::metadata::{Batch, schema};
 const CHANGES_PER_COMMIT: usize = 1000;
 
 pub struct Ledger(pub(super) Rows);
+
+pub fn of(row: &ObjectRow) -> Usage {
+    Usage { objects: i64::from(!row.info.is_delete_marker), bytes: row.bytes as i64 }
+}
 
 pub fn record(batch: &mut Batch, bucket: BucketId, change: Usage) {
     if change != Usage::default() {
@@ -83,7 +87,9 @@ impl Ledger {
                 total += *change;
                 batch.expect(key.clone(), Some(encode(change))).delete(key.clone());
             }
-            if self.0.watch::<FenceRow>(&mut batch, by_bucket(FENCES, bucket)).await?.is_some() {
+            if bucket == BucketId::PHOTOS
+                || self.0.watch::<FenceRow>(&mut batch, by_bucket(FENCES, bucket)).await?.is_some()
+            {
                 batch.put(by_bucket(USAGE, bucket), encode(&total));
             }
             self.0.commit(batch).await?;

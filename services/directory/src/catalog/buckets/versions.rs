@@ -1,192 +1,137 @@
-//! The versions of a key. The current one has a row of its own, so that no number of older ones slows
-//! a read or a listing.
+//! Finding, writing and removing the versions of a key, by the same rules in every bucket.
 //!
-//! Invariant: every change to any version of a key rewrites that row, and is conditional on it.
+//! A version takes its place by its sequence. A null version is known by its address, and not by its
+//! sequence, which the catalog may raise and the old form of a row does not keep.
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{BucketId, NeedleId, Sequence};
+use hayloft_common::model::ids::{BucketId, NeedleId, Sequence, VolumeId};
+use hayloft_common::model::key::Key;
 use hayloft_common::model::needle::Version;
-use hayloft_common::model::s3::{Bucket, ObjectInfo, ObjectKey, ObjectRow, Usage, VersionId};
+use hayloft_common::model::s3::{Bucket, ObjectInfo, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{
     Listed, Lookup, PutObject, Refusal, RemoveObject, Terms, UpdateObject, UploadRef,
 };
-use serde::{Deserialize, Serialize};
+use hayloft_common::protocol::directory::Row;
 
-use super::keys::{self, BUCKETS, Table, by_bucket};
-use super::rows::{Decided, FenceRow, Rows, encode};
+use super::current::{self, Current};
+use super::edit::{Edit, read_current};
+use super::keys::{BUCKETS, Table, by_bucket};
+use super::rows::{Decided, FenceRow, Rows};
 use super::{uploads, usage};
-use crate::catalog::owners::{Deletion, Owner, disown, owner_key};
-use crate::metadata::Batch;
+use crate::catalog::owners::{Deletion, Owner, owner_key};
 use crate::metadata::schema::{self, TRIES_MAX};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Current {
-    pub row: ObjectRow,
-    pub noncurrent: u64,
-    /// Where the null version is, if it is noncurrent.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub null: Option<Sequence>,
-    changes: u64,
+/// What a key has where a row would go.
+enum Place {
+    Free,
+    /// The row's own needle.
+    Own(ObjectRow),
+    /// Another null version.
+    Rival(ObjectRow),
+    /// Another needle, with the same sequence.
+    Taken(ObjectRow),
 }
 
-/// One commit's changes to one key.
-struct Edit<'a> {
-    rows: &'a Rows,
-    bucket: BucketId,
-    key: &'a ObjectKey,
-    batch: Batch,
-    current: Option<Current>,
-    usage: Usage,
-}
-
-fn usage_of(row: &ObjectRow, sign: i64) -> Usage {
-    Usage { objects: sign * i64::from(!row.info.is_delete_marker), bytes: sign * row.bytes as i64 }
-}
-
-impl<'a> Edit<'a> {
-    async fn begin(rows: &'a Rows, bucket: BucketId, key: &'a ObjectKey) -> Result<Self, Fault> {
-        let mut batch = Batch::default();
-        let current = rows.watch(&mut batch, Table::current(bucket).prefix(key.as_str())).await?;
-        Ok(Self { rows, bucket, key, batch, current, usage: Usage::default() })
-    }
-
-    fn noncurrent_key(&self, sequence: Sequence) -> Vec<u8> {
-        keys::noncurrent(self.bucket, self.key.as_str(), sequence)
-    }
-
-    async fn at(&self, sequence: Sequence) -> Result<Option<ObjectRow>, Fault> {
-        match &self.current {
-            Some(current) if current.row.info.sequence == sequence => Ok(Some(current.row.clone())),
-            Some(current) if current.noncurrent > 0 && current.row.info.sequence > sequence => {
-                self.rows.get(self.noncurrent_key(sequence)).await
-            }
-            _ => Ok(None),
-        }
-    }
-
-    async fn find(&self, version: VersionId) -> Result<Option<ObjectRow>, Fault> {
-        let Some(current) = &self.current else { return Ok(None) };
-        let sequence = match version {
-            VersionId::Of(sequence) => sequence,
-            VersionId::Null => current.null.unwrap_or(current.row.info.sequence),
-        };
-        Ok(self.at(sequence).await?.filter(|row| row.info.version_id() == version))
-    }
-
-    /// Whether what has been read is all of one moment. A version moves when it becomes current.
-    async fn is_consistent(&self) -> Result<bool, Fault> {
-        Ok(self.current.as_ref().is_none_or(|it| it.noncurrent == 0)
-            || self.rows.get(Table::current(self.bucket).prefix(self.key.as_str())).await?
-                == self.current)
-    }
-
-    fn own(&mut self, row: &ObjectRow) {
-        let owner = Owner::Object(self.bucket, self.key.clone(), row.info.sequence);
-        self.batch.put(owner_key(row.address), schema::encode(&owner));
-    }
-
-    fn insert(&mut self, mut row: ObjectRow) {
-        self.usage += usage_of(&row, 1);
-        self.own(&row);
-        let Some(current) = &mut self.current else {
-            self.current = Some(Current { row, noncurrent: 0, null: None, changes: 0 });
-            return;
-        };
-        if row.info.sequence > current.row.info.sequence {
-            std::mem::swap(&mut row, &mut current.row);
-        }
-        current.noncurrent += 1;
-        if !row.info.is_versioned {
-            current.null = Some(row.info.sequence);
-        }
-        self.batch.put(self.noncurrent_key(row.info.sequence), encode(&row));
-    }
-
-    /// At most once in an edit, and before any insert.
-    async fn remove(&mut self, row: &ObjectRow) -> Result<(), Fault> {
-        self.usage += usage_of(row, -1);
-        self.batch.delete(owner_key(row.address));
-        let Some(mut current) = self.current.take().filter(|it| it.noncurrent > 0) else {
-            return Ok(());
-        };
-        let mut leaving = row.info.sequence;
-        if current.row.info.sequence == leaving {
-            let range = self.noncurrent_key(leaving)
-                ..Table::noncurrent(self.bucket).after(self.key.as_str());
-            // There is none only if another edit has come between, and this one will then fail.
-            let Some((_, next)) = self.rows.scan::<ObjectRow>(range, 1).await?.pop() else {
-                return Ok(());
-            };
-            (leaving, current.row) = (next.info.sequence, next);
-        }
-        self.batch.delete(self.noncurrent_key(leaving));
-        current.noncurrent -= 1;
-        current.null.take_if(|null| *null == leaving);
-        self.current = Some(current);
-        Ok(())
-    }
-
-    fn replace(&mut self, row: ObjectRow) {
-        match &mut self.current {
-            Some(current) if current.row.info.sequence == row.info.sequence => current.row = row,
-            _ => _ = self.batch.put(self.noncurrent_key(row.info.sequence), encode(&row)),
-        }
-    }
-
-    async fn commit(mut self) -> Result<bool, Fault> {
-        let key = Table::current(self.bucket).prefix(self.key.as_str());
-        match self.current {
-            Some(current) => {
-                self.batch.put(key, encode(&Current { changes: current.changes + 1, ..current }))
-            }
-            None => self.batch.delete(key),
-        };
-        usage::record(&mut self.batch, self.bucket, self.usage);
-        self.rows.commit(self.batch).await
-    }
-
-    async fn check_unlocked(
-        &self,
-        fence: FenceRow,
-        info: &ObjectInfo,
-        now: Timestamp,
-        bypasses_governance: bool,
-    ) -> Decided<()> {
-        if !fence.has_lock {
-            return Ok(());
-        }
-        let bucket: Bucket =
-            self.rows.get(by_bucket(BUCKETS, self.bucket)).await?.ok_or(Refusal::BucketChanged)?;
-        if info.is_on_hold(&bucket) || info.binding_retention(now, bypasses_governance).is_some() {
-            return Err(Refusal::Locked.into());
-        }
-        Ok(())
+impl Place {
+    async fn of(edit: &Edit<'_>, row: &ObjectRow) -> Result<Self, Fault> {
+        let null = if row.info.is_versioned { None } else { edit.find(VersionId::Null).await? };
+        Ok(match (edit.at(row.info.sequence).await?, null) {
+            (Some(held), _) | (_, Some(held)) if held.address == row.address => Self::Own(held),
+            (Some(held), null) if Some(&held) != null.as_ref() => Self::Taken(held),
+            (_, Some(rival)) => Self::Rival(rival),
+            (_, None) => Self::Free,
+        })
     }
 }
 
-fn deletion(row: &ObjectRow, is_orphan: bool, is_purge: bool) -> Deletion {
-    Deletion { version: row.bound_at, is_orphan, is_purge: is_purge || row.info.is_delete_marker }
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attempt {
+    /// It supposes what is usual in place of reading it, and the commit checks that.
+    First,
+    Later,
+}
+
+enum Put {
+    /// With the version that it has displaced.
+    Done(Option<ObjectRow>),
+    Retry,
+}
+
+fn check_terms(request: &PutObject, current: Option<&ObjectRow>) -> Decided<()> {
+    let holds = match request.terms {
+        Terms::IfCurrent(None) => current.is_none_or(ObjectRow::is_expired),
+        Terms::IfCurrent(expected) => current.map(|it| it.address) == expected,
+        // The cookie of a multipart upload was settled with its manifest, which cannot change.
+        Terms::Unconditional if request.row.cookie.is_some() && request.upload.is_none() => {
+            current.is_none_or(|it| !it.is_visible() || it.cookie == request.row.cookie)
+        }
+        Terms::Unconditional | Terms::Restore => true,
+    };
+    if holds { Ok(()) } else { Err(Refusal::Changed.into()) }
+}
+
+/// The native API must be able to list and describe all that `photos` holds.
+fn check_photo(key: &ObjectKey, row: &ObjectRow) -> Result<(), Fault> {
+    key.as_str().parse::<Key>()?;
+    if row.info.is_delete_marker || row.cookie.is_some() && row.summary.is_some() {
+        return Ok(());
+    }
+    Err(Fault::bad_request("an object of the bucket photos needs a cookie"))
+}
+
+/// No one would restore a delete marker.
+fn deletion(row: &ObjectRow) -> Deletion {
+    Deletion { version: row.bound_at, is_orphan: false, is_purge: row.info.is_delete_marker }
+}
+
+/// Its upload may still be under way, and must not bind a needle that is about to be deleted.
+fn discard_orphan(edit: &mut Edit<'_>, row: &ObjectRow) {
+    edit.discard(row, Deletion { is_orphan: true, ..deletion(row) });
+    edit.batch.put(owner_key(row.address), schema::encode(&Owner::Claimed(row.bound_at)));
 }
 
 /// Of one upload, whose last try is the one that was answered. A multipart upload can be completed
 /// again and again under one date, so its dates say nothing.
 fn is_later_try(row: &ObjectRow, other: &ObjectRow) -> bool {
-    row.info == other.info && row.info.digests.parts == 0 && row.created > other.created
+    // The ETag of a native photo has its address.
+    let is_same = row.info == other.info || row.cookie.is_some() && row.cookie == other.cookie;
+    is_same && row.info.digests.parts == 0 && row.created > other.created
+}
+
+/// Of two null versions. Photos of 0.2.0 can share a sequence, and are then taken in order of address.
+fn is_newer(row: &ObjectRow, other: &ObjectRow) -> bool {
+    if row.info.sequence != other.info.sequence {
+        return row.info.sequence > other.info.sequence;
+    }
+    let is_old_tie = row.cookie.is_some() && row.created == other.created;
+    is_later_try(row, other) || is_old_tie && row.address.volume > other.address.volume
 }
 
 pub struct Versions(pub(super) Rows);
 
 /// Locks end by the `now` that these are given.
 impl Versions {
-    pub async fn get(&self, Lookup { fence, key, version }: &Lookup) -> Decided<Option<Listed>> {
-        let found = self.find(fence.bucket, key, *version).await?;
+    pub async fn get(&self, lookup: &Lookup) -> Decided<Option<Listed>> {
+        let found = self.find(lookup.fence.bucket, &lookup.key, lookup.version).await?;
+        if lookup.is_for_write {
+            self.0.check_before_write(lookup.fence).await?;
+            return Ok(found);
+        }
+        let found = found.filter(|it| !it.row.is_expired());
         if found.is_none() {
-            self.0.check(*fence).await?;
+            self.0.check(lookup.fence).await?;
         }
         Ok(found)
     }
 
+    /// What the native API sees of a key.
+    pub async fn photo(&self, key: &Key) -> Result<Option<Row>, Fault> {
+        let entry = Table::current(BucketId::PHOTOS).prefix(key.as_str());
+        self.0.engine.get(entry).await?.map_or(Ok(None), |stored| current::photo(&stored))
+    }
+
+    /// Finds one that has expired too.
     pub async fn find(
         &self,
         bucket: BucketId,
@@ -194,7 +139,7 @@ impl Versions {
         version: Option<VersionId>,
     ) -> Result<Option<Listed>, Fault> {
         let Some(version) = version else {
-            let current = self.0.get(Table::current(bucket).prefix(key.as_str())).await?;
+            let current = read_current(&self.0, bucket, key.as_str()).await?;
             return Ok(current.map(|Current { row, noncurrent, .. }| Listed {
                 row,
                 is_latest: true,
@@ -218,76 +163,121 @@ impl Versions {
         Err(schema::contended())
     }
 
-    pub async fn put(
+    async fn check_unlocked(
         &self,
-        PutObject { fence, key, row, terms, upload }: PutObject,
+        (bucket, fence): (BucketId, FenceRow),
+        info: &ObjectInfo,
         now: Timestamp,
-    ) -> Decided<Option<ObjectRow>> {
-        for attempt in 0..TRIES_MAX {
-            let mut edit = Edit::begin(&self.0, fence.bucket, &key).await?;
-            let fence_row = self.0.fence(&mut edit.batch, fence).await?;
-            let held = edit.at(row.info.sequence).await?;
-            match &held {
-                Some(held) if held.address != row.address => return Err(Refusal::Changed.into()),
-                Some(held) if held.bound_at >= row.bound_at => return Ok(None),
-                _ => {}
-            }
-            if let Terms::IfCurrent(expected) = terms
-                && edit.current.as_ref().map(|it| it.row.address) != expected
-            {
-                return Err(Refusal::Changed.into());
-            }
-            // A fresh needle has no owner, so the first try does not look.
-            let owner = if attempt == 0 && upload.is_none() {
-                None
-            } else {
-                self.0.engine.get(owner_key(row.address)).await.map_err(Fault::from)?
-            };
-            if let Some(Owner::Claimed(version)) =
-                owner.as_deref().map(schema::decode).transpose()?
-                && version >= row.bound_at
-            {
-                return Err(Refusal::Claimed.into());
-            }
-            edit.batch.expect(owner_key(row.address), owner);
-            if let Some(id) = upload {
-                let upload = UploadRef { fence, key: key.clone(), id };
-                if !uploads::finish(&self.0, &mut edit.batch, &upload, row.address).await? {
-                    return Ok(None);
-                }
-            }
-            if held.is_some() {
-                edit.replace(row.clone());
-                if edit.commit().await? {
-                    return Ok(None);
-                }
-                continue;
-            }
-            let rival =
-                if row.info.is_versioned { None } else { edit.find(VersionId::Null).await? };
-            let displaced = match rival {
-                Some(_) if terms == Terms::Restore => return Err(Refusal::KeyTaken.into()),
-                Some(rival) if rival.info.sequence > row.info.sequence => Some(row.clone()),
-                Some(rival) => {
-                    edit.check_unlocked(fence_row, &rival.info, now, false).await?;
-                    edit.remove(&rival).await?;
-                    edit.insert(row.clone());
-                    Some(rival)
-                }
-                None => {
-                    edit.insert(row.clone());
-                    None
-                }
-            };
-            displaced
-                .as_ref()
-                .inspect(|it| disown(&mut edit.batch, it.address, deletion(it, false, false)));
-            usage::check_quota(&self.0, fence.bucket, fence_row, edit.usage.bytes).await?;
-            if edit.commit().await? {
-                return Ok(displaced);
+        bypasses_governance: bool,
+    ) -> Decided<()> {
+        if !fence.has_lock {
+            return Ok(());
+        }
+        let bucket: Bucket =
+            self.0.get(by_bucket(BUCKETS, bucket)).await?.ok_or(Refusal::BucketChanged)?;
+        if info.is_on_hold(&bucket) || info.binding_retention(now, bypasses_governance).is_some() {
+            return Err(Refusal::Locked.into());
+        }
+        Ok(())
+    }
+
+    /// Returns the version that it has displaced and queued for deletion, which may be its own.
+    pub async fn put(&self, request: PutObject, now: Timestamp) -> Decided<Option<ObjectRow>> {
+        if request.fence.bucket == BucketId::PHOTOS {
+            check_photo(&request.key, &request.row)?;
+        }
+        let mut attempt = Attempt::First;
+        for _ in 0..TRIES_MAX {
+            match self.try_put(&request, attempt, now).await? {
+                Put::Done(displaced) => return Ok(displaced),
+                Put::Retry => attempt = Attempt::Later,
             }
         }
         Err(schema::contended().into())
+    }
+
+    async fn try_put(&self, request: &PutObject, attempt: Attempt, now: Timestamp) -> Decided<Put> {
+        let PutObject { fence, ref key, terms, .. } = *request;
+        let mut row = request.row.clone();
+        let is_usual =
+            attempt == Attempt::First && request.upload.is_none() && request.resumable.is_none();
+        let mut edit = if is_usual && terms == Terms::IfCurrent(None) {
+            Edit::supposing(&self.0, fence.bucket, key, None).await?
+        } else {
+            Edit::begin(&self.0, fence.bucket, key).await?
+        };
+        let fence_row = if is_usual {
+            self.0.fence_from_memory(&mut edit.batch, fence).await?
+        } else {
+            self.0.fence(&mut edit.batch, fence).await?
+        };
+        let place = Place::of(&edit, &row).await?;
+        match &place {
+            Place::Taken(_) => return Err(Refusal::Changed.into()),
+            Place::Own(held) if held.bound_at >= row.bound_at => return Ok(Put::Done(None)),
+            _ => check_terms(request, edit.current_row())?,
+        }
+        if is_usual {
+            // A fresh needle has no owner.
+            edit.batch.expect(owner_key(row.address), None);
+        } else if !Box::pin(self.prepare_unusual(&mut edit, request)).await? {
+            return Ok(Put::Done(None));
+        }
+        // Its writer has seen the current version, so it comes after that. Its id stays the same.
+        if let (Terms::IfCurrent(_), Some(current)) = (terms, edit.current_row())
+            && !row.info.is_versioned
+            && row.info.sequence <= current.info.sequence
+        {
+            row.info.sequence = Sequence::after(Some(current.info.sequence));
+        }
+        let displaced = match place {
+            Place::Own(held) => {
+                row.info.sequence = held.info.sequence;
+                edit.replace(row);
+                None
+            }
+            Place::Rival(rival) if terms == Terms::Restore && !rival.is_expired() => {
+                return Err(Refusal::KeyTaken.into());
+            }
+            Place::Rival(rival)
+                if rival.info.sequence > row.info.sequence && !rival.is_expired() =>
+            {
+                Some(row)
+            }
+            Place::Rival(rival) => {
+                self.check_unlocked((fence.bucket, fence_row), &rival.info, now, false).await?;
+                edit.remove(&rival).await?;
+                edit.insert(row)?;
+                Some(rival)
+            }
+            Place::Free | Place::Taken(_) => {
+                edit.insert(row)?;
+                None
+            }
+        };
+        if let Some(displaced) = &displaced {
+            edit.discard(displaced, deletion(displaced));
+        }
+        usage::check_quota(&self.0, fence.bucket, fence_row, edit.usage.bytes).await?;
+        Ok(if edit.commit().await? { Put::Done(displaced) } else { Put::Retry })
+    }
+
+    /// Sees that the needle is not claimed, and ends any upload. False if that has been done already.
+    async fn prepare_unusual(&self, edit: &mut Edit<'_>, request: &PutObject) -> Decided<bool> {
+        let PutObject { fence, key, row, .. } = request;
+        let owner = self.0.engine.get(owner_key(row.address)).await.map_err(Fault::from)?;
+        if let Some(Owner::Claimed(version)) = owner.as_deref().map(schema::decode).transpose()?
+            && version >= row.bound_at
+        {
+            return Err(Refusal::Claimed.into());
+        }
+        edit.batch.expect(owner_key(row.address), owner);
+        if let Some((upload, outcome)) = request.resumable.as_deref() {
+            uploads::close(&self.0, &mut edit.batch, upload, outcome.clone()).await?;
+        }
+        let Some(id) = request.upload else { return Ok(true) };
+        let upload = UploadRef { fence: *fence, key: key.clone(), id };
+        uploads::finish(&self.0, &mut edit.batch, &upload, row.address).await
     }
 
     pub async fn remove(
@@ -314,9 +304,17 @@ impl Versions {
             if !edit.current.as_ref().is_some_and(is_as_required) {
                 return Err(Refusal::Changed.into());
             }
-            edit.check_unlocked(fence, &row.info, now, request.bypasses_governance).await?;
+            self.check_unlocked(
+                (request.fence.bucket, fence),
+                &row.info,
+                now,
+                request.bypasses_governance,
+            )
+            .await?;
             edit.remove(&row).await?;
-            disown(&mut edit.batch, row.address, deletion(&row, false, request.is_purge));
+            let ending =
+                if request.is_purge { Deletion::purge(row.bound_at) } else { deletion(&row) };
+            edit.discard(&row, ending);
             if edit.commit().await? {
                 return Ok(Some(row));
             }
@@ -358,27 +356,22 @@ impl Versions {
     ) -> Result<(), Fault> {
         for _ in 0..TRIES_MAX {
             let mut edit = Edit::begin(&self.0, bucket, key).await?;
-            let rival =
-                if row.info.is_versioned { None } else { edit.find(VersionId::Null).await? };
-            match (edit.at(row.info.sequence).await?, rival) {
-                (Some(held), _) if is_later_try(&row, &held) => {
-                    disown(&mut edit.batch, held.address, deletion(&held, true, false));
-                    edit.own(&row);
+            match Place::of(&edit, &row).await? {
+                Place::Own(held) if held.bound_at >= row.bound_at => return Ok(()),
+                Place::Own(held) => edit.replace(ObjectRow { bound_at: row.bound_at, ..held }),
+                Place::Taken(held) if is_later_try(&row, &held) => {
+                    edit.own(&row)?;
                     edit.replace(row.clone());
+                    discard_orphan(&mut edit, &held);
                 }
-                (Some(held), _) if held.address != row.address || held.bound_at >= row.bound_at => {
-                    return Ok(());
-                }
-                (Some(held), _) => edit.replace(ObjectRow { bound_at: row.bound_at, ..held }),
-                (None, Some(rival)) if rival.info.sequence > row.info.sequence => {
-                    disown(&mut edit.batch, row.address, deletion(&row, true, false))
-                }
-                (None, Some(rival)) => {
+                Place::Taken(_) => return Ok(()),
+                Place::Rival(rival) if is_newer(&row, &rival) => {
                     edit.remove(&rival).await?;
-                    disown(&mut edit.batch, rival.address, deletion(&rival, true, false));
-                    edit.insert(row.clone());
+                    discard_orphan(&mut edit, &rival);
+                    edit.insert(row.clone())?;
                 }
-                (None, None) => edit.insert(row.clone()),
+                Place::Rival(_) => discard_orphan(&mut edit, &row),
+                Place::Free => edit.insert(row.clone())?,
             }
             if edit.commit().await? {
                 return Ok(());
@@ -387,19 +380,25 @@ impl Versions {
         Err(schema::contended())
     }
 
-    /// Removes a version if it names that needle, and was bound before the needle was deleted.
+    /// Removes a version if it names that needle, and was bound before the needle was deleted. With
+    /// no sequence, it is the null version.
     pub async fn unbind(
         &self,
         bucket: BucketId,
         key: &ObjectKey,
-        sequence: Sequence,
-        needle: NeedleId,
+        sequence: Option<Sequence>,
+        needle: (VolumeId, NeedleId),
         deleted_at: Version,
     ) -> Result<(), Fault> {
+        let names_it = |row: &ObjectRow| (row.address.volume, row.address.needle) == needle;
         for _ in 0..TRIES_MAX {
             let mut edit = Edit::begin(&self.0, bucket, key).await?;
-            match edit.at(sequence).await? {
-                Some(row) if row.address.needle == needle && row.bound_at < deleted_at => {
+            let found = match sequence {
+                Some(sequence) => edit.at(sequence).await?,
+                None => edit.find(VersionId::Null).await?,
+            };
+            match found {
+                Some(row) if names_it(&row) && row.bound_at < deleted_at => {
                     edit.remove(&row).await?
                 }
                 None if !edit.is_consistent().await? => continue,
