@@ -151,6 +151,9 @@ pub struct MapRequest {
     pub cluster: Option<ClusterId>,
     /// The version of the map that the Cache has.
     pub map_version: MapVersion,
+    /// That of the roster which it has. Without it, the roster is always sent.
+    #[serde(default, with = "added")]
+    pub roster_version: Option<MapVersion>,
     /// False from release 0.1.0, which is refused once there are buckets.
     #[serde(default, with = "added")]
     pub knows_buckets: bool,
@@ -188,6 +191,7 @@ pub struct MapChanges {
 /// Every Store and every token.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Roster {
+    /// To be given back as it is. A later one need not be greater.
     pub version: MapVersion,
     pub stores: Vec<(NodeId, String)>,
     pub tokens: Vec<TokenRecord>,

@@ -15,8 +15,8 @@ use hayloft_common::model::s3::Versioning;
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::directory::{
     BindRequest, Bound, CacheHeartbeat, DirectoryApi, HeartbeatReply, Lease, LeaseRequest,
-    LinkPolicy, ListRequest, Listing, MapRequest, MapUpdate, ReleaseRequest, Replicas, Row,
-    StoreChanges, StoreHeartbeat, UnbindRequest,
+    LinkPolicy, ListRequest, Listing, MapChanges, MapRequest, MapUpdate, MapVersion,
+    ReleaseRequest, Replicas, Roster, Row, StoreChanges, StoreHeartbeat, UnbindRequest,
 };
 
 use self::earlier_caches::EarlierCaches;
@@ -53,6 +53,11 @@ impl Api {
     pub async fn for_earlier_caches(&self) -> Result<EarlierCaches<'_>, Fault> {
         let catalog = &self.trusted_catalog().await?.buckets;
         EarlierCaches::new(catalog, self.control.topology.current().root.format, self.now())
+    }
+
+    async fn roster_unless(&self, known: Option<MapVersion>) -> Result<Option<Roster>, Fault> {
+        let credentials = self.control.keyring.fresh().await?;
+        Ok(credentials.roster_unless(&self.control.topology.current(), known))
     }
 
     fn check_cluster(&self, theirs: ClusterId) -> Result<(), Fault> {
@@ -99,9 +104,10 @@ impl DirectoryApi for Api {
         self.control.monitor.register(&heartbeat).await?;
         let report = self.control.monitor.observe(heartbeat.report).await?;
         self.control.topology.fresh().await?;
-        Ok(self.planner.with_state(|state| {
-            heartbeat_reply(state, &report, report.volumes.iter(), heartbeat.roster_version)
-        }))
+        let roster = self.roster_unless(Some(heartbeat.roster_version)).await?;
+        let reply =
+            self.planner.with_state(|state| heartbeat_reply(state, &report, report.volumes.iter()));
+        Ok(HeartbeatReply { roster, ..reply })
     }
 
     async fn store_changes(&self, changes: StoreChanges) -> Result<Option<HeartbeatReply>, Fault> {
@@ -117,6 +123,7 @@ impl DirectoryApi for Api {
         };
         let report = self.control.monitor.observe_changes(report, &listed).await?;
         self.control.topology.fresh().await?;
+        let roster = self.roster_unless(Some(heartbeat.roster_version)).await?;
         Ok(self.planner.with_state(|state| {
             let remapped = state.cluster.volumes.changed_after(map_version).map(|row| row.id);
             let ids: BTreeSet<VolumeId> =
@@ -127,7 +134,7 @@ impl DirectoryApi for Api {
                 .root
                 .stale
                 .is_none()
-                .then(|| heartbeat_reply(state, &report, files, heartbeat.roster_version))
+                .then(|| HeartbeatReply { roster, ..heartbeat_reply(state, &report, files) })
         }))
     }
 
@@ -147,16 +154,18 @@ impl DirectoryApi for Api {
             ));
         }
         let is_trusted = self.control.trust.check().await.is_ok();
+        let credentials = self.control.keyring.fresh().await?;
         Ok(self.planner.with_state(|state| {
             let caches =
                 state.observed.caches.values().filter(|it| it.is_up && it.message.is_linkable);
             let caches = caches.map(|latest| latest.message.url.clone()).collect();
             let down = state.observed.stores.iter().filter(|(_, latest)| !latest.is_up);
+            let roster = credentials.roster_unless(state.cluster, request.roster_version);
             MapUpdate {
                 knows_buckets: true,
                 format: state.cluster.root.format,
                 cluster: state.cluster.root.cluster,
-                changes: state.cluster.changes_since(request.map_version),
+                changes: MapChanges { roster, ..state.cluster.changes_since(request.map_version) },
                 targets: state.targets(),
                 stores_down: down.map(|(&node, _)| node).collect(),
                 is_stale: !is_trusted,

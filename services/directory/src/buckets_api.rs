@@ -16,6 +16,7 @@ use hayloft_common::protocol::directory::Row;
 
 use crate::api::Api;
 use crate::catalog::buckets::{BucketCatalog, decision};
+use crate::cluster::credentials::Credentials;
 use crate::cluster::map::Cluster;
 use hayloft_common::protocol::directory::BindRequest;
 
@@ -29,6 +30,11 @@ impl Buckets {
     async fn trusted_map(&self) -> Result<Arc<Cluster>, Fault> {
         self.catalog().await?;
         Ok(self.0.control.topology.current())
+    }
+
+    async fn trusted_credentials(&self) -> Result<Arc<Credentials>, Fault> {
+        self.catalog().await?;
+        self.0.control.keyring.recent().await
     }
 
     /// Comes before the first row that release 0.1.0 cannot read.
@@ -57,20 +63,20 @@ impl BucketsApi for Buckets {
     }
 
     async fn access_key(&self, id: String) -> Result<Option<AccessKey>, Fault> {
-        if let Some(key) = self.trusted_map().await?.access_keys.get(&id) {
+        if let Some(key) = self.trusted_credentials().await?.access_keys.get(&id) {
             return Ok(Some(key.clone()));
         }
-        Ok(self.0.control.topology.fresh().await?.access_keys.get(&id).cloned())
+        Ok(self.0.control.keyring.fresh().await?.access_keys.get(&id).cloned())
     }
 
     async fn access_keys(&self, (): ()) -> Result<Vec<AccessKey>, Fault> {
-        Ok(self.trusted_map().await?.access_keys.values().cloned().collect())
+        Ok(self.trusted_credentials().await?.access_keys.values().cloned().collect())
     }
 
     async fn has_user(&self, name: String) -> Result<bool, Fault> {
         Ok(name == ROOT
-            || self.trusted_map().await?.users.contains_key(&name)
-            || self.0.control.topology.fresh().await?.users.contains_key(&name))
+            || self.trusted_credentials().await?.users.contains_key(&name)
+            || self.0.control.keyring.fresh().await?.users.contains_key(&name))
     }
 
     async fn bucket(&self, wanted: BucketRef) -> Result<Option<Bucket>, Fault> {

@@ -30,6 +30,7 @@ use crate::api::Api;
 use crate::buckets_api::Buckets;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
+use crate::cluster::credentials::Credentials;
 use crate::cluster::map::Cluster;
 use crate::config::Config;
 use crate::jobs;
@@ -128,11 +129,11 @@ impl Directory {
     }
 
     pub async fn revoke_tokens(&self, ids: &[TokenId]) -> Result<(), Fault> {
-        let revoke = |cluster: &mut Cluster| {
-            cluster.tokens_mut().retain(|id, _| !ids.contains(id));
+        let revoke = |credentials: &mut Credentials| {
+            credentials.tokens.retain(|id, _| !ids.contains(id));
             Ok(())
         };
-        self.api.control.topology.edit(revoke).await
+        self.api.control.keyring.edit(revoke).await
     }
 
     /// Whether its data is an old copy, and no rebuild has begun.
@@ -154,8 +155,7 @@ impl Directory {
             let control = watched.upgrade();
             Box::pin(async move {
                 if let Some(control) = control {
-                    let _ = control.topology.fresh().await;
-                    control.stores.peers();
+                    let _ = control.keyring.fresh().await;
                 }
             })
         });
@@ -237,22 +237,24 @@ impl Directory {
     }
 
     pub async fn import_access_keys(&self, keys: Vec<AccessKey>) -> Result<(), Fault> {
-        let add = |cluster: &mut Cluster| {
-            keys.iter().for_each(|key| cluster.add_access_key(key.clone()));
+        let add = |credentials: &mut Credentials| {
+            for key in &keys {
+                credentials.add_access_key(key.clone());
+            }
             Ok(())
         };
-        self.api.control.topology.edit(add).await
+        self.api.control.keyring.edit(add).await
     }
 
     /// Takes on the tokens of another Directory.
     pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
-        let add = |cluster: &mut Cluster| {
+        let add = |credentials: &mut Credentials| {
             // A session could be ended after the copy, and must not come back with it.
             let lasting = tokens.iter().filter(|token| !token.is_session);
-            cluster.tokens_mut().extend(lasting.map(|token| (token.id, token.clone())));
+            credentials.tokens.extend(lasting.map(|token| (token.id, token.clone())));
             Ok(())
         };
-        self.api.control.topology.edit(add).await
+        self.api.control.keyring.edit(add).await
     }
 
     /// For a backup's map: these volumes exist, and it has no file of them.

@@ -31,6 +31,7 @@ pub struct Snapshot {
     pub as_of: Option<Instant>,
     peers: Peers,
     version: MapVersion,
+    roster_version: Option<MapVersion>,
     cluster: Option<ClusterId>,
     is_stale: bool,
 }
@@ -126,6 +127,7 @@ impl VolumeMap {
         let request = MapRequest {
             cluster,
             map_version,
+            roster_version: cluster.and(known.roster_version),
             knows_buckets: true,
             readable_format: Format::LATEST,
         };
@@ -154,7 +156,9 @@ impl VolumeMap {
         } = update;
         let mut current = self.current.write();
         let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
-        if let Some(Roster { stores, tokens, .. }) = changes.roster {
+        let mut roster_version = current.roster_version;
+        if let Some(Roster { version, stores, tokens }) = changes.roster {
+            roster_version = Some(version);
             self.gate.set_tokens(tokens);
             peers = self.connector.connect_all(&peers, &stores);
             let reconnect = |(&id, route): (&VolumeId, &Arc<Route>)| {
@@ -174,6 +178,7 @@ impl VolumeMap {
             as_of,
             peers,
             version,
+            roster_version,
             cluster,
             is_stale,
         };

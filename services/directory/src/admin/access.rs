@@ -13,15 +13,15 @@ use hayloft_common::protocol::auth::TokenRecord;
 use hayloft_common::protocol::routes::json_body;
 
 use super::state::{Id, Shared};
-use crate::cluster::map::Cluster;
+use crate::cluster::credentials::Credentials;
 
 /// Every process holds them all.
 const TOKENS_MAX: usize = 10_000;
 const TEXT_BYTES_MAX: usize = 1024;
 
 pub async fn list(State(admin): Shared) -> Result<Json<Tokens>, Fault> {
-    let cluster = admin.control.topology.fresh().await?;
-    let tokens = cluster.tokens.values().filter(|token| !token.is_session);
+    let credentials = admin.control.keyring.fresh().await?;
+    let tokens = credentials.tokens.values().filter(|token| !token.is_session);
     let mut tokens: Vec<_> = tokens.map(TokenRecord::describe).collect();
     tokens.sort_by(|one, other| one.created.cmp(&other.created));
     Ok(Json(Tokens { tokens }))
@@ -49,30 +49,28 @@ pub async fn create(
     let expires =
         lifetime.as_deref().map(parse_duration).transpose()?.map(|time| record.created.plus(time));
     (record.prefix, record.rate, record.expires) = (prefix, rate, expires);
-    let add = |cluster: &mut Cluster| {
+    let add = |credentials: &mut Credentials| {
         // Only when there is need, since a clock that is ahead makes good tokens look expired.
-        if cluster.tokens.len() >= TOKENS_MAX {
-            cluster.tokens_mut().retain(|_, token| !has_passed(token.expires));
+        if credentials.tokens.len() >= TOKENS_MAX {
+            credentials.tokens.retain(|_, token| !has_passed(token.expires));
         }
-        cluster.tokens_mut().insert(record.id, record.clone());
+        credentials.tokens.insert(record.id, record.clone());
         let too_many =
             || Fault::bad_request(format!("there are {TOKENS_MAX} tokens already; revoke some"));
-        let count = cluster.tokens.values().filter(|token| !token.is_session).count();
+        let count = credentials.tokens.values().filter(|token| !token.is_session).count();
         (count <= TOKENS_MAX).then_some(()).ok_or_else(too_many)
     };
-    admin.control.topology.edit(add).await?;
+    admin.control.keyring.edit(add).await?;
     Ok((StatusCode::CREATED, Json(NewToken { token, info: record.describe() })))
 }
 
 pub async fn revoke(State(admin): Shared, Id(id): Id<TokenId>) -> Result<StatusCode, Fault> {
     let unknown =
         || Fault::new(Code::NotFound, format!("there is no token {id}; see `hayloft token list`"));
-    admin.control.topology.fresh().await?;
-    let revoke = |cluster: &mut Cluster| {
-        cluster.tokens_mut().retain(|_, session| session.opened_with != Some(id));
-        cluster.tokens_mut().remove(&id).map(drop).ok_or_else(unknown)
+    let revoke = |credentials: &mut Credentials| {
+        credentials.tokens.retain(|_, session| session.opened_with != Some(id));
+        credentials.tokens.remove(&id).map(drop).ok_or_else(unknown)
     };
-    admin.control.topology.edit(revoke).await?;
-    admin.control.stores.peers();
+    admin.control.keyring.edit(revoke).await?;
     Ok(StatusCode::NO_CONTENT)
 }

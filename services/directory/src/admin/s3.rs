@@ -17,7 +17,7 @@ use hayloft_common::protocol::routes::{Operation, Parameter, Shape, json_body};
 
 use super::state::{Admin, Shared};
 use crate::catalog::buckets::decision;
-use crate::cluster::map::Cluster;
+use crate::cluster::credentials::Credentials;
 use crate::metadata::schema::{self, TRIES_MAX};
 
 /// Every Directory holds them all.
@@ -83,7 +83,7 @@ fn describe(key: &AccessKey) -> S3KeyInfo {
 
 async fn list_keys(State(admin): Shared) -> Result<Json<S3Keys>, Fault> {
     Ok(Json(S3Keys {
-        keys: admin.control.topology.fresh().await?.access_keys.values().map(describe).collect(),
+        keys: admin.control.keyring.fresh().await?.access_keys.values().map(describe).collect(),
     }))
 }
 
@@ -98,40 +98,38 @@ async fn create_key(
         is_read_only: read_only,
         ..AccessKey::new(user, access_key, secret_key)?
     };
-    let add = |cluster: &mut Cluster| {
-        if cluster.access_keys.contains_key(&key.id) {
+    let add = |credentials: &mut Credentials| {
+        if credentials.access_keys.contains_key(&key.id) {
             return Err(Fault::new(Code::Conflict, "that access key exists; revoke it first"));
-        } else if cluster.access_keys.len() >= KEYS_MAX {
+        } else if credentials.access_keys.len() >= KEYS_MAX {
             return Err(Fault::bad_request(format!(
                 "there are {KEYS_MAX} S3 keys already; revoke some"
             )));
         }
-        cluster.add_access_key(key.clone());
+        credentials.add_access_key(key.clone());
         Ok(())
     };
-    admin.control.topology.fresh().await?;
-    admin.control.topology.edit(add).await?;
+    admin.control.keyring.edit(add).await?;
     Ok((StatusCode::CREATED, Json(NewS3Key { info: describe(&key), secret_key: key.secret })))
 }
 
 async fn change_key(
     admin: &Admin,
-    change: impl Fn(&mut Cluster) -> Option<()>,
+    change: impl Fn(&mut Credentials) -> Option<()>,
 ) -> Result<StatusCode, Fault> {
     let unknown =
         || Fault::new(Code::NotFound, "there is no such S3 key; see `hayloft s3 key list`");
-    admin.control.topology.fresh().await?;
-    admin.control.topology.edit(|cluster| change(cluster).ok_or_else(unknown)).await?;
+    admin.control.keyring.edit(|credentials| change(credentials).ok_or_else(unknown)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 async fn revoke_key(State(admin): Shared, Path(id): Path<String>) -> Result<StatusCode, Fault> {
-    change_key(&admin, |cluster| cluster.access_keys_mut().remove(&id).map(drop)).await
+    change_key(&admin, |credentials| credentials.access_keys.remove(&id).map(drop)).await
 }
 
 async fn confirm_key(State(admin): Shared, Path(id): Path<String>) -> Result<StatusCode, Fault> {
-    change_key(&admin, |cluster| {
-        cluster.access_keys_mut().get_mut(&id).map(|key| key.is_suspended = false)
+    change_key(&admin, |credentials| {
+        credentials.access_keys.get_mut(&id).map(|key| key.is_suspended = false)
     })
     .await
 }

@@ -1,6 +1,6 @@
 //! Logging in to the dashboard, and out of it.
 //!
-//! A session counts only while the map has its record among the tokens. So it outlasts a restart,
+//! A session counts only while its record is among the tokens. So it outlasts a restart,
 //! works at every process, and ends at all of them with that record.
 
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use hayloft_common::protocol::routes::json_body;
 use subtle::ConstantTimeEq;
 
 use super::state::{Admin, Login, Shared};
-use crate::cluster::map::Cluster;
+use crate::cluster::credentials::Credentials;
 
 const LOGINS_MAX: usize = 16;
 const LOGIN_TIME: Duration = Duration::from_secs(15 * 60);
@@ -65,7 +65,7 @@ pub async fn open(
     }
     let session = Gate::new_session(&grant);
     let record = session.clone();
-    if let Err(fault) = edit(&admin, move |cluster| add(cluster, record.clone())).await {
+    if let Err(fault) = edit(&admin, move |credentials| add(credentials, record.clone())).await {
         // The dashboard is most needed when something is wrong.
         tracing::warn!("a session will work at this process alone, until it stops: {fault}");
         admin.gate.hold_unrecorded(session.clone(), SESSIONS_MAX);
@@ -73,8 +73,8 @@ pub async fn open(
     admin.gate.session_token(session.id).await
 }
 
-fn add(cluster: &mut Cluster, session: TokenRecord) {
-    let tokens = cluster.tokens_mut();
+fn add(credentials: &mut Credentials, session: TokenRecord) {
+    let tokens = &mut credentials.tokens;
     tokens.retain(|_, it| !(it.is_session && has_passed(it.expires)));
     let sessions = || tokens.values().filter(|it| it.is_session);
     let oldest = sessions().min_by_key(|it| it.created).map(|it| it.id);
@@ -94,25 +94,23 @@ pub async fn end(
              itself within 12 hours",
         ));
     };
-    edit(&admin, move |cluster| _ = cluster.tokens_mut().remove(&session)).await?;
+    edit(&admin, move |credentials| _ = credentials.tokens.remove(&session)).await?;
     admin.gate.forget_session(session);
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Changes the map and this process's gate. The change goes on if the wait for it is given up.
+/// Changes the credentials and this process's gate. The change goes on if the wait for it is given up.
 async fn edit(
     admin: &Arc<Admin>,
-    change: impl Fn(&mut Cluster) + Send + Sync + 'static,
+    change: impl Fn(&mut Credentials) + Send + Sync + 'static,
 ) -> Result<(), Fault> {
     let control = admin.control.clone();
     let editing = tokio::spawn(async move {
-        let change = |cluster: &mut Cluster| {
-            change(cluster);
+        let change = |credentials: &mut Credentials| {
+            change(credentials);
             Ok(())
         };
-        control.topology.edit(change).await?;
-        control.stores.peers();
-        Ok(())
+        control.keyring.edit(change).await
     });
     match tokio::time::timeout(DATABASE_PATIENCE, editing).await {
         Ok(Ok(outcome)) => outcome,

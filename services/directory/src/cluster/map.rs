@@ -1,18 +1,16 @@
-//! The map of the cluster: its Stores, its logical volumes and its tokens.
+//! The map of the cluster: its Stores and its logical volumes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::format::Format;
-use hayloft_common::model::ids::{ClusterId, NodeId, Revision, TokenId, VolumeId, random_u64};
+use hayloft_common::model::ids::{ClusterId, NodeId, Revision, VolumeId, random_u64};
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::protocol::api::Limits;
-use hayloft_common::protocol::auth::TokenRecord;
-use hayloft_common::protocol::directory::{MapChanges, MapVersion, Roster};
+use hayloft_common::protocol::directory::{MapChanges, MapVersion};
 
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::buckets::AccessKey;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::volume_table::VolumeTable;
@@ -23,7 +21,7 @@ use crate::metadata::schema::{decode_json, encode_json};
 pub struct Root {
     pub cluster: ClusterId,
     pub version: MapVersion,
-    /// The version that last changed a Store, a token or an S3 key.
+    /// The version that last changed a Store or, before the format number, a credential.
     pub roster_changed: MapVersion,
     #[serde(rename = "tick")]
     pub revision: Revision,
@@ -158,10 +156,6 @@ pub struct Cluster {
     pub root: Root,
     pub stores: Arc<BTreeMap<NodeId, StoreRow>>,
     pub volumes: VolumeTable,
-    pub tokens: Arc<BTreeMap<TokenId, TokenRecord>>,
-    pub access_keys: Arc<BTreeMap<String, AccessKey>>,
-    /// Each name is its own value.
-    pub users: Arc<BTreeMap<String, String>>,
 }
 
 impl Cluster {
@@ -181,16 +175,11 @@ impl Cluster {
             has_stripes: false,
             format: Format::LATEST,
         };
-        let (stores, volumes, tokens, access_keys, users) = Default::default();
-        Self { root, stores, volumes, tokens, access_keys, users }
+        Self { root, stores: Arc::default(), volumes: VolumeTable::default() }
     }
 
     pub fn stores_mut(&mut self) -> &mut BTreeMap<NodeId, StoreRow> {
         Arc::make_mut(&mut self.stores)
-    }
-
-    pub fn tokens_mut(&mut self) -> &mut BTreeMap<TokenId, TokenRecord> {
-        Arc::make_mut(&mut self.tokens)
     }
 
     /// An edit for [`Root::has_buckets`].
@@ -203,16 +192,6 @@ impl Cluster {
     pub fn raise_format(&mut self) -> Result<(), Fault> {
         self.root.format = Format::LATEST;
         self.admit_buckets()
-    }
-
-    pub fn access_keys_mut(&mut self) -> &mut BTreeMap<String, AccessKey> {
-        Arc::make_mut(&mut self.access_keys)
-    }
-
-    /// Also makes its user, if that is new.
-    pub fn add_access_key(&mut self, key: AccessKey) {
-        Arc::make_mut(&mut self.users).insert(key.user.clone(), key.user.clone());
-        self.access_keys_mut().insert(key.id.clone(), key);
     }
 
     pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
@@ -231,21 +210,17 @@ impl Cluster {
         self.stores_mut().get_mut(&id).ok_or_else(|| no_such_store(id))
     }
 
-    /// Unless `known` is a version that has it as it is.
-    pub fn roster_since(&self, known: MapVersion) -> Option<Roster> {
-        (!(self.root.roster_changed..=self.root.version).contains(&known)).then(|| Roster {
-            version: self.root.version,
-            stores: self.stores.values().map(|store| (store.id, store.url.clone())).collect(),
-            tokens: self.tokens.values().cloned().collect(),
-        })
+    pub fn store_urls(&self) -> Vec<(NodeId, String)> {
+        self.stores.values().map(|store| (store.id, store.url.clone())).collect()
     }
 
+    /// Without the roster.
     pub fn changes_since(&self, known: MapVersion) -> MapChanges {
         let version = self.root.version;
         let changed =
             self.volumes.changed_after(if known > version { MapVersion(0) } else { known });
         let volumes = changed.map(|row| (row.id, row.membership.clone())).collect();
-        MapChanges { version, roster: self.roster_since(known), volumes }
+        MapChanges { version, roster: None, volumes }
     }
 
     /// Completes an edit of `before`: memberships follow the marks, and what has changed gets a
@@ -255,11 +230,9 @@ impl Cluster {
         // By the clock where that is later, so that a restored database repeats no version.
         let version = MapVersion((before.root.version.0 + 1).max(Timestamp::now().0));
         let mut has_changed = self.root != before.root;
-        if self.stores != before.stores
-            || self.tokens != before.tokens
-            || self.access_keys != before.access_keys
-        {
-            (self.root.roster_changed, has_changed) = (version, true);
+        if self.stores != before.stores {
+            self.root.roster_changed = version;
+            has_changed = true;
         }
         let is_marked =
             |cluster: &Self, node| cluster.stores.get(&node).is_some_and(|store| store.read_only);

@@ -1,9 +1,10 @@
-//! The cluster: its map, what its nodes have reported, leases, and which Directory leads.
+//! The cluster: its map, its credentials, what its nodes have reported, leases, and which Directory leads.
 //!
 //! It uses only `metadata`. Every change to the map is one conditional commit, and any change to a
 //! volume's membership raises its epoch.
 
 mod audit;
+pub mod credentials;
 pub mod leadership;
 pub mod leases;
 pub mod map;
@@ -12,6 +13,7 @@ pub mod monitor;
 pub mod observed;
 pub mod replication;
 pub mod stores;
+mod tables;
 pub mod topology;
 pub mod trust;
 mod upgrade;
@@ -24,6 +26,7 @@ use hayloft_common::protocol::auth::Gate;
 use hayloft_common::protocol::peers::Connector;
 use parking_lot::Mutex;
 
+use self::credentials::Keyring;
 use self::leadership::Leadership;
 use self::leases::Leases;
 use self::memberships::Memberships;
@@ -38,6 +41,7 @@ use crate::metadata::Engine;
 /// Each part of the cluster's state, with the others that it uses.
 pub struct ControlPlane {
     pub topology: Arc<Topology>,
+    pub keyring: Keyring,
     pub observed: Arc<Mutex<Observed>>,
     pub leadership: Leadership,
     pub leases: Arc<Leases>,
@@ -57,7 +61,7 @@ impl ControlPlane {
         let topology = Arc::new(Topology::open(engine.clone()).await?);
         let observed = Arc::new(Mutex::new(Observed::new()));
         let leases = Arc::new(Leases::new(engine.clone(), topology.clone(), observed.clone()));
-        let stores = Arc::new(Stores::new(topology.clone(), connector, gate));
+        let stores = Arc::new(Stores::new(topology.clone(), connector));
         let monitor = Arc::new(Monitor::new(
             topology.clone(),
             observed.clone(),
@@ -65,6 +69,7 @@ impl ControlPlane {
             leases.clone(),
         ));
         Ok(Self {
+            keyring: Keyring::open(engine.clone(), topology.clone(), gate).await?,
             upgrade: Upgrade {
                 topology: topology.clone(),
                 observed: observed.clone(),

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::membership::Membership;
-use hayloft_common::protocol::auth::Gate;
-use hayloft_common::protocol::directory::{MapVersion, Roster};
+use hayloft_common::protocol::directory::MapVersion;
 use hayloft_common::protocol::peers::{Connector, Peers};
 use hayloft_common::protocol::replicas::Route;
 use parking_lot::Mutex;
@@ -19,21 +18,20 @@ pub const FAN_OUT_MAX: usize = 32;
 pub struct Stores {
     topology: Arc<Topology>,
     connector: Connector,
-    gate: Gate,
     peers: Mutex<(MapVersion, Peers)>,
 }
 
 impl Stores {
-    pub fn new(topology: Arc<Topology>, connector: Connector, gate: Gate) -> Self {
-        Self { topology, connector, gate, peers: Default::default() }
+    pub fn new(topology: Arc<Topology>, connector: Connector) -> Self {
+        Self { topology, connector, peers: Default::default() }
     }
 
-    /// Also brings the gate up to date with the map.
     pub fn peers(&self) -> Peers {
-        let (cluster, mut peers) = (self.topology.current(), self.peers.lock());
-        if let Some(Roster { version, stores, tokens }) = cluster.roster_since(peers.0) {
-            *peers = (version, self.connector.connect_all(&peers.1, &stores));
-            self.gate.set_directory_tokens(tokens);
+        let mut peers = self.peers.lock();
+        let cluster = self.topology.current();
+        let version = cluster.root.roster_changed;
+        if peers.0 != version {
+            *peers = (version, self.connector.connect_all(&peers.1, &cluster.store_urls()));
         }
         peers.1.clone()
     }

@@ -4,23 +4,18 @@
 //! - Every change is one commit, on the condition that the map's version has not moved.
 //! - Any change to a volume's membership raises its epoch.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::VolumeId;
-use hayloft_common::protocol::auth::TokenRecord;
-use hayloft_common::protocol::buckets::AccessKey;
 use hayloft_common::protocol::directory::MapVersion;
 use parking_lot::{Mutex, RwLock};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use crate::cluster::map::{Cluster, Root, StoreRow, VolumeRow};
-use crate::metadata::schema::{self, TRIES_MAX, decode_json, encode_json};
+use crate::cluster::tables::{read_table, write_table};
+use crate::metadata::schema::{self, TRIES_MAX, encode_json};
 use crate::metadata::{Batch, Cell, Engine, LOST_COMMITS, Outcome};
 
 pub struct Topology {
@@ -152,6 +147,33 @@ impl Topology {
         }
         Err(schema::contended())
     }
+
+    /// Commits a change of credentials as nodes of 0.2.0 expect one, with a new version of the roster,
+    /// and returns that. `None` if the roster has changed since `seen`, or the format has risen.
+    pub async fn commit_with_roster(
+        &self,
+        seen: MapVersion,
+        mut batch: Batch,
+    ) -> Result<Option<MapVersion>, Fault> {
+        let mut stored_root = self.stored_root.lock().await;
+        let before = self.current();
+        if before.root.roster_changed != seen || before.root.format != Format::UNNUMBERED {
+            return Ok(None);
+        }
+        let mut after = (*before).clone();
+        after.root.revision.0 += 1;
+        after.settle(&before);
+        let version = after.root.version;
+        after.root.roster_changed = version;
+        batch.expect(schema::cluster(), Some(stored_root.clone()));
+        let root = write_root(&mut batch, &after.root);
+        if self.engine.commit(batch).await? != Outcome::Committed {
+            return Ok(None);
+        }
+        *stored_root = root;
+        *self.current.write() = Arc::new(after);
+        Ok(Some(version))
+    }
 }
 
 /// Returns it as it is stored.
@@ -167,13 +189,6 @@ fn write_root(batch: &mut Batch, root: &Root) -> Vec<u8> {
 fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
     if after.root.roster_changed != before.root.roster_changed {
         write_table(batch, &before.stores, &after.stores, |&id| schema::store(id));
-        write_table(batch, &before.tokens, &after.tokens, |&id| schema::token(id));
-        write_table(batch, &before.access_keys, &after.access_keys, |id| {
-            schema::by_name(schema::ACCESS_KEYS, id)
-        });
-        write_table(batch, &before.users, &after.users, |name| {
-            schema::by_name(schema::USERS, name)
-        });
     }
     for volume in after.volumes.changed_after(before.root.version) {
         if let Some(old) = before.volumes.get(&volume.id) {
@@ -181,29 +196,6 @@ fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
         }
         batch.put(schema::volume(volume.changed, volume.id), encode_json(volume));
     }
-}
-
-fn write_table<Id: Ord, Row: PartialEq + Serialize>(
-    batch: &mut Batch,
-    before: &BTreeMap<Id, Row>,
-    after: &BTreeMap<Id, Row>,
-    key: fn(&Id) -> Vec<u8>,
-) {
-    for (id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
-        batch.put(key(id), encode_json(row));
-    }
-    for id in before.keys().filter(|id| !after.contains_key(id)) {
-        batch.delete(key(id));
-    }
-}
-
-async fn read_table<Id: Ord, Row: DeserializeOwned>(
-    engine: &dyn Engine,
-    range: Range<Vec<u8>>,
-    id_of: fn(&Row) -> Id,
-) -> Result<BTreeMap<Id, Row>, Fault> {
-    let pairs = engine.scan(range, usize::MAX).await?;
-    pairs.iter().map(|(_, value)| decode_json(value).map(|row| (id_of(&row), row))).collect()
 }
 
 async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
@@ -227,16 +219,8 @@ async fn load(engine: &dyn Engine, known: Option<&Cluster>) -> Result<(Vec<u8>, 
         let changed = read_table(engine, range, |it: &VolumeRow| it.id).await?;
         let mut cluster = Cluster { root, ..earlier.cloned().unwrap_or_else(Cluster::empty) };
         if earlier.is_none_or(|known| known.root.roster_changed != cluster.root.roster_changed) {
-            let table = |letter: u8| schema::under(vec![letter]);
-            cluster.stores =
-                read_table(engine, table(schema::STORES), |it: &StoreRow| it.id).await?.into();
-            cluster.tokens =
-                read_table(engine, table(schema::TOKENS), |it: &TokenRecord| it.id).await?.into();
-            cluster.access_keys =
-                read_table(engine, table(schema::ACCESS_KEYS), |it: &AccessKey| it.id.clone())
-                    .await?
-                    .into();
-            cluster.users = read_table(engine, table(schema::USERS), String::clone).await?.into();
+            let stores = schema::under(vec![schema::STORES]);
+            cluster.stores = read_table(engine, stores, |it: &StoreRow| it.id).await?.into();
         }
         if read_root(engine).await? == stored_root {
             let volumes = &mut cluster.volumes;

@@ -1,4 +1,4 @@
-//! Contends for the planner's lease, moves the revision on when keys have changed, and raises the
+//! Contends for the planner's lease, moves the revision on when keys or credentials have changed, and raises the
 //! format number.
 
 use std::sync::Arc;
@@ -25,13 +25,14 @@ pub struct Leader {
 
 impl Job for Leader {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let ControlPlane { leadership, topology, .. } = &*self.control;
+        let ControlPlane { leadership, topology, keyring, .. } = &*self.control;
         if leadership.lease().is_some() {
             leadership.contend().await?;
         }
-        // A token may have been revoked.
         let cluster = topology.fresh().await?;
-        self.control.stores.peers();
+        // A token may have been revoked.
+        keyring.fresh().await?;
+        self.owes_revision |= keyring.take_changed();
         self.owes_revision |= self.catalog.take_changed();
         if self.owes_revision {
             let revision = |cluster: &mut Cluster| {

@@ -22,6 +22,7 @@ use super::sweep::remove_dangling;
 use crate::catalog::Catalog;
 use crate::catalog::buckets::BucketCatalog;
 use crate::cluster::ControlPlane;
+use crate::cluster::credentials::Credentials;
 use crate::cluster::map::Cluster;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
@@ -158,6 +159,13 @@ impl Rebuild {
 
     /// Nothing says what an old catalog has missed, so uploads end and access is closed.
     async fn conclude_buckets(&self) -> Result<bool, Fault> {
+        let suspend = |credentials: &mut Credentials| {
+            for key in credentials.access_keys.values_mut() {
+                key.is_suspended = true;
+            }
+            Ok(())
+        };
+        self.control.keyring.edit(suspend).await?;
         let BucketCatalog { registry, uploads, .. } = &self.catalog.buckets;
         let mut place = Some(None);
         while let Some(start) = place {
@@ -179,11 +187,6 @@ impl Rebuild {
         let trust = |cluster: &mut Cluster| {
             if cluster.volumes.keys().all(|id| self.done.contains(id)) {
                 cluster.root.has_buckets |= has_buckets;
-                cluster
-                    .access_keys_mut()
-                    .values_mut()
-                    .for_each(|key| key.is_suspended |= self.with_keys);
-
                 (cluster.root.stale, cluster.root.is_rebuilding) = (None, false);
                 cluster.root.last_volume.0 =
                     cluster.root.last_volume.0.saturating_add(STALE_MARGIN_VOLUMES);

@@ -5,6 +5,7 @@
 //! | `c`                 | The cluster: its id, and the version of its map      |
 //! | `f`                 | Its format number, for commits to be conditional on  |
 //! | `n` node            | A Store                                              |
+//! | `j`                 | A stamp that changes with the tokens, keys and users |
 //! | `t` token           | A token's hash and limits                            |
 //! | `v` version, volume | A logical volume, under the version that changed it  |
 //! | `p`, `h`            | Which Directory plans, and its sign of life          |
@@ -50,6 +51,10 @@ pub fn cluster() -> Vec<u8> {
 
 pub fn format() -> Vec<u8> {
     vec![b'f']
+}
+
+pub fn credentials() -> Vec<u8> {
+    vec![b'j']
 }
 
 pub fn store(node: NodeId) -> Vec<u8> {

@@ -2,7 +2,7 @@
 
 use hayloft_common::model::ids::NeedleId;
 use hayloft_common::model::membership::ReplicaState;
-use hayloft_common::protocol::directory::{HeartbeatReply, MapVersion};
+use hayloft_common::protocol::directory::HeartbeatReply;
 use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 
 use super::outlook::Outlook;
@@ -10,11 +10,11 @@ use crate::cluster::map::{Cluster, VolumeRow};
 use crate::plan::state::State;
 
 /// For those `files` of the report that may need any. The state's map must be no older than it.
+/// The roster is left to the caller.
 pub fn heartbeat_reply<'a>(
     state: &State<'_>,
     report: &StoreReport,
     files: impl Iterator<Item = &'a VolumeReport>,
-    roster_version: MapVersion,
 ) -> HeartbeatReply {
     let Cluster { root, volumes, .. } = state.cluster;
     let (is_trusted, outlook) = (state.is_trusted(), Outlook::new(state));
@@ -22,7 +22,6 @@ pub fn heartbeat_reply<'a>(
     let set_aside = report.set_aside.iter().filter_map(|id| volumes.get(id));
     let whole = set_aside.filter(|row| is_trusted && outlook.is_whole(row));
     let mut reply = HeartbeatReply {
-        roster: state.cluster.roster_since(roster_version),
         limits: root.limits,
         revision: root.revision,
         now: state.observed.slowest_time(),

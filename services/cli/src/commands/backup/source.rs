@@ -51,6 +51,7 @@ impl Source {
             .map_update(MapRequest {
                 cluster: None,
                 map_version: Default::default(),
+                roster_version: None,
                 knows_buckets: true,
                 readable_format: Format::LATEST,
             })

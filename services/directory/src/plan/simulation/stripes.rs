@@ -191,12 +191,7 @@ impl World {
         let (cluster, mut is_busy) = (self.cluster.clone(), false);
         let state = State::new(&cluster, observed, self.policy);
         for (&node, latest) in &observed.stores {
-            let reply = heartbeat_reply(
-                &state,
-                &latest.message,
-                latest.message.volumes.iter(),
-                cluster.root.version,
-            );
+            let reply = heartbeat_reply(&state, &latest.message, latest.message.volumes.iter());
             is_busy |= !reply.memberships.is_empty() || !reply.removed.is_empty();
             if self.happens() {
                 let Store { files, written_off, .. } = self.stores.0.get_mut(&node).unwrap();
