@@ -1,7 +1,7 @@
-//! For a field that release 0.1.0 does not know: `#[serde(default, with = "added")]`.
+//! For a new field of a type that is stored in the positional encoding: `#[serde(default, with = "added")]`.
 //!
-//! Encodings that name their fields carry it. The positional one, which 0.1.0 reads and writes,
-//! leaves it out, and it then comes back as its default.
+//! Encodings that name their fields carry it. The positional one, whose layouts cannot change, leaves
+//! it out, and it then comes back as its default.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 

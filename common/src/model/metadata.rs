@@ -22,7 +22,7 @@ pub mod tag {
     pub const PARENT: u8 = 8;
     /// Only ever in memory, on a size that was rendered on request.
     pub const RECIPE: u8 = 9;
-    /// What an S3 needle is. Release 0.1.0 takes such a needle for one with no key.
+    /// What an S3 needle is.
     pub const LABEL: u8 = 10;
     /// The ETag and checksum of a native photo that was stored through S3.
     pub const DIGESTS: u8 = 11;

@@ -1,4 +1,4 @@
-//! What the Directory does for the buckets, of which `photos` is one. These calls have only the named encoding.
+//! What the Directory does for the buckets, of which `photos` is one.
 
 use std::fmt;
 
@@ -19,7 +19,7 @@ use crate::protocol::directory::Row;
 service! {
     /// Every call but the first fails while the catalog cannot be trusted.
     trait BucketsApi at "buckets/", called "Directory", batching Batcher<Lookup, Decision<Option<Listed>>> {
-        /// Fails while a Cache that does not know buckets is up. Says whether there has been a bucket.
+        /// Always true. A Cache of 0.2.0 asks before it makes a bucket, or an upload in parts.
         fn check_release(()) -> bool, within 5;
         fn access_key(String) -> Option<AccessKey>, within 3;
         /// For a backup.

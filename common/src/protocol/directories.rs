@@ -11,7 +11,6 @@ pub struct Directories {
     pub any: Arc<dyn DirectoryApi>,
     /// Heartbeats go to each, so that each can take over at once.
     pub each: Vec<Arc<dyn DirectoryApi>>,
-    /// Likewise, for the calls on buckets.
+    /// Fails over too, for the calls on buckets.
     pub buckets: Arc<dyn BucketsApi>,
-    pub each_for_buckets: Vec<Arc<dyn BucketsApi>>,
 }

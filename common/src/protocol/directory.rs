@@ -72,7 +72,7 @@ pub struct StoreHeartbeat {
     pub report: StoreReport,
     pub roster_version: MapVersion,
     /// Tells apart the Stores that share a URL.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub folder: Option<String>,
 }
 
@@ -85,7 +85,7 @@ pub struct StoreChanges {
     /// The version of the map that the answer to it was made from.
     pub map_version: MapVersion,
     /// The parity files are as in that report, and are left out.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub has_same_parity: bool,
 }
 
@@ -106,19 +106,19 @@ pub struct HeartbeatReply {
     /// By the slowest clock among the Directory's and the Caches'.
     pub now: Timestamp,
     /// Present if the next heartbeat need list only what has changed.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub map_version: Option<MapVersion>,
     /// Replicas that are not current, whether or not the heartbeat listed them.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub not_current: Vec<VolumeId>,
     /// Those of `removed` whose volumes were written off. Their files are kept for good.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub written_off: Vec<VolumeId>,
     /// Another Store, whose clock has not jumped, has the same time.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub is_clock_confirmed: bool,
     /// Volumes that are whole without the files that the Store has set aside, to compare those with.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub whole: Vec<(VolumeId, Membership)>,
 }
 
@@ -132,14 +132,12 @@ pub struct CacheHeartbeat {
     pub receiving: Vec<Parent>,
     pub traffic: Traffic,
     /// By its wall clock.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub now: Option<Timestamp>,
-    #[serde(default, with = "added")]
-    pub knows_buckets: bool,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub readable_format: Format,
     /// The highest that each of its Directories has said that it reads. They do not know of each other.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub directories_format: Format,
 }
 
@@ -152,12 +150,12 @@ pub struct MapRequest {
     /// The version of the map that the Cache has.
     pub map_version: MapVersion,
     /// That of the roster which it has. Without it, the roster is always sent.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub roster_version: Option<MapVersion>,
-    /// False from release 0.1.0, which is refused once there are buckets.
-    #[serde(default, with = "added")]
+    /// Always true, or a Directory of 0.2.0 would refuse it.
+    #[serde(default)]
     pub knows_buckets: bool,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub readable_format: Format,
 }
 
@@ -172,11 +170,11 @@ pub struct MapUpdate {
     pub is_stale: bool,
     pub trash_time: Duration,
     pub links: LinkPolicy,
-    /// False from release 0.1.0.
-    #[serde(default, with = "added")]
+    /// Always true, or a Cache or a backup of 0.2.0 would leave the buckets out.
+    #[serde(default)]
     pub knows_buckets: bool,
     /// The cluster's.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub format: Format,
 }
 
@@ -220,7 +218,7 @@ pub struct LeaseRequest {
     /// Volumes that have just refused an upload. The Directory looks at them afresh.
     pub refused: Vec<VolumeId>,
     /// The ids are for delete markers, which a volume takes even when its disks are full.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub is_for_markers: bool,
 }
 

@@ -1,7 +1,7 @@
-//! The two encodings of messages and of the catalog's rows.
+//! The two encodings. Messages have the named one, and the catalog's rows either.
 //!
-//! A type gains a field by marking it as [`added`](crate::model::added). An enum gains a variant only
-//! where no earlier release can be sent it.
+//! A type that is stored in the positional one gains a field by marking it as
+//! [`added`](crate::model::added). An enum gains a variant only where no earlier release can be sent it.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -12,7 +12,7 @@ use crate::model::fault::{Code, Fault};
 pub enum Encoding {
     /// MessagePack with the names of the fields. A reader passes over those that it does not know.
     Named,
-    /// Postcard, in the layout of release 0.1.0.
+    /// Postcard. Its layouts are those that release 0.1.0 stored.
     Positional,
 }
 

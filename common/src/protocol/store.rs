@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::model::added;
 use crate::model::extent::Extent;
 use crate::model::fault::Fault;
 use crate::model::format::Format;
@@ -95,7 +94,7 @@ pub struct At<T> {
     /// A file that has not seen this epoch is an old copy of the replica.
     pub since: Epoch,
     /// Another replica has missed, so a witness need only confirm the epoch, and decodes nothing.
-    #[serde(default, with = "added", skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub follows_miss: bool,
     pub what: T,
 }
@@ -157,18 +156,16 @@ pub struct StoreReport {
     /// The latest that any Directory has told it.
     pub revision: Revision,
     pub jobs: Vec<JobStatus>,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub clock: Option<ClockReport>,
-    /// Missing from a release that knows no stripes.
-    #[serde(default, with = "added")]
-    pub striping: Option<StripingReport>,
+    pub striping: StripingReport,
     /// Every data folder of its process, if that has several. A folder whose disk is dead has no
     /// Store to speak for it.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub given_folders: Vec<GivenFolder>,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub kept_files: Vec<KeptFile>,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub readable_format: Format,
 }
 
@@ -223,10 +220,10 @@ pub struct DiskReport {
     /// Why it cannot be used, if so.
     pub failure: Option<String>,
     /// It is slow and large, and so is for volumes that are no longer written.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub is_warm: bool,
     /// Disks that have the same one share their room, and fail together.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub file_system: Option<FileSystemId>,
 }
 
@@ -242,12 +239,12 @@ pub struct VolumeReport {
     pub is_open: bool,
     /// Why it is not open or takes no writes, if so.
     pub failure: Option<String>,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub position: Option<FilePosition>,
     /// Since its file was opened, it has not made sure that it has all that its peers have.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub is_unverified: bool,
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub sealed: Option<Arc<SealReport>>,
 }
 

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::model::added;
 use crate::model::extent::Extent;
 use crate::model::ids::{DiskId, NodeId, StripeId, VolumeId};
 use crate::model::membership::Membership;
@@ -78,7 +77,7 @@ pub enum Order {
         stripe: StripeId,
         row: u8,
         /// Members that were given up for lost. Unless the Store has a copy of each, it keeps the file aside.
-        #[serde(default, with = "added")]
+        #[serde(default)]
         written_off: Vec<VolumeId>,
     },
 }
@@ -96,7 +95,7 @@ pub enum Work {
         sources: Sources,
         disk: DiskId,
         /// No other file is expected back, so a copy that lacks the blocks which cannot be decoded will do.
-        #[serde(default, with = "added")]
+        #[serde(default)]
         may_salvage: bool,
     },
     /// Moves the file to another disk of its Store.
@@ -142,7 +141,7 @@ pub struct StripingReport {
     pub failed: Vec<(WorkId, String)>,
     pub compact_at_percent: u64,
     /// Members with damage at an offset where too few of their stripe's files are good.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub unmendable: Vec<VolumeId>,
 }
 

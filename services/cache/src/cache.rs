@@ -106,7 +106,6 @@ impl Cache {
             receiving: receiver.receiving(),
             traffic: self.s3.add_traffic(native),
             now: Some(Timestamp::now()),
-            knows_buckets: true,
             readable_format: Format::LATEST,
             directories_format: *self.directories_format.lock(),
         }

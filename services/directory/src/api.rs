@@ -148,11 +148,6 @@ impl DirectoryApi for Api {
         request.cluster.map_or(Ok(()), |cluster| self.check_cluster(cluster))?;
         let cluster = self.control.topology.fresh().await?;
         cluster.root.format.admit(request.readable_format)?;
-        if (cluster.root.has_buckets || cluster.root.has_stripes) && !request.knows_buckets {
-            return Err(Fault::unavailable(
-                "this cluster has S3 buckets or stripes, which release 0.1.0 would lose or leave out; upgrade this program",
-            ));
-        }
         let is_trusted = self.control.trust.check().await.is_ok();
         let credentials = self.control.keyring.fresh().await?;
         Ok(self.planner.with_state(|state| {

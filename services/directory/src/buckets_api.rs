@@ -17,7 +17,6 @@ use hayloft_common::protocol::directory::Row;
 use crate::api::Api;
 use crate::catalog::buckets::{BucketCatalog, decision};
 use crate::cluster::credentials::Credentials;
-use crate::cluster::map::Cluster;
 use hayloft_common::protocol::directory::BindRequest;
 
 pub struct Buckets(pub Arc<Api>);
@@ -27,39 +26,16 @@ impl Buckets {
         Ok(&self.0.trusted_catalog().await?.buckets)
     }
 
-    async fn trusted_map(&self) -> Result<Arc<Cluster>, Fault> {
-        self.catalog().await?;
-        Ok(self.0.control.topology.current())
-    }
-
     async fn trusted_credentials(&self) -> Result<Arc<Credentials>, Fault> {
         self.catalog().await?;
         self.0.control.keyring.recent().await
-    }
-
-    /// Comes before the first row that release 0.1.0 cannot read.
-    async fn shut_out_old_release(&self) -> Result<(), Fault> {
-        if !self.trusted_map().await?.root.has_buckets && !self.check_release(()).await? {
-            self.0.control.topology.edit(Cluster::admit_buckets).await?;
-        }
-        Ok(())
     }
 }
 
 #[async_trait::async_trait]
 impl BucketsApi for Buckets {
     async fn check_release(&self, (): ()) -> Result<bool, Fault> {
-        if self.0.control.topology.fresh().await?.root.has_buckets {
-            return Ok(true);
-        }
-        let observed = self.0.control.observed.lock();
-        match observed.caches.values().find(|it| it.is_recent() && !it.message.knows_buckets) {
-            Some(old) => Err(Fault::unavailable(format!(
-                "the Cache at {} must be upgraded before a bucket can be made",
-                old.message.url
-            ))),
-            None => Ok(false),
-        }
+        Ok(true)
     }
 
     async fn access_key(&self, id: String) -> Result<Option<AccessKey>, Fault> {
@@ -88,7 +64,6 @@ impl BucketsApi for Buckets {
     }
 
     async fn save_bucket(&self, request: SaveBucket) -> Result<Decision<Bucket>, Fault> {
-        self.shut_out_old_release().await?;
         decision(self.catalog().await?.registry.save(request).await)
     }
 
@@ -153,7 +128,6 @@ impl BucketsApi for Buckets {
         &self,
         (fence, key, row): (Fence, ObjectKey, UploadRow),
     ) -> Result<Decision<()>, Fault> {
-        self.shut_out_old_release().await?;
         decision(self.catalog().await?.uploads.create(fence, key, row).await)
     }
 

@@ -31,7 +31,6 @@ use crate::buckets_api::Buckets;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::cluster::credentials::Credentials;
-use crate::cluster::map::Cluster;
 use crate::config::Config;
 use crate::jobs;
 use crate::jobs::growth::Growth;
@@ -101,12 +100,7 @@ impl Directory {
 
     /// For the other services of this process.
     pub fn as_only_one(&self) -> Directories {
-        Directories {
-            any: self.api(),
-            each: vec![self.api()],
-            buckets: self.buckets_api(),
-            each_for_buckets: vec![self.buckets_api()],
-        }
+        Directories { any: self.api(), each: vec![self.api()], buckets: self.buckets_api() }
     }
 
     /// `front` is the public API, if that is in this process. The dashboard reaches photos by it.
@@ -205,7 +199,6 @@ impl Directory {
 
     /// Gives a bucket to a backup's catalog, which no one reads until it is whole.
     pub async fn import_bucket(&self, bucket: Bucket) -> Result<(), Fault> {
-        self.api.control.topology.edit(Cluster::admit_buckets).await?;
         decision(self.api.catalog.buckets.registry.save(SaveBucket { bucket, is_new: true }).await)?
             .map(drop)
             .map_err(|it| Fault::unavailable(format!("a bucket cannot be copied: {it:?}")))

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::Secret;
-use crate::model::added;
 use crate::model::ids::{TokenId, random_u64};
 use crate::model::units::Timestamp;
 use crate::protocol::api::{TokenInfo, TokenRole};
@@ -23,14 +22,14 @@ pub struct TokenRecord {
     pub rate: Option<u32>,
     pub created: Timestamp,
     pub expires: Option<Timestamp>,
-    /// Release 0.1.0 knows no such role, so to it the token is one for metrics.
-    #[serde(default, with = "added")]
+    /// Such a token is stored and sent as one for metrics, with this set.
+    #[serde(default)]
     is_reader: bool,
     /// It stands for a session of the dashboard, which lasts no longer than this record.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub is_session: bool,
     /// The token that such a session acts as. Missing for the secret.
-    #[serde(default, with = "added")]
+    #[serde(default)]
     pub opened_with: Option<TokenId>,
 }
 

@@ -1,9 +1,8 @@
-//! The calling side: the choice of encoding, and failing over between servers.
+//! The calling side: failing over between servers.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -11,12 +10,8 @@ use super::transport::{Answer, Post, Transport};
 use super::wire::{decode, encode, path_of};
 use crate::model::fault::{Code, Fault};
 use crate::protocol::auth::Secret;
-use crate::protocol::encoding::Encoding;
 use crate::runtime::network::NoAnswer;
 use crate::runtime::tls::Trust;
-
-/// A server that took only the positional encoding may have been upgraded after this long.
-const FALLBACK_TIME: Duration = Duration::from_secs(5);
 
 /// A proxy could not reach it, and would see the token.
 pub fn is_loopback(url: &str) -> bool {
@@ -59,34 +54,15 @@ impl Dialer {
 
     /// A service that any of `urls` can answer for.
     pub fn remote(&self, role: &'static str, urls: Vec<String>) -> Remote {
-        Remote {
-            dialer: self.clone(),
-            role,
-            servers: urls
-                .into_iter()
-                .map(|url| Server { url, fell_back: Mutex::default() })
-                .collect(),
-            preferred: AtomicUsize::new(0),
-        }
+        Remote { dialer: self.clone(), role, urls, preferred: AtomicUsize::new(0) }
     }
 }
 
 pub struct Remote {
     dialer: Dialer,
     role: &'static str,
-    servers: Vec<Server>,
+    urls: Vec<String>,
     preferred: AtomicUsize,
-}
-
-struct Server {
-    url: String,
-    /// When it last turned out to take only the positional encoding.
-    fell_back: Mutex<Option<Instant>>,
-}
-
-enum Outcome {
-    Answered(http::StatusCode, bytes::Bytes, Encoding),
-    Silent(NoAnswer),
 }
 
 impl Remote {
@@ -100,62 +76,32 @@ impl Remote {
     ) -> Result<Reply, Fault> {
         let mut fault = Fault::unavailable("no URL is known for the service");
         let first = self.preferred.load(Ordering::Relaxed);
-        for turn in first..first + self.servers.len() {
-            let server @ Server { url, .. } = &self.servers[turn % self.servers.len()];
-            let never_sent;
-            (fault, never_sent) = match self.negotiate(server, path, request, deadline).await? {
-                Outcome::Answered(status, reply, encoding) if status.is_success() => {
-                    return decode(encoding, &reply);
-                }
-                Outcome::Answered(status, reply, _) => (self.refusal(url, status, &reply), false),
-                Outcome::Silent(NoAnswer { cause, was_never_sent }) => {
-                    (self.unavailable(url, &format!("does not answer: {cause}")), was_never_sent)
+        for turn in first..first + self.urls.len() {
+            let url = &self.urls[turn % self.urls.len()];
+            let post = Post {
+                url: format!("{url}{}", path_of(path)),
+                secret: &self.dialer.secret,
+                body: encode(request)?,
+                deadline,
+            };
+            let mut never_sent = false;
+            fault = match self.dialer.transport.post(post).await {
+                Ok(Answer { status, body }) if status.is_success() => return decode(&body),
+                Ok(Answer { status, body }) => self.refusal(url, status, &body),
+                Err(NoAnswer { cause, was_never_sent }) => {
+                    never_sent = was_never_sent;
+                    self.unavailable(url, &format!("does not answer: {cause}"))
                 }
             };
             if fault.code != Code::Unavailable {
                 break;
             }
-            self.preferred.store((turn + 1) % self.servers.len(), Ordering::Relaxed);
+            self.preferred.store((turn + 1) % self.urls.len(), Ordering::Relaxed);
             if !may_repeat && !never_sent {
                 break;
             }
         }
         Err(fault)
-    }
-
-    /// Makes the call in the best encoding that the server takes.
-    async fn negotiate(
-        &self,
-        server: &Server,
-        call: &str,
-        request: &impl Serialize,
-        deadline: Duration,
-    ) -> Result<Outcome, Fault> {
-        let post = async |encoding: Encoding| {
-            let url = format!("{}{}", server.url, path_of(encoding, call));
-            let body = encode(encoding, request)?;
-            let post = Post { url, secret: &self.dialer.secret, body, deadline };
-            Ok::<_, Fault>(match self.dialer.transport.post(post).await {
-                Ok(Answer { status, body }) => Outcome::Answered(status, body, encoding),
-                Err(silence) => Outcome::Silent(silence),
-            })
-        };
-        let lacks_route = |outcome: &Outcome| {
-            matches!(outcome, Outcome::Answered(http::StatusCode::NOT_FOUND, ..))
-        };
-        if server.fell_back.lock().is_some_and(|at| at.elapsed() < FALLBACK_TIME) {
-            return post(Encoding::Positional).await;
-        }
-        let named = post(Encoding::Named).await?;
-        if !lacks_route(&named) {
-            return Ok(named);
-        }
-        let positional = post(Encoding::Positional).await?;
-        // One that lacks both routes lacks only this call.
-        if !lacks_route(&positional) {
-            *server.fell_back.lock() = Some(Instant::now());
-        }
-        Ok(positional)
     }
 
     /// Services never answer each other with 401 or 404 about a photo, so passing one on would lie.

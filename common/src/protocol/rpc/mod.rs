@@ -1,7 +1,6 @@
 //! Calls between services: a trait in one process, and the same trait over HTTP between several.
 //!
-//! Each call has two routes: `/internal/v2/…` takes the named encoding, and `/internal/v1/…` the
-//! positional one of release 0.1.0. A caller tries the first, and falls back on the second.
+//! Messages have the named encoding, so one can gain a field that has a default.
 
 mod batching;
 mod client;

@@ -12,7 +12,6 @@ use super::wire::decode;
 use crate::model::fault::Fault;
 use crate::model::units::MIB;
 use crate::protocol::auth::{Access, Gate};
-use crate::protocol::encoding::Encoding;
 
 const MESSAGE_BYTES_MAX: usize = 256 * MIB as usize;
 const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -26,10 +25,10 @@ pub async fn guard(
     Ok(next.run(request).await)
 }
 
-pub async fn receive<T: DeserializeOwned>(encoding: Encoding, body: Body) -> Result<T, Fault> {
+pub async fn receive<T: DeserializeOwned>(body: Body) -> Result<T, Fault> {
     let bytes = axum::body::to_bytes(body, MESSAGE_BYTES_MAX);
     match tokio::time::timeout(RECEIVE_TIMEOUT, bytes).await {
-        Ok(Ok(bytes)) => decode(encoding, &bytes),
+        Ok(Ok(bytes)) => decode(&bytes),
         Ok(Err(error)) => Err(Fault::unavailable(format!("a message was cut short: {error}"))),
         Err(_) => Err(Fault::unavailable("a message between services stalled")),
     }

@@ -48,21 +48,18 @@ macro_rules! service {
             service: std::sync::Arc<dyn $service>,
             gate: &$crate::protocol::auth::Gate,
         ) -> axum::Router {
-            use $crate::protocol::encoding::Encoding;
             use $crate::protocol::rpc::{server, wire};
 
             let mut router = axum::Router::new();
-            for encoding in [Encoding::Named, Encoding::Positional] {
-                $(
-                    let route = $crate::protocol::rpc::route!($prefix, $call $($route)?);
-                    let called = service.clone();
-                    let handler = axum::routing::post(move |body: axum::body::Body| async move {
-                        let request = server::receive(encoding, body).await?;
-                        wire::encode(encoding, &called.$call(request).await?)
-                    });
-                    router = router.route(&wire::path_of(encoding, route), handler);
-                )*
-            }
+            $(
+                let route = $crate::protocol::rpc::route!($prefix, $call $($route)?);
+                let called = service.clone();
+                let handler = axum::routing::post(move |body: axum::body::Body| async move {
+                    let request = server::receive(body).await?;
+                    wire::encode(&called.$call(request).await?)
+                });
+                router = router.route(&wire::path_of(route), handler);
+            )*
             router.route_layer(axum::middleware::from_fn_with_state(gate.clone(), server::guard))
         }
     };

@@ -24,8 +24,6 @@ pub struct Snapshot {
     pub targets: Vec<VolumeId>,
     pub trash_time: Duration,
     pub links: LinkPolicy,
-    /// Whether the Directory does.
-    pub knows_buckets: bool,
     pub format: Format,
     /// When the latest update was asked for.
     pub as_of: Option<Instant>,
@@ -151,8 +149,8 @@ impl VolumeMap {
             is_stale,
             trash_time,
             links,
-            knows_buckets,
             format,
+            ..
         } = update;
         let mut current = self.current.write();
         let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
@@ -173,7 +171,6 @@ impl VolumeMap {
             targets,
             trash_time,
             links,
-            knows_buckets,
             format,
             as_of,
             peers,

@@ -22,13 +22,7 @@ use super::request::flag;
 use crate::objects::buckets::bucket_changed;
 
 pub async fn names(State(api): State<Arc<Api>>) -> Result<Response, Fault> {
-    // A Directory of release 0.1.0 has none, and cannot be asked.
-    api.map.refresh().await?;
-    let buckets = if api.map.current().knows_buckets {
-        api.objects.buckets.catalog().buckets(()).await?
-    } else {
-        Vec::new()
-    };
+    let buckets = api.objects.buckets.catalog().buckets(()).await?;
     Ok((NO_STORE, Json(BucketNames { buckets: buckets.into_iter().map(|it| it.name).collect() }))
         .into_response())
 }

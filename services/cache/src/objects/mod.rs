@@ -134,7 +134,7 @@ impl Objects {
         });
         let in_buckets = Arc::new(ByAddress(versions.clone()));
         Self {
-            buckets: Registry { directories: directories.clone(), appender: appender.clone() },
+            buckets: Registry { catalog: directories.buckets.clone(), appender: appender.clone() },
             resumable: ResumableUploads {
                 catalog: directories.buckets.clone(),
                 receiver: receiver.clone(),

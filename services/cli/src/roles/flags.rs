@@ -240,10 +240,8 @@ pub struct DirectoryUrls {
 impl DirectoryUrls {
     pub fn connect(&self, dialer: &Dialer) -> Directories {
         let remote = |urls: &[String]| directory::connect(dialer, urls.to_vec());
-        let for_buckets = |urls: &[String]| buckets::connect(dialer, urls.to_vec());
         Directories {
-            buckets: for_buckets(&self.directory),
-            each_for_buckets: self.directory.chunks(1).map(for_buckets).collect(),
+            buckets: buckets::connect(dialer, self.directory.clone()),
             any: remote(&self.directory),
             each: self.directory.chunks(1).map(remote).collect(),
         }

@@ -34,8 +34,7 @@ fn internal_paths() -> Vec<String> {
         let names = calls.map(|line| line.trim()[3..].split('(').next().unwrap());
         names.map(move |name| prefix.to_owned() + name.split('"').nth(1).unwrap_or(name))
     };
-    let both = |call: String| [1, 2].map(|version| format!("/internal/v{version}/{call}"));
-    sources.into_iter().flat_map(paths_in).flat_map(both).collect()
+    sources.into_iter().flat_map(paths_in).map(|call| format!("/internal/v2/{call}")).collect()
 }
 
 fn no_route_works_without_its_role(layout: Layout) {

@@ -69,8 +69,8 @@ fn writes_need_the_token(layout: Layout) {
         (front, "POST", "/trash/1/1/1"),
         (admin, "GET", "/admin/status"),
         (admin, "PUT", "/admin/volumes/1/read-only"),
-        (admin, "POST", "/internal/v1/directory/row"),
-        (store, "POST", "/internal/v1/store/read"),
+        (admin, "POST", "/internal/v2/directory/row"),
+        (store, "POST", "/internal/v2/store/read"),
     ];
     for (api, method, path) in routes {
         api.anonymous(method, path).expect_problem(401, "unauthorized");

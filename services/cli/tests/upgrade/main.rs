@@ -12,8 +12,16 @@ use harness::{Album, Cluster, Layout, Ledger, SECRET, Shape, Site, eventually, u
 use harness::{Disks, Library, wait_for_stripes};
 use serde_json::Value;
 
+/// What an earlier release says of a format number.
+const NEWER: &str = "from a newer Hayloft";
+
 fn earlier() -> String {
     std::env::var("HAYLOFT_EARLIER").expect("ops/test-upgrade.sh sets HAYLOFT_EARLIER")
+}
+
+fn is_earlier_0_1_0() -> bool {
+    let version = Command::new(earlier()).arg("--version").output().unwrap().stdout;
+    String::from_utf8(version).unwrap().contains("0.1.0")
 }
 
 /// Runs the earlier binary in the place of this one.
@@ -120,8 +128,9 @@ fn a_folder_a_backup_and_a_dump_open_and_the_old_commands_work() {
     }
     site.run(&["rm", "new", "--purge"]);
 
+    eventually("the format rises", || site.admin.json("/admin/status")["format"] == 1);
     site.stop();
-    assert_refused_and_untouched(&mut site, "");
+    assert_refused_and_untouched(&mut site, NEWER);
     assert_eq!(album.survey(&site.front), survey);
     site.stop();
 
@@ -132,7 +141,7 @@ fn a_folder_a_backup_and_a_dump_open_and_the_old_commands_work() {
 }
 
 #[test]
-fn a_cluster_is_upgraded_one_node_at_a_time() {
+fn a_cluster_is_upgraded_one_node_at_a_time_or_from_0_1_0_whole() {
     let mut cluster =
         Cluster::start(Shape { stores: 3, launcher: &launcher(), ..Shape::default() });
     for _ in 0..2 {
@@ -142,15 +151,20 @@ fn a_cluster_is_upgraded_one_node_at_a_time() {
     cluster.resume();
     let (fronts, mut ledgers) =
         ([0, 1].map(|at| cluster.caches[at].api()), [0, 1].map(Ledger::new));
+    let nodes = cluster.members().count();
+    let at_once = if is_earlier_0_1_0() { nodes } else { 1 };
     under_load(&mut ledgers, &fronts, || {
-        for at in 0..cluster.members().count() {
+        for first in (0..nodes).step_by(at_once) {
             std::thread::sleep(std::time::Duration::from_secs(1));
-            let process = &mut cluster.members().nth(at).unwrap().process;
-            process.stop();
-            process.launcher.clear();
-            process.start();
+            for member in cluster.members().skip(first).take(at_once) {
+                member.process.stop();
+                member.process.launcher.clear();
+            }
+            for member in cluster.members().skip(first).take(at_once) {
+                member.process.start();
+            }
             cluster.wait_for_health("ok");
-            if at + 1 < cluster.members().count() {
+            if first + at_once < nodes {
                 assert_eq!(cluster.admin().json("/admin/status")["format"], 0);
             }
         }
@@ -197,16 +211,18 @@ fn the_earlier_release_refuses_buckets() {
     site.front.s3().put("/album", "");
     site.front.s3().put("/album/a", "kept");
     site.stop();
-    assert_refused_and_untouched(&mut site, "");
+    assert_refused_and_untouched(&mut site, NEWER);
     site.front.s3().assert_serves("/album/a", "kept");
 }
 
 #[test]
-fn the_earlier_release_refuses_a_catalog_that_has_a_journal() {
+fn the_earlier_release_refuses_what_a_crash_has_left() {
     let mut site = Site::start(Layout::Serve, &[]);
     site.front.put("/photos/a?cookie=1", b"kept").expect(201);
     site.kill();
-    assert_refused_and_untouched(&mut site, "did not stop cleanly");
+    // 0.1.0 reads no journal, so it may not see the format number.
+    let complaint = if is_earlier_0_1_0() { "did not stop cleanly" } else { NEWER };
+    assert_refused_and_untouched(&mut site, complaint);
     site.front.assert_serves("/photos/a?cookie=1", b"kept");
 }
 
@@ -216,6 +232,6 @@ fn the_earlier_release_refuses_stripes() {
     let library = Library::fill(&disks.site.front, 50);
     wait_for_stripes(&disks.site.admin, 1);
     disks.site.stop();
-    assert_refused_and_untouched(&mut disks.site, "");
+    assert_refused_and_untouched(&mut disks.site, NEWER);
     library.check(&disks.site.front);
 }

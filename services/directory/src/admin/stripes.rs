@@ -69,10 +69,7 @@ pub fn stored_per_byte(state: &State<'_>) -> Option<f64> {
             .filter_map(|node| state.observed.stores.get(node))
             .map(|latest| &latest.message)
     };
-    let parity = reports()
-        .flat_map(|it| &it.striping)
-        .flat_map(|it| it.parity.iter())
-        .map(|file| file.bytes);
+    let parity = reports().flat_map(|it| it.striping.parity.iter()).map(|file| file.bytes);
     let stored: u64 =
         reports().flat_map(|it| it.volumes.iter()).map(stored_bytes).chain(parity).sum();
     let live: u64 = state.cluster.volumes.values().map(|row| state.live_bytes(row)).sum();

@@ -34,13 +34,10 @@ pub struct Root {
     /// Missing until it is first recorded.
     #[serde(default)]
     pub replication: Option<Replication>,
-    /// Set for good before the first bucket is made. Nodes of release 0.1.0 are refused from then on.
-    #[serde(skip)]
-    pub has_buckets: bool,
     /// Missing if it was never given, or has been lost. Only `Off` dissolves stripes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub erasure: Option<Erasure>,
-    /// Set for good with the first stripe, to the same end as `has_buckets`.
+    /// Set for good with the first stripe.
     #[serde(skip)]
     pub has_stripes: bool,
     #[serde(skip)]
@@ -62,13 +59,12 @@ struct Number {
     format: Format,
 }
 
-/// A Directory of release 0.1.0 cannot read this, and so cannot start beside buckets.
+/// This and the next are the forms of 0.2.0, which runs the buckets' jobs only if it finds one of them.
 #[derive(Serialize, Deserialize)]
 struct WithBuckets {
     with_buckets: Root,
 }
 
-/// Nor can it read this, and so it cannot take a witness for a copy.
 #[derive(Serialize, Deserialize)]
 struct WithStripes {
     with_stripes: Root,
@@ -81,11 +77,9 @@ impl Root {
             let Self { format, has_stripes, .. } = *self;
             encode_json(&Numbered { format, root: self.clone(), has_stripes })
         } else if self.has_stripes {
-            encode_json(&WithStripes { with_stripes: self.clone(), has_buckets: self.has_buckets })
-        } else if self.has_buckets {
-            encode_json(&WithBuckets { with_buckets: self.clone() })
+            encode_json(&WithStripes { with_stripes: self.clone(), has_buckets: true })
         } else {
-            encode_json(self)
+            encode_json(&WithBuckets { with_buckets: self.clone() })
         }
     }
 
@@ -97,20 +91,17 @@ impl Root {
         // Not as unavailable, which a Directory that is starting would wait out.
         format.admit(Format::LATEST).map_err(|it| Fault::new(Code::Internal, it.detail))?;
         let Numbered { root, has_stripes, .. } = decode_json(bytes)?;
-        Ok(Self { format, has_buckets: true, has_stripes, ..root })
+        Ok(Self { format, has_stripes, ..root })
     }
 
     fn decode_unnumbered(bytes: &[u8]) -> Result<Self, Fault> {
-        let with_buckets = |it: WithBuckets| Self { has_buckets: true, ..it.with_buckets };
-        let with_stripes = |it: WithStripes| Self {
-            has_stripes: true,
-            has_buckets: it.has_buckets,
-            ..it.with_stripes
-        };
+        if let Ok(WithStripes { with_stripes, .. }) = decode_json(bytes) {
+            return Ok(Self { has_stripes: true, ..with_stripes });
+        }
+        if let Ok(WithBuckets { with_buckets }) = decode_json(bytes) {
+            return Ok(with_buckets);
+        }
         decode_json(bytes)
-            .map(with_buckets)
-            .or_else(|_| decode_json(bytes).map(with_stripes))
-            .or_else(|_| decode_json(bytes))
     }
 }
 
@@ -170,7 +161,6 @@ impl Cluster {
             is_rebuilding: false,
             limits: Limits::default(),
             replication: None,
-            has_buckets: true,
             erasure: None,
             has_stripes: false,
             format: Format::LATEST,
@@ -182,16 +172,10 @@ impl Cluster {
         Arc::make_mut(&mut self.stores)
     }
 
-    /// An edit for [`Root::has_buckets`].
-    pub fn admit_buckets(&mut self) -> Result<(), Fault> {
-        self.root.has_buckets = true;
-        Ok(())
-    }
-
     /// An edit for [`Root::format`].
     pub fn raise_format(&mut self) -> Result<(), Fault> {
         self.root.format = Format::LATEST;
-        self.admit_buckets()
+        Ok(())
     }
 
     pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
@@ -284,6 +268,17 @@ fn no_such_store(node: NodeId) -> Fault {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_form_that_0_1_0_and_0_2_0_stored_is_read() {
+        let root = Root { format: Format::UNNUMBERED, ..Cluster::empty().root };
+        let plain = String::from_utf8(encode_json(&root)).unwrap();
+        let read = |stored: &str| Root::decode(stored.as_bytes()).unwrap();
+        assert_eq!(read(&plain), root);
+        assert_eq!(read(&format!(r#"{{"with_buckets":{plain}}}"#)), root);
+        let striped = read(&format!(r#"{{"with_stripes":{plain},"has_buckets":false}}"#));
+        assert_eq!(striped, Root { has_stripes: true, ..root });
+    }
 
     #[test]
     fn a_root_is_read_only_by_a_release_that_has_its_format() {

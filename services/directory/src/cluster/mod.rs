@@ -73,7 +73,6 @@ impl ControlPlane {
             upgrade: Upgrade {
                 topology: topology.clone(),
                 observed: observed.clone(),
-                stores: stores.clone(),
                 is_database_shared: engine.is_shared(),
             },
             leadership: Leadership::new(engine),

@@ -91,10 +91,8 @@ impl Observed {
         if (known.run, known.sequence) != (changes.run, base) {
             return None;
         }
-        if let Some((now, before)) =
-            changes.striping.as_mut().zip(known.striping.as_ref()).filter(|_| has_same_parity)
-        {
-            now.parity = before.parity.clone();
+        if has_same_parity {
+            changes.striping.parity = known.striping.parity.clone();
         }
         if changes.volumes.is_empty() {
             return Some(StoreReport { volumes: known.volumes.clone(), ..changes });
@@ -197,9 +195,10 @@ impl Observed {
         self.last_arrival.elapsed() >= 2 * HEARTBEAT_INTERVAL
     }
 
-    /// Whether every Cache that is running has had time to call this Directory.
+    /// Whether every Cache that is running has had time to call this Directory. `serve` may answer
+    /// none until its Stores have opened.
     pub fn has_heard_caches(&self) -> bool {
-        self.began.elapsed() >= DOWN_AFTER
+        self.last_arrival.elapsed() >= DOWN_AFTER
     }
 
     /// For how long a Store has been silent, as far as this Directory can know.
@@ -225,7 +224,7 @@ impl Observed {
     }
 
     pub fn striping(&self, node: NodeId) -> Option<&StripingReport> {
-        self.store(node)?.striping.as_ref()
+        Some(&self.store(node)?.striping)
     }
 
     /// A replica on a Store that is up, and its disk.

@@ -12,7 +12,6 @@ use parking_lot::Mutex;
 
 use super::map::{Cluster, StoreRow};
 use super::observed::Observed;
-use super::stores::Stores;
 use super::topology::Topology;
 
 /// A node that has not said that it reads the latest format.
@@ -52,7 +51,6 @@ fn awaited_directory(observed: &Observed) -> Option<String> {
 pub struct Upgrade {
     pub(super) topology: Arc<Topology>,
     pub(super) observed: Arc<Mutex<Observed>>,
-    pub(super) stores: Arc<Stores>,
     pub(super) is_database_shared: bool,
 }
 
@@ -70,16 +68,10 @@ impl Upgrade {
         node
     }
 
-    fn is_one_process(&self, cluster: &Cluster) -> bool {
-        let peers = self.stores.peers();
-        let is_local = |store: &StoreRow| peers.get(&store.id).is_some_and(|it| it.is_local);
-        !self.is_database_shared && outside_processes_of(cluster, is_local).is_none()
-    }
-
     /// The map must be trusted, or it may lack a Store.
     pub async fn raise_if_all_can(&self) -> Result<(), Fault> {
         let known = self.topology.current();
-        let has_heard = self.is_one_process(&known) || self.observed.lock().has_heard_caches();
+        let has_heard = self.observed.lock().has_heard_caches();
         if !has_heard || self.awaited(&known).is_some() {
             return Ok(());
         }

@@ -29,7 +29,7 @@ pub struct BucketNeedles {
 impl Job for BucketNeedles {
     async fn step(&mut self) -> Result<Step, Fault> {
         let (cluster, registry) = (self.control.topology.current(), &self.catalog.buckets.registry);
-        if !cluster.root.has_buckets || !self.control.leadership.holds() {
+        if !self.control.leadership.holds() {
             return Ok(Step::Idle(INTERVAL));
         }
         let lost: Vec<_> = cluster

@@ -210,9 +210,7 @@ impl Lifecycle {
 
 impl Job for Lifecycle {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let has_work =
-            self.control.leadership.holds() && self.control.topology.current().root.has_buckets;
-        if !has_work || self.control.trust.check().await.is_err() {
+        if !self.control.leadership.holds() || self.control.trust.check().await.is_err() {
             return Ok(Step::Idle(self.interval.min(FIRST_PASS_DELAY_MAX)));
         }
         let rows = if let Some(start) = self.uploads.take() {

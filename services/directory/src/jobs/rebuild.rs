@@ -158,7 +158,7 @@ impl Rebuild {
     }
 
     /// Nothing says what an old catalog has missed, so uploads end and access is closed.
-    async fn conclude_buckets(&self) -> Result<bool, Fault> {
+    async fn conclude_buckets(&self) -> Result<(), Fault> {
         let suspend = |credentials: &mut Credentials| {
             for key in credentials.access_keys.values_mut() {
                 key.is_suspended = true;
@@ -183,10 +183,11 @@ impl Rebuild {
         for &volume in &self.done {
             self.control.leases.issue(volume).await?;
         }
-        let has_buckets = self.with_keys && self.conclude_buckets().await?;
+        if self.with_keys {
+            self.conclude_buckets().await?;
+        }
         let trust = |cluster: &mut Cluster| {
             if cluster.volumes.keys().all(|id| self.done.contains(id)) {
-                cluster.root.has_buckets |= has_buckets;
                 (cluster.root.stale, cluster.root.is_rebuilding) = (None, false);
                 cluster.root.last_volume.0 =
                     cluster.root.last_volume.0.saturating_add(STALE_MARGIN_VOLUMES);

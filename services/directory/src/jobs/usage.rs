@@ -33,7 +33,9 @@ impl Job for Accounting {
     async fn step(&mut self) -> Result<Step, Fault> {
         let root = &self.control.topology.current().root;
         let buckets = &self.catalog.buckets;
-        if !root.has_buckets || root.stale.is_some() {
+        if root.stale.is_some() {
+            // An old copy of the database may be from before the census.
+            self.census = None;
             return Ok(Step::Idle(INTERVAL));
         }
         if self.control.leadership.holds() {

@@ -101,7 +101,7 @@ impl<'a> Accounts<'a> {
                 [false, true].map(|is_warm| working.clone().any(|disk| disk.is_warm == is_warm));
             let volumes =
                 report.volumes.iter().filter(|it| !it.is_witness()).map(|it| it.usage.bytes);
-            let parity = report.striping.iter().flat_map(|it| it.parity.iter()).map(|it| it.bytes);
+            let parity = report.striping.parity.iter().map(|it| it.bytes);
             let capacity_bytes =
                 working.map(|disk| disk.free_bytes).chain(volumes).chain(parity).sum();
             Some((

@@ -57,11 +57,11 @@ impl Reports {
         parity.sort_by_key(|file| (file.layout.stripe.id, file.row));
         StoreReport {
             node: host.node(),
-            striping: Some(StripingReport {
+            striping: StripingReport {
                 parity: parity.into(),
                 compact_at_percent: self.compact_at_percent,
                 ..backlog
-            }),
+            },
             run: self.run,
             sequence,
             disks,

@@ -87,13 +87,10 @@ impl Heartbeat {
             |it: &&VolumeReport| !self.current.contains(&it.id) || told.volume(it.id) != Some(it);
         let mut heartbeat = heartbeat.clone();
         heartbeat.report.volumes = report.volumes.iter().filter(is_news).cloned().collect();
-        let same_parity = heartbeat
-            .report
-            .striping
-            .as_mut()
-            .filter(|now| told.striping.as_ref().is_some_and(|then| then.parity == now.parity));
-        let has_same_parity =
-            same_parity.map(|striping| striping.parity = Arc::default()).is_some();
+        let has_same_parity = told.striping.parity == report.striping.parity;
+        if has_same_parity {
+            heartbeat.report.striping.parity = Arc::default();
+        }
         Some(StoreChanges {
             heartbeat,
             base: told.sequence,

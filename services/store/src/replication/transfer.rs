@@ -91,7 +91,7 @@ pub async fn fetch(
             Exported::Whole(photo) => photos.push(photo),
             Exported::Gone => gone.push((id, Fate::Gone)),
             Exported::Unavailable => {
-                // A Store of release 0.1.0 lacks this call, and so gives all of a photo or nothing.
+                // One photo that cannot be had must not hold up the others.
                 let nothing = Salvaged { intact: None, damaged: vec![Alternate::ORIGINAL] };
                 let salvaged = route.on(node, id, |store, at| store.salvage(at)).await;
                 let Salvaged { intact, damaged } = salvaged.unwrap_or(nothing);

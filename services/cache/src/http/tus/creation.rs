@@ -92,7 +92,6 @@ async fn create(
     } else if body.size_hint().lower() > bytes {
         return Err(too_large(bytes));
     }
-    api.objects.buckets.check_release().await?;
     let mut lifetime = api.config.resume_within;
     if let Some(url) = &signed_url {
         lifetime = lifetime.min(url.expires.since(Timestamp::now()));

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
 use hayloft_common::model::fault::Code;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, Sequence};
@@ -11,7 +10,6 @@ use hayloft_common::model::s3::{Bucket, Label};
 use hayloft_common::protocol::buckets::BucketRef;
 use hayloft_common::protocol::buckets::PageRequest;
 use hayloft_common::protocol::buckets::{BucketsApi, Decided, SaveBucket};
-use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::Row;
 use hayloft_common::protocol::labels;
 
@@ -22,13 +20,13 @@ pub fn bucket_changed() -> Fault {
 }
 
 pub struct Registry {
-    pub(in crate::objects) directories: Directories,
+    pub(in crate::objects) catalog: Arc<dyn BucketsApi>,
     pub(in crate::objects) appender: Arc<Appender>,
 }
 
 impl Registry {
     pub fn catalog(&self) -> &dyn BucketsApi {
-        &*self.directories.buckets
+        &*self.catalog
     }
 
     pub async fn named(&self, name: &str) -> Result<Bucket, Fault> {
@@ -46,26 +44,8 @@ impl Registry {
         Ok((rows.collect::<Result<_, Fault>>()?, page.prefixes, page.next.map(|it| it.key)))
     }
 
-    /// Before the first bucket, every Directory must answer that it and its Caches know what one is.
-    pub async fn check_release(&self) -> Result<(), Fault> {
-        if self.catalog().check_release(()).await? {
-            return Ok(());
-        }
-        let answers =
-            join_all(self.directories.each_for_buckets.iter().map(|it| it.check_release(()))).await;
-        let explain = |fault| {
-            Fault::unavailable(format!(
-                "the first bucket, or upload in parts, needs every Directory and Cache to be up and upgraded: {fault}"
-            ))
-        };
-        answers.into_iter().try_for_each(|answer| answer.map(drop).map_err(explain))
-    }
-
     /// `before` is missing for a new bucket.
     pub async fn save(&self, before: Option<&Bucket>, mut bucket: Bucket) -> Decided<Bucket> {
-        if before.is_none_or(Bucket::is_photos) {
-            self.check_release().await?;
-        }
         let is_new_identity = before.is_none_or(|before| before.identity != bucket.identity);
         if is_new_identity {
             bucket.identity.sequence = Sequence::after(Some(bucket.identity.sequence));

@@ -95,9 +95,6 @@ pub async fn create(call: Call<'_>) -> Result<Response> {
     };
     let (metadata, initiator) =
         (attributes::metadata(request)?.encode(), call.caller.name().into());
-    if target.bucket.is_photos() {
-        call.objects().buckets.check_release().await?;
-    }
     if ["if-match", "if-none-match"].iter().any(|name| request.header(name).is_some()) {
         write::look(call).await?;
     }

@@ -53,8 +53,6 @@ pub async fn export(client: &Client, prefix: Option<&Prefix>, sink: &mut Sink) -
 
 async fn buckets_in_reach(client: &Client) -> Result<Vec<(String, String)>> {
     match buckets_under(client, &Prefix::EveryBucket).await {
-        // Release 0.1.0 has no such route.
-        Err(error) if status_of(&error) == Some(404) => Ok(Vec::new()),
         Err(error) if status_of(&error) == Some(403) => {
             eprintln!("leaving out any S3 buckets, which need an admin's token");
             Ok(Vec::new())

@@ -202,9 +202,9 @@ impl Registry {
         self.0.commit(batch).await.map(drop)
     }
 
-    /// Names every bucket that has a needle or objects, and closes it to all but its owner. Says
-    /// whether there is any. It can be repeated.
-    pub async fn conclude_rebuild(&self) -> Result<bool, Fault> {
+    /// Names every bucket that has a needle or objects, and closes it to all but its owner. It can
+    /// be repeated.
+    pub async fn conclude_rebuild(&self) -> Result<(), Fault> {
         let held = self.0.scan::<Bucket>(schema::under(vec![BUCKETS]), usize::MAX).await?;
         let mut buckets: BTreeMap<BucketId, (bool, Bucket)> =
             held.into_iter().map(|(_, it)| (it.id(), (false, it))).collect();
@@ -261,7 +261,7 @@ impl Registry {
             return Err(schema::contended());
         }
         self.0.forget_fence(BucketId::PHOTOS);
-        Ok(!names.is_empty())
+        Ok(())
     }
 }
 

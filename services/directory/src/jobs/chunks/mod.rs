@@ -90,7 +90,7 @@ impl Chunks {
         self.planner.with_state(|state| {
             let has_chunks =
                 |id, node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.chunks > 0);
-            // A Store of release 0.1.0 reports no position.
+            // A replica that is not open has no position.
             let is_unchanged = |(&id, then): (&VolumeId, &Vec<Option<FilePosition>>)| {
                 !then.contains(&None) && *then == positions(state, id)
             };

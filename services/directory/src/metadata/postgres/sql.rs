@@ -4,9 +4,9 @@
 //!   next one to another server process, or to another server.
 //! - Commits run in turn, since each first writes the same row. An engine that gives a snapshot in
 //!   place of the wait must fail one of two such writers, which is then tried again.
-//! - Hayloft 0.1.0 takes turns by an advisory lock, and heeds no other. So the name of the table's
-//!   second column says which lock is in use, and every statement has that name in it. Whoever has
-//!   the wrong lock can neither read nor write.
+//! - On a table that 0.1.0 made, Directories of 0.2.0 take turns by an advisory lock, and heed no other.
+//!   So the name of the table's second column says which lock is in use, and every statement has that
+//!   name in it. Whoever has the wrong lock can neither read nor write.
 //! - Statements that are joined go out in order, in one round trip. The first error is the cause.
 
 use std::ops::Range;
@@ -44,7 +44,7 @@ const DELETE: &str = "DELETE FROM hayloft_metadata WHERE key = ANY($1)";
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Layout {
     Current,
-    /// Made by 0.1.0, which may still be using it.
+    /// Made by 0.1.0.
     Legacy,
 }
 

@@ -14,6 +14,7 @@ use hayloft_common::model::membership::ReplicaState;
 use hayloft_common::model::units::GIB;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::protocol::directory::{MapVersion, StoreHeartbeat};
+use hayloft_common::protocol::encoding::Encoding;
 use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
 
 use crate::cluster::map::Cluster;
@@ -121,7 +122,7 @@ impl World {
             revision,
             jobs,
             clock: None,
-            striping: None,
+            striping: Default::default(),
             given_folders: Vec::new(),
         }
     }
@@ -221,12 +222,10 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
         roster_version: MapVersion(0),
         folder: None,
     };
-    let size = |encoded: postcard::Result<Vec<u8>>| encoded.unwrap().len();
-    let map = size(postcard::to_stdvec(&world.cluster.changes_since(MapVersion(u64::MAX))));
-    println!(
-        "a heartbeat is {} bytes, and the whole map {map}",
-        size(postcard::to_stdvec(&heartbeat))
-    );
+    let heartbeat_bytes = Encoding::Named.write(&heartbeat, Vec::new()).unwrap().len();
+    let map = world.cluster.changes_since(MapVersion(u64::MAX));
+    let map_bytes = Encoding::Named.write(&map, Vec::new()).unwrap().len();
+    println!("a heartbeat is {heartbeat_bytes} bytes, and the whole map {map_bytes}");
 
     let mut stage = |name: &str, event: &dyn Fn(&mut World)| {
         event(&mut world);

@@ -125,11 +125,11 @@ impl Stores {
                 ..DiskReport::of(disk, "/data".as_ref(), None)
             }],
             volumes: store.files.iter().map(describe).collect(),
-            striping: Some(StripingReport {
+            striping: StripingReport {
                 parity: parity.collect(),
                 compact_at_percent: 30,
                 ..StripingReport::default()
-            }),
+            },
         }
     }
 

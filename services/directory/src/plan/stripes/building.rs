@@ -34,11 +34,9 @@ pub fn begin(
 ) {
     let Some(scheme) = state.scheme() else { return };
     let placer = Placer::new(state, scheme);
-    // A Store that has not been heard may be of an earlier release.
-    let is_unheard = |&node: &NodeId| {
-        state.observed.stores.get(&node).is_none_or(|it| it.message.striping.is_none())
-            && !state.is_lost(node)
-    };
+    // A Store that has not been heard may be the best place for a file.
+    let is_unheard =
+        |&node: &NodeId| !state.observed.stores.contains_key(&node) && !state.is_lost(node);
     if placer.obstacle(accounts).is_some() || state.cluster.stores.keys().any(is_unheard) {
         return;
     }

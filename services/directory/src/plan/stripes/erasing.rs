@@ -40,11 +40,8 @@ pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>) {
     let Some(first_purge) = first_purge else { return };
 
     let holders = || row.holders.iter().flatten().filter_map(|node| accounts.0.get(node));
-    let compact_at_percent = holders()
-        .filter_map(|it| it.report.striping.as_ref())
-        .map(|it| it.compact_at_percent)
-        .min()
-        .unwrap_or(100);
+    let compact_at_percent =
+        holders().map(|it| it.report.striping.compact_at_percent).min().unwrap_or(100);
     let held_bytes =
         dead_bytes + state.members(&row.stripe).map(|row| state.live_bytes(row)).sum::<u64>();
     let is_due = dead_bytes * 100 >= held_bytes * compact_at_percent

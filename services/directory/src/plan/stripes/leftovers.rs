@@ -97,7 +97,7 @@ pub fn clear(state: &State<'_>, protected: &BTreeSet<StripeId>, plan: &mut Plan)
     };
     for report in state.cluster.stores.keys().filter_map(|&node| state.observed.store(node)) {
         let node = report.node;
-        for file in report.striping.iter().flat_map(|it| it.parity.iter()) {
+        for file in report.striping.parity.iter() {
             let (stripe, lead) = (&file.layout.stripe, file.layout.stripe.volumes[0]);
             let mapped = state
                 .cluster

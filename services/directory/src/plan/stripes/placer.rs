@@ -29,15 +29,6 @@ impl<'a> Placer<'a> {
 
     /// What the cluster lacks for a new stripe, if anything.
     pub fn obstacle(&self, accounts: &Accounts<'_>) -> Option<String> {
-        let old_store =
-            accounts.0.values().find(|it| it.report.striping.is_none()).map(|it| &it.store.url);
-        let caches =
-            self.state.observed.caches.values().filter(|it| it.is_up && !it.message.knows_buckets);
-        if let Some(url) = old_store.or(caches.map(|it| &it.message.url).next()) {
-            return Some(format!(
-                "every node to run a release that knows stripes; upgrade the one at {url}"
-            ));
-        }
         let open = || accounts.0.values().filter(|it| it.is_open() && it.has_room_for(0));
         let racks: BTreeSet<&str> = open().map(|it| &*it.store.rack).collect();
         let (count, what) = if self.by_rack {
@@ -87,11 +78,7 @@ impl<'a> Placer<'a> {
             };
             let beats = |rank| best.is_none_or(|(best, _)| rank < best);
             // Most Stores lose on their figures alone, which are far quicker to look at.
-            if !beats(rank(0, 0))
-                || !account.is_open()
-                || holders.contains(&Some(store.id))
-                || account.report.striping.is_none()
-            {
+            if !beats(rank(0, 0)) || !account.is_open() || holders.contains(&Some(store.id)) {
                 continue;
             }
             let in_rack = others.iter().filter(|other| other.rack == store.rack).count();
