@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::units::{ByteSize, KIB};
+use hayloft_common::model::units::{ByteSize, KIB, parse_duration};
 use hayloft_directory::metadata::{self, Engine, EngineError};
 use hayloft_directory::metadata::{Attendance, Mirrored};
 
@@ -53,4 +54,10 @@ impl Database {
 pub fn rate(text: &str) -> Result<ByteSize, Fault> {
     let rate: ByteSize = text.trim().trim_end_matches("/s").parse()?;
     (rate.0 >= 64 * KIB).then_some(rate).ok_or_else(|| Fault::bad_request("it is 64KiB or more"))
+}
+
+pub fn interval(text: &str) -> Result<Duration, Fault> {
+    let time = parse_duration(text)?;
+    let is_sound = (1..=3650 * 86_400).contains(&time.as_secs());
+    is_sound.then_some(time).ok_or_else(|| Fault::bad_request("it is from a second to ten years"))
 }

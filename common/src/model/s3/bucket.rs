@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::lifecycle::Rule;
+use super::attributes::{Grant, LockMode, Tags};
 use super::names::{PHOTOS, ROOT};
-use super::object::{Grant, LockMode, Tags};
+use super::rule::Rule;
 use crate::model::ids::{Address, BucketId, Sequence};
 use crate::model::units::Timestamp;
 

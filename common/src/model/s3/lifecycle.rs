@@ -1,28 +1,10 @@
-//! Lifecycle rules, and when they make something due. Pure functions.
+//! When lifecycle rules make something due. Pure functions.
 
-use serde::{Deserialize, Serialize};
-
-use super::object::{ObjectRow, Tags};
+use super::object::ObjectRow;
+pub use super::rule::Rule;
 use crate::model::units::Timestamp;
 
 pub const DAY_MILLISECONDS: u64 = 86_400_000;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Rule {
-    pub id: String,
-    pub prefix: String,
-    pub tags: Tags,
-    pub larger_than: Option<u64>,
-    pub smaller_than: Option<u64>,
-    pub days: Option<u32>,
-    pub date: Option<Timestamp>,
-    pub removes_lone_markers: bool,
-    pub noncurrent_days: Option<u32>,
-    /// So many of the newest noncurrent versions stay, whatever their age.
-    pub noncurrent_kept: u32,
-    pub upload_days: Option<u32>,
-}
 
 /// A period ends at the first midnight, in UTC, that is not before it.
 pub fn days_after(start: Timestamp, days: u32) -> Timestamp {

@@ -2,15 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bucket::{Bucket, Identity};
+use super::attributes::{Grant, LockMode, Retention, Tags};
+use super::bucket::{Bucket, Identity, Ownership};
 use super::names::{ObjectKey, VersionId};
 use crate::model::ids::{Address, BucketId, Cookie, Sequence};
 use crate::model::metadata::{Metadata, blob_bytes, field, tag};
 use crate::model::needle::{Checksum, ETag, Head, Version, has_passed};
 use crate::model::units::Timestamp;
-
-/// In order of key.
-pub type Tags = Vec<(String, String)>;
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
@@ -114,41 +112,6 @@ pub struct ObjectChecksum {
     pub value: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Grant {
-    pub grantee: Grantee,
-    pub permission: Permission,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Grantee {
-    User(String),
-    AllUsers,
-    AuthenticatedUsers,
-    LogDelivery,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Permission {
-    Read,
-    Write,
-    ReadAcp,
-    WriteAcp,
-    FullControl,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum LockMode {
-    Governance,
-    Compliance,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Retention {
-    pub mode: LockMode,
-    pub until: Timestamp,
-}
-
 impl Digests {
     /// Of a photo that was stored natively. Its ETag has hyphens, so it is not taken for an MD5.
     pub fn native(address: Address, checksum: Checksum) -> Self {
@@ -209,7 +172,7 @@ impl ObjectInfo {
 
     /// Its owner and its ACL. After a rebuild it is private to the bucket's owner.
     pub fn access<'a>(&'a self, bucket: &'a Bucket) -> (&'a str, Option<&'a [Grant]>) {
-        let is_enforced = bucket.settings.ownership == Some(super::Ownership::BucketOwnerEnforced);
+        let is_enforced = bucket.settings.ownership == Some(Ownership::BucketOwnerEnforced);
         if is_enforced || self.access_as_of != bucket.rebuilds {
             return (&bucket.identity.owner, None);
         }

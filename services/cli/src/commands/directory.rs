@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use hayloft_directory::metadata::dump::{dump, load};
 
-use super::cluster::Access;
+use super::access::Access;
 use super::offline::Offline;
 use crate::output::{say, spinner};
 use crate::shared_flags::Database;

@@ -2,6 +2,7 @@
 //! data folder only under its lock. They do not use `roles`.
 
 mod accept_loss;
+mod access;
 pub mod backup;
 pub mod cluster;
 

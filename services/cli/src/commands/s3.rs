@@ -4,7 +4,7 @@ use anyhow::Result;
 use hayloft_client::{BucketInfo, S3KeyInfo, S3KeyRequest};
 use hayloft_common::model::units::ByteSize;
 
-use super::cluster::Access;
+use super::access::Access;
 use crate::output::table;
 
 #[derive(clap::Subcommand)]

@@ -4,7 +4,7 @@ use anyhow::Result;
 use hayloft_client::{Fault, TokenId, TokenInfo, TokenRequest, TokenRole};
 use hayloft_common::model::units::ByteSize;
 
-use super::cluster::Access;
+use super::access::Access;
 use super::prefix::native;
 use crate::output::table;
 use crate::shared_flags::rate;

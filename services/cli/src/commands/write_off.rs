@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use anyhow::{Context, Result, bail, ensure};
 use hayloft_client::{Admin, Key, VolumeId};
 
-use super::cluster::Access;
+use super::access::Access;
 
 #[derive(clap::Args)]
 pub struct WriteOff {

@@ -16,7 +16,7 @@ use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::ReplicationFlags;
 
 use super::process::Listener;
-use crate::shared_flags::{Database, rate};
+use crate::shared_flags::{Database, interval, rate};
 
 #[derive(clap::Args)]
 pub struct DirectoryFlags {
@@ -88,12 +88,6 @@ impl DirectoryFlags {
 
 pub fn replica_count() -> RangedI64ValueParser<u8> {
     clap::value_parser!(u8).range(1..=9)
-}
-
-pub fn interval(text: &str) -> Result<Duration, Fault> {
-    let time = parse_duration(text)?;
-    let is_sound = (1..=3650 * 86_400).contains(&time.as_secs());
-    is_sound.then_some(time).ok_or_else(|| Fault::bad_request("it is from a second to ten years"))
 }
 
 fn origin(text: &str) -> Result<String, Fault> {

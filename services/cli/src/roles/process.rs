@@ -20,8 +20,8 @@ use tokio_util::sync::CancellationToken;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 
 use super::certificates::Certificates;
-use super::flags::interval;
 use crate::secret::{RELOAD_INTERVAL, Reload, SecretSource};
+use crate::shared_flags::interval;
 
 const LOG_LINES_MAX: usize = 16_384;
 

@@ -6,7 +6,7 @@ use hayloft_common::protocol::api::Health;
 use hayloft_common::protocol::store::{ClockJump, KeptFile};
 use hayloft_common::runtime::jobs::JobStatus;
 
-use super::stripes;
+use super::stripe_problems;
 use crate::cluster::map::{StoreRow, VolumeRow};
 use crate::jobs::{FOLDERS_JOB, LEASE_JOB};
 use crate::plan::outlook::Outlook;
@@ -60,7 +60,7 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
     let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
     problems.extend(kept.flat_map(|row| volume_problems(state, outlook, row)));
-    problems.extend(stripes::problems(state, outlook));
+    problems.extend(stripe_problems::problems(state, outlook));
     problems
 }
 

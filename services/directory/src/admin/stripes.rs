@@ -9,7 +9,6 @@ use hayloft_common::protocol::api::Stripes;
 use hayloft_common::protocol::store::VolumeReport;
 use hayloft_common::runtime::metrics::Page;
 
-pub use super::stripe_problems::problems;
 use crate::cluster::map::Phase;
 use crate::cluster::map::StripeRow;
 use crate::cluster::map::VolumeRow;

@@ -4,9 +4,9 @@ use std::io::Cursor;
 
 use image::{DynamicImage, ImageDecoder, ImageFormat, ImageReader, Limits};
 
-use super::colour::parse_profile;
 use super::picture::Channels;
 use super::picture::{PIXELS_MAX, Picture, check_canvas};
+use super::profile::parse_profile;
 use super::tiff::Tags;
 use super::{jpeg, png, raw};
 use crate::images::job::{Target, Unrenderable, malformed};

@@ -4,8 +4,8 @@ use image::metadata::Orientation;
 use moxcms::ColorProfile;
 use mozjpeg::{ColorSpace, Decompress, Marker};
 
-use super::colour::parse_profile;
 use super::picture::{Channels, Picture, check_canvas};
+use super::profile::parse_profile;
 use super::shrink::share_kept;
 use super::tiff::Tags;
 use crate::images::job::{Target, Unrenderable, malformed};

@@ -9,6 +9,7 @@ mod encode;
 mod jpeg;
 mod picture;
 mod png;
+mod profile;
 mod raw;
 mod shrink;
 mod tiff;

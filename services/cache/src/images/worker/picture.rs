@@ -4,7 +4,7 @@ use image::DynamicImage;
 use image::metadata::Orientation;
 use moxcms::ColorProfile;
 
-use super::colour;
+use super::profile::convert_deep;
 use crate::images::job::Unrenderable;
 
 /// Above what 200-megapixel phones make.
@@ -54,7 +54,7 @@ impl Picture {
         mut profile: Option<ColorProfile>,
         orientation: Option<Orientation>,
     ) -> Self {
-        profile.take_if(|profile| colour::convert_deep(&mut image, profile));
+        profile.take_if(|profile| convert_deep(&mut image, profile));
         let (width, height) = (image.width(), image.height());
         let (channels, pixels) = match (image.color().has_color(), image.color().has_alpha()) {
             (true, true) => (Channels::Rgba, image.into_rgba8().into_raw()),

@@ -7,8 +7,8 @@ use image::{DynamicImage, ImageBuffer};
 use moxcms::{Chromaticity, ColorPrimaries, ColorProfile, curve_from_gamma};
 use png::{BitDepth, ColorType, Decoder, Info, Limits, ScaledFloat, Transformations};
 
-use super::colour::parse_profile;
 use super::picture::{PIXELS_MAX, Picture, check_canvas};
+use super::profile::parse_profile;
 use super::tiff::Tags;
 use crate::images::job::{Unrenderable, malformed};
 

@@ -32,7 +32,7 @@ use serde::{Deserialize, Serialize};
 use self::buckets::BucketCopier;
 use self::needles::NeedleCopier;
 use self::source::Source;
-use super::cluster::Access;
+use super::access::Access;
 use super::offline::Offline;
 use crate::output::spinner;
 use crate::shared_flags::Database;
