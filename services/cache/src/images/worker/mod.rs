@@ -24,6 +24,7 @@ use std::process::{Command, ExitCode};
 use image::DynamicImage;
 
 use self::picture::Picture;
+use self::shrink::Raster;
 use super::job::{Answer, Greeting, Job, Look, Rendered, Target, Unrenderable, framed, malformed};
 
 /// The binary's first argument, when it is to be a worker.
@@ -71,8 +72,8 @@ fn serve() -> io::Result<()> {
 }
 
 /// Shrinking comes first, so that the other steps have few pixels to work on.
-fn finished(picture: &Picture, target: Target) -> Result<DynamicImage, Unrenderable> {
-    let (width, height, pixels) = shrink::shrink(picture, target)?;
+fn finished(picture: &mut Picture, target: Target) -> Result<DynamicImage, Unrenderable> {
+    let Raster { width, height, pixels } = shrink::shrink(picture, target)?;
     let mut image = colour::in_srgb(picture, width, height, pixels)?;
     image.apply_orientation(picture.orientation);
     Ok(image)
@@ -81,27 +82,20 @@ fn finished(picture: &Picture, target: Target) -> Result<DynamicImage, Unrendera
 fn render(job: &Job, file: Vec<u8>) -> Answer {
     let targets: Vec<Target> =
         job.targets.iter().copied().chain(job.wants_look.then_some(THUMBHASH_SOURCE)).collect();
-    let picture = decode::decode(&file, &targets)?;
+    let mut picture = decode::decode(&file, &targets)?;
     drop(file);
-    let renditions = job
-        .targets
-        .iter()
-        .map(|&target| encode::encode(finished(&picture, target)?, target.format));
-    let look = || {
-        let (small, (width, height)) =
-            (finished(&picture, THUMBHASH_SOURCE)?.into_rgba8(), picture.upright_size());
-        Ok(Look {
-            width,
-            height,
-            thumbhash: thumbhash::rgba_to_thumb_hash(
-                small.width() as usize,
-                small.height() as usize,
-                &small,
-            ),
-        })
-    };
-    Ok(Rendered {
-        renditions: renditions.collect::<Result<_, _>>()?,
-        look: job.wants_look.then(look).transpose()?,
-    })
+    let mut renditions = Vec::new();
+    for &target in &job.targets {
+        renditions.push(encode::encode(finished(&mut picture, target)?, target.format)?);
+    }
+    let look = job.wants_look.then(|| look_of(&mut picture)).transpose()?;
+    Ok(Rendered { renditions, look })
+}
+
+fn look_of(picture: &mut Picture) -> Result<Look, Unrenderable> {
+    let small = finished(picture, THUMBHASH_SOURCE)?.into_rgba8();
+    let thumbhash =
+        thumbhash::rgba_to_thumb_hash(small.width() as usize, small.height() as usize, &small);
+    let (width, height) = picture.upright_size();
+    Ok(Look { width, height, thumbhash })
 }

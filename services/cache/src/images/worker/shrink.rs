@@ -1,7 +1,8 @@
 //! Fitting a picture to a size. It is never enlarged.
 
-use fast_image_resize::images::{Image, ImageRef};
-use fast_image_resize::{PixelType, ResizeOptions, Resizer};
+use fast_image_resize::images::TypedImage;
+use fast_image_resize::pixels::{U8, U8x2, U8x3, U8x4};
+use fast_image_resize::{PixelTrait, ResizeOptions, Resizer};
 
 use super::picture::{Channels, Picture};
 use crate::images::job::{Target, Unrenderable, malformed};
@@ -16,40 +17,54 @@ pub fn share_kept((width, height): (u32, u32), target: Target) -> f64 {
     .min(1.0)
 }
 
-/// Returns the width, the height and the pixels.
-pub fn shrink(picture: &Picture, target: Target) -> Result<(u32, u32, Vec<u8>), Unrenderable> {
-    let (full_width, full_height) = picture.full_size;
-    let scaled = |pixels: u32| {
-        ((f64::from(pixels) * share_kept(picture.full_size, target)).round() as u32).max(1)
-    };
-    let (width, height) = if target.is_square {
-        (scaled(full_width.min(full_height)), scaled(full_width.min(full_height)))
-    } else {
-        (scaled(full_width), scaled(full_height))
-    };
-    let pixel_type = match picture.channels {
-        Channels::Grey => PixelType::U8,
-        Channels::GreyAlpha => PixelType::U8x2,
-        Channels::Rgb => PixelType::U8x3,
-        Channels::Rgba | Channels::Cmyk => PixelType::U8x4,
-    };
-    let averaged = (!target.is_square && picture.width.max(picture.height) > EDGE_PIXELS_MAX)
-        .then(|| average_down(picture));
-    let (source_width, source_height, pixels) = averaged
-        .as_ref()
-        .map_or((picture.width, picture.height, &picture.pixels), |it| (it.0, it.1, &it.2));
-    let source =
-        ImageRef::new(source_width, source_height, pixels, pixel_type).map_err(malformed)?;
-    let (mut result, options) = (
-        Image::new(width, height, pixel_type),
-        ResizeOptions::new().use_alpha(picture.channels.has_alpha()),
-    );
-    let options = if target.is_square { options.fit_into_destination(None) } else { options };
-    Resizer::new().resize(&source, &mut result, &options).map_err(malformed)?;
-    Ok((width, height, result.into_vec()))
+pub struct Raster {
+    pub width: u32,
+    pub height: u32,
+    pub pixels: Vec<u8>,
 }
 
-fn average_down(picture: &Picture) -> (u32, u32, Vec<u8>) {
+/// The picture is left as it was.
+pub fn shrink(picture: &mut Picture, target: Target) -> Result<Raster, Unrenderable> {
+    let (full_width, full_height) = picture.full_size;
+    let share = share_kept(picture.full_size, target);
+    let scaled = |pixels: u32| ((f64::from(pixels) * share).round() as u32).max(1);
+    let mut options = ResizeOptions::new().use_alpha(picture.channels.has_alpha());
+    let mut size = (scaled(full_width), scaled(full_height));
+    if target.is_square {
+        let edge = scaled(full_width.min(full_height));
+        size = (edge, edge);
+        options = options.fit_into_destination(None);
+    }
+    let resize = match picture.channels {
+        Channels::Grey => resize::<U8>,
+        Channels::GreyAlpha => resize::<U8x2>,
+        Channels::Rgb => resize::<U8x3>,
+        Channels::Rgba | Channels::Cmyk => resize::<U8x4>,
+    };
+    if !target.is_square && picture.width.max(picture.height) > EDGE_PIXELS_MAX {
+        let Raster { width, height, mut pixels } = average_down(picture);
+        return resize(&mut pixels, (width, height), size, &options);
+    }
+    resize(&mut picture.pixels, (picture.width, picture.height), size, &options)
+}
+
+/// The resizer is compiled anew for each type of pixel and of image, and is large. So the source has
+/// the type of its own drafts, which is mutable.
+fn resize<Pixel: PixelTrait>(
+    source: &mut [u8],
+    (source_width, source_height): (u32, u32),
+    (width, height): (u32, u32),
+    options: &ResizeOptions,
+) -> Result<Raster, Unrenderable> {
+    let source =
+        TypedImage::<Pixel>::from_buffer(source_width, source_height, source).map_err(malformed)?;
+    let mut pixels = vec![0; width as usize * height as usize * Pixel::size()];
+    let mut result = TypedImage::from_buffer(width, height, &mut pixels).map_err(malformed)?;
+    Resizer::new().resize_typed(&source, &mut result, options).map_err(malformed)?;
+    Ok(Raster { width, height, pixels })
+}
+
+fn average_down(picture: &Picture) -> Raster {
     let [(width, across), (height, down)] = [picture.width, picture.height]
         .map(|edge| (edge as usize, edge.div_ceil(EDGE_PIXELS_MAX) as usize));
     let (channels, alpha) = (
@@ -76,5 +91,9 @@ fn average_down(picture: &Picture) -> (u32, u32, Vec<u8>) {
             }));
         }
     }
-    (width.div_ceil(across) as u32, height.div_ceil(down) as u32, averaged)
+    Raster {
+        width: width.div_ceil(across) as u32,
+        height: height.div_ceil(down) as u32,
+        pixels: averaged,
+    }
 }

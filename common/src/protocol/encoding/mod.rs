@@ -3,9 +3,13 @@
 //! A type that is stored in the positional one gains a field by marking it as
 //! [`added`](crate::model::added). An enum gains a variant only where no earlier release can be sent it.
 
+mod reader;
+mod tokens;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::reader::Reader;
 use crate::model::fault::{Code, Fault};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,11 +40,7 @@ impl Encoding {
 
     pub fn read<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T, Fault> {
         let outcome = match self {
-            Self::Named => {
-                let mut reader =
-                    rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-                T::deserialize(&mut reader).map_err(|_| ())
-            }
+            Self::Named => T::deserialize(&mut Reader::new(bytes)).map_err(drop),
             Self::Positional => postcard::from_bytes(bytes).map_err(|_| ()),
         };
         // The decoder's own words can quote a value, and so a cookie.
@@ -89,6 +89,57 @@ mod tests {
 
     fn pass<T: DeserializeOwned>(encoding: Encoding, value: &impl Serialize) -> T {
         encoding.read(&encoding.write(value, Vec::new()).unwrap()).unwrap()
+    }
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    enum Shape {
+        Unit,
+        Numbers(u8, u64, i64, f64),
+        Named { text: String, data: bytes::Bytes, digest: [u8; 3], is_set: Option<bool> },
+        Nested(std::collections::BTreeMap<u32, Result<(), Shape>>),
+    }
+
+    fn any_shape(random: &mut fastrand::Rng, depth: usize) -> Shape {
+        let shift = random.u32(..64);
+        let length = random.choice([0, 15, 16, 31, 32, 255, 256, 65_535, 65_536]).unwrap();
+        match random.u8(..if depth == 0 { 3 } else { 4 }) {
+            0 => Shape::Unit,
+            1 => {
+                Shape::Numbers(random.u8(..), random.u64(..) >> shift, random.i64(..) >> shift, 0.1)
+            }
+            2 => Shape::Named {
+                text: "x".repeat(length),
+                data: vec![7; length].into(),
+                digest: [0, 127, 255],
+                is_set: random.bool().then(|| random.bool()),
+            },
+            _ => {
+                let entry =
+                    |key| (key, if key == 1 { Ok(()) } else { Err(any_shape(random, depth - 1)) });
+                Shape::Nested((0..length.min(16) as u32).map(entry).collect())
+            }
+        }
+    }
+
+    #[test]
+    fn every_shape_comes_back_and_can_be_passed_over_and_none_that_is_cut_short() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            let shape = any_shape(&mut random, 2);
+            assert_eq!(pass::<Shape>(Encoding::Named, &shape), shape);
+            let (_, after): (serde::de::IgnoredAny, u8) = pass(Encoding::Named, &(&shape, 9));
+            assert_eq!(after, 9);
+            let bytes = Encoding::Named.write(&shape, Vec::new()).unwrap();
+            assert!(Encoding::Named.read::<Shape>(&bytes[..random.usize(..bytes.len())]).is_err());
+        }
+        let many = Vec::from_iter((0..65_536).map(|_| Shape::Unit));
+        assert_eq!(pass::<Vec<Shape>>(Encoding::Named, &many), many);
+    }
+
+    #[test]
+    fn endless_nesting_and_false_lengths_are_refused() {
+        assert!(Encoding::Named.read::<serde_json::Value>(&[0x91; 100_000]).is_err());
+        assert!(Encoding::Named.read::<Vec<()>>(&[0xdd, 255, 255, 255, 255]).is_err());
     }
 
     #[test]
