@@ -344,8 +344,8 @@ impl PutObject {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Terms {
-    /// It takes its place by its sequence, so it may be below a write that raced with it. It does not
-    /// change the cookie of a key.
+    /// It takes its place by its sequence, so it may be below a write that raced with it, unless that
+    /// one had a condition. It does not change the cookie of a key.
     Unconditional,
     /// The current version must be the one at that address, or there must be none that has not expired.
     IfCurrent(Option<Address>),

@@ -74,9 +74,8 @@ impl Cache {
         self.gate.on_unknown_token(move || {
             let map = map.upgrade();
             Box::pin(async move {
-                if let Some(map) = map {
-                    let _ = map.refresh().await;
-                }
+                let Some(map) = map else { return Ok(()) };
+                map.refresh().await
             })
         });
         let node = NodeId(random_u64());

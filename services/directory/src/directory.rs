@@ -148,9 +148,8 @@ impl Directory {
         self.admin.gate.on_unknown_token(move || {
             let control = watched.upgrade();
             Box::pin(async move {
-                if let Some(control) = control {
-                    let _ = control.keyring.fresh().await;
-                }
+                let Some(control) = control else { return Ok(()) };
+                control.keyring.fresh().await.map(drop)
             })
         });
         jobs::start(&self.runner, &self.config, control, catalog, planner, growth);

@@ -120,7 +120,7 @@ struct Presented {
     token: Option<Arc<Held>>,
 }
 
-type LookAgain = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+type LookAgain = Box<dyn Fn() -> BoxFuture<'static, Result<(), Fault>> + Send + Sync>;
 
 /// Clones share one set of tokens.
 #[derive(Clone)]
@@ -168,7 +168,7 @@ impl Gate {
     /// `look_again` is to bring the tokens up to date, so that a new one works at once.
     pub fn on_unknown_token(
         &self,
-        look_again: impl Fn() -> BoxFuture<'static, ()> + Send + Sync + 'static,
+        look_again: impl Fn() -> BoxFuture<'static, Result<(), Fault>> + Send + Sync + 'static,
     ) {
         self.look_again.get_or_init(|| Box::new(look_again));
     }
@@ -186,7 +186,7 @@ impl Gate {
     /// What a browser keeps. Release 0.2.0 takes the record for a token, and so heeds its end too.
     pub async fn session_token(&self, session: TokenId) -> Result<String, Fault> {
         let ended = || Fault::new(Code::Unauthorized, "the session has ended; log in again");
-        let until = self.find(session).await.and_then(|it| it.record.expires).ok_or_else(ended)?;
+        let until = self.find(session).await?.and_then(|it| it.record.expires).ok_or_else(ended)?;
         let sealed = self.secret.seal(SESSION_PREFIX, &(until, Some(session)))?;
         Ok(format!("{SESSION_PREFIX}{sealed}"))
     }
@@ -207,26 +207,27 @@ impl Gate {
         self.tokens.write().remove(&session);
     }
 
-    async fn find_session(&self, sealed: &str) -> Option<Presented> {
+    async fn find_session(&self, sealed: &str) -> Result<Presented, Fault> {
+        let ended = || Fault::new(Code::Unauthorized, "the session has ended; log in again");
         let (until, id): (Timestamp, Option<TokenId>) =
-            self.secret.unseal(SESSION_PREFIX, sealed)?;
+            self.secret.unseal(SESSION_PREFIX, sealed).ok_or_else(ended)?;
         // A session that release 0.2.0 opened names only its token, or nothing for the secret.
         let mut presented = Presented { until: Some(until), session: None, token: None };
-        let Some(id) = id else { return Some(presented) };
+        let Some(id) = id else { return Ok(presented) };
         // It may just have been ended through another process. A task outlives this wait.
         if let Some(look_again) = self.look_again.get() {
             let _ = tokio::time::timeout(SESSION_CHECK_PATIENCE, tokio::spawn(look_again())).await;
         }
-        let held = self.find(id).await?;
+        let held = self.find(id).await?.ok_or_else(ended)?;
         if !held.record.is_session {
             presented.token = Some(held);
-            return Some(presented);
+            return Ok(presented);
         }
         presented.session = Some(id);
         if let Some(token) = held.record.opened_with {
-            presented.token = Some(self.find(token).await?);
+            presented.token = Some(self.find(token).await?.ok_or_else(ended)?);
         }
-        Some(presented)
+        Ok(presented)
     }
 
     /// Seals a claim, after `prefix`, that ends no later than the token that it came from.
@@ -246,21 +247,26 @@ impl Gate {
         &self,
         prefix: &str,
         sealed: &str,
-    ) -> Option<(Timestamp, Grant, T)> {
-        let (until, token, claim): (_, Option<TokenId>, _) = self.secret.unseal(prefix, sealed)?;
-        let expires = match token {
-            Some(id) => self.find(id).await?.record.expires,
-            None => None,
+    ) -> Result<Option<(Timestamp, Grant, T)>, Fault> {
+        let Some((until, token, claim)) = self.secret.unseal(prefix, sealed) else {
+            return Ok(None);
         };
-        Some((until, Grant { token, until: expires, ..Grant::default() }, claim))
+        let mut grant = Grant { token, ..Grant::default() };
+        if let Some(id) = token {
+            let Some(held) = self.find(id).await? else { return Ok(None) };
+            grant.until = held.record.expires;
+        }
+        Ok(Some((until, grant, claim)))
     }
 
-    async fn find(&self, id: TokenId) -> Option<Arc<Held>> {
+    /// A token that is not known here may be new, so only the Directory's word shows that it is none.
+    async fn find(&self, id: TokenId) -> Result<Option<Arc<Held>>, Fault> {
         let known = || self.tokens.read().get(&id).cloned();
-        if known().is_none() {
-            self.look_again.get()?().await;
+        if let Some(look_again) = self.look_again.get().filter(|_| known().is_none()) {
+            let unchecked = |fault| Fault::unavailable(format!("cannot check the token: {fault}"));
+            look_again().await.map_err(unchecked)?;
         }
-        known()
+        Ok(known())
     }
 
     pub async fn check(&self, headers: &HeaderMap, access: Access) -> Result<Grant, Fault> {
@@ -280,12 +286,9 @@ impl Gate {
         let invalid =
             || refuse("the token is not valid, or has been revoked; see `hayloft token list`");
         let Presented { until, session, token: held } = match token.strip_prefix(SESSION_PREFIX) {
-            Some(sealed) => {
-                let ended = || refuse("the session has ended; log in again");
-                Box::pin(self.find_session(sealed)).await.ok_or_else(ended)?
-            }
+            Some(sealed) => Box::pin(self.find_session(sealed)).await?,
             None => {
-                let held = self.find(id_of(token).ok_or_else(invalid)?).await;
+                let held = self.find(id_of(token).ok_or_else(invalid)?).await?;
                 let held = held.filter(|held| held.record.is(token)).ok_or_else(invalid)?;
                 Presented { until: held.record.expires, session: None, token: Some(held) }
             }

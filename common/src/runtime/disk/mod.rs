@@ -68,6 +68,10 @@ pub trait File: Send + Sync {
     }
     /// What the disk itself holds, past the page cache.
     fn read_direct(&self, extent: Extent) -> io::Result<Vec<u8>>;
+    /// Lets the page cache go, which after a failed sync may show bytes that the disk lacks.
+    fn forget_cached(&self) -> io::Result<()> {
+        Ok(())
+    }
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()>;
 
     /// Like [`File::write`], and may pass the page cache by. After an error, any of its sectors may

@@ -241,6 +241,10 @@ impl File for OsFile {
         self.slot.get()
     }
 
+    fn forget_cached(&self) -> io::Result<()> {
+        sys::forget_cached(&*self.descriptor()?)
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.disk.note_use();
         let outcome = self.descriptor()?.sync_data();

@@ -83,6 +83,11 @@ mod linux {
         let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
     }
 
+    /// Dirty pages stay.
+    pub fn forget_cached(file: &File) -> io::Result<()> {
+        Ok(rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?)
+    }
+
     /// Any other failure, a short read included, sends the caller to a blocking read this once.
     pub fn read_cached(file: &File, extent: Extent) -> Result<Option<Vec<u8>>, Unsupported> {
         let (Ok(length), Ok(offset)) =
@@ -264,6 +269,10 @@ mod portable {
     }
 
     pub fn disable_read_ahead(_: &File) {}
+
+    pub fn forget_cached(_: &File) -> io::Result<()> {
+        Ok(())
+    }
 
     pub fn open_direct(_: &File) -> Option<File> {
         None

@@ -53,7 +53,7 @@ async fn claim_of<T: DeserializeOwned>(
     prefix: &str,
     ticket: &str,
 ) -> Result<(Timestamp, Grant, T), Fault> {
-    match api.gate.redeem(prefix, ticket).await {
+    match api.gate.redeem(prefix, ticket).await? {
         Some((expires, ..)) if has_passed(Some(expires)) => Err(Fault::new(
             Code::Forbidden,
             format!("this URL expired at {expires}; ask for a new one"),

@@ -211,6 +211,11 @@ impl Deleter {
         mut standing: Standing,
         purge: bool,
     ) -> Result<Version, Fault> {
+        // This only finishes another's delete, so a restore that has come since stands.
+        if let (Standing::Trashed { version, until }, false) = (standing, purge) {
+            self.needles.change(address, Fate::Trashed { version, until }).await?;
+            return Ok(version);
+        }
         let mut fate = Fate::Gone;
         for _ in 0..RESTORES_MAX {
             fate = match standing {

@@ -55,7 +55,7 @@ impl Ticket {
     async fn redeem(api: &Api, path: &str) -> Result<Self, Fault> {
         let is_deferred = path.starts_with(DEFERRED_PREFIX);
         let prefix = if is_deferred { DEFERRED_PREFIX } else { PREFIX };
-        let claim = api.gate.redeem(prefix, path.strip_prefix(prefix).unwrap_or_default()).await;
+        let claim = api.gate.redeem(prefix, path.strip_prefix(prefix).unwrap_or_default()).await?;
         let (expires, _, (mut upload, destination)): (_, _, (Resumable, Destination)) =
             claim.filter(|it| !has_passed(Some(it.0))).ok_or_else(no_such_upload)?;
         upload.is_deferred = is_deferred;

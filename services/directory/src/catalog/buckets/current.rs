@@ -28,6 +28,9 @@ pub struct Current {
     /// Where the null version is, if it is noncurrent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub null: Option<Sequence>,
+    /// The last version whose write had a condition, which was judged with no other write beneath it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conditional: Option<Sequence>,
     pub changes: u64,
 }
 
@@ -86,7 +89,7 @@ pub fn photo(bytes: &[u8]) -> Result<Option<Row>, Fault> {
 
 impl Current {
     pub fn alone(row: ObjectRow) -> Self {
-        Self { row, noncurrent: 0, null: None, changes: 0 }
+        Self { row, noncurrent: 0, null: None, conditional: None, changes: 0 }
     }
 
     pub fn has_null(&self) -> bool {

@@ -180,6 +180,23 @@ impl<'a> Edit<'a> {
         }
     }
 
+    /// No write can go beneath this: the condition of a later one would have seen it, and failed.
+    pub fn floor(&self) -> Option<Sequence> {
+        let current = self.current.as_ref()?;
+        let newest = current.row.info.sequence;
+        // Every native write has a condition, and the short forms of a row have no room to say so.
+        if self.bucket == BucketId::PHOTOS {
+            return Some(newest);
+        }
+        current.conditional.map(|conditional| conditional.min(newest))
+    }
+
+    pub fn raise_floor(&mut self) {
+        if let Some(current) = self.current.as_mut().filter(|_| self.bucket != BucketId::PHOTOS) {
+            current.conditional = Some(current.row.info.sequence);
+        }
+    }
+
     /// Queues the needle of a version that has left the key, or has found no place in it.
     pub fn discard(&mut self, row: &ObjectRow, deletion: Deletion) {
         let is_current = self.current_row().is_some_and(|it| it.address == row.address);

@@ -217,6 +217,10 @@ impl Versions {
             Place::Own(held) if held.bound_at >= row.bound_at => return Ok(Put::Done(None)),
             _ => check_terms(request, edit.current_row())?,
         }
+        let is_beneath_floor = edit.floor().is_some_and(|floor| row.info.sequence < floor);
+        if terms == Terms::Unconditional && is_beneath_floor && !matches!(place, Place::Own(_)) {
+            return Err(Refusal::Changed.into());
+        }
         if is_usual {
             // A fresh needle has no owner.
             edit.batch.expect(owner_key(row.address), None);
@@ -257,6 +261,9 @@ impl Versions {
         };
         if let Some(displaced) = &displaced {
             edit.discard(displaced, deletion(displaced));
+        }
+        if let Terms::IfCurrent(_) = terms {
+            edit.raise_floor();
         }
         usage::check_quota(&self.0, fence.bucket, fence_row, edit.usage.bytes).await?;
         Ok(if edit.commit().await? { Put::Done(displaced) } else { Put::Retry })

@@ -86,12 +86,25 @@ impl DatabaseFile {
         self.reserve.make_room(MIB, Need::Reclaim);
         // redb checks no page when it reads it.
         let needs_check = self.checked.lock().is_none();
+        if needs_check {
+            self.show_what_is_durable()?;
+        }
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(needs_check);
         let database = self.open_with(&builder)?;
         guard::raise(&database)?;
         self.checked.lock().get_or_insert_with(SystemTime::now);
         Ok(database)
+    }
+
+    /// After a failed sync the page cache can show a commit that the disk lacks. redb would build on
+    /// it, and the next power cut would leave no sound commit at all.
+    fn show_what_is_durable(&self) -> io::Result<()> {
+        match self.folder.open(FILE_NAME) {
+            Ok(file) => file.sync().and_then(|()| file.forget_cached()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     /// On a real file redb keeps its own backend, which locks the file and lets the kernel read ahead.

@@ -1,0 +1,93 @@
+//! Losses that the settings promise to outlast. Each strikes at once, while the health is still `ok`.
+
+use std::cell::RefCell;
+
+use futures_util::future::join_all;
+
+use super::processes::{any_ending, downtime};
+use crate::site::{Bay, DATA_FOLDER, Site};
+use crate::world::disk::{Condition, DriveId};
+use crate::world::{chance, events};
+
+/// Old copies of drives, each with the place of its bay.
+#[derive(Default)]
+pub struct Keepsakes(RefCell<Vec<(usize, DriveId)>>);
+
+impl Keepsakes {
+    pub fn take_one(&self, site: &Site) {
+        let at = chance::index(site.bays.len());
+        self.0.borrow_mut().push((at, site.bays[at].drive().snapshot()));
+    }
+}
+
+/// As many as the settings outlast, or fewer.
+fn victims(site: &Site) -> Vec<&Bay> {
+    let mut places: Vec<usize> = (0..site.losses).map(|_| chance::index(site.bays.len())).collect();
+    places.sort_unstable();
+    places.dedup();
+    places.into_iter().map(|at| &site.bays[at]).collect()
+}
+
+/// Only `serve` takes a new drive in while it runs.
+async fn swap(site: &Site, bay: &Bay, drive: DriveId) {
+    let can_go_on = site.is_one_process() && chance::percent(50);
+    let _down = (!can_go_on).then(|| site.node_of(bay).end(any_ending()));
+    bay.unplug();
+    downtime().await;
+    bay.plug(drive);
+}
+
+pub async fn empty(site: &Site) {
+    join_all(victims(site).into_iter().map(|bay| swap(site, bay, Bay::blank()))).await;
+}
+
+pub async fn kill_drive(site: &Site) {
+    let die = async |bay: &Bay| {
+        bay.note("dies");
+        bay.drive().set_condition(Condition::Dead);
+        events::sleep(chance::seconds(5..=50)).await;
+        swap(site, bay, Bay::blank()).await;
+    };
+    join_all(victims(site).into_iter().map(die)).await;
+}
+
+pub async fn put_back_old_copy(site: &Site, keepsakes: &Keepsakes) {
+    let Some((at, old)) = chance::any_of(&keepsakes.0.borrow()) else { return };
+    swap(site, &site.bays[at], old.snapshot()).await;
+}
+
+/// Those that have any bytes, and in `serve` the secret too.
+fn files_to_spoil(site: &Site, bay: &Bay) -> Vec<(String, u64)> {
+    let mut files = bay.volume_files();
+    if site.is_one_process() {
+        let secret = format!("{DATA_FOLDER}/secret");
+        files.extend(bay.drive().files().into_iter().filter(|(path, _)| *path == secret));
+    }
+    files.retain(|&(_, length)| length > 0);
+    files
+}
+
+pub fn rot(site: &Site) {
+    for bay in victims(site) {
+        for _ in 0..chance::number(1..=8) {
+            let Some((path, length)) = chance::any_of(&files_to_spoil(site, bay)) else { return };
+            // The superblocks and the first headers are few bytes, on which much depends.
+            let reach = if chance::percent(30) { length.min(8300) } else { length };
+            let offset = chance::number(0..=reach - 1);
+            bay.note(&format!("rots in {path} at {offset}"));
+            bay.drive().flip_bit(&path, offset);
+        }
+    }
+}
+
+/// As a file system's repair does, while its process is down.
+pub async fn cut_a_file_short(site: &Site) {
+    let bay = site.any_bay();
+    let _down = site.node_of(bay).end(any_ending());
+    if let Some((path, length)) = chance::any_of(&files_to_spoil(site, bay)) {
+        let kept = if chance::percent(20) { 0 } else { chance::number(0..=length - 1) };
+        bay.note(&format!("has {path} cut from {length} to {kept} bytes"));
+        bay.drive().cut_short(&path, kept);
+    }
+    downtime().await;
+}

@@ -1,0 +1,164 @@
+//! What goes wrong. Each fault begins, lasts a while, and is over when its future ends.
+
+mod chores;
+mod database;
+mod drives;
+mod losses;
+mod network;
+mod processes;
+
+use crate::owner::Owner;
+use crate::site::Site;
+use crate::world::{chance, trace};
+
+/// Faults that Hayloft does not outlast yet, which no run draws. `docs/reference/durability.md` lists
+/// what each costs.
+pub const LEFT_OUT: [&str; 5] = [
+    "two disks of one `serve` fail or are away in one episode, so that each can go on alone",
+    "no disk is mounted at a start, or all drop off at once",
+    "the database is put back to an old copy",
+    "a file outside `volumes/` rots or is cut short, other than the secret",
+    "the trash is emptied while a photo is restored",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    LostMessages,
+    SlowMessages,
+    RepeatedMessages,
+    Partition,
+    Crash,
+    CrashAmidFileWork,
+    PowerCutEverywhere,
+    Restart,
+    NewFlags,
+    Pause,
+    ClockJump,
+    Chore,
+    FailingSyncs,
+    FullDrive,
+    HungDrive,
+    DriveAway,
+    DriveCloned,
+    DriveEmptied,
+    DriveDies,
+    OldDrive,
+    Rot,
+    FileCutShort,
+    DatabaseLost,
+    NeedlessRebuild,
+}
+
+/// How faults combine in one episode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// It destroys nothing, and any number can overlap.
+    Passing,
+    /// It keeps one drive from its work for a while. An episode has one of these or of the next two.
+    Mishap,
+    /// It destroys what the settings promise to outlast, at a moment when the health is `ok`.
+    Loss,
+    Rebuild,
+}
+
+impl Fault {
+    pub const ALL: [Self; 24] = [
+        Self::LostMessages,
+        Self::SlowMessages,
+        Self::RepeatedMessages,
+        Self::Partition,
+        Self::Crash,
+        Self::CrashAmidFileWork,
+        Self::PowerCutEverywhere,
+        Self::Restart,
+        Self::NewFlags,
+        Self::Pause,
+        Self::ClockJump,
+        Self::Chore,
+        Self::FailingSyncs,
+        Self::FullDrive,
+        Self::HungDrive,
+        Self::DriveAway,
+        Self::DriveCloned,
+        Self::DriveEmptied,
+        Self::DriveDies,
+        Self::OldDrive,
+        Self::Rot,
+        Self::FileCutShort,
+        Self::DatabaseLost,
+        Self::NeedlessRebuild,
+    ];
+
+    pub fn class(self) -> Class {
+        match self {
+            Self::FailingSyncs
+            | Self::FullDrive
+            | Self::HungDrive
+            | Self::DriveAway
+            | Self::DriveCloned => Class::Mishap,
+            Self::DriveEmptied
+            | Self::DriveDies
+            | Self::OldDrive
+            | Self::Rot
+            | Self::FileCutShort => Class::Loss,
+            Self::DatabaseLost | Self::NeedlessRebuild => Class::Rebuild,
+            _ => Class::Passing,
+        }
+    }
+
+    /// No status can know of it until the scrub has come by.
+    pub fn is_silent(self) -> bool {
+        matches!(self, Self::Rot | Self::FileCutShort)
+    }
+
+    fn suits(self, site: &Site) -> bool {
+        match self {
+            Self::Partition | Self::RepeatedMessages => !site.is_one_process(),
+            Self::DriveAway => site.is_one_process() && site.bays.len() > 1,
+            _ => self.class() != Class::Loss || site.losses > 0,
+        }
+    }
+
+    /// The kinds that one run has. With all at once, most would hide each other.
+    pub fn draw_kinds(site: &Site, allowed: &[Self]) -> Vec<Self> {
+        let share = chance::one_of(&[25, 50, 80]);
+        let mut kinds = Vec::from(Self::ALL);
+        kinds.retain(|fault| chance::percent(share) && fault.suits(site));
+        kinds.retain(|fault| allowed.contains(fault));
+        kinds
+    }
+
+    pub async fn inflict(self, owner: &Owner<'_>, keepsakes: &Keepsakes) {
+        let site = owner.site;
+        trace::note("fault", format_args!("{self:?} begins"));
+        match self {
+            Self::LostMessages => network::lose_messages().await,
+            Self::SlowMessages => network::delay_messages().await,
+            Self::RepeatedMessages => network::repeat_messages().await,
+            Self::Partition => network::partition(site).await,
+            Self::Crash => processes::crash(site.any_node()).await,
+            Self::CrashAmidFileWork => processes::crash_amid_file_work(site).await,
+            Self::PowerCutEverywhere => processes::cut_all_power(site).await,
+            Self::Restart => processes::restart(site.any_node()).await,
+            Self::NewFlags => processes::change_flags(site).await,
+            Self::Pause => processes::pause(site.any_node()).await,
+            Self::ClockJump => processes::jump_clock(site.any_node()).await,
+            Self::Chore => chores::do_one(owner).await,
+            Self::FailingSyncs => drives::fail_syncs(site).await,
+            Self::FullDrive => drives::fill(site).await,
+            Self::HungDrive => drives::hang(site).await,
+            Self::DriveAway => drives::take_away(site).await,
+            Self::DriveCloned => drives::clone_onto_another(site).await,
+            Self::DriveEmptied => losses::empty(site).await,
+            Self::DriveDies => losses::kill_drive(site).await,
+            Self::OldDrive => losses::put_back_old_copy(site, keepsakes).await,
+            Self::Rot => losses::rot(site),
+            Self::FileCutShort => losses::cut_a_file_short(site).await,
+            Self::DatabaseLost => database::lose(owner).await,
+            Self::NeedlessRebuild => database::rebuild_needlessly(owner).await,
+        }
+        trace::note("fault", format_args!("{self:?} ends"));
+    }
+}
+
+pub use self::losses::Keepsakes;

@@ -1,0 +1,40 @@
+//! Paths that only a fault leads to. A long run that misses one has stopped testing it.
+
+/// Each by a part of the line that Hayloft logs there.
+pub const LOGGED: &[&str] = &[
+    "cut off a write that was never finished",
+    "going on without Store",
+    "caught up",
+    "has come back with old copies",
+    "setting aside a replica that was removed",
+    "moving a photo that no key names to the trash",
+    "repaired a damaged superblock",
+    "rebuilt damaged blocks from the stripe",
+    "going on without the data folder",
+    "cannot keep the Directory's data in",
+    "it is being rebuilt from the volumes",
+    "ahead of where it was",
+    "which is damaged; it is kept as",
+];
+
+/// Each as the simulation counts it.
+pub const COUNTED: &[&str] = &[
+    "a condition fails",
+    "a crash between two steps of file work",
+    "a credential is revoked",
+    "a large blob is stored",
+    "a lock keeps a version",
+    "a photo is restored",
+    "a photo's bytes are erased",
+    "a read that is decoded from a stripe",
+    "a stripe is kept",
+    "a sync that fails",
+    "a write that finds its disk full",
+    "an upload has no clear answer",
+    "an upload in parts is completed",
+    "the catalog is rebuilt",
+];
+
+pub fn all() -> impl Iterator<Item = &'static str> {
+    LOGGED.iter().chain(COUNTED).copied()
+}

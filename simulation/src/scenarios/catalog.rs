@@ -1,0 +1,49 @@
+//! Mishaps of the Directory's database.
+
+use std::time::Duration;
+
+use super::front::Front;
+use crate::site::{DATA_FOLDER, Duty, Scheme, Site};
+use crate::stage::{insist, play};
+use crate::world::disk::Condition;
+use crate::world::machine::Ending;
+use crate::world::{chance, events, network};
+
+pub async fn a_power_cut_after_failed_syncs_leaves_the_catalog_sound() {
+    play(Site::cluster(Scheme::replicated(1), Duration::ZERO), async |stage| {
+        let drive = stage.site.database_bay.as_ref().expect("a cluster has one").drive();
+        for _ in 0..6 {
+            drive.set_condition(Condition::FailingSyncs(30));
+            stage.clients.work_during(events::sleep(chance::seconds(6..=12))).await;
+            drive.set_condition(Condition::Sound);
+            stage.site.head().end(Ending::PowerCut);
+            stage.owner.wait_for_health().await;
+        }
+    })
+    .await;
+}
+
+pub async fn a_rebuild_waits_for_the_stores_that_were_calling() {
+    play(Site::cluster(Scheme::replicated(3), Duration::ZERO), async |stage| {
+        let directory = stage.site.head();
+        let front = Front::first(stage.site);
+        front.put("/photos/a?cookie=1", "kept").await.expect(201);
+        directory.end(Ending::Kill);
+        let bay = stage.site.database_bay.as_ref().expect("a cluster has one");
+        bay.drive().remove(DATA_FOLDER, "directory");
+        let status = async || stage.owner.admin("GET", "/admin/status").await;
+        let asks = async || status().await.text().contains("hayloft directory rebuild");
+        insist(|| "it has not asked for a rebuild".to_owned(), asks).await;
+
+        for store in stage.site.all(Duty::Store) {
+            network::part(store.machine, directory.machine);
+        }
+        stage.owner.admin("POST", "/admin/rebuild").await.expect(202);
+        events::sleep(Duration::from_secs(40)).await;
+        assert_eq!(status().await.json()["is_rebuilding"], true);
+        network::mend_all();
+        stage.owner.wait_for_health().await;
+        assert_eq!(front.keys().await, ["a"]);
+    })
+    .await;
+}

@@ -1,0 +1,57 @@
+//! Two requests for one name, many times over. The oracle judges each outcome.
+
+use std::time::Duration;
+
+use futures_util::future::join;
+
+use crate::oracle::history::{Condition, Request, Version};
+use crate::oracle::ledger::{Kind, NameId};
+use crate::oracle::photos::Photo;
+use crate::site::{Scheme, Site};
+use crate::stage::{Stage, play};
+use crate::world::{chance, events};
+
+const ROUNDS: usize = 100;
+const PHOTO_BYTES: u64 = 100;
+
+async fn fresh_name(stage: &Stage<'_>, kind: Kind) -> (NameId, Photo) {
+    let name = stage.clients.add_name(kind).await.expect("nothing is wrong");
+    let first = stage.clients.ledger.borrow().name(name).photos().next();
+    (name, first.expect("it was made with a photo"))
+}
+
+async fn race(stage: &Stage<'_>, name: NameId, one: Request, other: Request) {
+    let run = async |request| {
+        events::sleep(chance::millis(0..=3)).await;
+        stage.clients.ask(name, request).await;
+    };
+    join(run(one), run(other)).await;
+}
+
+pub async fn no_write_lands_beneath_one_that_had_a_condition() {
+    play(Site::cluster(Scheme::replicated(2), Duration::ZERO), async |stage| {
+        for _ in 0..ROUNDS {
+            let kind = chance::one_of(&[Kind::Object, Kind::VersionedObject]);
+            let (name, first) = fresh_name(stage, kind).await;
+            let put = |condition| {
+                let photo = stage.clients.ledger.borrow_mut().add_photo(name, PHOTO_BYTES);
+                Request::Put(photo, condition)
+            };
+            race(stage, name, put(Condition::None), put(Condition::Is(first))).await;
+        }
+    })
+    .await;
+}
+
+pub async fn a_delete_that_finds_nothing_undoes_no_restore() {
+    let trash = Duration::from_secs(3600);
+    play(Site::one_process(Scheme::replicated(1), trash), async |stage| {
+        for _ in 0..ROUNDS {
+            let (name, photo) = fresh_name(stage, Kind::Blob).await;
+            let delete = Request::Remove { version: Version::Photo(photo), is_purge: false };
+            stage.clients.ask(name, delete).await;
+            race(stage, name, delete, Request::Restore(photo)).await;
+        }
+    })
+    .await;
+}
