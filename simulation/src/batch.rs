@@ -33,13 +33,13 @@ struct Totals {
 }
 
 impl Batch {
-fn show_failure(&self, seed: u64, failure: &str, trace: &[String]) {
-    let mut lines: Vec<&str> = trace.iter().map(String::as_str).collect();
-    lines.retain(|line| !line.contains(" client    "));
-    let tail = lines[lines.len().saturating_sub(TRACE_LINES_SHOWN)..].join("\n");
-    println!("seed {seed} fails: {failure}\n{tail}");
-    println!("Replay it: ops/simulate.sh {seed} --trace {}\n", self.flags.join(" "));
-}
+    fn show_failure(&self, seed: u64, failure: &str, trace: &[String]) {
+        let mut lines: Vec<&str> = trace.iter().map(String::as_str).collect();
+        lines.retain(|line| !line.contains(" client    "));
+        let tail = lines[lines.len().saturating_sub(TRACE_LINES_SHOWN)..].join("\n");
+        println!("seed {seed} fails: {failure}\n{tail}");
+        println!("Replay it: ops/simulate.sh {seed} --trace {}\n", self.flags.join(" "));
+    }
 
     fn run_seed(&self, seed: u64) -> anyhow::Result<(Report, Duration)> {
         let began = Instant::now();

@@ -72,7 +72,8 @@ fn scenario(name: &str) -> Result<Scenario> {
 }
 
 fn main() -> ExitCode {
-    let Arguments { seeds, trace, twice, only, scenario, jobs, in_this_process } = Arguments::parse();
+    let Arguments { seeds, trace, twice, only, scenario, jobs, in_this_process } =
+        Arguments::parse();
     if in_this_process {
         let allowed = if only.is_empty() { &Fault::ALL[..] } else { &only };
         let run = scenario.map_or_else(|| Box::pin(story::tell(allowed)) as _, |it| (it.play)());

@@ -50,7 +50,8 @@ impl Story {
 
     async fn episode(&self, stage: &Stage<'_>) {
         let Stage { owner, clients, allowances, .. } = stage;
-        let grave = self.draw_fault(|class| class != Class::Passing).filter(|_| chance::percent(80));
+        let grave =
+            self.draw_fault(|class| class != Class::Passing).filter(|_| chance::percent(80));
         let class = grave.map(Fault::class);
         let mut faults = Vec::from_iter(grave);
         for _ in 0..chance::number(0..=5) {

@@ -40,6 +40,15 @@ pub enum Error {
     ReadOnly,
     #[error("it has moved on to epoch {}", .0.0)]
     StaleEpoch(Epoch),
+    #[error("a step was refused, since it would break the rule that {0}; please report this")]
+    Invariant(&'static str),
+}
+
+/// Comes before a step that destroys something. In a release it fails that step, and no more.
+#[track_caller]
+pub(crate) fn require(holds: bool, invariant: &'static str) -> Result<()> {
+    debug_assert!(holds, "{invariant}");
+    if holds { Ok(()) } else { Err(Error::Invariant(invariant)) }
 }
 
 impl From<io::Error> for Error {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::stripe::BodyBytes;
 use hayloft_common::model::stripe::Layout;
 use hayloft_common::model::stripe::Seal;
 
@@ -39,7 +40,7 @@ impl LocalStripes {
         for volume in self.volumes.iter().filter_map(Weak::upgrade) {
             let Some(member) = layout.stripe.place_of(volume.id()) else { continue };
             let body = layout.bodies[member];
-            if let Ok((bytes, _)) = volume.read_body(layout.stripe.id, body, blocks) {
+            if let Ok(BodyBytes { bytes, .. }) = volume.read_body(layout.stripe.id, body, blocks) {
                 pieces.add_member(member, bytes);
             } else if !pieces.has_member(member)
                 && let Some(bytes) = volume.read_former_body(body.seal, blocks)

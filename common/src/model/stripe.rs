@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::model::extent::BLOCK_BYTES;
@@ -156,6 +157,13 @@ impl SealReport {
     pub fn body_in(&self, stripe: StripeId) -> Option<SealedBody> {
         self.pledges.iter().find(|(pledged, _)| pledged.id == stripe).map(|&(_, body)| body)
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BodyBytes {
+    pub bytes: Bytes,
+    /// They are a whole segment, and match the checksum that was taken when its records were verified.
+    pub is_verified: bool,
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::extent::Extent;
 use crate::model::ids::{DiskId, NodeId, StripeId, VolumeId};
 use crate::model::membership::Membership;
+pub use crate::model::stripe::BodyBytes;
 use crate::model::stripe::{Layout, Seal, SealedBody, Stripe};
 
 /// Where a stripe's files may be found. Each read names what it expects, so a wrong entry costs only time.
@@ -26,13 +27,6 @@ pub struct BodyRead {
     pub body: SealedBody,
     /// Whole blocks, within one segment.
     pub extent: Extent,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct BodyBytes {
-    pub bytes: Bytes,
-    /// They are a whole segment, and match the checksum that was taken when its records were verified.
-    pub is_verified: bool,
 }
 
 /// One parity file's cells for a run of blocks.

@@ -357,15 +357,14 @@ impl StoreApi for Api {
             (self.addressed(&request)?, request.what);
         let cached = (extent.bytes <= BATCH_BYTES_MAX / 4)
             .then(|| hosted.volume.read_body_cached(stripe, body, extent));
-        let (bytes, is_verified) = match cached.flatten() {
-            Some(found) => found,
+        match cached.flatten() {
+            Some(found) => Ok(found),
             // It would wait for a turn that only the caller can give back.
             None if hosted.volume.is_witness() => {
-                return Err(Fault::unavailable("a witness has none of the sealed bytes"));
+                Err(Fault::unavailable("a witness has none of the sealed bytes"))
             }
-            None => hosted.run_read(move |volume| volume.read_body(stripe, body, extent)).await?,
-        };
-        Ok(BodyBytes { bytes, is_verified })
+            None => hosted.run_read(move |volume| volume.read_body(stripe, body, extent)).await,
+        }
     }
 
     async fn read_parity(&self, request: At<(StripeId, Extent)>) -> Result<Vec<Cells>, Fault> {

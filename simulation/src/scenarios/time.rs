@@ -22,7 +22,8 @@ fn either_layout(trash: Duration) -> Site {
 async fn wait_until_erased(stage: &Stage<'_>) {
     let is_erased = async || {
         let bay = &stage.site.bays[0];
-        let holds_it = |path: &str| Photo::all_in(&bay.drive().durable_bytes(path)).contains(&UNLISTED);
+        let holds_it =
+            |path: &str| Photo::all_in(&bay.drive().durable_bytes(path)).contains(&UNLISTED);
         !bay.volume_files().iter().any(|(path, _)| holds_it(path))
     };
     insist(|| "its bytes are still there".to_owned(), is_erased).await;
@@ -35,7 +36,8 @@ pub async fn an_expired_photo_is_gone_at_once() {
         let front = Front::first(stage.site);
         let lasting = front.put("/photos/lasting?ttl=100000years", "x").await.field("url");
         let hour = front.put("/photos/hour?ttl=1h", "x").await.field("address");
-        let brief = front.put("/photos/brief?cookie=1&ttl=2s", UNLISTED.body(100)).await.expect(201);
+        let brief =
+            front.put("/photos/brief?cookie=1&ttl=2s", UNLISTED.body(100)).await.expect(201);
         let paths = [brief.field("url"), brief.field("address")];
         // These put it in the memory cache, for longer than it has to live.
         front.expect_of_each("GET", &paths, 200).await;
@@ -94,7 +96,8 @@ pub async fn an_unfinished_upload_outlasts_its_caches_and_many_sweeps() {
         }
         events::sleep(10 * SWEEP_INTERVAL).await;
         let part = format!("<PartNumber>1</PartNumber><ETag>{}</ETag>", part.header("etag"));
-        let list = format!("<CompleteMultipartUpload><Part>{part}</Part></CompleteMultipartUpload>");
+        let list =
+            format!("<CompleteMultipartUpload><Part>{part}</Part></CompleteMultipartUpload>");
         send(Call::new("POST", upload).body(list)).await;
         assert_eq!(send(Call::new("GET", "/plain/slow")).await.text(), "the part");
     })

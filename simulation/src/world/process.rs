@@ -16,7 +16,9 @@ use super::{chance, disk, events, network, trace};
 
 /// Tokio's timers are looked at this often, so they fire up to this late.
 const BUSY_TICK: Duration = Duration::from_millis(8);
-const IDLE_TICK: Duration = Duration::from_millis(50);
+const IDLE_TICK: Duration = Duration::from_millis(100);
+/// A process counts as busy for this long after it was given work.
+const BUSY_TIME: Duration = Duration::from_millis(30);
 
 pub type Role = Pin<Box<dyn Future<Output = anyhow::Result<()>>>>;
 
@@ -72,7 +74,7 @@ impl Process {
 
 fn tick(machine: MachineId, began: Moment) {
     let delay = machine.with_process(|process| {
-        let is_busy = clock::now() < process.was_busy + IDLE_TICK;
+        let is_busy = clock::now() < process.was_busy + BUSY_TIME;
         process.is_tick_due |= process.began == began;
         (process.began == began).then_some(if is_busy { BUSY_TICK } else { IDLE_TICK })
     });

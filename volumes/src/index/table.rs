@@ -54,6 +54,7 @@ impl Table {
 
     pub fn get(&self, id: NeedleId, alternate: Alternate) -> Option<Entry> {
         let packed = self.blocks.get(&span_of(id)).and_then(|block| block.get(id, alternate));
+        debug_assert!(packed.is_none() || !self.recent.contains_key(&(id, alternate)));
         packed.or_else(|| self.recent.get(&(id, alternate)).copied())
     }
 
@@ -74,6 +75,7 @@ impl Table {
 
     /// Removes every size of each of these ids, which are in rising order. Packs each block once.
     pub fn remove(&mut self, ranges: &[RangeInclusive<u64>]) -> Vec<Entry> {
+        debug_assert!(ranges.is_sorted_by_key(|ids| *ids.end()));
         let spans_of = |ids: &RangeInclusive<u64>| {
             let last = span_of(NeedleId(*ids.end()));
             self.spans_from(span_of(NeedleId(*ids.start()))).take_while(move |&span| span <= last)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hayloft_common::model::ids::StripeId;
-use hayloft_common::model::stripe::{SEGMENT_BYTES, Seal, SealedBody};
+use hayloft_common::model::stripe::{BodyBytes, SEGMENT_BYTES, Seal, SealedBody};
 use hayloft_common::runtime::disk::File;
 
 use crate::error::{Error, Result};
@@ -76,23 +76,23 @@ impl Volume {
         &self,
         Pledged { pledge, extent, sealed_bytes, .. }: Pledged,
         mut bytes: Vec<u8>,
-    ) -> (Bytes, bool) {
+    ) -> BodyBytes {
         mask(&pledge.masked, extent.offset, &mut bytes);
         let is_segment = segments(extent.offset, sealed_bytes).next() == Some(extent);
         let is_verified = is_segment && pledge.vouches_for(extent.offset, &bytes);
         if is_segment && !is_verified {
             self.rotten.lock().insert(extent.offset);
         }
-        (bytes.into(), is_verified)
+        BodyBytes { bytes: bytes.into(), is_verified }
     }
 
-    /// Up to a segment of the sealed bytes, and whether they are a whole one that is intact. Blocks.
+    /// Up to a segment of the sealed bytes. Blocks.
     pub fn read_body(
         &self,
         stripe: StripeId,
         body: SealedBody,
         extent: Extent,
-    ) -> Result<(Bytes, bool)> {
+    ) -> Result<BodyBytes> {
         let pledged = self.pledged(stripe, body, extent)?;
         let bytes = read_past_damage(&*pledged.file, pledged.extent, false)?;
         Ok(self.serve(pledged, bytes))
@@ -116,7 +116,7 @@ impl Volume {
         stripe: StripeId,
         body: SealedBody,
         extent: Extent,
-    ) -> Option<(Bytes, bool)> {
+    ) -> Option<BodyBytes> {
         let pledged = self.pledged(stripe, body, extent).ok()?;
         let bytes = pledged.file.read_cached(pledged.extent)?;
         Some(self.serve(pledged, bytes))

@@ -20,8 +20,8 @@ use hayloft_common::model::units::MIB;
 use parking_lot::RwLockWriteGuard;
 
 use crate::appender::Appender;
-use crate::error::{Error, Result};
-use crate::extent::Extent;
+use crate::error::{Error, Result, require};
+use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::Fact;
 use crate::format::record;
 use crate::index::in_small_steps;
@@ -203,6 +203,11 @@ impl Volume {
         }
         let file = self.view.read().file.clone();
         let start = self.view.read().index.end;
+        let mut end = start;
+        for write in &writes {
+            require(write.extent().offset == end, "each write begins where the records end")?;
+            end = write.extent().end();
+        }
         for write in writes.iter().filter(|write| !write.records.is_empty()) {
             self.preallocate(writer, &*file, write.extent());
             let written =
@@ -218,9 +223,15 @@ impl Volume {
         let facts = records.iter_mut().flat_map(|record| std::mem::take(&mut record.facts));
         let steps = in_small_steps(facts.collect());
         let mut view = self.view.write();
-        records.iter().for_each(|record| view.index.apply(record));
+        assert_eq!(view.index.end, start, "only the holder of `writer` adds to the index");
+        for record in &records {
+            view.index.apply(record);
+        }
+        assert_eq!(view.index.end, end, "the index describes exactly what is durable");
         for step in steps.chunks(FACTS_PER_TURN_MAX) {
-            step.iter().for_each(|fact| view.index.learn(fact));
+            for fact in step {
+                view.index.learn(fact);
+            }
             RwLockWriteGuard::bump(&mut view);
         }
         Ok(())
@@ -266,6 +277,7 @@ pub(crate) fn with_notes(mut first: Appender, facts: &[Fact]) -> Vec<Appender> {
     first.push_notes(facts, false);
     first.pad_to_block();
     let mut second = first.following();
+    assert!(second.extent().offset.is_multiple_of(BLOCK_BYTES), "the copy is in a later block");
     second.push_notes(facts, true);
     vec![first, second]
 }

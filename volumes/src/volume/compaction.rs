@@ -16,7 +16,7 @@ use hayloft_common::runtime::disk::File;
 
 use super::draft::DraftTurn;
 use crate::appender::Appender;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::format::note::Fact;
 use crate::format::record::{Header, Kind, Salt};
 use crate::format::superblock::{Form, RECORDS_START, Superblock};
@@ -191,9 +191,7 @@ impl Volume {
         {
             carry_damage(&*source, source_salt, &index, uncopied.unwrap_or_default(), &mut draft)?;
         }
-        if draft.index.table.totals.needles != index.table.totals.needles {
-            return Err(std::io::Error::other("the new file does not have every needle").into());
-        }
+        check_nothing_is_dropped(&index, &draft.index)?;
 
         // After a failure here only the disk knows which file has the name.
         draft.file.rename(&names::volume(self.id)).map_err(|error| self.stop(error.into()))?;
@@ -206,6 +204,19 @@ impl Volume {
         close_last(source);
         self.check_running()
     }
+}
+
+fn check_nothing_is_dropped(old: &Index, new: &Index) -> Result<()> {
+    require(new.table.totals.needles == old.table.totals.needles, "compaction keeps every needle")?;
+    require(old.gone.is_subset(&new.gone), "compaction keeps every tombstone")?;
+    require(new.membership == old.membership, "compaction keeps the membership")?;
+    let keeps_damage = old.unidentified.is_empty() || !new.unidentified.is_empty();
+    require(keeps_damage, "compaction carries damage over")?;
+    debug_assert!(
+        old.fates.range(..).all(|(&id, &fate)| new.fate(id) == Some(fate)),
+        "compaction keeps every fate"
+    );
+    Ok(())
 }
 
 /// Adds the needles that the walk could not copy, and the damage that hides what it hit.

@@ -14,7 +14,7 @@ use hayloft_common::model::units::{MIB, Timestamp};
 use hayloft_common::runtime::disk::File;
 use parking_lot::MutexGuard;
 
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::extent::{BLOCK_BYTES, Extent};
 use crate::format::note::{self, Fact};
 use crate::format::record::HEADER_BYTES;
@@ -59,6 +59,23 @@ fn masked(index: &Index) -> &[Extent] {
         [only] => only.masked.get(index.masked_erased..).unwrap_or_default(),
         _ => &[],
     }
+}
+
+fn check_dead(index: &Index, extents: &[Extent]) -> Result<()> {
+    for extent in extents {
+        let is_among_records = extent.offset >= RECORDS_START && extent.end() <= index.end;
+        require(is_among_records, "only records that are durable are erased")?;
+        let is_free = extent.offset >= index.sealing.bytes || masked(index).contains(extent);
+        require(is_free, "sealed bytes are erased only where their stripe reads zeros")?;
+    }
+    debug_assert!(
+        index
+            .table
+            .entries_from(NeedleId(0))
+            .all(|kept| !extents.iter().any(|it| it.overlaps(kept.extent))),
+        "no needle that is live or in the trash is erased"
+    );
+    Ok(())
 }
 
 pub(crate) fn has_erasable(index: &Index) -> bool {
@@ -120,6 +137,7 @@ impl Volume {
         let dead: Vec<Extent> = oldest.take(ERASURES_MAX).take_while(fits).collect();
         let masked_count =
             erased + dead.iter().filter(|extent| extent.offset < sealed_bytes).count();
+        check_dead(index, &dead)?;
         drop(view);
         if dead.is_empty() {
             self.view.write().index.masked_erased += masked_count;
@@ -132,7 +150,9 @@ impl Volume {
         writer.checkpointed.outdate();
         let index = &mut self.view.write().index;
         index.masked_erased += masked_count;
-        dead.into_iter().for_each(|extent| index.unerased.remove(extent));
+        for extent in dead {
+            index.unerased.remove(extent);
+        }
         Ok(())
     }
 
@@ -161,6 +181,8 @@ impl Volume {
     /// Says once more all that the notes of a snapshot say, and then that `extents`, which are
     /// dead in it, hold nothing. Commits come between the rounds, and a crash may too. Blocks.
     pub(crate) fn free(&self, snapshot: &View, extents: &[Extent]) -> Result<()> {
+        let is_behind_snapshot = extents.iter().all(|extent| extent.end() <= snapshot.index.end);
+        require(is_behind_snapshot, "notes are freed only by later notes that say the same")?;
         let (ledger, news) = (snapshot.index.ledger(), Fact::freed(extents).collect::<Vec<_>>());
         for facts in in_rounds(&ledger) {
             let mut writer = self.writer.lock();

@@ -72,7 +72,7 @@ fn fill(running: &Running) -> Result<(), Error> {
         pieces.add_cells(0, parity.read(segment)?);
         pieces.add_member(
             1,
-            running.member(1).read_body(layout.stripe.id, layout.bodies[1], segment)?.0,
+            running.member(1).read_body(layout.stripe.id, layout.bodies[1], segment)?.bytes,
         );
         fill.push(&[pieces.salvage(0)])?;
     }

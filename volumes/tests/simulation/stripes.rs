@@ -84,10 +84,10 @@ impl Running {
     fn body(&self, layout: &Layout, place: usize, segment: Extent) -> Result<bytes::Bytes, Error> {
         let own = segments(segment.offset, layout.bodies[place].seal.bytes).next();
         own.map_or(Ok(Default::default()), |own| {
-            let (bytes, is_verified) =
+            let found =
                 self.member(place).read_body(layout.stripe.id, layout.bodies[place], own)?;
-            assert!(is_verified);
-            Ok(bytes)
+            assert!(found.is_verified);
+            Ok(found.bytes)
         })
     }
 

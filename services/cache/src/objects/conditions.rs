@@ -47,13 +47,6 @@ impl Tags {
 }
 
 impl Conditions {
-    /// Whether a write is to go ahead whatever the key holds.
-    pub fn are_absent(&self) -> bool {
-        self.if_match.is_none()
-            && self.if_none_match.is_none()
-            && self.if_unmodified_since.is_none()
-    }
-
     pub fn judge(&self, held: Option<Validators<'_>>) -> Verdict {
         let modified = held.and_then(|held| held.modified);
         // A date in HTTP has whole seconds.

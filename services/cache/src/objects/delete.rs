@@ -1,8 +1,8 @@
 //! Deleting through the native API.
 //!
-//! By key, the catalog decides, as it does for a replacement: one commit removes the row and queues
-//! the needle, and the answer waits for the tombstone. By address, the tombstone comes first, and a
-//! row that is left behind is removed by whoever next meets it.
+//! The catalog decides, as it does for a replacement: one commit removes the row and queues the needle,
+//! and the answer waits for the tombstone. A delete by address goes on without the catalog if it must,
+//! and a row that is left behind is removed by whoever next meets it.
 
 use std::sync::Arc;
 
@@ -170,10 +170,12 @@ impl Deleter {
     ) -> Result<(), Fault> {
         let Stored { key, row } = Stored::of(address, &head, Version::default());
         conditions.require(Some(&row))?;
-        if let Some(key) =
-            key.as_ref().filter(|_| conditions.if_match.is_some() && standing.is_live())
-        {
-            self.release(key, address, purge).await?;
+        if let Some(key) = key.as_ref().filter(|_| standing.is_live()) {
+            // The row goes first, so that no write has its condition met by a photo that has gone.
+            let released = Box::pin(self.release(key, address, purge)).await;
+            if conditions.if_match.is_some() {
+                released?;
+            }
         }
         self.delete(key.as_ref(), &row, standing, purge).await?;
         (purge || standing.is_live()).then_some(()).ok_or_else(Fault::no_such_photo)

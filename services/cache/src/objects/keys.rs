@@ -65,18 +65,13 @@ impl Admitted {
     }
 
     /// Whether a needle that was stored for an earlier state of the key can be bound in this one.
-    fn fits(&self, row: &ObjectRow, conditions: &Conditions) -> bool {
+    fn fits(&self, row: &ObjectRow) -> bool {
         let is_versioned = self.state.target().bucket.identity.versioning == Versioning::Enabled;
-        // Its id is in its needle, so it may have to lie beneath the write that it raced with.
-        let has_a_place = |newest: &ObjectRow| {
-            newest.info.sequence < row.info.sequence
-                || newest.info.sequence > row.info.sequence
-                    && newest.is_visible()
-                    && conditions.are_absent()
-        };
+        // A version's sequence is its id, which is in its needle and cannot be raised.
+        let comes_after = |newest: &ObjectRow| newest.info.sequence < row.info.sequence;
         self.cookie.is_none_or(|cookie| row.cookie == Some(cookie))
             && row.info.is_versioned == is_versioned
-            && (!is_versioned || self.state.newest().is_none_or(has_a_place))
+            && (!is_versioned || self.state.newest().is_none_or(comes_after))
     }
 
     /// It holds only while the key is as it was admitted.
@@ -175,7 +170,7 @@ impl KeyWriter {
     ) -> Result<Written, Fault> {
         for _ in 0..RACES_MAX {
             let admitted = self.admit(key, cookie, conditions).await?;
-            if let Some(unfit) = unbound.take_if(|row| !admitted.fits(row, conditions)) {
+            if let Some(unfit) = unbound.take_if(|row| !admitted.fits(row)) {
                 self.appender.abandon(unfit.address);
             }
             let row = match unbound.take() {

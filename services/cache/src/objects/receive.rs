@@ -140,15 +140,16 @@ impl Cutter {
         Ok(Buffer { data: data.into(), _room: room })
     }
 
-    /// The first buffer, and whether there is more.
-    async fn begin(
-        &mut self,
-        bytes_max: u64,
-        expected_bytes: u64,
-    ) -> Result<(Buffer, bool), Fault> {
+    async fn begin(&mut self, bytes_max: u64, expected_bytes: u64) -> Result<Beginning, Fault> {
         let buffer = self.cut(bytes_max, expected_bytes).await?;
-        Ok((buffer, self.has_more().await?))
+        Ok(if self.has_more().await? { Beginning::Part(buffer) } else { Beginning::Whole(buffer) })
     }
+}
+
+/// A body's first buffer.
+enum Beginning {
+    Whole(Buffer),
+    Part(Buffer),
 }
 
 pub struct Receiver {
@@ -221,8 +222,10 @@ impl Receiver {
         bytes_max: u64,
     ) -> Result<Option<Buffer>, Fault> {
         let mut cutter = Cutter::new(self, stream);
-        let (buffer, has_more) = self.unless_too_slow(cutter.begin(bytes_max, 0)).await?;
-        Ok((!has_more).then_some(buffer))
+        Ok(match self.unless_too_slow(cutter.begin(bytes_max, 0)).await? {
+            Beginning::Whole(buffer) => Some(buffer),
+            Beginning::Part(_) => None,
+        })
     }
 
     /// Nothing of it can be read until it has been appended.
@@ -232,12 +235,9 @@ impl Receiver {
         expected_bytes: u64,
     ) -> Result<Payload, Fault> {
         let mut cutter = Cutter::new(self, stream);
-        let (first, has_more) =
-            self.unless_too_slow(cutter.begin(INLINE_BYTES_MAX, expected_bytes)).await?;
-        if has_more {
-            Box::pin(self.receive_chunks(first, cutter)).await
-        } else {
-            Ok(Payload::Inline(first))
+        match self.unless_too_slow(cutter.begin(INLINE_BYTES_MAX, expected_bytes)).await? {
+            Beginning::Whole(buffer) => Ok(Payload::Inline(buffer)),
+            Beginning::Part(first) => Box::pin(self.receive_chunks(first, cutter)).await,
         }
     }
 

@@ -35,6 +35,7 @@ async fn issue(
         let start = next.max(highest.0.saturating_add(1));
         let end = (start.saturating_add(IDS_PER_LEASE / 2) / IDS_PER_LEASE + 1)
             .saturating_mul(IDS_PER_LEASE);
+        assert!(next <= start && start <= end, "no id is issued twice");
         let mut batch = Batch::default();
         batch
             .expect(schema::next_id(volume), stored)

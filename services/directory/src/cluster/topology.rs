@@ -192,6 +192,8 @@ fn write_differences(batch: &mut Batch, before: &Cluster, after: &Cluster) {
     }
     for volume in after.volumes.changed_after(before.root.version) {
         if let Some(old) = before.volumes.get(&volume.id) {
+            let is_same = old.membership == volume.membership;
+            debug_assert!(is_same || old.membership.epoch < volume.membership.epoch, "{volume:?}");
             batch.delete(schema::volume(old.changed, old.id));
         }
         batch.put(schema::volume(volume.changed, volume.id), encode_json(volume));

@@ -68,6 +68,7 @@ impl Queue {
     /// `None` ends the draining, and the next write starts it again.
     fn next_batch(&self) -> Option<Vec<(Write, Ticket)>> {
         let mut state = self.state.lock();
+        assert!(state.is_draining, "one task drains a queue, so that writes keep their order");
         let mut bytes = 0;
         let fits = |(write, _): &&(Write, Ticket)| {
             bytes += weight(write);
@@ -129,7 +130,9 @@ impl Queue {
             writes.push(write);
             tickets.push(ticket);
         }
-        for (ticket, outcome) in tickets.into_iter().zip(self.volume.commit(&writes)) {
+        let outcomes = self.volume.commit(&writes);
+        assert_eq!(outcomes.len(), tickets.len(), "each write gets its own outcome");
+        for (ticket, outcome) in tickets.into_iter().zip(outcomes) {
             // The caller may have left, which changes nothing.
             let _ = ticket.reply.send(outcome);
         }

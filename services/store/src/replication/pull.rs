@@ -19,7 +19,7 @@ use hayloft_common::protocol::peers::Peers;
 use hayloft_common::protocol::replicas::Route;
 
 use crate::hosting::hosted::Hosted;
-use crate::replication::transfer::{Fetched, differing_spans, fetch, merge_fates};
+use crate::replication::transfer::{Differences, Fetched, differing_spans, fetch, merge_fates};
 
 const DAMAGED_MAX: usize = 4096;
 const IDS_PER_EXPORT_MAX: usize = 1024;
@@ -92,7 +92,8 @@ impl Pull {
         if self.state == ReplicaState::Joining {
             self.route.assign(node).await?;
         }
-        let (spans, is_complete) = differing_spans(&self.hosted, &self.route, node).await?;
+        let Differences { spans, is_complete } =
+            differing_spans(&self.hosted, &self.route, node).await?;
         let damaged: BTreeSet<NeedleId> =
             self.hosted.volume.damaged(DAMAGED_MAX).iter().map(|it| it.0).collect();
         self.source =

@@ -13,16 +13,24 @@ use hayloft_volumes::Error;
 
 use crate::hosting::hosted::Hosted;
 
-/// Also says whether the peer knows all that it has ever held.
+pub struct Differences {
+    pub spans: VecDeque<Span>,
+    /// The peer knows all that it has ever held.
+    pub is_complete: bool,
+}
+
 pub async fn differing_spans(
     hosted: &Arc<Hosted>,
     route: &Route,
     node: NodeId,
-) -> Result<(VecDeque<Span>, bool), Fault> {
+) -> Result<Differences, Fault> {
     let ours = hosted.run(|hosted| Ok(hosted.volume.digests())).await?;
     let theirs = route.on(node, ours.total(), |store, at| store.digests(at)).await?;
     let spans = theirs.spans.iter().filter(|&(span, digest)| ours.spans.get(span) != Some(digest));
-    Ok((spans.map(|(&span, _)| span).collect(), theirs.is_complete))
+    Ok(Differences {
+        spans: spans.map(|(&span, _)| span).collect(),
+        is_complete: theirs.is_complete,
+    })
 }
 
 /// Takes the peer's fates in one span, and returns the needles to fetch. With `postponed`, deletes
@@ -58,7 +66,7 @@ pub async fn merge_fates(
 /// Takes all the peer's fates, and says whether it has needles that this replica lacks.
 pub async fn pull_fates(hosted: &Arc<Hosted>, route: &Route, node: NodeId) -> Result<bool, Fault> {
     let mut lacks_needles = false;
-    for span in differing_spans(hosted, route, node).await?.0 {
+    for span in differing_spans(hosted, route, node).await?.spans {
         lacks_needles |= !merge_fates(hosted, route, node, span, None).await?.is_empty();
     }
     Ok(lacks_needles)

@@ -71,6 +71,21 @@ fn check_terms(request: &PutObject, current: Option<&ObjectRow>) -> Decided<()> 
     if holds { Ok(()) } else { Err(Refusal::Changed.into()) }
 }
 
+/// Whether its sequence would put it beneath a version that it must follow.
+async fn is_too_late(edit: &Edit<'_>, row: &ObjectRow, terms: Terms) -> Result<bool, Fault> {
+    let sequence = row.info.sequence;
+    match terms {
+        Terms::IfCurrent(_) => Ok(row.info.is_versioned
+            && edit.current_row().is_some_and(|current| sequence < current.info.sequence)),
+        Terms::Unconditional if edit.floor().is_some_and(|floor| sequence < floor) => {
+            // A version that expires has left room for a marker, which covers the ones before.
+            let above = edit.at(Sequence(sequence.0 + 1)).await?;
+            Ok(!row.info.is_delete_marker || above.is_none_or(|above| above.expires.is_none()))
+        }
+        Terms::Unconditional | Terms::Restore => Ok(false),
+    }
+}
+
 /// The native API must be able to list and describe all that `photos` holds.
 fn check_photo(key: &ObjectKey, row: &ObjectRow) -> Result<(), Fault> {
     key.as_str().parse::<Key>()?;
@@ -217,8 +232,7 @@ impl Versions {
             Place::Own(held) if held.bound_at >= row.bound_at => return Ok(Put::Done(None)),
             _ => check_terms(request, edit.current_row())?,
         }
-        let is_beneath_floor = edit.floor().is_some_and(|floor| row.info.sequence < floor);
-        if terms == Terms::Unconditional && is_beneath_floor && !matches!(place, Place::Own(_)) {
+        if !matches!(place, Place::Own(_)) && is_too_late(&edit, &row, terms).await? {
             return Err(Refusal::Changed.into());
         }
         if is_usual {

@@ -165,6 +165,10 @@ impl Tree {
         let _one_at_a_time = self.checkpointing.lock();
         self.write_frozen()?;
         if let Some(journal) = self.journal.lock().as_mut().filter(|journal| journal.bytes() > 0) {
+            assert!(
+                self.recent.read().frozen.is_none(),
+                "its records are about to be written over"
+            );
             let position = journal.switch().map_err(journal_error)?;
             let recent = &mut *self.recent.write();
             recent.frozen = Some((Arc::new(std::mem::take(&mut recent.newest)), position));
