@@ -53,7 +53,8 @@ impl Appender {
     /// Adds a record, filling in the header's lengths and checksum.
     pub fn push(&mut self, header: Header, metadata: &[u8], data: Bytes) -> Checksum {
         let (preamble, checksum) = record::preamble(metadata, &data);
-        let (metadata_bytes, data_bytes) = (metadata.len() as u64, data.len() as u64);
+        let metadata_bytes = metadata.len() as u64;
+        let data_bytes = data.len() as u64;
         let header = Header { metadata_bytes, data_bytes, checksum, ..header };
         self.push_body(header, [preamble, data], true);
         checksum
@@ -79,8 +80,8 @@ impl Appender {
     }
 
     pub fn push_part(&mut self, upload: &Upload, part: &Part) -> Checksum {
-        let (&Upload { id, cookie, created, expires, keyed, .. }, alternate) =
-            (upload, part.alternate);
+        let &Upload { id, cookie, created, expires, keyed, .. } = upload;
+        let alternate = part.alternate;
         let kind = Header::of_kind(Kind::Needle);
         let header = Header { id, cookie, created, expires, keyed, alternate, ..kind };
         self.push(header, &part.metadata, part.data.clone())

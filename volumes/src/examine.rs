@@ -119,7 +119,9 @@ pub fn examine(
 fn describe(found: &Found, index: &Index) -> RecordInfo {
     let extent = found.extent();
     let unless_freed = |state| if index.freed.covers(extent) { "freed" } else { state };
-    let (needle, key, content_type) = (None, None, None);
+    let needle = None;
+    let key = None;
+    let content_type = None;
     let state = unless_freed("damaged");
     let gap = RecordInfo { extent, kind: "gap", state, needle, key, content_type };
     let Found::Record(record, bytes) = found else { return gap };

@@ -12,12 +12,14 @@ pub struct ExtentSet {
 
 impl ExtentSet {
     pub fn insert(&mut self, extent: Extent) {
-        let (mut start, mut end) = (extent.offset, extent.end());
+        let mut start = extent.offset;
+        let mut end = extent.end();
         while let Some((other_start, other_end)) = self.last_from(end)
             && other_end >= start
         {
             self.end_by_start.remove(&other_start);
-            (start, end) = (start.min(other_start), end.max(other_end));
+            start = start.min(other_start);
+            end = end.max(other_end);
         }
         self.end_by_start.insert(start, end);
     }

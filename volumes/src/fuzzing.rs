@@ -28,7 +28,8 @@ pub fn record(mut input: &[u8]) {
         let (&length, rest) = input[HEADER_BYTES as usize..].split_first().unwrap_or((&0, &[]));
         let (content, rest) = rest.split_at(rest.len().min(length.into()));
         let facts = note::decode(content);
-        let (offset, intact) = (index.end, facts.is_some());
+        let offset = index.end;
+        let intact = facts.is_some();
         index.apply(&Record {
             offset,
             header,
@@ -75,8 +76,8 @@ pub fn parity_file(input: &[u8]) {
         parity::decode_header(&parity::encode_header(&layout, row)),
         Some((layout.clone(), row))
     );
-    let (blocks, members) =
-        (Extent::between(0, BLOCK_BYTES), vec![Bytes::copy_from_slice(input); layout.bodies.len()]);
+    let blocks = Extent::between(0, BLOCK_BYTES);
+    let members = vec![Bytes::copy_from_slice(input); layout.bodies.len()];
     parity::are_intact(&layout, row, blocks, input);
     let cells = coding::encode(&layout, blocks, &members)
         .expect("its layout is valid")
@@ -112,7 +113,8 @@ fn exercise(mut index: Index) -> Option<Vec<u8>> {
     let superblock = Superblock { owner, volume: VolumeId(1), generation: 1, salt: Salt(1) };
     let entries =
         |index: &Index| index.table.entries_from(NeedleId(0)).take(300).collect::<Vec<_>>();
-    let (usage, before) = (index.usage(), entries(&index));
+    let usage = index.usage();
+    let before = entries(&index);
     let file = (index.gone.len() < LISTED_IDS_MAX).then(|| index::encode(superblock, index))?;
     if let Some((_, again)) = index::decode(&file) {
         assert_eq!((again.usage().needles, entries(&again)), (usage.needles, before));
@@ -131,7 +133,8 @@ mod tests {
     type Target = fn(&[u8]);
 
     fn samples() -> [(&'static str, Target, Vec<u8>); 4] {
-        let (mut index, mut records) = (Index::empty(), Vec::new());
+        let mut index = Index::empty();
+        let mut records = Vec::new();
         for id in (1..9).map(NeedleId) {
             let kind = if id.0 % 4 == 0 { Kind::Note } else { Kind::Needle };
             let header = Header { id, data_bytes: 99 * id.0, ..Header::of_kind(kind) };

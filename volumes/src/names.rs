@@ -106,7 +106,8 @@ fn set_aside_file(id: VolumeId, copy: usize, extension: &str) -> String {
 
 fn volume_of_removed(name: &str) -> Option<VolumeId> {
     let mut parts = name.split('.');
-    let (id, copy) = (parts.next()?.parse().ok()?, parts.next()?.parse().unwrap_or(1));
+    let id = parts.next()?.parse().ok()?;
+    let copy = parts.next()?.parse().unwrap_or(1);
     (set_aside_file(id, copy, REMOVED) == name).then_some(id)
 }
 

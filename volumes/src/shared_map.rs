@@ -62,7 +62,8 @@ impl<K: Copy + Ord, V: Copy + PartialEq> SharedMap<K, V> {
     }
 
     pub fn range(&self, keys: impl RangeBounds<K>) -> impl DoubleEndedIterator<Item = (&K, &V)> {
-        let (start, end) = (keys.start_bound().cloned(), keys.end_bound().cloned());
+        let start = keys.start_bound().cloned();
+        let end = keys.end_bound().cloned();
         let first = match start {
             Included(key) | Excluded(key) => self.page_of(&key).map_or(Unbounded, Included),
             Unbounded => Unbounded,
@@ -110,11 +111,14 @@ mod tests {
     #[test]
     fn behaves_as_a_plain_map_and_leaves_its_clones_alone() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut map, mut model) = (SharedMap::default(), BTreeMap::new());
+        let mut map = SharedMap::default();
+        let mut model = BTreeMap::new();
         for removals_percent in [0, 30, 100, 100, 100, 10] {
-            let (earlier, earlier_model) = (map.clone(), model.clone());
+            let earlier = map.clone();
+            let earlier_model = model.clone();
             for _ in 0..8000 {
-                let (key, value) = (random.u32(..4000), random.u8(..3));
+                let key = random.u32(..4000);
+                let value = random.u8(..3);
                 assert_eq!(map.get(&key), model.get(&key));
                 if random.u8(..100) < removals_percent {
                     map.remove(&key);

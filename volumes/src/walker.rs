@@ -87,7 +87,8 @@ impl Walker {
         });
         self.position = extent.end();
         let parent = header.parent(&bytes[HEADER_BYTES as usize..]);
-        let (intact, facts) = (facts.is_some(), facts.unwrap_or_default());
+        let intact = facts.is_some();
+        let facts = facts.unwrap_or_default();
         let record = Record { offset, header, intact, facts, parent };
         Ok(Some(Found::Record(record, bytes)))
     }
@@ -120,7 +121,8 @@ impl Walker {
 
     /// The part of `extent` that is below `limit`.
     pub fn bytes(&mut self, extent: Extent, limit: u64) -> Result<Bytes> {
-        let (start, end) = (extent.offset.min(limit), extent.end().min(limit));
+        let start = extent.offset.min(limit);
+        let end = extent.end().min(limit);
         let held = Extent { offset: self.window_start, bytes: self.window.len() as u64 };
         if start < held.offset || end > held.end() {
             let kept = if held.contains(start) {
@@ -134,7 +136,8 @@ impl Walker {
             // One allocation: a buffer for what is kept would have every size in turn, and the allocator
             // would hold pages for each.
             let window = [&kept[..], &self.read(Extent::between(read_from, read_to))?].concat();
-            (self.window, self.window_start) = (window.into(), start);
+            self.window = window.into();
+            self.window_start = start;
         }
         Ok(self
             .window

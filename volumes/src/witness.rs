@@ -82,7 +82,8 @@ impl WitnessFile {
         let rebuilder = self.rebuilder.get().ok_or_else(|| {
             io::Error::other("it is a witness, and the rest of its stripe is out of reach")
         })?;
-        let (mut bytes, end) = (Vec::new(), extent.end().min(self.seal.bytes));
+        let mut bytes = Vec::new();
+        let end = extent.end().min(self.seal.bytes);
         while let start = extent.offset + bytes.len() as u64
             && start < end
         {

@@ -52,7 +52,8 @@ impl Filled {
 #[test]
 fn the_trash_is_emptied_in_short_rounds_that_respect_a_restore() {
     let filled = Filled::with(|id| (id % 100 == 0).then(due));
-    let (volume, now) = (&filled.volume, Timestamp(1));
+    let volume = &filled.volume;
+    let now = Timestamp(1);
     let restore = || change(volume, 100, Fate::Restored { version: version(2) });
     let mut purged = volume.purge_due(now, now, restore).unwrap();
     assert!((1..100).contains(&purged), "one round took {purged}");
@@ -66,10 +67,13 @@ fn the_trash_is_emptied_in_short_rounds_that_respect_a_restore() {
 #[test]
 fn the_last_step_of_a_compaction_writes_only_what_is_new() {
     let filled = Filled::with(|id| [None, Some(Fate::Gone), Some(trashed(1))][id as usize % 3]);
-    let (volume, mut steps, mut draft_bytes) = (&filled.volume, 0, 0);
+    let volume = &filled.volume;
+    let mut steps = 0;
+    let mut draft_bytes = 0;
     let mut compaction = volume.start_compaction().unwrap();
     while let Some((next, _)) = volume.compact(compaction).unwrap() {
-        (compaction, steps) = (next, steps + 1);
+        compaction = next;
+        steps = steps + 1;
         draft_bytes = filled.disk.open("7.hay.tmp").unwrap().length().unwrap();
         change(volume, 9 * steps, Fate::Gone);
         change(volume, 9 * steps + 2, Fate::Restored { version: version(2) });
@@ -92,7 +96,8 @@ fn the_last_step_of_a_compaction_writes_only_what_is_new() {
 #[test]
 fn what_is_committed_while_gaps_are_freed_is_kept() {
     let filled = Filled::with(|id| Some(if id <= 10_000 { trashed(1) } else { Fate::Gone }));
-    let (volume, late) = (&filled.volume, photo(PHOTOS + 1, &[9000]));
+    let volume = &filled.volume;
+    let late = photo(PHOTOS + 1, &[9000]);
     let mut expected = Vec::new();
     let commit = |_| {
         append(volume, &late);

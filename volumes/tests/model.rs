@@ -31,7 +31,8 @@ fn run(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     let folder = tempfile::tempdir().unwrap();
     let disk = Arc::new(OsDisk::new(folder.path(), Descriptors::new(1)));
-    let (mut volume, mut model) = (create(disk.clone()).unwrap(), BTreeMap::new());
+    let mut volume = create(disk.clone()).unwrap();
+    let mut model = BTreeMap::new();
     let mut has_index_file = false;
     for _ in 0..120 {
         match random.u8(..12) {

@@ -110,7 +110,8 @@ fn damaged_superblocks_are_written_again() {
 
 #[test]
 fn a_bad_or_foreign_index_file_is_ignored() {
-    let (fixture, other) = (Fixture::new(), Fixture::new());
+    let fixture = Fixture::new();
+    let other = Fixture::new();
     let mut flipped = fixture.bytes("7.idx");
     flipped[40] ^= 1;
     for index in [flipped, other.bytes("7.idx"), Vec::new()] {
@@ -137,7 +138,8 @@ fn a_torn_tail_is_saved_aside_and_the_volume_stays_writable() {
 
 #[test]
 fn damage_costs_only_the_needle_it_hit_even_through_compaction() {
-    let (in_data, in_header) = (5000, 10);
+    let in_data = 5000;
+    let in_header = 10;
     for (id, at, has_index, expected) in [
         (3, in_data, true, "yyDyy-"),
         (3, in_data, false, "yyDyy-"),
@@ -183,7 +185,8 @@ fn a_note_with_one_good_copy_is_written_again() {
 fn a_folder_that_can_only_be_read_is_served_as_it_is() {
     let fixture = Fixture::new();
     fixture.spoil(fixture.bytes("7.hay").len() as u64, 99);
-    let (before, disk) = (fixture.bytes("7.hay"), (*fixture.disk).clone().read_only());
+    let before = fixture.bytes("7.hay");
+    let disk = (*fixture.disk).clone().read_only();
     let (volume, _) = Volume::open(Arc::new(disk), ID, OWNER).unwrap();
     assert_eq!(survey(&volume), "yyyyy-");
     assert!(volume.check_running().is_err() && fixture.bytes("7.hay") == before);
@@ -244,11 +247,13 @@ fn a_scrub_finds_damage_and_resumes_across_a_reopen() {
     (10..20).for_each(|id| append(&volume, &photo(id, &[1 << 20])));
     volume.close().unwrap();
     fixture.spoil(fixture.offset_of(19) + 3000, 1);
-    let (mut cursor, mut read_bytes) = (Some(Default::default()), 0);
+    let mut cursor = Some(Default::default());
+    let mut read_bytes = 0;
     while let Some(at) = cursor {
         let (volume, _) = fixture.open();
         let (next, progress) = volume.scrub(at).unwrap();
-        (cursor, read_bytes) = (next, read_bytes + progress.step_bytes);
+        cursor = next;
+        read_bytes = read_bytes + progress.step_bytes;
         volume.close().unwrap();
     }
     assert_eq!(read_bytes, volume.usage().bytes - 8192);
@@ -312,7 +317,8 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
 fn damage_that_passes_gives_the_needle_back() {
     for upkeep in [Volume::compact_all, Volume::scrub_all, Volume::forget_unidentified] {
         let fixture = Fixture::new();
-        let (sound, offset) = (fixture.bytes("7.hay"), fixture.offset_of(3));
+        let sound = fixture.bytes("7.hay");
+        let offset = fixture.offset_of(3);
         fixture.spoil(offset, 8);
         let volume = fixture.scan();
         fixture.file().write_all_at(&sound, 0).unwrap();
@@ -334,9 +340,11 @@ fn a_reopen_never_cuts_what_it_has_acknowledged() {
 
 #[test]
 fn replicas_are_alike_whatever_their_order_and_compaction() {
-    let (one, other) = (Fixture::new(), Fixture::new());
+    let one = Fixture::new();
+    let other = Fixture::new();
     one.spoil(one.offset_of(3) + 200, 8);
-    let (volume, peer) = (one.open().0, other.open().0);
+    let volume = one.open().0;
+    let peer = other.open().0;
     change(&volume, 1, Fate::Gone);
     [8, 6].into_iter().for_each(|id| append(&peer, &numbered(id)));
     change(&peer, 8, trashed(1));
@@ -357,7 +365,8 @@ fn replicas_are_alike_whatever_their_order_and_compaction() {
 #[test]
 fn a_file_that_is_set_aside_replaces_no_earlier_one() {
     let fixture = Fixture::new();
-    let (disk, whole) = (&*fixture.disk, fixture.bytes("7.hay"));
+    let disk = &*fixture.disk;
+    let whole = fixture.bytes("7.hay");
     set_aside(disk, ID).unwrap();
     for _ in 0..2 {
         let partial = create(fixture.disk.clone()).unwrap();

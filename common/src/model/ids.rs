@@ -15,10 +15,12 @@ pub fn random_u64() -> u64 {
 
 /// Each byte's value as a hex digit, or more than 15.
 const HEX_DIGITS: [u8; 256] = {
-    let (mut values, mut value) = ([u8::MAX; 256], 0);
+    let mut values = [u8::MAX; 256];
+    let mut value = 0;
     while value < 16 {
         let digit = b"0123456789abcdef"[value as usize];
-        (values[digit as usize], values[digit.to_ascii_uppercase() as usize]) = (value, value);
+        values[digit as usize] = value;
+        values[digit.to_ascii_uppercase() as usize] = value;
         value += 1;
     }
     values

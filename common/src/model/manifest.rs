@@ -28,7 +28,8 @@ impl Chunk {
         let number = |at: usize, bytes: usize| {
             encoded[at..at + bytes].iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte))
         };
-        let (needle, cookie) = (NeedleId(number(12, 8)), Cookie(number(20, 8)));
+        let needle = NeedleId(number(12, 8));
+        let cookie = Cookie(number(20, 8));
         let address = Address { volume: VolumeId(number(0, 4) as u32), needle, cookie };
         Self { address, checksum: Checksum(number(4, 4) as u32), bytes: number(8, 4) }
     }

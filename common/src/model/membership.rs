@@ -61,7 +61,9 @@ impl Membership {
     pub fn set_state(&mut self, node: NodeId, state: ReplicaState) {
         let since = if state == ReplicaState::InSync { self.epoch } else { Epoch(0) };
         let replicas = self.replicas.iter_mut().filter(|replica| replica.node == node);
-        replicas.for_each(|replica| *replica = Replica { state, since, ..*replica });
+        for replica in replicas {
+            *replica = Replica { state, since, ..*replica };
+        }
     }
 
     /// Whether writes could be acknowledged without these replicas.

@@ -68,26 +68,44 @@ impl Metadata {
             let length: usize = pieces.iter().map(|piece| piece.len()).sum();
             encoded.push(tag);
             encoded.extend((length as u16).to_le_bytes());
-            pieces.iter().for_each(|piece| encoded.extend_from_slice(piece));
+            for piece in pieces.iter() {
+                encoded.extend_from_slice(piece);
+            }
         };
         field(tag::CONTENT_TYPE, &[self.content_type.as_bytes()]);
         if let Some((key, cookie)) = &self.key {
             field(tag::KEY, &[&cookie.0.to_le_bytes(), key.as_str().as_bytes()]);
         }
-        self.file_name.iter().for_each(|name| field(tag::FILE_NAME, &[name.as_bytes()]));
-        self.headers
-            .iter()
-            .for_each(|(name, value)| field(tag::HEADER, &[name.as_bytes(), b":", value]));
-        self.stored_sizes.iter().for_each(|name| field(tag::STORED_SIZE, &[name.as_bytes()]));
-        self.size_name.iter().for_each(|name| field(tag::SIZE_NAME, &[name.as_bytes()]));
-        self.blob_bytes.iter().for_each(|bytes| field(tag::BLOB_BYTES, &[&bytes.to_le_bytes()]));
+        for name in self.file_name.iter() {
+            field(tag::FILE_NAME, &[name.as_bytes()]);
+        }
+        for (name, value) in self.headers.iter() {
+            field(tag::HEADER, &[name.as_bytes(), b":", value]);
+        }
+        for name in self.stored_sizes.iter() {
+            field(tag::STORED_SIZE, &[name.as_bytes()]);
+        }
+        for name in self.size_name.iter() {
+            field(tag::SIZE_NAME, &[name.as_bytes()]);
+        }
+        for bytes in self.blob_bytes.iter() {
+            field(tag::BLOB_BYTES, &[&bytes.to_le_bytes()]);
+        }
         if let Some(Parent { volume, needle }) = self.parent {
             field(tag::PARENT, &[&volume.0.to_le_bytes(), &needle.0.to_le_bytes()]);
         }
-        self.recipe.iter().for_each(|recipe| field(tag::RECIPE, &[recipe.as_bytes()]));
-        self.label.iter().for_each(|label| field(tag::LABEL, &[label]));
-        self.digests.iter().for_each(|digests| field(tag::DIGESTS, &[digests]));
-        self.info.iter().for_each(|info| field(tag::INFO, &[info]));
+        for recipe in self.recipe.iter() {
+            field(tag::RECIPE, &[recipe.as_bytes()]);
+        }
+        for label in self.label.iter() {
+            field(tag::LABEL, &[label]);
+        }
+        for digests in self.digests.iter() {
+            field(tag::DIGESTS, &[digests]);
+        }
+        for info in self.info.iter() {
+            field(tag::INFO, &[info]);
+        }
         encoded.into()
     }
 

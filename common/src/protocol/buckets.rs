@@ -247,7 +247,8 @@ pub struct Listed {
 impl Listed {
     /// `None` for a delete marker.
     pub fn describe(&self, bucket: &str, key: &ObjectKey) -> Option<ListedObject> {
-        let (row, version) = (&self.row, self.row.info.version_id().to_string());
+        let row = &self.row;
+        let version = self.row.info.version_id().to_string();
         let name = ObjectName { bucket: Some(bucket.into()), key: key.as_str().into(), version };
         (!row.info.is_delete_marker).then(|| ListedObject {
             name,

@@ -253,7 +253,8 @@ impl Row {
         let Metadata { content_type, key, stored_sizes: sizes, .. } =
             Metadata::decode(&head.metadata);
         let (key, cookie) = key.map_or((None, address.cookie), |(key, cookie)| (Some(key), cookie));
-        let (&Head { checksum, created, expires, .. }, data_bytes) = (head, head.content_bytes());
+        let &Head { checksum, created, expires, .. } = head;
+        let data_bytes = head.content_bytes();
         (
             key,
             Self {

@@ -140,7 +140,9 @@ impl Route {
     }
 
     pub fn suspect(&self, node: NodeId) {
-        self.peers.get(&node).inspect(|peer| peer.suspect());
+        if let Some(peer) = self.peers.get(&node) {
+            peer.suspect();
+        }
     }
 
     /// Whether it is a stripe's, or has several disks of this process. One replica in sync is then
@@ -214,9 +216,10 @@ impl Route {
         call: Call<What, Reply>,
         is_miss: fn(&Reply) -> bool,
     ) -> Result<Answer<Reply>, Failure> {
-        let (mut unasked, mut calls) =
-            (self.by_preference(spread).into_iter(), FuturesUnordered::new());
-        let (mut misses, mut faults) = (Vec::new(), Vec::new());
+        let mut unasked = self.by_preference(spread).into_iter();
+        let mut calls = FuturesUnordered::new();
+        let mut misses = Vec::new();
+        let mut faults = Vec::new();
         loop {
             let asked = unasked.next();
             let follows_miss = !misses.is_empty();
@@ -287,8 +290,10 @@ impl Route {
         let mut calls: FuturesUnordered<_> = calls
             .map(|(node, what)| async move { (node, self.write_on(node, what, call).await) })
             .collect();
-        let (began, mut pace) = (Instant::now(), None);
-        let (mut replies, mut faults) = (Vec::new(), Vec::<(NodeId, Fault)>::new());
+        let began = Instant::now();
+        let mut pace = None;
+        let mut replies = Vec::new();
+        let mut faults = Vec::<(NodeId, Fault)>::new();
         while !pending.is_empty() {
             let unfinished: Vec<NodeId> =
                 faults.iter().map(|it| it.0).chain(pending.clone()).collect();

@@ -49,8 +49,8 @@ impl S3Signer {
             .join("&");
         let (lines, names): (String, Vec<&str>) =
             all.iter().map(|(name, value)| (format!("{name}:{value}\n"), &**name)).unzip();
-        let (names, scope) =
-            (names.join(";"), format!("{}/{}/s3/aws4_request", &date[..8], self.region));
+        let names = names.join(";");
+        let scope = format!("{}/{}/s3/aws4_request", &date[..8], self.region);
         let canonical =
             [method, path, &query, &lines, &names, &all["x-amz-content-sha256"]].join("\n");
         let text = format!(

@@ -53,7 +53,8 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn named(name: impl Into<String>) -> Self {
-        let (name, wake) = (name.into(), Arc::default());
+        let name = name.into();
+        let wake = Arc::default();
         Self { name, pace: None, retry_delay_max: RETRY_DELAY_MAX, wake }
     }
 
@@ -201,8 +202,8 @@ mod tests {
 
     #[tokio::test]
     async fn work_goes_on_when_its_caller_is_dropped() {
-        let ((go, wait), (done, finished)) =
-            (tokio::sync::oneshot::channel(), tokio::sync::oneshot::channel());
+        let (go, wait) = tokio::sync::oneshot::channel();
+        let (done, finished) = tokio::sync::oneshot::channel();
         let caller = to_completion(async move { done.send(wait.await) });
         assert!(futures_util::FutureExt::now_or_never(caller).is_none());
         go.send(7).unwrap();

@@ -93,7 +93,8 @@ impl Page {
         }
         self.family("http_request_duration_seconds", "histogram", "Time until the answer began");
         for (listener, kind, of_kind) in each() {
-            let (labels, mut count) = ([("listener", listener), ("kind", kind)], 0);
+            let labels = [("listener", listener), ("kind", kind)];
+            let mut count = 0;
             let bounds = BOUNDS_MICROSECONDS.iter().map(|&bound| (bound as f64 / 1e6).to_string());
             for (bound, bucket) in bounds.chain(["+Inf".to_owned()]).zip(&of_kind.by_duration) {
                 count += bucket.get();
@@ -147,7 +148,8 @@ impl Kind {
 
 impl Requests {
     pub fn record(&self, kind: Kind, status: u16, duration: Duration) {
-        let (of_kind, microseconds) = (&self.0[kind.0], duration.as_micros() as u64);
+        let of_kind = &self.0[kind.0];
+        let microseconds = duration.as_micros() as u64;
         of_kind.by_class[usize::from(status / 100).clamp(2, 5) - 2].add(1);
         of_kind.by_duration
             [BOUNDS_MICROSECONDS.iter().take_while(|&&bound| bound < microseconds).count()]

@@ -14,8 +14,8 @@ pub async fn latency(compare: &Compare) -> Result<()> {
     let folder = compare.folder()?;
     let (server, admin) = hayloft::serve(compare, folder.path(), &["--cache-size=0"]).await?;
     let saved = folder.path().join("photos").display().to_string();
-    let (photos, seconds) =
-        (format!("--photos={}", compare.scaled(20_000)), format!("--seconds={}", compare.seconds));
+    let photos = format!("--photos={}", compare.scaled(20_000));
+    let seconds = format!("--seconds={}", compare.seconds);
     let peak =
         load_test(&server, &["read", &photos, &seconds, "--save", &saved])?.operations["read"]
             .per_second;
@@ -53,12 +53,14 @@ pub async fn latency(compare: &Compare) -> Result<()> {
 }
 
 pub async fn hit_rates(compare: &Compare) -> Result<()> {
-    let (photos, requests) = (compare.scaled(10_000), compare.scaled(200_000));
+    let photos = compare.scaled(10_000);
+    let requests = compare.scaled(200_000);
     say!(
         "Photo site: {photos} photos, then {requests} requests, with 64 MiB of cache and volumes of 128 MiB"
     );
     for policy in ["all", "haystack"] {
-        let (folder, flag) = (compare.folder()?, format!("--cache-policy={policy}"));
+        let folder = compare.folder()?;
+        let flag = format!("--cache-policy={policy}");
         let (server, _) = hayloft::serve(
             compare,
             folder.path(),

@@ -23,7 +23,8 @@ fn key(number: usize, count: usize) -> String {
 /// Returns the URL and the address of some of the keys.
 async fn fill(server: &Server, count: usize) -> Result<Vec<(String, String)>> {
     let batch = async |first: usize| {
-        let (mut form, part) = (String::new(), "--b\r\nContent-Disposition: form-data; name=");
+        let mut form = String::new();
+        let part = "--b\r\nContent-Disposition: form-data; name=";
         for number in first..count.min(first + KEYS_PER_BATCH) {
             let key = key(number, count);
             write!(
@@ -47,7 +48,8 @@ async fn fill(server: &Server, count: usize) -> Result<Vec<(String, String)>> {
 }
 
 pub async fn measure(compare: &Compare) -> Result<()> {
-    let (folder, seconds) = (compare.folder()?, compare.seconds);
+    let folder = compare.folder()?;
+    let seconds = compare.seconds;
     let mut sides = Vec::new();
     for count in [10_000_000, 1_000_000].map(|count| compare.scaled(count)) {
         let (server, _) = hayloft::serve(
@@ -64,8 +66,8 @@ pub async fn measure(compare: &Compare) -> Result<()> {
         )?;
         sides.push((format!("{count} keys"), server, reads));
     }
-    let ([large, small], writes) =
-        ([&sides[0], &sides[1]], Load::writes(folder.path(), "PUT /photos/NAME", 4 << 10)?);
+    let [large, small] = [&sides[0], &sides[1]];
+    let writes = Load::writes(folder.path(), "PUT /photos/NAME", 4 << 10)?;
     for (title, loads) in [
         ("GET by a random key", [&large.2, &small.2]),
         ("PUT of 4 KiB by a random key", [&writes; 2]),
@@ -87,7 +89,9 @@ pub async fn measure(compare: &Compare) -> Result<()> {
 
 /// The sample is too large for any key to be read again while its row is still remembered.
 pub async fn keys(compare: &Compare) -> Result<()> {
-    let (folder, count, mut builds) = (compare.folder()?, compare.scaled(1_000_000), Vec::new());
+    let folder = compare.folder()?;
+    let count = compare.scaled(1_000_000);
+    let mut builds = Vec::new();
     for (name, build) in compare.builds() {
         let (server, _) =
             hayloft::serve(&build, &folder.path().join(name), &["--cache-size=0"]).await?;

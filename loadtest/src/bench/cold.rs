@@ -59,7 +59,9 @@ async fn prepare(name: &str, compare: &Compare, folder: &Path) -> Result<(Server
 }
 
 pub async fn measure(compare: &Compare) -> Result<()> {
-    let (folder, count, mut builds) = (compare.folder()?, compare.scaled(OBJECTS), Vec::new());
+    let folder = compare.folder()?;
+    let count = compare.scaled(OBJECTS);
+    let mut builds = Vec::new();
     for (name, build) in compare.builds() {
         builds.push((name, prepare(name, &build, folder.path()).await?));
     }

@@ -31,7 +31,8 @@ pub fn request(method: Method, url: String) -> RequestBuilder {
 
 pub async fn send(request: RequestBuilder) -> Result<Bytes> {
     let response = request.send().await?;
-    let (status, body) = (response.status(), response.bytes().await?);
+    let status = response.status();
+    let body = response.bytes().await?;
     ensure!(status.is_success(), "{status}: {}", String::from_utf8_lossy(&body));
     Ok(body)
 }
@@ -59,7 +60,8 @@ pub async fn start(
     data: Option<&Path>,
     probe: &str,
 ) -> Result<Server> {
-    let (address, mut command) = (free_address()?, clean(pinned(Core::Server, compare.binary()?)));
+    let address = free_address()?;
+    let mut command = clean(pinned(Core::Server, compare.binary()?));
     command.args(arguments).args(["--log-level=error", "--listen", &address.to_string()]);
     Server::start(
         command.args(data.iter().flat_map(|data| ["--data".as_ref(), data.as_os_str()])),

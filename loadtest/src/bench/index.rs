@@ -102,7 +102,8 @@ async fn start_store(compare: &Compare, data: &Path) -> Result<Start> {
     let mut starts = Vec::new();
     for _ in 0..STARTS {
         // Opening volumes needs no Directory.
-        let (nobody, began) = (format!("--directory=http://{}", free_address()?), Instant::now());
+        let nobody = format!("--directory=http://{}", free_address()?);
+        let began = Instant::now();
         let store = hayloft::start(compare, &["store", &nobody], Some(data), "/healthz").await?;
         let seconds = began.elapsed().as_secs_f64();
         // Index files are mapped, so they do not count here.
@@ -124,10 +125,12 @@ async fn start_store(compare: &Compare, data: &Path) -> Result<Start> {
 fn write(folder: &Path, needles: u64) -> Result<Vec<Volume>> {
     create_folder(folder)?;
     let disk = Arc::new(HollowDisk(OsDisk::new(folder, Descriptors::new(64))));
-    let (owner, epoch) = (Owner { cluster: ClusterId(1), node: NodeId(1) }, Epoch(1));
-    let (mut random, filler) =
-        (fastrand::Rng::with_seed(1), Bytes::from(vec![0; PHOTO_BYTES_MAX as usize]));
-    let (mut volumes, mut left) = (Vec::new(), needles);
+    let owner = Owner { cluster: ClusterId(1), node: NodeId(1) };
+    let epoch = Epoch(1);
+    let mut random = fastrand::Rng::with_seed(1);
+    let filler = Bytes::from(vec![0; PHOTO_BYTES_MAX as usize]);
+    let mut volumes = Vec::new();
+    let mut left = needles;
     while left > 0 {
         let membership = Membership { epoch, capacity_bytes: u64::MAX, ..Membership::default() };
         let volume =
@@ -140,7 +143,8 @@ fn write(folder: &Path, needles: u64) -> Result<Vec<Volume>> {
                 let data = filler.slice(..bytes as usize);
                 let parts =
                     vec![Part { alternate: Alternate::ORIGINAL, metadata: Bytes::new(), data }];
-                let (id, keyed) = (leases.take(random.usize(..CACHES)), random.bool());
+                let id = leases.take(random.usize(..CACHES));
+                let keyed = random.bool();
                 Write::Append(
                     epoch,
                     vec![Upload {

@@ -34,7 +34,8 @@ async fn post(server: &Server, body: impl Into<reqwest::Body>) -> Result<String>
 
 /// Waves with grain, which compress about as a camera's picture does.
 fn photo(width: u16, height: u16) -> Result<Vec<u8>> {
-    let (mut random, mut jpeg) = (fastrand::Rng::with_seed(1), Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut jpeg = Vec::new();
     let pixels = (0..height)
         .flat_map(|y| (0..width).map(move |x| (f32::from(x), f32::from(y))))
         .flat_map(|(x, y)| {
@@ -56,7 +57,8 @@ async fn rendering(compare: &Compare, server: &Server, folder: &std::path::Path)
     std::fs::write(folder.join("photo.jpg"), &jpeg)?;
     let address = post(server, jpeg).await?;
     for (size, edge) in [("thumb", "160"), ("medium", "1080"), ("large", "2048")] {
-        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        let mut ours = Vec::new();
+        let mut theirs = Vec::new();
         for _ in 0..compare.rounds {
             let began = Instant::now();
             send(request(Method::GET, format!("{}{address}/{size}", server.url()))).await?;
@@ -71,7 +73,8 @@ async fn rendering(compare: &Compare, server: &Server, folder: &std::path::Path)
             ]))?;
             theirs.push(began.elapsed().as_secs_f64() * 1e3);
         }
-        let (ours, theirs) = (median(ours), median(theirs));
+        let ours = median(ours);
+        let theirs = median(theirs);
         say!("  {size:40}{ours:8.0} ms, vipsthumbnail {theirs:4.0} ms {:6.2}×", ours / theirs);
         let peak = server
             .children()?
@@ -84,8 +87,8 @@ async fn rendering(compare: &Compare, server: &Server, folder: &std::path::Path)
 }
 
 async fn reads_beside_rendering(compare: &Compare, server: &Server, photo: &str) -> Result<()> {
-    let (seconds, mut slowest) =
-        (format!("--seconds={}", compare.seconds), [const { Vec::new() }; 2]);
+    let seconds = format!("--seconds={}", compare.seconds);
+    let mut slowest = [const { Vec::new() }; 2];
     for round in 0..2 * compare.rounds as usize {
         let mut renderings = tokio::task::JoinSet::new();
         for size in ["thumb", "small", "medium", "large"].into_iter().filter(|_| round % 2 == 1) {
@@ -116,9 +119,11 @@ async fn large_blob(server: &Server, mebibytes: usize) -> Result<String> {
         futures_util::stream::repeat(piece.clone()).take(mebibytes).map(Ok::<_, std::io::Error>);
     let began = Instant::now();
     let address = post(server, reqwest::Body::wrap_stream(pieces)).await?;
-    let (up, began) = (began.elapsed(), Instant::now());
+    let up = began.elapsed();
+    let began = Instant::now();
 
-    let (mut response, mut read) = (request(Method::GET, server.url() + &address).send().await?, 0);
+    let mut response = request(Method::GET, server.url() + &address).send().await?;
+    let mut read = 0;
     while let Some(mut chunk) = response.chunk().await? {
         while !chunk.is_empty() {
             let expected = &piece[read % piece.len()..];
@@ -149,8 +154,8 @@ fn stalled_clients(compare: &Compare, server: &Server, blob: &str) -> Result<()>
         TcpStream::connect(server.address)
             .and_then(|mut it| it.write_all(sent.as_bytes()).map(|()| it))
     };
-    let (seconds, count) =
-        (format!("--seconds={}", compare.seconds), compare.scaled(STALLED_CLIENTS));
+    let seconds = format!("--seconds={}", compare.seconds);
+    let count = compare.scaled(STALLED_CLIENTS);
     let mut figures = [const { Vec::new() }; 2];
     for round in 0..2 * compare.rounds as usize {
         let stalled: Vec<TcpStream> =

@@ -42,8 +42,8 @@ pub fn race(compare: &Compare, title: &str, mut entrants: Vec<Entrant<'_>>) -> R
     let best = yardsticks.map(|at| middle(at, |round| round.per_second)).fold(0.0, f64::max);
     say!("{title}");
     for (at, Entrant { name, .. }) in entrants.iter().enumerate() {
-        let (rate, cpu) =
-            (middle(at, |round| round.per_second), middle(at, |round| round.cpu_microseconds_each));
+        let rate = middle(at, |round| round.per_second);
+        let cpu = middle(at, |round| round.cpu_microseconds_each);
         say!("  {name:40}{rate:8.0}/s {cpu:7.1} µs of CPU {:6.2}×", rate / best);
     }
     Ok(())

@@ -21,7 +21,8 @@ pub async fn warm(compare: &Compare) -> Result<()> {
 }
 
 async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
-    let (folder, seconds) = (compare.folder()?, compare.seconds);
+    let folder = compare.folder()?;
+    let seconds = compare.seconds;
     let folder = folder.path();
     let mut builds = Vec::new();
     for (name, build) in compare.builds() {
@@ -50,7 +51,8 @@ async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
         .map(|(name, server, load, _)| Entrant::new(name, move || load.run(&[server], seconds)))
         .collect();
     for (name, directives) in nginx::WAYS_TO_SEND {
-        let (server, files) = (nginx::start(folder, directives).await?, &files);
+        let server = nginx::start(folder, directives).await?;
+        let files = &files;
         entrants.push(Entrant::yardstick(name, move || files.run(&[&server], seconds)));
     }
     if let Some(binary) = &compare.seaweedfs {
@@ -74,8 +76,8 @@ async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
         hayloft::send(hayloft::request(Method::GET, plain.url() + &urls[at])).await.map(drop)
     };
     hayloft::for_each(urls.len(), read).await?;
-    let (keys, addresses) =
-        (Load::reads(folder, &urls)?, Load::reads(folder, &hayloft::addresses(recent))?);
+    let keys = Load::reads(folder, &urls)?;
+    let addresses = Load::reads(folder, &hayloft::addresses(recent))?;
     let entrants = vec![
         Entrant::new("by key", || keys.run(&[plain], seconds)),
         Entrant::yardstick("by address", || addresses.run(&[plain], seconds)),
@@ -84,8 +86,11 @@ async fn warm_at(compare: &Compare, bytes: usize, count: usize) -> Result<()> {
 }
 
 pub async fn proxied(compare: &Compare) -> Result<()> {
-    let ((bytes, count), folder, seconds) = (OBJECTS[0], compare.folder()?, compare.seconds);
-    let (folder, count) = (folder.path(), compare.scaled(count));
+    let (bytes, count) = OBJECTS[0];
+    let folder = compare.folder()?;
+    let seconds = compare.seconds;
+    let folder = folder.path();
+    let count = compare.scaled(count);
     let servers = hayloft::separate(compare, &folder.join("data"), 1).await?;
     let addresses =
         Load::reads(folder, &hayloft::addresses(&hayloft::fill(&servers[0], count, bytes).await?))?;
@@ -95,7 +100,8 @@ pub async fn proxied(compare: &Compare) -> Result<()> {
     })];
     for (name, directives) in nginx::WAYS_TO_SEND {
         let origin = nginx::start(folder, directives).await?;
-        let (proxy, files) = (nginx::proxy(folder, &origin).await?, &files);
+        let proxy = nginx::proxy(folder, &origin).await?;
+        let files = &files;
         entrants.push(Entrant::yardstick(format!("nginx to {name}"), move || {
             files.run(&[&proxy, &origin], seconds)
         }));

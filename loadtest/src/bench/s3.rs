@@ -77,8 +77,9 @@ impl Endpoint {
 }
 
 pub async fn large_object(compare: &Compare) -> Result<()> {
-    let (folder, mebibytes, piece) =
-        (compare.folder()?, compare.scaled(5 << 10), Bytes::from(object(0, MIB)));
+    let folder = compare.folder()?;
+    let mebibytes = compare.scaled(5 << 10);
+    let piece = Bytes::from(object(0, MIB));
     let s3 = Endpoint::start(compare, folder.path()).await?;
     s3.put("/bench").await?;
     let body = |mebibytes| {
@@ -89,10 +90,8 @@ pub async fn large_object(compare: &Compare) -> Result<()> {
         )
     };
     let report = |how: &str, mebibytes: usize, began: Instant| {
-        let (rate, peak) = (
-            mebibytes as f64 / began.elapsed().as_secs_f64(),
-            memory_bytes(s3.server.id(), "VmHWM")? / MIB as f64,
-        );
+        let rate = mebibytes as f64 / began.elapsed().as_secs_f64();
+        let peak = memory_bytes(s3.server.id(), "VmHWM")? / MIB as f64;
         say!("  {how:40}{rate:8.0} MiB/s, the server's memory at most {peak:.0} MiB");
         anyhow::Ok(())
     };
@@ -106,8 +105,8 @@ pub async fn large_object(compare: &Compare) -> Result<()> {
     send(s3.request(Method::PUT, "/bench/whole").body(body(mebibytes))).await?;
     report("in one PUT", mebibytes, began)?;
 
-    let (began, begun) =
-        (Instant::now(), send(s3.request(Method::POST, "/bench/parts?uploads")).await?);
+    let began = Instant::now();
+    let begun = send(s3.request(Method::POST, "/bench/parts?uploads")).await?;
     let upload = format!(
         "/bench/parts?uploadId={}",
         str::from_utf8(&begun)?
@@ -143,8 +142,9 @@ pub async fn large_object(compare: &Compare) -> Result<()> {
 }
 
 pub async fn large_buckets(compare: &Compare) -> Result<()> {
-    let (folder, keys, versions) =
-        (compare.folder()?, compare.scaled(1_000_000), compare.scaled(100_000));
+    let folder = compare.folder()?;
+    let keys = compare.scaled(1_000_000);
+    let versions = compare.scaled(100_000);
     let s3 = Endpoint::start(compare, folder.path()).await?;
     for bucket in ["/large", "/small", "/deep", "/flat"] {
         s3.put(bucket).await?;

@@ -12,7 +12,8 @@ use super::server::{Core, Server, free_address, pinned};
 const SUPERBLOCK: [u8; 8] = [3, 0, 0, 0, 0, 0, 0, 0];
 
 pub async fn start(binary: &Path, folder: &Path) -> Result<Server> {
-    let (address, data) = (free_address()?, folder.join("seaweedfs"));
+    let address = free_address()?;
+    let data = folder.join("seaweedfs");
     std::fs::create_dir_all(&data)?;
     std::fs::write(data.join("1.dat"), SUPERBLOCK)?;
     std::fs::write(data.join("1.idx"), [])?;

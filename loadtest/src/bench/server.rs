@@ -50,7 +50,8 @@ impl Server {
             .stdout(Stdio::null())
             .spawn()
             .with_context(|| format!("cannot run {command:?}"))?;
-        let (mut server, began) = (Self { address, child }, Instant::now());
+        let mut server = Self { address, child };
+        let began = Instant::now();
         while !server.answers(probe).unwrap_or(false) {
             if server.child.try_wait()?.is_some() || began.elapsed() > START_TIMEOUT {
                 bail!("{:?} did not start", command.get_args().nth(2).unwrap_or_default());
@@ -61,7 +62,8 @@ impl Server {
     }
 
     fn answers(&self, path: &str) -> std::io::Result<bool> {
-        let (mut stream, mut start) = (TcpStream::connect(self.address)?, [0; 12]);
+        let mut stream = TcpStream::connect(self.address)?;
+        let mut start = [0; 12];
         stream.set_read_timeout(Some(START_TIMEOUT))?;
         write!(stream, "GET {path} HTTP/1.0\r\n\r\n")?;
         stream.read_exact(&mut start)?;

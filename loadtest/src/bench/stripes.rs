@@ -41,7 +41,8 @@ impl Rig {
         rows: usize,
         per_volume: usize,
     ) -> Result<Self> {
-        let (folder, per_volume) = (compare.folder()?, compare.scaled(per_volume).max(16));
+        let folder = compare.folder()?;
+        let per_volume = compare.scaled(per_volume).max(16);
         let mut flags = vec![
             "--cache-size=0".to_owned(),
             "--replicas=1".into(),
@@ -147,9 +148,12 @@ impl Rig {
 
     /// One read at a time, from the disk. The disk's figures need a block device.
     async fn report_cold_reads(&self, name: &str, addresses: &[String]) -> Result<()> {
-        self.files().iter().for_each(|file| _ = evict(file));
+        for file in self.files().iter() {
+            _ = evict(file);
+        }
         let sample: Vec<&String> = addresses.iter().step_by(7).collect();
-        let (before, began) = (device_reads(self.folder.path()), Instant::now());
+        let before = device_reads(self.folder.path());
+        let began = Instant::now();
         for path in &sample {
             send(request(Method::GET, self.server.url() + path)).await?;
         }
@@ -172,10 +176,8 @@ impl Rig {
     }
 
     fn report_work(&self, name: &str, bytes: u64, cpu_before: Duration) -> Result<()> {
-        let (seconds, peak) = (
-            (self.server.cpu_time()? - cpu_before).as_secs_f64().max(0.01),
-            memory_bytes(self.server.id(), "VmHWM")?,
-        );
+        let seconds = (self.server.cpu_time()? - cpu_before).as_secs_f64().max(0.01);
+        let peak = memory_bytes(self.server.id(), "VmHWM")?;
         say!(
             "  {name:40}{:8.0} MB for each second of CPU, at most {:.0} MiB resident",
             bytes as f64 / 1e6 / seconds,
@@ -204,7 +206,8 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
     rig.report_work("sealing, verifying and encoding", stripe.bytes, cpu_before)?;
 
     tokio::time::sleep(Duration::from_secs(3)).await;
-    let (first, is_member) = (stripe.volumes[0], |id: VolumeId| stripe.volumes.contains(&id));
+    let first = stripe.volumes[0];
+    let is_member = |id: VolumeId| stripe.volumes.contains(&id);
     let is_its = |file: &PathBuf| {
         file.file_name().and_then(|it| it.to_str()).is_some_and(|name| {
             name.starts_with(&stripe.id.to_string())
@@ -224,8 +227,8 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
         stored as f64 / (rig.addresses(is_member).len() * BYTES) as f64
     );
 
-    let (lost, kept) =
-        (rig.addresses(|id| id == first), rig.addresses(|id| id == stripe.volumes[1]));
+    let lost = rig.addresses(|id| id == first);
+    let kept = rig.addresses(|id| id == stripe.volumes[1]);
     rig.report_cold_reads("a cold read", &lost).await?;
     let folder = rig.lose_a_member(&stripe).await?;
     rig.report_cold_reads("a cold read, degraded", &lost).await?;
@@ -238,8 +241,8 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
         let other = others.max_by_key(|it| it.needles).context("every volume is striped")?.id;
         let [plain, kept, lost] = [rig.addresses(|id| id == other), kept, lost]
             .map(|paths| Load::reads(rig.folder.path(), &paths));
-        let (loads, run) =
-            ([plain?, kept?, lost?], |load: &Load| load.run(&[&rig.server], compare.seconds));
+        let loads = [plain?, kept?, lost?];
+        let run = |load: &Load| load.run(&[&rig.server], compare.seconds);
         let entrants = vec![
             Entrant::yardstick("not striped", || run(&loads[0])),
             Entrant::new("striped", || run(&loads[1])),
@@ -256,8 +259,8 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
 async fn latency(compare: &Compare) -> Result<()> {
     let rig = Rig::fill(compare, 4, 2, PHOTOS_PER_VOLUME * 2).await?;
     let saved = rig.folder.path().join("photos").display().to_string();
-    let (photos, seconds) =
-        (format!("--photos={}", compare.scaled(2000)), format!("--seconds={}", compare.seconds));
+    let photos = format!("--photos={}", compare.scaled(2000));
+    let seconds = format!("--seconds={}", compare.seconds);
     let peak =
         load_test(&rig.server, &["read", &photos, &seconds, "--save", &saved])?.operations["read"]
             .per_second;

@@ -15,15 +15,17 @@ pub async fn measure(compare: &Compare) -> Result<()> {
 }
 
 async fn measure_at(compare: &Compare, bytes: usize) -> Result<()> {
-    let (folder, seconds) = (compare.folder()?, compare.seconds);
+    let folder = compare.folder()?;
+    let seconds = compare.seconds;
     let folder = folder.path();
     let mut builds = Vec::new();
     for (name, build) in compare.builds() {
         builds.push((name, hayloft::serve(&build, &folder.join(name), &[]).await?.0));
     }
     let load = |request: &str| Load::writes(folder, request, bytes);
-    let (post, put, dav) =
-        (load("POST /blobs")?, load("PUT /photos/NAME")?, load("PUT /FOLDER/NAME")?);
+    let post = load("POST /blobs")?;
+    let put = load("PUT /photos/NAME")?;
+    let dav = load("PUT /FOLDER/NAME")?;
     let mut entrants = Vec::new();
     for (request, load) in [("POST", &post), ("PUT by key", &put)]
         .into_iter()
@@ -53,7 +55,8 @@ async fn measure_at(compare: &Compare, bytes: usize) -> Result<()> {
         for (name, query) in
             [("SeaweedFS, never synced", ""), ("SeaweedFS, fsync=true", "?fsync=true")]
         {
-            let (server, load) = (server.clone(), load(&format!("PUT /1,NAMEc0ffee00{query}"))?);
+            let server = server.clone();
+            let load = load(&format!("PUT /1,NAMEc0ffee00{query}"))?;
             entrants.push(Entrant::new(name, move || load.run(&[&server], seconds)));
         }
     }
@@ -61,7 +64,8 @@ async fn measure_at(compare: &Compare, bytes: usize) -> Result<()> {
 }
 
 pub async fn replicated(compare: &Compare) -> Result<()> {
-    let (folder, seconds) = (compare.folder()?, compare.seconds);
+    let folder = compare.folder()?;
+    let seconds = compare.seconds;
     let folder = folder.path();
     let one = hayloft::separate(compare, &folder.join("one"), 1).await?;
     let three = hayloft::separate(compare, &folder.join("three"), 3).await?;

@@ -85,7 +85,8 @@ impl Load {
     fn round(&self, servers: &[&Server], seconds: u32) -> Result<Option<Round>> {
         let cpu_time =
             || servers.iter().map(|server| server.cpu_time()).sum::<Result<std::time::Duration>>();
-        let (cpu_before, mut wrk) = (cpu_time()?, pinned(Core::Client, "wrk"));
+        let cpu_before = cpu_time()?;
+        let mut wrk = pinned(Core::Client, "wrk");
         wrk.args([
             "-t1",
             "--timeout=30s",

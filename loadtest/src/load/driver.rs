@@ -171,7 +171,8 @@ impl Driver {
         bytes: usize,
         sizes: usize,
     ) -> Result<usize, Trouble> {
-        let (ids, sizes) = ((first.0..first.0 + count).map(PhotoId), sizes.clamp(1, SIZES.len()));
+        let ids = (first.0..first.0 + count).map(PhotoId);
+        let sizes = sizes.clamp(1, SIZES.len());
         let key = |id: PhotoId| self.key_prefix.as_ref().map(|prefix| format!("{prefix}{}", id.0));
         let is_single = count == 1 && sizes == 1;
         let request = match key(first) {
@@ -297,10 +298,14 @@ fn form(
         let start = format!(
             "--{BOUNDARY}\r\nContent-Disposition: form-data; name=\"{name}\"{file}\r\n\r\n"
         );
-        [start.as_bytes(), content, b"\r\n"].iter().for_each(|piece| body.extend_from_slice(piece));
+        for piece in [start.as_bytes(), content, b"\r\n"].iter() {
+            body.extend_from_slice(piece);
+        }
     };
     for (id, key) in photos {
-        key.inspect(|key| part("key", key.as_bytes()));
+        if let Some(key) = key {
+            part("key", key.as_bytes());
+        }
         for (at, (size, ..)) in SIZES[..sizes].iter().enumerate() {
             part(
                 &if at == 0 { "photo".to_owned() } else { format!("size.{size}") },

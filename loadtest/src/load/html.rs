@@ -27,12 +27,14 @@ fn chart(
     up: Vec<(f64, String)>,
     lines: Vec<(&String, Vec<(f64, f64)>)>,
 ) -> String {
-    let (x, y) = (|at: f64| LEFT + at * WIDTH, |at: f64| TOP + (1.0 - at) * HEIGHT);
+    let x = |at: f64| LEFT + at * WIDTH;
+    let y = |at: f64| TOP + (1.0 - at) * HEIGHT;
     let mut page = format!("<h2>{title}</h2><p>");
     page.extend(lines.iter().map(|(name, _)| format!("<b class='{name}'>— {name}</b> ")));
     page += &format!("</p><svg viewBox='0 0 860 245' role='img' aria-label='{title}'>");
     for (at, label) in up {
-        let (y, right) = (y(at), x(1.0));
+        let y = y(at);
+        let right = x(1.0);
         page += &format!(
             "<line x1='{LEFT}' x2='{right}' y1='{y}' y2='{y}'/><text x='52' y='{y}' dy='4' text-anchor='end'>{label}</text>"
         );
@@ -108,8 +110,9 @@ pub fn page(report: &Report) -> String {
     let rows: String = report.rows().iter().enumerate().map(row).collect();
     let messages: String =
         report.messages.iter().map(|message| format!("<li>{}", escape(message))).collect();
-    let (title, summary, class) =
-        (escape(&report.title), report.summary(), if report.wrong > 0 { "wrong" } else { "" });
+    let title = escape(&report.title);
+    let summary = report.summary();
+    let class = if report.wrong > 0 { "wrong" } else { "" };
     format!(
         "<!doctype html><html lang='en'><meta charset='utf-8'><meta name='viewport' content='width=device-width'>\
          <title>{title}</title><style>{STYLE}</style><h1>{title}</h1><p class='{class}'>{summary}</p>\

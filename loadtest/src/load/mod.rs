@@ -164,11 +164,15 @@ impl Run {
         let known: Vec<Acknowledged> =
             self.reuse.as_deref().map(read_lines).transpose()?.unwrap_or_default();
         let (preload, measured) = self.steps(&known)?;
-        known.into_iter().for_each(|photo| driver.photos.settle(photo.id, Some(photo)));
-        let (trace_file, saved_file, html_file) =
-            (create(&self.record)?, create(&self.save)?, create(&self.html)?);
+        for photo in known {
+            driver.photos.settle(photo.id, Some(photo));
+        }
+        let trace_file = create(&self.record)?;
+        let saved_file = create(&self.save)?;
+        let html_file = create(&self.html)?;
 
-        let (trace, is_recording) = (Arc::new(Mutex::new(preload.clone())), self.record.is_some());
+        let trace = Arc::new(Mutex::new(preload.clone()));
+        let is_recording = self.record.is_some();
         let connections = self.connections.into();
         drive(&driver, preload.into_iter(), connections, TIME_MAX, "uploading")
             .await?
@@ -213,8 +217,8 @@ pub struct Verify {
 
 impl Verify {
     pub async fn run(self) -> Result<()> {
-        let (driver, mut reads) =
-            (Arc::new(Driver::new(&self.target, String::new(), None)?), Vec::new());
+        let driver = Arc::new(Driver::new(&self.target, String::new(), None)?);
+        let mut reads = Vec::new();
         for photo in read_lines::<Acknowledged>(&self.file)? {
             let operations = (0..photo.sizes).map(|size| Operation::Read {
                 photo: photo.id,

@@ -34,8 +34,8 @@ pub async fn drive(
     title: &str,
 ) -> anyhow::Result<Tally> {
     let (sender, receiver) = mpsc::channel::<Step>(connections);
-    let (receiver, tally) =
-        (Arc::new(tokio::sync::Mutex::new(receiver)), Arc::new(Mutex::new(Tally::default())));
+    let receiver = Arc::new(tokio::sync::Mutex::new(receiver));
+    let tally = Arc::new(Mutex::new(Tally::default()));
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template("{msg}: {human_pos} in {elapsed}, {per_sec}")?);
     bar.set_message(title.to_owned());
@@ -56,8 +56,10 @@ pub async fn drive(
         }
     });
     let workers = (0..connections).map(|_| {
-        let (driver, receiver, tally, bar) =
-            (driver.clone(), receiver.clone(), tally.clone(), bar.clone());
+        let driver = driver.clone();
+        let receiver = receiver.clone();
+        let tally = tally.clone();
+        let bar = bar.clone();
         tokio::spawn(async move {
             while let Some(step) = async { receiver.lock().await.recv().await }.await {
                 let start = due(&step).unwrap_or_else(Instant::now);

@@ -29,8 +29,8 @@ impl Content {
     }
 
     fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-        let (tag, start) =
-            (&self.tag[..self.bytes.min(8)], u64::from_le_bytes(self.tag) as usize % NOISE_BYTES);
+        let tag = &self.tag[..self.bytes.min(8)];
+        let start = u64::from_le_bytes(self.tag) as usize % NOISE_BYTES;
         let rest = self.bytes - tag.len();
         let noise = (0..rest)
             .step_by(NOISE_BYTES)

@@ -67,8 +67,8 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(workload: Workload, bytes: usize, seed: u64, existing: Vec<PhotoId>) -> Self {
-        let (next_id, preloaded) =
-            (existing.iter().map(|id| id.0 + 1).max().unwrap_or(0), existing.len());
+        let next_id = existing.iter().map(|id| id.0 + 1).max().unwrap_or(0);
+        let preloaded = existing.len();
         Self { workload, bytes, random: Rng::with_seed(seed), next_id, live: existing, preloaded }
     }
 
@@ -97,7 +97,8 @@ impl Generator {
     }
 
     fn site(&mut self) -> Operation {
-        let (settled, choice) = (self.settled(), self.random.f64());
+        let settled = self.settled();
+        let choice = self.random.f64();
         if choice < SITE_UPLOAD_SHARE || settled == 0 {
             return self.write(1);
         } else if choice < SITE_UPLOAD_SHARE + SITE_DELETE_SHARE {
@@ -146,8 +147,10 @@ mod tests {
     #[test]
     fn a_site_favours_recent_photos_and_deletes_a_quarter() {
         let mut generator = Generator::new(Workload::Site, 1, 1, Vec::new());
-        let (mut uploads, mut deleted, mut recent, mut by_size) =
-            (generator.preload(1000).len() as u64, Vec::new(), 0, [0; 4]);
+        let mut uploads = generator.preload(1000).len() as u64;
+        let mut deleted = Vec::new();
+        let mut recent = 0;
+        let mut by_size = [0; 4];
         for operation in generator.take(100_000) {
             match operation {
                 Operation::Write { .. } => uploads += 1,

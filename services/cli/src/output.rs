@@ -38,9 +38,9 @@ pub fn table<const COLUMNS: usize>(
         .load_preset(presets::NOTHING)
         .set_header(header)
         .add_rows(rows.map(|cells| cells.map(|cell| printable(&cell))));
-    table.column_iter_mut().for_each(|column| {
+    for column in table.column_iter_mut() {
         column.set_padding((0, 2));
-    });
+    }
     table.trim_fmt()
 }
 

@@ -149,7 +149,8 @@ mod tests {
         let listener = socket.listen(1).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(async move {
-            let (mut stream, mut piece) = (listener.accept().await?.0, vec![0; STEP_BYTES]);
+            let mut stream = listener.accept().await?.0;
+            let mut piece = vec![0; STEP_BYTES];
             for step in 0..steps_max {
                 tokio::time::sleep(SILENCE / 10).await;
                 if step < STEPS {

@@ -31,11 +31,14 @@ impl Form {
     }
 
     fn part(&mut self, name: &str, rest_of_head: &str, data: &[u8]) {
-        let (boundary, name) = (&self.boundary, utf8_percent_encode(name, RESERVED));
+        let boundary = &self.boundary;
+        let name = utf8_percent_encode(name, RESERVED);
         let head = format!(
             "--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"{rest_of_head}\r\n\r\n"
         );
-        [head.as_bytes(), data, b"\r\n"].iter().for_each(|it| self.body.extend_from_slice(it));
+        for it in [head.as_bytes(), data, b"\r\n"].iter() {
+            self.body.extend_from_slice(it);
+        }
     }
 
     pub fn attach(self, request: RequestBuilder) -> RequestBuilder {

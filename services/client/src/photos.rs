@@ -125,8 +125,12 @@ impl Client {
             )));
         }
         let mut form = Form::new();
-        key.inspect(|key| form.text("key", key.as_str()));
-        options.cookie.inspect(|cookie| form.text("cookie", &cookie.to_string()));
+        if let Some(key) = key {
+            form.text("key", key.as_str());
+        }
+        if let Some(cookie) = options.cookie {
+            form.text("cookie", &cookie.to_string());
+        }
         let [file_name, content_type] =
             [&options.file_name, &options.content_type].map(|it| it.as_deref().unwrap_or_default());
         form.file("file", file_name, content_type, data);

@@ -112,7 +112,8 @@ impl DirectoryApi for Api {
 
     async fn store_changes(&self, changes: StoreChanges) -> Result<Option<HeartbeatReply>, Fault> {
         let StoreChanges { heartbeat, base, map_version, has_same_parity } = changes;
-        let (cluster, listed) = (self.control.topology.current(), heartbeat.report.volumes.clone());
+        let cluster = self.control.topology.current();
+        let listed = heartbeat.report.volumes.clone();
         cluster.root.format.admit(heartbeat.report.readable_format)?;
         let is_known = cluster.root.cluster == heartbeat.cluster
             && cluster.stores.contains_key(&heartbeat.report.node);

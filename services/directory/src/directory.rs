@@ -62,7 +62,8 @@ impl Directory {
         connector: Connector,
         gate: Gate,
     ) -> Result<Arc<Self>, Fault> {
-        let (dialer, runner) = (connector.dialer.clone(), Runner::default());
+        let dialer = connector.dialer.clone();
+        let runner = Runner::default();
         let control = Arc::new(ControlPlane::open(engine.clone(), connector, gate.clone()).await?);
         if config.replication.are_given() {
             config.replication.record(&control.topology).await?;

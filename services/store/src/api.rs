@@ -198,7 +198,8 @@ impl StoreApi for Api {
     }
 
     async fn inspect(&self, request: At<NeedleId>) -> Result<Inspection, Fault> {
-        let (hosted, id) = (self.to_serve(&request).await?, request.what);
+        let hosted = self.to_serve(&request).await?;
+        let id = request.what;
         hosted.check_not_lacking(id)?;
         let head = match hosted.run_read(move |volume| volume.head(id)).await {
             Err(fault) if fault.code == Code::Damaged => None,
@@ -219,7 +220,8 @@ impl StoreApi for Api {
     }
 
     async fn trash(&self, request: At<(NeedleId, usize)>) -> Result<TrashPage, Fault> {
-        let (hosted, (after, limit)) = (self.to_list(&request).await?, request.what);
+        let hosted = self.to_list(&request).await?;
+        let (after, limit) = request.what;
         let list = move |volume: &Volume| {
             let found = volume.restorable(after, limit);
             let next = found.last().filter(|_| found.len() == limit).map(|&(id, _)| id);
@@ -242,7 +244,8 @@ impl StoreApi for Api {
         &self,
         request: At<(NeedleId, usize)>,
     ) -> Result<Vec<(NeedleId, Version)>, Fault> {
-        let (hosted, (after, limit)) = (self.to_list(&request).await?, request.what);
+        let hosted = self.to_list(&request).await?;
+        let (after, limit) = request.what;
         hosted.run_read(move |volume| Ok(volume.keyed(after, limit))).await
     }
 
@@ -281,7 +284,8 @@ impl StoreApi for Api {
     async fn export(&self, request: At<Vec<NeedleId>>) -> Result<Vec<Exported>, Fault> {
         let hosted = self.to_read(&request)?;
         let export = move |volume: &Volume| {
-            let (mut found, mut bytes) = (Vec::new(), 0);
+            let mut found = Vec::new();
+            let mut bytes = 0;
             for id in request.what {
                 found.push(volume.export(id)?);
                 if let Some(Exported::Whole(photo)) = found.last() {
@@ -305,7 +309,8 @@ impl StoreApi for Api {
     }
 
     async fn create(&self, request: At<(DiskId, Membership)>) -> Result<(), Fault> {
-        let (host, (disk, membership)) = (self.host(request.node)?, request.what);
+        let host = self.host(request.node)?;
+        let (disk, membership) = request.what;
         blocking(move || host.create_volume(request.volume, disk, membership)).await?
     }
 
@@ -353,8 +358,8 @@ impl StoreApi for Api {
     }
 
     async fn read_body(&self, request: At<BodyRead>) -> Result<BodyBytes, Fault> {
-        let ((hosted, _), BodyRead { stripe, body, extent }) =
-            (self.addressed(&request)?, request.what);
+        let (hosted, _) = self.addressed(&request)?;
+        let BodyRead { stripe, body, extent } = request.what;
         let cached = (extent.bytes <= BATCH_BYTES_MAX / 4)
             .then(|| hosted.volume.read_body_cached(stripe, body, extent));
         match cached.flatten() {
@@ -368,9 +373,10 @@ impl StoreApi for Api {
     }
 
     async fn read_parity(&self, request: At<(StripeId, Extent)>) -> Result<Vec<Cells>, Fault> {
-        let (host, (stripe, extent)) = (self.host(request.node)?, request.what);
-        let (mut rows, extent) =
-            (Vec::new(), Extent { bytes: extent.bytes.min(SEGMENT_BYTES), ..extent });
+        let host = self.host(request.node)?;
+        let (stripe, extent) = request.what;
+        let mut rows = Vec::new();
+        let extent = Extent { bytes: extent.bytes.min(SEGMENT_BYTES), ..extent };
         for disk in host.working_disks() {
             for held in disk.parity.of_stripe(stripe) {
                 let row = held.file.row;

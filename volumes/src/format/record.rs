@@ -235,9 +235,11 @@ mod tests {
 
     #[test]
     fn every_bit_is_checked_and_a_record_is_valid_only_in_place() {
-        let (metadata, data) = (b"metadata", vec![7; 65_536 + 8]);
+        let metadata = b"metadata";
+        let data = vec![7; 65_536 + 8];
         let (preamble, checksum) = preamble(metadata, &data);
-        let (metadata_bytes, data_bytes) = (metadata.len() as u64, data.len() as u64);
+        let metadata_bytes = metadata.len() as u64;
+        let data_bytes = data.len() as u64;
         let header =
             Header { metadata_bytes, data_bytes, checksum, ..Header::of_kind(Kind::Needle) };
         let offset = 40 << 30;

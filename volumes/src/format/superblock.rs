@@ -58,7 +58,8 @@ pub enum Form {
 impl Form {
     /// Of a block that [`Superblock::decode`] has accepted.
     pub fn of(block: &[u8]) -> Self {
-        let (bytes, index_bytes) = (number(&block[56..62]), number(&block[64..70]));
+        let bytes = number(&block[56..62]);
+        let index_bytes = number(&block[64..70]);
         match block[12] {
             KIND_SEALED => Self::Sealed { bytes },
             KIND_WITNESS => Self::Witness { bytes, index_bytes },

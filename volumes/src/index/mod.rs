@@ -77,7 +77,8 @@ pub struct Index {
 /// The same facts, in pieces of which none takes long to learn or changes more than one block.
 pub fn in_small_steps(facts: Vec<Fact>) -> Vec<Fact> {
     const EXTENTS_PER_STEP_MAX: usize = 64;
-    let (mut steps, mut gone) = (Vec::new(), Vec::new());
+    let mut steps = Vec::new();
+    let mut gone = Vec::new();
     for fact in facts {
         match fact {
             Fact::Fate(id, Fate::Gone) => gone.push(id.0),
@@ -101,7 +102,8 @@ impl Index {
     }
 
     pub fn apply(&mut self, record: &Record) {
-        let (header, extent) = (&record.header, record.extent());
+        let header = &record.header;
+        let extent = record.extent();
         match header.kind {
             Kind::Remains if header.id == NeedleId(0) => self.apply_gap(extent),
             Kind::Needle | Kind::Remains => self.add(record),
@@ -120,7 +122,8 @@ impl Index {
 
     /// Replaces unidentified damage with what it turned out to hold.
     pub fn identify(&mut self, hidden: Extent, records: &[Record], gaps: Vec<Extent>) {
-        let (end, is_marked) = (self.end, self.is_marked);
+        let end = self.end;
+        let is_marked = self.is_marked;
         self.unidentified.remove(&hidden);
         self.unidentified.extend(gaps.into_iter().filter(|&gap| !self.freed.covers(gap)));
         for record in records {
@@ -130,7 +133,8 @@ impl Index {
                 self.apply(record);
             }
         }
-        (self.end, self.is_marked) = (end, is_marked);
+        self.end = end;
+        self.is_marked = is_marked;
     }
 
     fn add(&mut self, record: &Record) {
@@ -246,7 +250,8 @@ impl Index {
         let kept = needles.chain(self.unidentified.iter().copied());
         let mut kept: Vec<Extent> = kept.filter(|kept| kept.overlaps(within)).collect();
         kept.sort_unstable();
-        let (mut dead, mut start) = (Vec::new(), within.offset);
+        let mut dead = Vec::new();
+        let mut start = within.offset;
         for kept in kept.into_iter().chain([Extent { offset: within.end(), bytes: 0 }]) {
             dead.extend((kept.offset > start).then(|| Extent::between(start, kept.offset)));
             start = start.max(kept.end());

@@ -128,7 +128,8 @@ impl Block {
     }
 
     fn entry(&self, span: u64, row: usize) -> Entry {
-        let (slot, expiry) = (self.slot_at(row), self.field(row, EXPIRY));
+        let slot = self.slot_at(row);
+        let expiry = self.field(row, EXPIRY);
         let bytes = |column: usize| self.field(row, column) * ALIGNMENT;
         Entry {
             id: NeedleId(span * IDS_PER_BLOCK + slot % IDS_PER_BLOCK),
@@ -143,7 +144,8 @@ impl Block {
         let wanted = slot(id, alternate);
         // A row's slot is at least its number plus the base, and exactly that where ids are dense.
         let mut high = self.rows().min(wanted.checked_sub(self.base(SLOT))? as usize + 1);
-        let (mut low, mut probe) = (0, high.checked_sub(1)?);
+        let mut low = 0;
+        let mut probe = high.checked_sub(1)?;
         while low < high {
             match self.slot_at(probe).cmp(&wanted) {
                 std::cmp::Ordering::Equal => return Some(self.entry(id.0 / IDS_PER_BLOCK, probe)),

@@ -165,7 +165,8 @@ mod tests {
     fn behaves_as_a_plain_map_with_offsets_past_32_gib() {
         for seed in 0..8 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut table, mut model) = (Table::default(), BTreeMap::new());
+            let mut table = Table::default();
+            let mut model = BTreeMap::new();
             let first = [1, u64::MAX - 2999][seed as usize % 2];
             for _ in 0..5000 {
                 let id = NeedleId(first + random.u64(..3000));

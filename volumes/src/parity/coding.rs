@@ -71,8 +71,8 @@ fn blocks_of(bytes: &[u8], blocks: Range<usize>) -> Cow<'_, [u8]> {
 
 /// Each row's cells for `extent`, from each member's bytes there. `None` if the layout is not valid.
 pub fn encode(layout: &Layout, extent: Extent, members: &[Bytes]) -> Option<Vec<Vec<u8>>> {
-    let (count, row_count) =
-        (extent.bytes as usize / BLOCK, usize::from(layout.stripe.parity_rows));
+    let count = extent.bytes as usize / BLOCK;
+    let row_count = usize::from(layout.stripe.parity_rows);
     let mut rows: Vec<Vec<u8>> =
         (0..row_count).map(|_| Vec::with_capacity(count * cell_bytes(layout))).collect();
     let mut encoder =
@@ -243,8 +243,8 @@ impl Pieces {
         for run in
             blocks.chunk_by(|one, next| one.0 == next.0).flat_map(|run| run.chunks(BLOCKS_AT_ONCE))
         {
-            let (usable, span) =
-                (&run[0].0, decoded.len() / BLOCK..decoded.len() / BLOCK + run.len());
+            let usable = &run[0].0;
+            let span = decoded.len() / BLOCK..decoded.len() / BLOCK + run.len();
             let shard =
                 |member: usize| Some(blocks_of(self.members[member].as_ref()?, span.clone()));
             if usable.members.contains(&wanted) {

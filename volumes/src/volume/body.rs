@@ -126,7 +126,8 @@ impl Volume {
     /// this covers the bytes between them, which its siblings' decoding needs too. Blocks.
     pub(crate) fn scrub_body(&self, offset: u64, bytes: u64) -> Result<u64> {
         let view = self.view.read();
-        let (file, sealing) = (view.file.clone(), view.index.sealing.clone());
+        let file = view.file.clone();
+        let sealing = view.index.sealing.clone();
         drop(view);
         let mut end = offset;
         for segment in segments(offset, sealing.bytes).take((bytes / SEGMENT_BYTES) as usize) {
@@ -158,7 +159,8 @@ impl Volume {
     /// Up to `limit` segments in which a scrub or a read has found damage.
     pub fn segments_to_mend(&self, limit: usize) -> Vec<Extent> {
         let view = self.view.read();
-        let (index, bytes) = (&view.index, view.index.sealing.bytes);
+        let index = &view.index;
+        let bytes = view.index.sealing.bytes;
         if index.sealing.pledges.is_empty() {
             return Vec::new();
         }

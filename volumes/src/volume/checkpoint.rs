@@ -53,7 +53,8 @@ impl Volume {
             return Ok(());
         }
         let view = self.view.read();
-        let (superblock, index) = (view.superblock, view.index.clone());
+        let superblock = view.superblock;
+        let index = view.index.clone();
         drop(view);
         let before =
             std::mem::replace(&mut writer.checkpointed, Checkpointed::at(index.end, false));

@@ -62,7 +62,8 @@ impl Volume {
     /// Makes `writes` durable together, and gives the outcome of each. Blocks.
     pub fn commit(&self, writes: &[Write]) -> Vec<Result<Written>> {
         let mut writer = self.writer.lock();
-        let (appender, membership) = (self.appender(), self.membership());
+        let appender = self.appender();
+        let membership = self.membership();
         let mut batch = Batch { appender, facts: Vec::new(), ids: HashSet::new(), membership };
         let staged: Vec<_> = writes.iter().map(|write| self.stage(&mut batch, write)).collect();
         let outcome = self.write_in_turn(&mut writer, with_notes(batch.appender, &batch.facts));

@@ -68,7 +68,8 @@ impl Volume {
         self.retry_unidentified()?;
         let turn = DraftTurn::take(&self.is_drafting)?;
         let view = self.view.read();
-        let (source, old) = (view.file.clone(), view.superblock);
+        let source = view.file.clone();
+        let old = view.superblock;
         drop(view);
         let superblock = Superblock::new(old.owner, old.volume, old.generation.saturating_add(1));
         let file = self.disk().create(&names::volume_draft(self.id))?;
@@ -122,7 +123,8 @@ impl Volume {
             return Ok(false);
         }
         draft.push_facts(&facts)?;
-        (*stated, *fact_rounds) = (index, *fact_rounds + 1);
+        *stated = index;
+        *fact_rounds = *fact_rounds + 1;
         Ok(true)
     }
 

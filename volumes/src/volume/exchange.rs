@@ -48,7 +48,8 @@ impl Volume {
 
     /// Every id of the span that it knows anything of. Blocks.
     pub fn holdings(&self, span: Span) -> BTreeMap<NeedleId, Holding> {
-        let (_writer, ids) = (self.writer.lock(), span.ids());
+        let _writer = self.writer.lock();
+        let ids = span.ids();
         let index = &self.view.read().index;
         let fated = |id| Some((id, Holding { parts: 0, fate: Some(index.fate(id)?) }));
         let mut holdings: BTreeMap<_, _> = ids.clone().map(NeedleId).filter_map(fated).collect();

@@ -144,7 +144,8 @@ impl Volume {
 
     /// Waits for the write under way, and then refuses all others for good. Blocks.
     pub fn retire(&self) {
-        let (_no_checkpoint, _writer) = (self.index_file.lock(), self.writer.lock());
+        let _no_checkpoint = self.index_file.lock();
+        let _writer = self.writer.lock();
         self.view.write().stopped = Some(Arc::new(Error::Retired));
     }
 
@@ -204,7 +205,8 @@ impl Volume {
 
     /// Up to `limit` needles after `after` that are in the trash, each with its deadline. Blocks.
     pub fn restorable(&self, after: NeedleId, limit: usize) -> Vec<(NeedleId, Timestamp)> {
-        let (view, now) = (self.snapshot(), Timestamp::now());
+        let view = self.snapshot();
+        let now = Timestamp::now();
         view.index.trash_after(after).filter(|&(_, until)| until > now).take(limit).collect()
     }
 

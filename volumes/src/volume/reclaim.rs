@@ -129,7 +129,8 @@ impl Volume {
             bytes += extent.bytes;
             fits
         };
-        let (index, sealed_bytes) = (&view.index, view.index.sealing.bytes);
+        let index = &view.index;
+        let sealed_bytes = view.index.sealing.bytes;
         let erased =
             masked(index).iter().take_while(|&&extent| !index.unerased.contains(extent)).count();
         let oldest =
@@ -183,7 +184,8 @@ impl Volume {
     pub(crate) fn free(&self, snapshot: &View, extents: &[Extent]) -> Result<()> {
         let is_behind_snapshot = extents.iter().all(|extent| extent.end() <= snapshot.index.end);
         require(is_behind_snapshot, "notes are freed only by later notes that say the same")?;
-        let (ledger, news) = (snapshot.index.ledger(), Fact::freed(extents).collect::<Vec<_>>());
+        let ledger = snapshot.index.ledger();
+        let news = Fact::freed(extents).collect::<Vec<_>>();
         for facts in in_rounds(&ledger) {
             let mut writer = self.writer.lock();
             self.check_file(&snapshot.file)?;

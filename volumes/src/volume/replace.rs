@@ -152,7 +152,8 @@ pub(super) fn decode_base(encoded: &[u8], id: VolumeId, seal: Seal) -> Result<In
 
 /// The needles below the seal, with every fate.
 fn base_of(View { index, .. }: &View) -> Index {
-    let (mut base, bytes) = (Index::empty(), index.sealing.bytes);
+    let mut base = Index::empty();
+    let bytes = index.sealing.bytes;
     let freed: Vec<Extent> = index
         .freed
         .iter()
@@ -173,7 +174,8 @@ fn base_of(View { index, .. }: &View) -> Index {
         .entries_from(NeedleId(0))
         .filter(|entry| entry.extent.offset < bytes)
         .for_each(|entry| _ = base.table.insert(entry));
-    (base.parents, base.end) = (index.parents.clone(), bytes);
+    base.parents = index.parents.clone();
+    base.end = bytes;
     base
 }
 
@@ -205,10 +207,8 @@ impl Volume {
         // One left by an earlier file could have this one's salt and generation.
         disk.remove(&names::index(id))?;
         disk.sync_folder()?;
-        let (replacement, superblock) = (
-            Replacement::create(disk.clone(), id, &Arc::default())?,
-            Superblock { owner, volume: id, generation: 1, salt: Salt(seal.salt) },
-        );
+        let replacement = Replacement::create(disk.clone(), id, &Arc::default())?;
+        let superblock = Superblock { owner, volume: id, generation: 1, salt: Salt(seal.salt) };
         replacement.complete_as_witness(superblock, base, None, &SharedRebuilder::default())?;
         replacement.file.rename(&names::volume(id))?;
         Ok(Self::open(disk, id, owner)?.0)
@@ -271,8 +271,8 @@ impl Volume {
     /// Copies a step, and returns `None` once only the last is left. Blocks.
     pub fn relocate(&self, relocation: &mut Relocation) -> Result<Option<Progress>> {
         self.check_file(&relocation.source)?;
-        let (end, step_end) =
-            (self.view.read().index.end, relocation.offset + RELOCATION_STEP_BYTES);
+        let end = self.view.read().index.end;
+        let step_end = relocation.offset + RELOCATION_STEP_BYTES;
         if step_end >= end {
             return Ok(None);
         }
@@ -282,7 +282,8 @@ impl Volume {
 
     /// Blocks.
     pub fn finish_relocation(&self, mut relocation: Relocation) -> Result<()> {
-        let (no_checkpoint, mut writer) = (self.index_file.lock(), self.writer.lock());
+        let no_checkpoint = self.index_file.lock();
+        let mut writer = self.writer.lock();
         self.check_running()?;
         self.check_file(&relocation.source)?;
         let old = self.view.read().clone();
@@ -300,7 +301,8 @@ impl Volume {
         replacement: Replacement,
         complete: impl FnOnce(&Replacement, &View) -> Result<View>,
     ) -> Result<()> {
-        let (no_checkpoint, mut writer) = (self.index_file.lock(), self.writer.lock());
+        let no_checkpoint = self.index_file.lock();
+        let mut writer = self.writer.lock();
         self.check_running()?;
         let old = self.view.read().clone();
         self.install(&mut writer, &replacement, complete(&replacement, &old)?)?;

@@ -31,7 +31,8 @@ impl Volume {
         let _writer = self.writer.lock();
         self.check_running()?;
         let view = self.view.read();
-        let (file, end) = (view.file.clone(), view.index.end);
+        let file = view.file.clone();
+        let end = view.index.end;
         drop(view);
         if offset >= end {
             return Ok(None);

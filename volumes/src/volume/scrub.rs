@@ -72,7 +72,9 @@ impl Volume {
     /// Checks the next few megabytes. Returns `None` once the whole file is checked. Blocks.
     pub fn scrub(&self, cursor: ScrubCursor) -> Result<(Option<ScrubCursor>, Progress)> {
         let view = self.view.read();
-        let (file, superblock, form) = (view.file.clone(), view.superblock, view.form);
+        let file = view.file.clone();
+        let superblock = view.superblock;
+        let form = view.form;
         let striped_bytes = if view.is_striped() { view.index.sealing.bytes } else { 0 };
         drop(view);
         let is_resumed = cursor.generation == superblock.generation;
@@ -159,7 +161,8 @@ impl Volume {
         drop(view);
         for extent in hidden {
             walker.position = extent.offset;
-            let (mut records, mut gaps) = (Vec::new(), Vec::new());
+            let mut records = Vec::new();
+            let mut gaps = Vec::new();
             while let Some(found) = walker.next(extent.end())? {
                 match found {
                     Found::Record(record, _)
@@ -186,7 +189,9 @@ impl Volume {
     pub(crate) fn write_superblocks(&self, _: &mut Writer) -> Result<()> {
         self.check_running()?;
         let view = self.view.read();
-        let (file, superblock, form) = (view.file.clone(), view.superblock, view.form);
+        let file = view.file.clone();
+        let superblock = view.superblock;
+        let form = view.form;
         drop(view);
         for (offset, copy) in COPY_OFFSETS.into_iter().zip(read_superblocks(&*file)?) {
             if copy != Some((superblock, form)) {

@@ -117,7 +117,8 @@ impl Volume {
 
     pub fn seal_report(&self) -> Option<SealReport> {
         let view = self.view.read();
-        let (seal, index) = (view.seal()?, &view.index);
+        let seal = view.seal()?;
+        let index = &view.index;
         let pledges = index
             .sealing
             .pledges
@@ -180,7 +181,8 @@ impl Volume {
             return Err(Error::Stripe("it is part of too many stripes already"));
         }
         // Of extents that overlap, the later wait for the next encoding.
-        let (bytes, mut end) = (index.sealing.bytes, 0);
+        let bytes = index.sealing.bytes;
+        let mut end = 0;
         let is_clear = |dead: &Extent| {
             dead.offset >= end && dead.end() <= bytes && {
                 end = dead.end();

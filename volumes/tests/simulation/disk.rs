@@ -60,7 +60,8 @@ impl Inode {
                     let end = offset + bytes.len();
                     let sectors = (offset / SECTOR_BYTES * SECTOR_BYTES..end).step_by(SECTOR_BYTES);
                     let piece = |sector: usize| {
-                        let (from, to) = (sector.max(offset), (sector + SECTOR_BYTES).min(end));
+                        let from = sector.max(offset);
+                        let to = (sector + SECTOR_BYTES).min(end);
                         Change::Write(from, bytes.slice(from - offset..to - offset))
                     };
                     sectors.map(piece).collect()
@@ -314,9 +315,11 @@ impl File for FakeFile {
         if !count_down(&mut self.disk.0.lock().writes_until_full) {
             return self.change(Change::Write(offset as usize, bytes));
         }
-        let (start, end) = (offset as usize, offset as usize + bytes.len());
+        let start = offset as usize;
+        let end = offset as usize + bytes.len();
         for block in (start / 4096 * 4096..end).step_by(4096) {
-            let (from, to) = (block.max(start), (block + 4096).min(end));
+            let from = block.max(start);
+            let to = (block + 4096).min(end);
             if self.disk.0.lock().random.bool() {
                 self.change(Change::Write(from, bytes.slice(from - start..to - start)))?;
             }

@@ -29,8 +29,10 @@ pub fn check(image: Image, model: &Model, random: &mut Rng) -> u64 {
 
     let length = sound.image().content(FILE).unwrap().len();
     for start in (0..length).step_by(BLOCK_BYTES) {
-        let (end, mut image) = ((start + BLOCK_BYTES).min(length), sound.image());
-        let (bit, is_wiped) = (random.usize(start * 8..end * 8), random.bool());
+        let end = (start + BLOCK_BYTES).min(length);
+        let mut image = sound.image();
+        let bit = random.usize(start * 8..end * 8);
+        let is_wiped = random.bool();
         image.rot(FILE, |bytes| match is_wiped {
             true => bytes[start..end].fill(0),
             false => bytes[bit / 8] ^= 1 << (bit % 8),

@@ -109,7 +109,8 @@ impl Run<'_> {
         let before = self.judge.models[0].clone();
         let (after, outcome) = self.act(&before);
         let mut state = self.disk.0.lock();
-        (state.writes_until_full, state.syncs_until_failure) = (None, None);
+        state.writes_until_full = None;
+        state.syncs_until_failure = None;
         self.judge.tally.syncs.extend(&state.syncs_seen);
         drop(state);
 
@@ -189,7 +190,8 @@ impl Run<'_> {
                 vec![photo(self.judge.ids, &sizes[..random.usize(1..4)])],
             );
         }
-        let (version, until) = (version(random.u32(1..9)), Timestamp(random.u64(1..3)));
+        let version = version(random.u32(1..9));
+        let until = Timestamp(random.u64(1..3));
         let fates =
             [Fate::Gone, Fate::Gone, Fate::Trashed { version, until }, Fate::Restored { version }];
         let change = |_| (NeedleId(random.u64(1..=self.judge.ids)), fates[random.usize(..4)]);

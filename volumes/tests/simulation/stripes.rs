@@ -115,7 +115,8 @@ impl Running {
     }
 
     fn fill(&self, disk: usize, place: usize, id: u64) -> Result<(), Error> {
-        let (layout, volume) = (self.layout(id), self.on(disk, place).unwrap());
+        let layout = self.layout(id);
+        let volume = self.on(disk, place).unwrap();
         let body = layout.bodies[place];
         let mut fill = volume.start_fill(
             self.disks[disk].clone(),
@@ -313,7 +314,8 @@ pub fn run(seed: u64) -> u64 {
         volume.finish_relocation(relocation)
     });
     life.step("making a witness", |it| {
-        let (seal, disk) = (it.layout(2).bodies[1].seal, it.disks[SPARE].clone());
+        let seal = it.layout(2).bodies[1].seal;
+        let disk = it.disks[SPARE].clone();
         let create = || {
             Volume::create_witness(
                 disk,

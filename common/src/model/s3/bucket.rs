@@ -130,7 +130,10 @@ impl Bucket {
 
     /// As it is until it is given settings.
     pub fn photos() -> Self {
-        let (created, sequence, versioning, lock) = Default::default();
+        let created = Default::default();
+        let sequence = Default::default();
+        let versioning = Default::default();
+        let lock = Default::default();
         Self::new(
             Identity {
                 id: BucketId::PHOTOS,

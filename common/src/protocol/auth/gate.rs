@@ -99,7 +99,8 @@ impl Held {
 
     fn take_turn(&self) -> Result<(), Fault> {
         let Some(rate) = self.record.rate else { return Ok(()) };
-        let (mut busy_until, now) = (self.busy_until.lock(), Instant::now());
+        let mut busy_until = self.busy_until.lock();
+        let now = Instant::now();
         let next = busy_until.max(now) + Duration::from_secs(1) / rate.max(1);
         if next > now + BURST_TIME {
             return Err(Fault::new(

@@ -70,7 +70,8 @@ impl Secret {
         let seal = || {
             let nonce: [u8; NONCE_LEN] = std::array::from_fn(|_| random_u64() as u8);
             let mut sealed = postcard::to_stdvec(claim).ok()?;
-            let (key, unique) = (sealing_key(&self.expose())?, Nonce::assume_unique_for_key(nonce));
+            let key = sealing_key(&self.expose())?;
+            let unique = Nonce::assume_unique_for_key(nonce);
             key.seal_in_place_append_tag(unique, Aad::from(purpose), &mut sealed).ok()?;
             Some(BASE64_URL_SAFE_NO_PAD.encode([&nonce[..], &sealed].concat()))
         };

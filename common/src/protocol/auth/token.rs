@@ -46,7 +46,8 @@ impl TokenRecord {
     pub fn new(name: String, role: TokenRole) -> (Self, String) {
         let id = TokenId(random_u64());
         let token = format!("hl_{id}_{}", Secret::random().expose());
-        let (hash, created) = (hash(&token), Timestamp::now());
+        let hash = hash(&token);
+        let created = Timestamp::now();
         let is_reader = role == TokenRole::Read;
         let role = if is_reader { TokenRole::Metrics } else { role };
         (

@@ -45,7 +45,9 @@ impl<S: Clone + Send + Sync + 'static> Operation<S> {
         let method: Method = method.parse().expect("a route's method is valid");
         let handler =
             on(MethodFilter::try_from(method.clone()).expect("it is a usual one"), handler);
-        let (parameters, bodies, replies) = Default::default();
+        let parameters = Default::default();
+        let bodies = Default::default();
+        let replies = Default::default();
         Self {
             description: Description { method, path, access, summary, parameters, bodies, replies },
             handler,
@@ -82,8 +84,9 @@ impl Routes {
         gate: &Gate,
         operations: Vec<Operation<S>>,
     ) -> Self {
-        let (mut router, mut descriptions, mut routed) =
-            (Router::new(), Vec::new(), HashSet::new());
+        let mut router = Router::new();
+        let mut descriptions = Vec::new();
+        let mut routed = HashSet::new();
         for Operation { description, handler } in operations {
             let handler = guard(handler, &description, gate.clone());
             let paths = match description.path.split_once('{') {
@@ -172,7 +175,8 @@ fn guard<S: Clone + Send + Sync + 'static>(
         description.parameters.iter().filter(|parameter| parameter.place == Place::Query);
     let known: Arc<[&str]> = in_query.map(|parameter| parameter.name).collect();
     handler.route_layer(from_fn(move |mut request: Request, next: Next| {
-        let (gate, known) = (gate.clone(), known.clone());
+        let gate = gate.clone();
+        let known = known.clone();
         async move {
             let grant = gate.check(request.headers(), access).await?;
             Query::of(request.uri()).allow_only(&known)?;

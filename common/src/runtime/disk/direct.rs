@@ -45,8 +45,8 @@ impl Source<'_> {
             }
             let (bytes, filled, taken);
             bytes = target.len().min(self.current.len());
-            ((filled, target), (taken, self.current)) =
-                (target.split_at_mut(bytes), self.current.split_at(bytes));
+            (filled, target) = target.split_at_mut(bytes);
+            (taken, self.current) = self.current.split_at(bytes);
             filled.copy_from_slice(taken);
         }
     }
@@ -80,8 +80,8 @@ fn write_in_parts(
     pieces: &[Bytes],
     aligned: &mut [u8],
 ) -> io::Result<()> {
-    let (end, mut source) =
-        (offset + total_bytes(pieces), Source { current: &[], rest: pieces.iter() });
+    let end = offset + total_bytes(pieces);
+    let mut source = Source { current: &[], rest: pieces.iter() };
     while offset < end {
         let block_bytes = (end - offset) / BLOCK_BYTES * BLOCK_BYTES;
         let (target, bytes) = if offset.is_multiple_of(BLOCK_BYTES) && block_bytes > 0 {

@@ -221,8 +221,8 @@ impl File for OsFile {
     }
 
     fn write_direct(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let (file, is_refused) =
-            (self.descriptor_to_change()?, &self.disk.observed.lacks_direct_writes);
+        let file = self.descriptor_to_change()?;
+        let is_refused = &self.disk.observed.lacks_direct_writes;
         // On btrfs each part of the write would be an extent of its own.
         let is_wanted = direct::is_worthwhile(pieces)
             && !is_refused.load(Ordering::Relaxed)

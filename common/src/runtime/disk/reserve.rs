@@ -117,7 +117,8 @@ impl Reserve {
             Some(file) => file,
             None => ballast.file.insert(self.disk.create(BALLAST_NAME)?),
         };
-        let (mut bytes, mut filled_bytes) = (ballast.bytes, 0);
+        let mut bytes = ballast.bytes;
+        let mut filled_bytes = 0;
         while bytes < self.half_bytes && filled_bytes < fill_bytes_max {
             let end = (bytes + 1).next_multiple_of(PIECE_BYTES).min(self.half_bytes);
             let piece = Extent::between(bytes, end);

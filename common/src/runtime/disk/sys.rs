@@ -148,7 +148,8 @@ mod linux {
         const FIEMAP: rustix::ioctl::Opcode =
             rustix::ioctl::opcode::read_write::<[u64; 4]>(b'f', 11);
         const UNWRITTEN_OR_SHARED: u32 = 0x800 | 0x2000;
-        let (mut movable, mut start) = (Vec::new(), within.offset);
+        let mut movable = Vec::new();
+        let mut start = within.offset;
         if rustix::fs::ioctl_getflags(file)?.contains(IFlags::NOCOW) {
             return Ok(movable);
         }
@@ -333,7 +334,8 @@ mod tests {
         let mut expected = [&[0; 5][..], &pieces.concat()].concat();
         expected[100..70_001].fill(0);
 
-        let (tuned, plain) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+        let tuned = tempfile::tempfile().unwrap();
+        let plain = tempfile::tempfile().unwrap();
         write(&tuned, 5, &pieces).unwrap();
         allocate(&tuned, Extent::between(0, 1 << 20)).unwrap();
         punch(&tuned, hole).unwrap();

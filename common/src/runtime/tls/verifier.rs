@@ -35,7 +35,8 @@ impl Authorities {
         certificates: Vec<CertificateDer<'static>>,
         revocations: Vec<CertificateRevocationListDer<'static>>,
     ) -> Result<Self, VerifierBuilderError> {
-        let (mut roots, has_revocations) = (RootCertStore::empty(), !revocations.is_empty());
+        let mut roots = RootCertStore::empty();
+        let has_revocations = !revocations.is_empty();
         roots.add_parsable_certificates(certificates.iter().cloned());
         let strict =
             WebPkiServerVerifier::builder_with_provider(roots.into(), default_provider().into());
@@ -81,7 +82,8 @@ impl Authorities {
             Ok(())
         } else if chain[0].is_version_1() {
             let name = chain[0].common_name().map(|it| String::from_utf8_lossy(it).into_owned());
-            let (expected, presented) = (shown.host.to_owned(), name.into_iter().collect());
+            let expected = shown.host.to_owned();
+            let presented = name.into_iter().collect();
             Err(CertificateError::NotValidForNameContext { expected, presented }.into())
         } else {
             Err(refusal)
@@ -135,7 +137,8 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let (shown, check) = (Shown { leaf, intermediates, host, now }, self.check.read());
+        let shown = Shown { leaf, intermediates, host, now };
+        let check = self.check.read();
         if let Check::Issuer(authorities) | Check::IssuerAndName(authorities) = &*check {
             authorities.check_issuer(&shown, self.algorithms.all)?;
         }

@@ -94,7 +94,8 @@ impl Parsed {
     /// By libpq's rule: the common name counts if no alternative name is of the host's kind.
     pub fn names(&self, host: &ServerName<'_>) -> bool {
         let Ok(alternatives) = self.0.tbs_certificate.get::<SubjectAltName>() else { return false };
-        let (is_address, host) = (matches!(host, ServerName::IpAddress(_)), host.to_str());
+        let is_address = matches!(host, ServerName::IpAddress(_));
+        let host = host.to_str();
         let mut has_own_kind = false;
         for name in alternatives.into_iter().flat_map(|(_, names)| names.0) {
             match name {

@@ -159,7 +159,9 @@ impl IdPool {
             Err(fault) => return Err(fault),
         };
         let mut stock = self.stock.lock();
-        leases.into_iter().for_each(|lease| stock.add(lease));
+        for lease in leases {
+            stock.add(lease);
+        }
         outcome
     }
 }

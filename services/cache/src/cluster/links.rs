@@ -28,7 +28,8 @@ mod tests {
             cdn: Some(("cdn".into(), 40)),
             caches: caches.iter().map(ToString::to_string).collect(),
         };
-        let (three, two) = (policy(&["a", "b", "c"]), policy(&["b", "a"]));
+        let three = policy(&["a", "b", "c"]);
+        let two = policy(&["b", "a"]);
         let addresses = || (1..=10_000).map(|id| format!("3/{id:x}/1").parse::<Address>().unwrap());
         for (base, expected) in [("cdn", 4000), ("a", 2000), ("b", 2000), ("c", 2000)] {
             let count =

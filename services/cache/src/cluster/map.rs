@@ -62,7 +62,8 @@ pub struct VolumeMap {
 
 impl VolumeMap {
     pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector, gate: Gate) -> Self {
-        let (current, refreshed) = Default::default();
+        let current = Default::default();
+        let refreshed = Default::default();
         Self { directory, connector, gate, current, refreshed }
     }
 
@@ -118,7 +119,8 @@ impl VolumeMap {
         if let Some((_, outcome)) = refreshed.as_ref().filter(|(at, _)| *at > asked) {
             return outcome.clone();
         }
-        let (began, known) = (Instant::now(), self.current());
+        let began = Instant::now();
+        let known = self.current();
         // A Directory with no volumes may be about to be rebuilt as another cluster's.
         let cluster = known.cluster.filter(|_| !known.routes.is_empty());
         let map_version = cluster.map_or_else(MapVersion::default, |_| known.version);
@@ -153,7 +155,8 @@ impl VolumeMap {
             ..
         } = update;
         let mut current = self.current.write();
-        let (mut routes, mut peers) = (current.routes.clone(), current.peers.clone());
+        let mut routes = current.routes.clone();
+        let mut peers = current.peers.clone();
         let mut roster_version = current.roster_version;
         if let Some(Roster { version, stores, tokens }) = changes.roster {
             roster_version = Some(version);
@@ -164,8 +167,12 @@ impl VolumeMap {
             };
             routes = routes.iter().map(reconnect).collect();
         }
-        stores_down.iter().filter_map(|node| peers.get(node)).for_each(|peer| peer.note_down());
-        let (version, cluster, as_of) = (changes.version, Some(cluster), Some(as_of));
+        for peer in stores_down.iter().filter_map(|node| peers.get(node)) {
+            peer.note_down();
+        }
+        let version = changes.version;
+        let cluster = Some(cluster);
+        let as_of = Some(as_of);
         let mut snapshot = Snapshot {
             routes,
             targets,
@@ -179,10 +186,9 @@ impl VolumeMap {
             cluster,
             is_stale,
         };
-        changes
-            .volumes
-            .into_iter()
-            .for_each(|(volume, membership)| snapshot.learn(volume, membership));
+        for (volume, membership) in changes.volumes {
+            snapshot.learn(volume, membership);
+        }
         *current = Arc::new(snapshot);
     }
 }

@@ -93,13 +93,15 @@ impl Placement {
 
     async fn find_volume(&self, uploads: &mut [Upload]) -> Result<(Address, Vec<Checksum>), Fault> {
         let began = Instant::now();
-        let (mut detours, mut failures) = (0, 0);
+        let mut detours = 0;
+        let mut failures = 0;
         loop {
             let (volume, needle) = self.ids.take(uploads.len().max(1) as u64).await?;
             let first = Address { volume, needle, cookie: Cookie::random() };
             for (upload, id) in uploads.iter_mut().zip(needle.0..) {
                 let cookie = if id == needle.0 { first.cookie } else { Cookie::random() };
-                (upload.id, upload.cookie) = (NeedleId(id), cookie);
+                upload.id = NeedleId(id);
+                upload.cookie = cookie;
             }
             let fault = match self
                 .volumes
@@ -138,7 +140,8 @@ impl Placement {
     /// Directory finds it if it has a key or chunks.
     pub fn abandon(&self, address: Address) {
         if let Ok(turn) = self.clean_ups.clone().try_acquire_owned() {
-            let (volumes, fates) = (self.volumes.clone(), vec![(address.needle, Fate::Gone)]);
+            let volumes = self.volumes.clone();
+            let fates = vec![(address.needle, Fate::Gone)];
             tokio::spawn(async move {
                 let ending =
                     volumes.write(address.volume, fates, |store, at| store.change(at), |_| false);

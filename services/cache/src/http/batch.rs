@@ -164,7 +164,8 @@ impl Reader<'_> {
             mark_as_attachment(&mut metadata);
         }
         self.lacks_photo = false;
-        let (payload, time_to_live) = (Payload::Inline(buffer), self.options.time_to_live);
+        let payload = Payload::Inline(buffer);
+        let time_to_live = self.options.time_to_live;
         let content = Content { payload, metadata, time_to_live, sizes: Vec::new() };
         self.entries.push(Entry { key: self.key.take(), cookie: self.cookie.take(), content });
         Ok(())
@@ -197,8 +198,8 @@ fn misplaced() -> Fault {
 
 pub async fn post(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
     let (head, body) = request.into_parts();
-    let (options, headers) =
-        (Options::of(&api, Query::of(&head.uri))?, kept_headers(&head.headers)?);
+    let options = Options::of(&api, Query::of(&head.uri))?;
+    let headers = kept_headers(&head.headers)?;
     let bytes_max = BATCH_BYTES_MAX.min(api.config.upload_memory_bytes);
     let body = Incoming::new(&head.headers, body, bytes_max, 0, api.config.stall_timeout)?;
     let form = Form::new(body, &declared_type(&head.headers)?)?;

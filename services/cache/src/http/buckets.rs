@@ -28,7 +28,8 @@ pub async fn names(State(api): State<Arc<Api>>) -> Result<Response, Fault> {
 }
 
 pub async fn objects(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
-    let (registry, query) = (&api.objects.buckets, Query::of(&head.uri));
+    let registry = &api.objects.buckets;
+    let query = Query::of(&head.uri);
     let name = head.uri.path().strip_prefix("/buckets/").unwrap_or_default();
     let request = PageRequest {
         fence: (&registry.named(name).await?).into(),
@@ -43,7 +44,8 @@ pub async fn objects(State(api): State<Arc<Api>>, head: Parts) -> Result<Respons
         true => registry.catalog().list_objects(request).await?,
         false => registry.catalog().list_versions(request).await?,
     };
-    let (page, links) = (page.map_err(|_| bucket_changed())?, Links::of(&api, &head));
+    let page = page.map_err(|_| bucket_changed())?;
+    let links = Links::of(&api, &head);
     let describe = |(key, listed): &(ObjectKey, Listed)| {
         Some(ListedObject {
             link: Some(links.to(listed.row.address)),

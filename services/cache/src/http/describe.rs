@@ -32,7 +32,8 @@ pub fn public_caching(max_age: Duration, is_immutable: bool) -> HeaderValue {
 /// Those that a 304 has too. Every spelling and size of an address has one `Surrogate-Key`, which
 /// is how its ETag starts. They are written once, into one allocation.
 pub fn validators(found: &Found, modified: Option<Timestamp>, is_public: bool) -> HeaderMap {
-    let (head, mut text) = (&found.needle.head, String::with_capacity(96));
+    let head = &found.needle.head;
+    let mut text = String::with_capacity(96);
     let _ = write!(text, "{}", ETag(found.address, head.checksum));
     let key_end = text.bytes().rposition(|byte| byte == b'-').unwrap_or(1);
     if let Some(recipe) = metadata::field(&head.metadata, tag::RECIPE) {
@@ -45,7 +46,8 @@ pub fn validators(found: &Found, modified: Option<Timestamp>, is_public: bool) -
         let _ = write!(text, "{}", httpdate::HttpDate::from(time));
     }
 
-    let (text, mut headers) = (Bytes::from(text), HeaderMap::with_capacity(12));
+    let text = Bytes::from(text);
+    let mut headers = HeaderMap::with_capacity(12);
     let value = |part| {
         HeaderValue::from_maybe_shared(text.slice(part)).unwrap_or(HeaderValue::from_static(""))
     };

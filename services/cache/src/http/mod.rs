@@ -98,8 +98,9 @@ impl Front {
         internal: Router,
         measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
     ) -> (Self, Router) {
-        let (map, cors, api) =
-            (api.map.clone(), Cors::new(&api.config.cors_origins), Arc::new(api));
+        let map = api.map.clone();
+        let cors = Cors::new(&api.config.cors_origins);
+        let api = Arc::new(api);
         let is_ready = move || {
             let map = map.clone();
             async move { map.check_ready().await }

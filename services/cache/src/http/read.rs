@@ -88,7 +88,8 @@ async fn answer(api: &Api, head: &Parts) -> Result<Response, Fault> {
         Data::Whole(data) => data.into(),
         Data::Stream(stream) => Body::from_stream(stream),
     });
-    (*response.status_mut(), *response.headers_mut()) = (status, described);
+    *response.status_mut() = status;
+    *response.headers_mut() = described;
     Ok(response)
 }
 
@@ -117,7 +118,8 @@ async fn find_indirectly(
             .await?
             .map(|it| (it, Naming::Signed)));
     }
-    let (key, query) = (key_after(BY_KEY, uri)?, Query::of(uri));
+    let key = key_after(BY_KEY, uri)?;
+    let query = Query::of(uri);
     let (cookie, size) = match query.parse("cookie", str::parse::<Cookie>)? {
         None => (cookie_by_token(api, headers, &key).await?, query.text("size")?),
         cookie => (cookie, query.text("size")?),

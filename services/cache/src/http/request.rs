@@ -39,7 +39,8 @@ pub fn parse_address(segments: &str) -> Result<(Address, Option<&str>), Fault> {
     let (Some(volume), Some(needle)) = (parts.next(), parts.next()) else {
         return Address::from_segments(segments).map(|address| (address, None));
     };
-    let (volume, needle) = (volume.parse()?, needle.parse()?);
+    let volume = volume.parse()?;
+    let needle = needle.parse()?;
     let cookie =
         parts.next().filter(|cookie| !cookie.is_empty()).ok_or_else(Fault::no_such_photo)?;
     Ok((Address { volume, needle, cookie: cookie.parse()? }, parts.next()))

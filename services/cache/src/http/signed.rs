@@ -67,17 +67,19 @@ async fn claim_of<T: DeserializeOwned>(
 }
 
 pub async fn sign_upload(State(api): State<Arc<Api>>, head: Parts) -> Result<Response, Fault> {
-    let (key, query) = (key_after("/sign/uploads/", &head.uri)?, Query::of(&head.uri));
+    let key = key_after("/sign/uploads/", &head.uri)?;
+    let query = Query::of(&head.uri);
     grant(&head).permit(Some(&key))?;
     let Options { time_to_live, sizes, .. } = Options::of(&api, query)?;
     let bytes_max = query.parse("max_size", str::parse)?.unwrap_or(USUAL_BYTES_MAX).0;
-    let (cookie, sizes) =
-        (query.parse("cookie", str::parse)?, sizes.into_iter().map(|size| size.name).collect());
+    let cookie = query.parse("cookie", str::parse)?;
+    let sizes = sizes.into_iter().map(|size| size.name).collect();
     sign(&api, &head, UPLOADS, Permit { key, cookie, bytes_max, time_to_live, sizes })
 }
 
 pub async fn upload(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Fault> {
-    let ((head, body), config) = (request.into_parts(), &api.config);
+    let (head, body) = request.into_parts();
+    let config = &api.config;
     let ticket = head.uri.path().strip_prefix(UPLOADS).unwrap_or_default();
     let (expires, grant, Permit { key, cookie, bytes_max, time_to_live, sizes }) =
         claim_of(&api, UPLOADS, ticket).await?;

@@ -56,7 +56,8 @@ pub async fn content(
     body: Body,
     options: Options,
 ) -> Result<(Content, Option<Look>), Fault> {
-    let (declared, headers) = (declared_type(&head.headers)?, kept_headers(&head.headers)?);
+    let declared = declared_type(&head.headers)?;
+    let headers = kept_headers(&head.headers)?;
     let disposition = Disposition::of(&head.headers);
     let given_name = match Query::of(&head.uri).parse("filename", file_name)?.flatten() {
         None => file_name(&disposition.file_name.unwrap_or_default())?,
@@ -75,7 +76,8 @@ pub async fn content(
         let content_type = settle_type(declared, start);
         (payload, Metadata { content_type, ..Metadata::default() })
     };
-    (metadata.headers, metadata.file_name) = (headers, given_name.or(metadata.file_name));
+    metadata.headers = headers;
+    metadata.file_name = given_name.or(metadata.file_name);
     if disposition.is_attachment {
         mark_as_attachment(&mut metadata);
     }

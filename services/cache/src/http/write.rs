@@ -53,7 +53,8 @@ impl Put {
 
 /// Whether it is an upload whose query needs no checking against the table of routes.
 pub fn is_plain_upload<B>(request: &Request<B>) -> bool {
-    let (path, query) = (request.uri().path(), request.uri().query());
+    let path = request.uri().path();
+    let query = request.uri().query();
     match *request.method() {
         Method::POST => path == "/blobs" && query.is_none(),
         Method::PUT => {
@@ -78,9 +79,11 @@ pub async fn plain_upload(api: Arc<Api>, mut request: Request) -> Result<Respons
 
 pub async fn put_by_key(State(api): Shared, request: Request) -> Result<Response, Fault> {
     let (head, body) = request.into_parts();
-    let (key, query) = (key_after(BY_KEY, &head.uri)?, Query::of(&head.uri));
+    let key = key_after(BY_KEY, &head.uri)?;
+    let query = Query::of(&head.uri);
     grant(&head).permit(Some(&key))?;
-    let (cookie, options) = (query.parse("cookie", str::parse)?, Options::of(&api, query)?);
+    let cookie = query.parse("cookie", str::parse)?;
+    let options = Options::of(&api, query)?;
     Put { key, cookie, conditions: conditions(&head.headers), options }.run(api, &head, body).await
 }
 
@@ -95,11 +98,9 @@ pub async fn post_blob(State(api): Shared, request: Request) -> Result<Response,
 }
 
 pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
-    let (key, purge, conditions) = (
-        key_after(BY_KEY, &head.uri)?,
-        flag(Query::of(&head.uri), "purge")?,
-        conditions(&head.headers),
-    );
+    let key = key_after(BY_KEY, &head.uri)?;
+    let purge = flag(Query::of(&head.uri), "purge")?;
+    let conditions = conditions(&head.headers);
     grant(&head).permit(Some(&key))?;
     let cookie =
         Query::of(&head.uri).parse("cookie", str::parse)?.ok_or_else(Fault::no_such_photo)?;
@@ -111,11 +112,9 @@ pub async fn delete_by_key(State(api): Shared, head: Parts) -> Result<StatusCode
 }
 
 pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<StatusCode, Fault> {
-    let (address, purge, conditions) = (
-        address_after(BY_ADDRESS, &head.uri)?,
-        flag(Query::of(&head.uri), "purge")?,
-        conditions(&head.headers),
-    );
+    let address = address_after(BY_ADDRESS, &head.uri)?;
+    let purge = flag(Query::of(&head.uri), "purge")?;
+    let conditions = conditions(&head.headers);
     api.permit(&grant(&head), address).await?;
     to_completion(async move { api.objects.delete_by_address(address, &conditions, purge).await })
         .await?;
@@ -123,7 +122,8 @@ pub async fn delete_by_address(State(api): Shared, head: Parts) -> Result<Status
 }
 
 pub async fn restore(State(api): Shared, head: Parts) -> Result<Response, Fault> {
-    let (address, links) = (address_after("/trash/", &head.uri)?, Links::of(&api, &head));
+    let address = address_after("/trash/", &head.uri)?;
+    let links = Links::of(&api, &head);
     api.permit(&grant(&head), address).await?;
     let stored = to_completion(async move { api.objects.trash.restore(address).await }).await?;
     Ok(links.reply(StatusCode::OK, stored, None))

@@ -58,7 +58,9 @@ fn find(program: &str) -> Option<PathBuf> {
 
 impl Tool {
     async fn run(self, input: &Input, arguments: &[&str]) -> Result<Bytes, Fault> {
-        let (Self { program, package }, what, input) = (self, input.what, input.clone());
+        let Self { program, package } = self;
+        let what = input.what;
+        let input = input.clone();
         let found = blocking(move || find(program).map(|path| (path, input.open()))).await?;
         let (path, file) = found.ok_or_else(|| {
             cannot_render(format!(
@@ -76,7 +78,8 @@ impl Tool {
         };
         let mut child = start()
             .map_err(|error| Fault::unavailable(format!("cannot start {program}: {error}")))?;
-        let (mut output, mut complaint) = (Vec::new(), Vec::new());
+        let mut output = Vec::new();
+        let mut complaint = Vec::new();
         let finish = async {
             let (stdout, mut stderr) =
                 child.stdout.take().zip(child.stderr.take()).ok_or(io::ErrorKind::BrokenPipe)?;

@@ -176,7 +176,9 @@ mod tests {
 
     #[tokio::test]
     async fn simultaneous_misses_load_once() {
-        let (memory, loads, k) = (Memory::new(1 << 20), AtomicUsize::new(0), key("k"));
+        let memory = Memory::new(1 << 20);
+        let loads = AtomicUsize::new(0);
+        let k = key("k");
         let load = async || {
             loads.fetch_add(1, SeqCst);
             tokio::task::yield_now().await;

@@ -136,8 +136,8 @@ impl Appender {
 }
 
 pub fn head_of(upload: &Upload, checksum: Checksum) -> Head {
-    let (&Upload { cookie, created, expires, .. }, Part { metadata, data, .. }) =
-        (upload, &upload.parts[0]);
+    let &Upload { cookie, created, expires, .. } = upload;
+    let Part { metadata, data, .. } = &upload.parts[0];
     Head {
         cookie,
         created,

@@ -81,7 +81,8 @@ impl Needles {
         alternate: Alternate,
         request: Request<'_>,
     ) -> Result<Option<Needle>, Fault> {
-        let (key, holds) = ((address, alternate, None), |_| self.is_live(address));
+        let key = (address, alternate, None);
+        let holds = |_| self.is_live(address);
         if self.memory.is_on() {
             let kept = self.memory.peek(&key, holds).await?;
             let counter = if kept.is_some() { &self.hits } else { &self.misses };
@@ -178,9 +179,9 @@ impl Needles {
         for &alternate in &self.alternates {
             let formats =
                 Format::ALL.into_iter().filter(|_| alternate != Alternate::ORIGINAL).map(Some);
-            formats
-                .chain([None])
-                .for_each(|format| self.memory.forget(&(address, alternate, format)));
+            for format in formats.chain([None]) {
+                self.memory.forget(&(address, alternate, format));
+            }
         }
         // Replicas differ after a change that reached only some, and the highest will prevail.
         let rank = |standing: &Standing| match *standing {

@@ -155,7 +155,8 @@ impl Reader {
             let metadata =
                 Metadata { recipe, ..size_metadata(&original, &size.name, format.content_type()) }
                     .encode();
-            let (data_bytes, checksum) = (data.len() as u64, Checksum(crc32fast::hash(&data)));
+            let data_bytes = data.len() as u64;
+            let checksum = Checksum(crc32fast::hash(&data));
             Needle { head: Head { data_bytes, checksum, metadata, ..head }, offset: 0, data }
         }))
     }

@@ -111,7 +111,8 @@ impl Cutter {
     async fn has_more(&mut self) -> Result<bool, Fault> {
         while self.left_over.is_empty() && !self.has_ended {
             let next = self.stream.try_next().await?;
-            (self.has_ended, self.left_over) = (next.is_none(), next.unwrap_or_default());
+            self.has_ended = next.is_none();
+            self.left_over = next.unwrap_or_default();
         }
         Ok(!self.has_ended)
     }
@@ -246,8 +247,8 @@ impl Receiver {
         first: Buffer,
         cutter: Cutter,
     ) -> Result<Payload, Fault> {
-        let (address, start) =
-            (self.placement.reserve().await?, Bytes::copy_from_slice(&first.data[..SNIFFED_BYTES]));
+        let address = self.placement.reserve().await?;
+        let start = Bytes::copy_from_slice(&first.data[..SNIFFED_BYTES]);
         let mut blob = Blob {
             receiver: self.clone(),
             address,
@@ -268,8 +269,8 @@ impl Receiver {
         stream: Arriving,
         manifest: Address,
     ) -> Result<Vec<Chunk>, Fault> {
-        let (parent, mut chunks) =
-            (Parent { volume: manifest.volume, needle: manifest.needle }, Vec::new());
+        let parent = Parent { volume: manifest.volume, needle: manifest.needle };
+        let mut chunks = Vec::new();
         let outcome = self.store_chunks(None, Cutter::new(self, stream), parent, &mut chunks).await;
         outcome.inspect_err(|_| {
             chunks.iter().for_each(|chunk| self.placement.abandon(chunk.address))

@@ -72,16 +72,18 @@ pub struct Trash {
 impl Trash {
     pub async fn list(&self, mut after: TrashCursor, limit: usize) -> Result<TrashListing, Fault> {
         self.volumes.map.refresh().await?;
-        let (map, began) = (self.volumes.map.current(), Instant::now());
+        let map = self.volumes.map.current();
+        let began = Instant::now();
         map.check_trusted()?;
-        let (mut listing, mut bucket_names) = (TrashListing::default(), None);
+        let mut listing = TrashListing::default();
+        let mut bucket_names = None;
         for _ in 0..CALLS_PER_PAGE_MAX {
             let mut kept =
                 map.routes.range(after.0..).filter(|(_, route)| !route.membership.is_written_off());
             let Some((&volume, _)) = kept.next() else { return Ok(listing) };
             let needle = if volume == after.0 { after.1 } else { NeedleId(0) };
-            let (near, wanted) =
-                (Address { volume, needle, cookie: Cookie(0) }, limit - listing.photos.len());
+            let near = Address { volume, needle, cookie: Cookie(0) };
+            let wanted = limit - listing.photos.len();
             let page = self
                 .volumes
                 .ask(near, (needle, wanted), |store, at| store.trash(at), |_| false)

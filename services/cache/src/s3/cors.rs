@@ -50,8 +50,8 @@ pub fn parse(root: &Element) -> Result<Configured<CorsRule>> {
         (1..=RULES_MAX).contains(&root.children.len()),
         "there are from 1 to 100 CORS rules",
     )?;
-    let (rules, mut xml) =
-        (root.children.iter().map(rule).collect::<Result<_>>()?, Xml::new("CORSConfiguration"));
+    let rules = root.children.iter().map(rule).collect::<Result<_>>()?;
+    let mut xml = Xml::new("CORSConfiguration");
     xml.copy(root);
     Ok(Configured { rules, xml: xml.finish() })
 }
@@ -74,10 +74,8 @@ fn fits_ignoring_case(pattern: &str, name: &str) -> bool {
 
 /// The headers that the first rule for this origin and method gives.
 fn leave(bucket: &Bucket, request: &Request) -> Option<HeaderMap> {
-    let (origin, method) = (
-        request.header("origin")?,
-        request.header("access-control-request-method").unwrap_or(request.method.as_str()),
-    );
+    let origin = request.header("origin")?;
+    let method = request.header("access-control-request-method").unwrap_or(request.method.as_str());
     let asked = request.header("access-control-request-headers").unwrap_or_default();
     let names = asked.split(',').map(str::trim).filter(|it| !it.is_empty());
     if asked.len() > ASKED_BYTES_MAX || names.clone().count() > ASKED_MAX {

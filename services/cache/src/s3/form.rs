@@ -62,7 +62,8 @@ pub fn check_policy(policy: &[u8], fields: &Fields, now: Timestamp) -> Result<Ra
         .as_str()
         .and_then(parse_iso_date)
         .ok_or_else(|| invalid("it needs an expiration, such as 2030-01-01T00:00:00Z"))?;
-    let (mut sizes, mut tests) = (0..=u64::MAX, Vec::new());
+    let mut sizes = 0..=u64::MAX;
+    let mut tests = Vec::new();
     for condition in
         document["conditions"].as_array().ok_or_else(|| invalid("it needs a list of conditions"))?
     {
@@ -172,7 +173,8 @@ async fn read(objects: &Objects, mut form: Form) -> Result<(Fields, String, Body
             return Ok((fields, file_name, body));
         }
         held.add(objects, name.len()).await?;
-        let (mut value, mut pieces) = (Vec::new(), field.into_stream());
+        let mut value = Vec::new();
+        let mut pieces = field.into_stream();
         while let Some(piece) = pieces.try_next().await.map_err(malformed)? {
             left_bytes = left_bytes.checked_sub(piece.len()).ok_or_else(|| {
                 Code::MaxMessageLengthExceeded.because("the fields before the file are over 64 KiB")
@@ -217,10 +219,9 @@ pub async fn accept(
     let more = service.objects.receiver.take_room((FIELD_COPIES * expanded_bytes) as u64).await?;
     merge(&mut body.room, more);
     fields.insert("bucket".into(), request.bucket.clone().unwrap_or_default());
-    fields
-        .iter_mut()
-        .filter(|(name, _)| !UNCOVERED.contains(&&***name))
-        .for_each(|(_, value)| *value = value.replace("${filename}", &file_name));
+    for (_, value) in fields.iter_mut().filter(|(name, _)| !UNCOVERED.contains(&&***name)) {
+        *value = value.replace("${filename}", &file_name);
+    }
     let field = |name: &str| fields.get(name).map(|it| &**it);
     request.key = Some(object_key(
         field("key")

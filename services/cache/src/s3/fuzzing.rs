@@ -56,7 +56,8 @@ fn authenticate(text: &str) -> Option<Result<(Caller, Option<ChunkSigner>)>> {
 }
 
 fn unframe(bytes: &[u8], piece_bytes: usize, signer: Option<ChunkSigner>) -> Result<Vec<u8>> {
-    let (mut decoder, mut data) = (Decoder::new(signer), Vec::new());
+    let mut decoder = Decoder::new(signer);
+    let mut data = Vec::new();
     for mut piece in bytes.chunks(piece_bytes).map(Bytes::copy_from_slice) {
         while let Some(more) = decoder.decode(&mut piece)? {
             data.extend(more);
@@ -151,16 +152,14 @@ mod tests {
             std::env::var_os("HAYLOFT_FUZZ_CORPUS").map(|it| std::path::Path::new(&it).join("s3"))
         {
             std::fs::create_dir_all(&corpus).unwrap();
-            examples()
-                .iter()
-                .map(String::as_str)
-                .chain(others)
-                .enumerate()
-                .for_each(|(at, it)| std::fs::write(corpus.join(at.to_string()), it).unwrap());
+            for (at, it) in examples().iter().map(String::as_str).chain(others).enumerate() {
+                std::fs::write(corpus.join(at.to_string()), it).unwrap();
+            }
         }
         let mut random = fastrand::Rng::with_seed(1);
         for sound in examples().iter().map(String::as_str).chain(others).cycle().take(7000) {
-            let (mut bytes, at) = (sound.as_bytes().to_vec(), random.usize(..sound.len()));
+            let mut bytes = sound.as_bytes().to_vec();
+            let at = random.usize(..sound.len());
             let inserted =
                 ["", "猫", "9999999999999999999", "/", "%", "\n", "*", "-"][random.usize(..8)];
             bytes.splice(at..sound.len().min(at + random.usize(..4)), inserted.bytes());

@@ -75,7 +75,8 @@ fn may_be_long(request: &Request) -> bool {
 
 impl Handler for S3Front {
     async fn handle(self, request: http::Request<Incoming>) -> Response {
-        let (Self { service, peer }, (head, raw)) = (self, request.into_parts());
+        let Self { service, peer } = self;
+        let (head, raw) = request.into_parts();
         // hyper sends no `100 Continue` for an empty body, and boto3 then misreads the connection's next answer.
         let must_close = head.headers.contains_key(EXPECT)
             && raw.is_end_stream()

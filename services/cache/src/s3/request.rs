@@ -201,8 +201,8 @@ impl Request {
             .as_ref()
             .and_then(|domain| bucket_in_host(headers.get(HOST)?.to_str().ok()?, domain));
         let path = uri.path().strip_prefix('/').unwrap_or_default();
-        let (is_bucket_in_host, (first, rest)) =
-            (hosted.is_some(), path.split_once('/').unwrap_or((path, "")));
+        let is_bucket_in_host = hosted.is_some();
+        let (first, rest) = path.split_once('/').unwrap_or((path, ""));
         let (bucket, key) = match hosted {
             Some(bucket) => (Some(bucket), path),
             None if path.is_empty() => (None, ""),

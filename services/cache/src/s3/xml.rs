@@ -47,7 +47,8 @@ impl Element {
     pub fn parse(document: &[u8], names: &[&str]) -> Result<Self, Malformed> {
         let mut reader = Reader::from_str(str::from_utf8(document).map_err(malformed)?);
         reader.config_mut().expand_empty_elements = true;
-        let (mut open, mut count) = (vec![Self::default()], 0);
+        let mut open = vec![Self::default()];
+        let mut count = 0;
         loop {
             let depth = open.len() - 1;
             match reader.read_event().map_err(malformed)? {

@@ -141,7 +141,9 @@ impl Precaution {
         match self {
             Self::Held { body, .. } => body.extend_from_slice(chunk),
             Self::Hashed { hashers, bytes } => {
-                hashers.iter_mut().for_each(|(_, hasher)| hasher.update(chunk));
+                for (_, hasher) in hashers.iter_mut() {
+                    hasher.update(chunk);
+                }
                 *bytes += chunk.len();
             }
         }
@@ -187,7 +189,9 @@ impl Digests {
     }
 
     pub fn update(&mut self, chunk: &[u8]) {
-        self.hashers.iter_mut().for_each(|(_, hasher)| hasher.update(chunk));
+        for (_, hasher) in self.hashers.iter_mut() {
+            hasher.update(chunk);
+        }
         self.precaution.take_if(|it| it.bytes() + chunk.len() > HELD_BYTES_MAX);
         if let Some(precaution) = &mut self.precaution {
             precaution.update(chunk);

@@ -23,7 +23,9 @@ impl Disposition {
     pub fn of(headers: &HeaderMap) -> Self {
         let value = headers.get(CONTENT_DISPOSITION).map_or(&[][..], |value| value.as_bytes());
         let (kind, mut rest) = split_before(&value[..value.len().min(BYTES_MAX)], b";");
-        let (mut name, mut plain, mut extended) = (None, None, None);
+        let mut name = None;
+        let mut plain = None;
+        let mut extended = None;
         while let [_, parameter @ ..] = rest {
             let attribute;
             (attribute, rest) = split_before(parameter, b"=;");

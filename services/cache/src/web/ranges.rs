@@ -19,7 +19,8 @@ pub fn parse(header: &str) -> Option<ByteRange> {
         ("", _) => Some(ByteRange::Last(number(last)?)),
         (_, "") => Some(ByteRange::Between(number(first)?, u64::MAX)),
         _ => {
-            let (first, last) = (number(first)?, number(last)?);
+            let first = number(first)?;
+            let last = number(last)?;
             (first <= last).then_some(ByteRange::Between(first, last.saturating_add(1)))
         }
     }

@@ -60,10 +60,8 @@ impl Transfer {
         let is_there = !self.database.is_in_data_folder()
             || Database::folders_in(&self.data).iter().any(|folder| folder.is_dir());
         ensure!(is_there, "{} has no Directory's data", self.data[0].display());
-        let (engine, folder) = (
-            self.database.open(&self.data).await?,
-            std::path::absolute(&self.file)?.with_file_name(""),
-        );
+        let engine = self.database.open(&self.data).await?;
+        let folder = std::path::absolute(&self.file)?.with_file_name("");
         let draft = tempfile::NamedTempFile::new_in(&folder)
             .with_context(|| format!("cannot write {}", self.file.display()))?;
         let _spinner = spinner("dumping");
@@ -78,7 +76,8 @@ impl Transfer {
     async fn load(self) -> Result<()> {
         let cannot_load = || format!("cannot load {}", self.file.display());
         let file = BufReader::new(File::open(&self.file).with_context(cannot_load)?);
-        let (engine, _spinner) = (self.database.open(&self.data).await?, spinner("loading"));
+        let engine = self.database.open(&self.data).await?;
+        let _spinner = spinner("loading");
         let rows = load(&*engine, file).await.with_context(cannot_load)?;
         engine.close().await;
         say(&format!("Loaded {rows} rows"))
@@ -110,7 +109,8 @@ impl Rebuild {
 
     async fn follow(&self, progress: impl Fn(String)) -> Result<()> {
         const FAILING_POLLS_MAX: usize = 120;
-        let (admin, mut failing_polls) = (self.access.admin()?, 0);
+        let admin = self.access.admin()?;
+        let mut failing_polls = 0;
         admin.rebuild().await?;
         while let status = admin.status().await?
             && status.is_rebuilding

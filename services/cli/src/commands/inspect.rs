@@ -53,7 +53,8 @@ impl Inspect {
         let key = key.as_ref().map(|key| format!("{key:?}"));
         let about: Vec<String> =
             [needle, content_type.clone(), key].into_iter().flatten().collect();
-        let (offset, bytes) = (extent.offset, extent.bytes);
+        let offset = extent.offset;
+        let bytes = extent.bytes;
         say(format!("{offset:>12} {bytes:>9}  {kind:<8}{state:<13}{}", about.join("  ")).trim_end())
     }
 }

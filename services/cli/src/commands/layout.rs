@@ -99,13 +99,11 @@ impl Layout {
 
     /// `FOLDER/KEY` where that is a safe path and is free, and else a name from its address.
     fn place_in(&mut self, folder: &str, key: &str, address: Address) -> String {
-        let (by_address, path) =
-            (format!("{}-{}", address.volume, address.needle), format!("{folder}/{key}"));
+        let by_address = format!("{}-{}", address.volume, address.needle);
+        let path = format!("{folder}/{key}");
         let folded = path.to_lowercase();
-        let (file, folders) = (
-            xxh3_128(folded.as_bytes()),
-            folded.match_indices('/').map(|(at, _)| xxh3_128(&folded.as_bytes()[..at])),
-        );
+        let file = xxh3_128(folded.as_bytes());
+        let folders = folded.match_indices('/').map(|(at, _)| xxh3_128(&folded.as_bytes()[..at]));
         let is_free = !self.taken.contains_key(&file)
             && folders.clone().all(|it| self.taken.get(&it) != Some(&true));
         if is_free && path.split('/').all(is_plain) {

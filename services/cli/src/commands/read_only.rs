@@ -37,7 +37,8 @@ pub fn live_photos(
     is_wanted: impl Fn(NeedleId) -> bool,
 ) -> (Vec<(Address, Head)>, u64) {
     let needles = volume.digests().spans.into_keys().flat_map(|span| volume.holdings(span));
-    let (mut photos, mut hidden) = (Vec::new(), volume.usage().unidentified_damage);
+    let mut photos = Vec::new();
+    let mut hidden = volume.usage().unidentified_damage;
     for (needle, _) in
         needles.filter(|&(needle, _)| volume.standing(needle).is_live() && is_wanted(needle))
     {

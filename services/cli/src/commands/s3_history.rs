@@ -118,7 +118,9 @@ impl S3Server {
         let mut target = first.clone();
         loop {
             let page = Page::of(parse(self.get(&target).await?).await?)?;
-            page.entries.into_iter().for_each(|(kind, entry)| each(kind, entry));
+            for (kind, entry) in page.entries {
+                each(kind, entry);
+            }
             if !page.is_truncated {
                 return Ok(());
             }

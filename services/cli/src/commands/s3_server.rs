@@ -189,8 +189,8 @@ impl S3Server {
             Ok(response) => response,
             Err(error) => bail!("no answer from {}: {}", self.url, why_no_answer(error)),
         };
-        let (status, body) =
-            (response.status().as_u16(), response.text().await.unwrap_or_default());
+        let status = response.status().as_u16();
+        let body = response.text().await.unwrap_or_default();
         let problem = || Refusal {
             message: serde_json::from_str::<hayloft_client::Fault>(&body)
                 .map(|it| it.detail)

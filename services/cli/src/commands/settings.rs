@@ -66,7 +66,8 @@ impl Token {
 }
 
 fn row(TokenInfo { id, name, role, prefix, rate, expires, .. }: TokenInfo) -> [String; 6] {
-    let (role, rate) = (format!("{role:?}").to_lowercase(), rate.map(|rate| format!("{rate}/s")));
+    let role = format!("{role:?}").to_lowercase();
+    let rate = rate.map(|rate| format!("{rate}/s"));
     [
         id.to_string(),
         name,
@@ -105,11 +106,9 @@ impl Limits {
         let admin = self.access.admin()?;
         let before = admin.limits().await?;
         let pick = |given: Option<Limit>, known: Option<u64>| given.map_or(known, |given| given.0);
-        let (compact, scrub, copy) = (
-            pick(self.compact, before.compact),
-            pick(self.scrub, before.scrub),
-            pick(self.copy, before.copy),
-        );
+        let compact = pick(self.compact, before.compact);
+        let scrub = pick(self.scrub, before.scrub);
+        let copy = pick(self.copy, before.copy);
         let limits = hayloft_client::Limits { compact, scrub, copy };
         if limits != before {
             admin.set_limits(limits).await?;

@@ -19,7 +19,8 @@ pub struct WriteOff {
 
 impl WriteOff {
     async fn keys(&self, admin: &Admin) -> Result<Vec<String>> {
-        let (mut keys, mut after) = (Vec::new(), None);
+        let mut keys = Vec::new();
+        let mut after = None;
         loop {
             let page = admin.volume_keys(self.id, after.as_deref()).await?;
             keys.extend(
@@ -36,7 +37,9 @@ impl WriteOff {
     }
 
     fn ask(&self, keys: &[String]) -> Result<()> {
-        keys.iter().for_each(|key| eprintln!("{key}"));
+        for key in keys.iter() {
+            eprintln!("{key}");
+        }
         eprintln!(
             "These {} key(s), and any photos with no key on volume {}, will be lost for good.",
             keys.len(),
@@ -52,7 +55,8 @@ impl WriteOff {
     }
 
     pub async fn run(self) -> Result<()> {
-        let (admin, id) = (self.access.admin()?, self.id);
+        let admin = self.access.admin()?;
+        let id = self.id;
         let volumes = admin.volumes().await?.volumes;
         let volume = volumes.iter().find(|it| it.id == id);
         let volume = volume

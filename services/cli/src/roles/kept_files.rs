@@ -249,7 +249,9 @@ mod tests {
 
         fn write_notes_of_0_2_0(&self) {
             let note = format!(r#"{{"version":1,"hash":{}}}"#, xxh3_64(GOOD.as_bytes()));
-            (0..2).for_each(|at| fs::write(note_path(&self.secret(at)), &note).unwrap());
+            for at in 0..2 {
+                fs::write(note_path(&self.secret(at)), &note).unwrap();
+            }
         }
     }
 

@@ -133,7 +133,8 @@ impl ProcessFlags {
         tokio::spawn(self.certificates()?.clone().reload_on(hangups));
         let stop = CancellationToken::new();
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-            let (mut signals, stop) = (signal(kind)?, stop.clone());
+            let mut signals = signal(kind)?;
+            let stop = stop.clone();
             tokio::spawn(async move {
                 signals.recv().await;
                 stop.cancel();

@@ -121,7 +121,8 @@ impl S3Flags {
 
 impl S3Listener {
     pub fn greeting(&self) -> String {
-        let (url, [id, secret]) = (self.listener.url(), VARIABLES);
+        let url = self.listener.url();
+        let [id, secret] = VARIABLES;
         let keys = match &self.credentials {
             Some(path) => {
                 format!("AWS_SHARED_CREDENTIALS_FILE={}", shell_word(&path.to_string_lossy()))

@@ -73,7 +73,8 @@ impl DirectoryRole {
         };
         directory.start();
         announce(&format!("The Directory is listening on {}", listener.url()));
-        let (measured, requests) = (directory.clone(), listener.settings.requests.clone());
+        let measured = directory.clone();
+        let requests = listener.settings.requests.clone();
         let measure = move |page: &mut Page| {
             page.requests(&[("admin", &requests)]);
             measured.measure(page);
@@ -120,13 +121,11 @@ pub fn directory_routes(
     admin: Routes,
     measure: impl Fn(&mut Page) + Clone + Send + Sync + 'static,
 ) -> Router {
-    let (routes, directory) = (
-        admin.with_internal(
-            directory::routes(directory.api(), gate)
-                .merge(buckets::routes(directory.buckets_api(), gate)),
-        ),
-        directory.clone(),
+    let routes = admin.with_internal(
+        directory::routes(directory.api(), gate)
+            .merge(buckets::routes(directory.buckets_api(), gate)),
     );
+    let directory = directory.clone();
     routes.finish(gate, measure, move || {
         let directory = directory.clone();
         async move { directory.check_ready().await }
@@ -217,17 +216,19 @@ impl CacheRole {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let listener = self.process.listen(&self.cache.listen, "--listen").await?;
         let dialer = self.process.dialer(&gate.secret)?;
-        let (directory, s3) =
-            (self.directories.connect(&dialer), self.s3.listen(&self.process, None).await?);
-        let (config, requests) =
-            (self.cache.config(&listener)?, listener.settings.requests.clone());
+        let directory = self.directories.connect(&dialer);
+        let s3 = self.s3.listen(&self.process, None).await?;
+        let config = self.cache.config(&listener)?;
+        let requests = listener.settings.requests.clone();
         let cache =
             Cache::new(config, directory, Connector::new(dialer, None), gate, requests.clone());
         cache.start();
         announce(&format!("The Cache is listening on {}", listener.url()));
-        s3.iter().for_each(|s3| announce(&format!("S3 is at {}", s3.listener.url())));
-        let (measured, s3_requests) =
-            (cache.clone(), s3.as_ref().map(|it| it.listener.settings.requests.clone()));
+        for s3 in s3.iter() {
+            announce(&format!("S3 is at {}", s3.listener.url()));
+        }
+        let measured = cache.clone();
+        let s3_requests = s3.as_ref().map(|it| it.listener.settings.requests.clone());
         let (front, _) = cache.front(move |page| {
             page.requests(
                 &[("public", &*requests)]

@@ -73,8 +73,8 @@ impl Serve {
     }
 
     pub async fn run_until(self, stop: CancellationToken) -> Result<()> {
-        let (given_secret, mut directory_config) =
-            (self.process.secret.given()?, self.directory.config(self.replicas, 1)?);
+        let given_secret = self.process.secret.given()?;
+        let mut directory_config = self.directory.config(self.replicas, 1)?;
         let front = self.process.listen(&self.cache.listen, "--listen").await?;
         let admin = self.process.listen(&self.admin_listen, "--admin-listen").await?;
 
@@ -135,7 +135,9 @@ impl Serve {
         stores.forget_other_folders().await;
         let fatal = folders.fatal.clone();
         let keeper = directory.runner_for_folders();
-        stores.stores().iter().for_each(|store| store.start(&directories, &connector, &gate));
+        for store in stores.stores().iter() {
+            store.start(&directories, &connector, &gate);
+        }
         if has_several {
             folders.prepare().await?;
         }
@@ -245,7 +247,9 @@ impl Serve {
             .iter()
             .chain(&self.store.warm_data)
             .map(|folder| folder.display().to_string());
-        let (front, admin, data) = (front.url(), admin.url(), Vec::from_iter(folders).join(", "));
+        let front = front.url();
+        let admin = admin.url();
+        let data = Vec::from_iter(folders).join(", ");
         format!(
             "Hayloft is serving {data}\n  photos  {front}\n  admin   {admin}\n\n\
              The dashboard, by a link that logs in once:\n  {admin}/{login}\n\n\

@@ -49,7 +49,8 @@ fn no_route_works_without_its_role(layout: Layout) {
             as_holder(api, &tokens[3].1, "GET", "/metrics").status == 403
         });
     }
-    let (mut guarded, mut open) = (0, Vec::new());
+    let mut guarded = 0;
+    let mut open = Vec::new();
     let mut check = |api: &Api, method: &str, path: &str, needed: &str| {
         api.anonymous(method, path).expect_problem(401, "unauthorized");
         as_holder(api, &SECRET[1..], method, path).expect_problem(401, "unauthorized");
@@ -151,8 +152,8 @@ fn tokens_have_a_rate_and_an_end(layout: Layout) {
     let id = lasting.split('_').nth(1).unwrap();
     assert!(site.run(&["token", "list"]).contains(&format!("{id}  app ")));
     let sign = |path: &str| as_holder(&site.front, &lasting, "POST", path).field("url");
-    let (upload, read) =
-        (sign("/sign/uploads/a"), sign(&format!("/sign{}", site.front.upload(b"x"))));
+    let upload = sign("/sign/uploads/a");
+    let read = sign(&format!("/sign{}", site.front.upload(b"x")));
     site.front.get(&read).expect(200);
     site.run(&["token", "revoke", id]);
     eventually("it is revoked", || status(&site, &lasting) == 401);

@@ -13,12 +13,14 @@ fn a_cluster_is_backed_up_under_load_destroyed_and_restored() {
     let directory_flags = &["--volume-size=4MiB"];
     let cluster =
         Cluster::start(Shape { stores: 3, caches: 1, directory_flags, ..Shape::default() });
-    let (front, safe) = (cluster.front(), tempfile::tempdir().unwrap());
+    let front = cluster.front();
+    let safe = tempfile::tempdir().unwrap();
     let back_up = |folder: &str| {
         let said = cluster.run(&["backup", "--json", safe.path().join(folder).to_str().unwrap()]);
         serde_json::from_str::<Value>(&said).unwrap()["fetched_bytes"].as_u64().unwrap()
     };
-    let (album, token) = (Album::fill(&front), cluster.run(&["token", "create"]));
+    let album = Album::fill(&front);
+    let token = cluster.run(&["token", "create"]);
     let fields = ["/url", "/address", "/sizes/thumb"];
     let before = album.read(&front, &fields, &["etag"]);
     let mut ledgers = [Ledger::new(0), Ledger::new(1), Ledger::for_s3(2, &front)];
@@ -37,13 +39,14 @@ fn a_cluster_is_backed_up_under_load_destroyed_and_restored() {
         site.resume();
         site.wait_for_health("ok");
         assert_eq!(album.read(&site.front, &fields, &["etag"]), before);
-        site.front
-            .list("/photos", "url")
-            .iter()
-            .for_each(|url| _ = site.front.get(url).expect(200));
+        for url in site.front.list("/photos", "url").iter() {
+            _ = site.front.get(url).expect(200);
+        }
         if folder == "later" {
             assert_eq!(album.survey(&site.front), in_the_end);
-            ledgers.iter().for_each(|ledger| ledger.check_all(&site.front));
+            for ledger in ledgers.iter() {
+                ledger.check_all(&site.front);
+            }
         }
         let upload = site.front.request("PUT", "/photos/new").bearer_auth(token.trim());
         site.front.try_send(upload).unwrap().expect(201);
@@ -69,7 +72,8 @@ fn a_backup_that_is_broken_off_leaves_the_one_before() {
 
 #[test]
 fn a_backup_mends_damage_that_hides_what_it_hit() {
-    let (site, photo) = (Site::start(Layout::Serve, &[]), noise(1, 9000));
+    let site = Site::start(Layout::Serve, &[]);
+    let photo = noise(1, 9000);
     let address = site.front.upload(&photo);
     site.run(&["backup", "safe"]);
     let file = site.scratch.path().join("safe/volumes/1.hay");

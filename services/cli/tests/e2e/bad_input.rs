@@ -58,7 +58,9 @@ fn writes_need_the_token(layout: Layout) {
     let mut site = Site::start(layout, &["--log-level=debug"]);
     let address = site.front.put("/photos/a?cookie=5ec12e7", b"kept").field("address");
     let store = if layout == Layout::Serve { site.admin.url.clone() } else { site.store().url() };
-    let (front, admin, store) = (&site.front, &site.admin, &crate::harness::Api::new(&store));
+    let front = &site.front;
+    let admin = &site.admin;
+    let store = &crate::harness::Api::new(&store);
     let routes = [
         (front, "PUT", "/photos/a?cookie=5ec12e7"),
         (front, "DELETE", "/photos/a?cookie=5ec12e7"),

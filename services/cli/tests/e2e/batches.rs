@@ -22,7 +22,8 @@ fn a_batch_is_stored_whole_or_not_at_all(layout: Layout) {
     site.front.assert_serves("/photos/album/2?cookie=c0&size=thumb", b"my own thumb");
     site.front.assert_serves(stored[2]["url"].as_str().unwrap(), b"");
 
-    let (file, new_key) = (("f", "f", &b"x"[..]), ("key", "", &b"new"[..]));
+    let file = ("f", "f", &b"x"[..]);
+    let new_key = ("key", "", &b"new"[..]);
     for (parts, status) in [
         (&[new_key, file, parts[1], ("cookie", "", b"bad"), file][..], 409),
         (&[new_key, file, new_key, file], 400),

@@ -10,14 +10,16 @@ crate::in_both_layouts!(put_get_ls_and_rm, status_and_volumes);
 
 fn put_get_ls_and_rm(layout: Layout) {
     let site = Site::start(layout, &[]);
-    let (photo, key) = (jpeg(1, 100_000), "albums/my 猫?.jpg");
+    let photo = jpeg(1, 100_000);
+    let key = "albums/my 猫?.jpg";
     fs::write(site.scratch.path().join("in.jpg"), &photo).unwrap();
     let put: Value =
         serde_json::from_str(&site.run(&["put", "in.jpg", key, "--cookie", "c0", "--json"]))
             .unwrap();
     assert!(site.run(&["put", "in.jpg"]).contains("url   /blobs/"));
 
-    let (url, address) = (put["url"].as_str().unwrap(), put["address"].as_str().unwrap());
+    let url = put["url"].as_str().unwrap();
+    let address = put["address"].as_str().unwrap();
     for name in [&[key][..], &[key, "--cookie", "c0"], &[url], &[address]] {
         assert!(site.command(&[&["get"], name].concat()).stdout == photo, "{name:?}");
     }
@@ -60,7 +62,9 @@ fn status_and_volumes(layout: Layout) {
 #[test]
 fn bandwidth_changes_while_a_job_runs() {
     let site = Site::start(Layout::Serve, &["--scrub-rate=64KiB"]);
-    (0..3).for_each(|seed| _ = site.front.upload(&jpeg(seed, 8 << 20)));
+    for seed in 0..3 {
+        _ = site.front.upload(&jpeg(seed, 8 << 20));
+    }
     site.run(&["volume", "scrub", "1"]);
     let is_scrubbing = || site.run(&["status"]).contains("scrubbing volume 1");
     eventually("the scrub has begun", is_scrubbing);

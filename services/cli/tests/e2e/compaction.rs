@@ -9,12 +9,18 @@ fn a_full_volume_gets_its_room_back(layout: Layout) {
     let photo = |n: usize| noise(n as u64, 200_000);
     let addresses: Vec<String> = (0..11).map(|n| site.front.upload(&photo(n))).collect();
     assert_eq!(site.volume(1)["state"], "full");
-    addresses[..5].iter().for_each(|it| drop(site.front.call("DELETE", it).expect(204)));
+    for it in addresses[..5].iter() {
+        site.front.call("DELETE", it).expect(204);
+    }
 
     eventually("it is compacted", || site.volume(1)["state"] == "writable");
     eventually("it takes an upload", || volume_of(&site.front.upload(b"x")) == 1);
-    addresses[..5].iter().for_each(|it| drop(site.front.get(it).expect(404)));
-    (5..11).for_each(|n| site.front.assert_serves(&addresses[n], &photo(n)));
+    for it in addresses[..5].iter() {
+        site.front.get(it).expect(404);
+    }
+    for n in 5..11 {
+        site.front.assert_serves(&addresses[n], &photo(n));
+    }
 }
 
 fn compaction_on_request_survives_a_kill(layout: Layout) {
@@ -33,6 +39,8 @@ fn compaction_on_request_survives_a_kill(layout: Layout) {
     site.run(&["volume", "compact", "1"]);
     eventually("it is compacted", || site.volume(1)["garbage_bytes"] == 0);
     assert!(site.volume_file(1).metadata().unwrap().len() < 7_400_000);
-    addresses[1..].iter().for_each(|address| site.front.assert_serves(address, &photo));
+    for address in addresses[1..].iter() {
+        site.front.assert_serves(address, &photo);
+    }
     site.front.get(&addresses[0]).expect(404);
 }

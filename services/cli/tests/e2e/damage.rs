@@ -12,7 +12,8 @@ crate::in_both_layouts!(the_scrubber_finds_rot_and_readers_get_an_error);
 fn the_scrubber_finds_rot_and_readers_get_an_error(layout: Layout) {
     let site = Site::start(layout, &["--scrub-interval=1s", "--cache-size=0"]);
     let photo = noise(1, 100_000);
-    let (hit, spared) = (site.front.put("/photos/hit", &photo), site.front.upload(b"spared"));
+    let hit = site.front.put("/photos/hit", &photo);
+    let spared = site.front.upload(b"spared");
     flip(&site.volume_file(1), find_in(&site.volume_file(1), &photo).unwrap() + 99_999);
 
     site.wait_for_health("critical");
@@ -29,7 +30,9 @@ fn the_scrubber_finds_rot_and_readers_get_an_error(layout: Layout) {
 fn a_scrub_goes_on_where_it_stopped() {
     let mut site = Site::start(Layout::Serve, &["--scrub-interval=30d"]);
     let photos: Vec<Vec<u8>> = (0..12).map(|seed| noise(seed, 1 << 20)).collect();
-    photos.iter().for_each(|photo| drop(site.front.upload(photo)));
+    for photo in photos.iter() {
+        drop(site.front.upload(photo));
+    }
     site.stop();
     let bookmark = site.data.join("scrub.json");
     fs::write(&bookmark, r#"{"pass_began": 1}"#).unwrap();
@@ -79,7 +82,8 @@ fn damage_that_hides_a_stored_size_costs_no_other_size() {
 #[test]
 fn one_ruined_volume_stops_no_other() {
     let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
-    let (lost, kept) = (site.front.upload(&noise(1, 1 << 20)), site.front.upload(b"kept"));
+    let lost = site.front.upload(&noise(1, 1 << 20));
+    let kept = site.front.upload(b"kept");
     site.stop();
     fs::write(site.volume_file(1), noise(2, 50_000)).unwrap();
     assert_eq!(site.command(&["fsck", "data"]).status.code(), Some(8));
@@ -93,7 +97,8 @@ fn one_ruined_volume_stops_no_other() {
 #[test]
 fn fsck_reports_by_exit_code_and_changes_nothing_unless_asked() {
     let mut site = Site::start(Layout::Serve, &[]);
-    let (file, photo) = (site.volume_file(1), noise(1, 9000));
+    let file = site.volume_file(1);
+    let photo = noise(1, 9000);
     let hit = site.front.put("/photos/hit", &photo).field("address");
     let kept = site.front.put("/photos/kept", b"kept").field("url");
     assert_eq!(site.command(&["fsck", "data"]).status.code(), Some(8), "it is in use");

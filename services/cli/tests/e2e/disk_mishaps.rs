@@ -82,7 +82,9 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
 
     let mut kept = Vec::new();
     for (run, away) in halves.iter().enumerate() {
-        away.iter().for_each(|&folder| disks.lose(folder));
+        for &folder in away.iter() {
+            disks.lose(folder);
+        }
         disks.site.resume();
         for seed in 0..40 {
             let photo = noise(100 * run as u64 + seed, 65_536);
@@ -95,7 +97,9 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
             }
         }
         disks.site.stop();
-        away.iter().for_each(|&folder| disks.put_back(folder));
+        for &folder in away.iter() {
+            disks.put_back(folder);
+        }
     }
 
     let added = disks.site.scratch.path().join("added");
@@ -168,7 +172,9 @@ fn no_catalog_is_begun_while_a_folder_that_may_have_one_is_absent() {
     disks.site.wait_for_health("ok");
     disks.site.stop();
 
-    [0, 1].iter().for_each(|&folder| disks.lose(folder));
+    for &folder in [0, 1].iter() {
+        disks.lose(folder);
+    }
     disks.site.processes[0].spawn();
     assert_eq!(disks.site.processes[0].wait().code(), Some(1));
     assert!(disks.site.processes[0].log().contains("bring the absent folders back"));
@@ -186,7 +192,9 @@ fn no_catalog_is_begun_while_a_folder_that_may_have_one_is_absent() {
         fs::write(disks.folders[2].join("mounts.json"), "").unwrap();
     }
 
-    [0, 1].iter().for_each(|&folder| disks.put_back(folder));
+    for &folder in [0, 1].iter() {
+        disks.put_back(folder);
+    }
     disks.site.resume();
     disks.site.wait_for_health("ok");
     library.check(&disks.site.front);
@@ -232,7 +240,9 @@ fn disks_that_arrive_after_the_start_are_left_as_they_are(count: usize) {
     disks.site.kill();
     let before: Vec<_> = disks.folders.iter().map(|folder| contents(folder)).collect();
 
-    (0..count).for_each(|folder| disks.lose(folder));
+    for folder in 0..count {
+        disks.lose(folder);
+    }
     disks.site.resume();
     for (at, folder) in disks.folders.iter().enumerate() {
         fs::rename(folder, folder.with_extension("beneath")).unwrap();
@@ -359,7 +369,9 @@ fn files_that_are_removed_under_a_running_server_are_written_again() {
     let library = Library::fill(&disks.site.front, 20);
     disks.site.wait_for_health("ok");
     let files = disks.files(".hay");
-    files.iter().for_each(|file| fs::remove_file(file).unwrap());
+    for file in files.iter() {
+        fs::remove_file(file).unwrap();
+    }
     eventually("they are back", || files.iter().all(|file| file.exists()));
     disks.site.wait_for_health("ok");
     disks.site.stop();

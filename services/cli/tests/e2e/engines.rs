@@ -16,7 +16,8 @@ fn redb_conforms() {
 fn redb_is_checked_unless_it_is_as_a_clean_close_left_it() {
     let mut site = Site::start(Layout::Serve, &[]);
     let url = site.front.put("/photos/a", b"a").field("url");
-    let (catalog, mut reasons) = (site.catalog_file(), Vec::new());
+    let catalog = site.catalog_file();
+    let mut reasons = Vec::new();
     let mut resume = |site: &mut Site, reason: Option<&'static str>| {
         site.resume();
         site.front.assert_serves(&url, b"a");
@@ -36,7 +37,9 @@ fn redb_is_checked_unless_it_is_as_a_clean_close_left_it() {
     resume(&mut site, Some("there is no record of a clean close"));
 
     let modified = fs::metadata(&catalog).unwrap().modified().unwrap();
-    (0..2).for_each(|_| flip(&catalog, 5000));
+    for _ in 0..2 {
+        flip(&catalog, 5000);
+    }
     File::open(&catalog).unwrap().set_modified(modified).unwrap();
     resume(&mut site, Some("it has changed since it was closed"));
 
@@ -55,8 +58,8 @@ fn redb_is_checked_unless_it_is_as_a_clean_close_left_it() {
 #[tokio::test]
 async fn the_folder_is_locked_for_nfs_and_for_the_first_release() {
     let folder = tempfile::tempdir().unwrap();
-    let (url, file) =
-        (format!("redb:{}", folder.path().display()), folder.path().join("directory.lock"));
+    let url = format!("redb:{}", folder.path().display());
+    let file = folder.path().join("directory.lock");
     for path in [folder.path(), &file] {
         let engine = open(&url).await.unwrap();
         let other = File::open(path).unwrap();

@@ -13,13 +13,16 @@ const KEYS: [&str; 6] = ["a", "trip/1.jpg", "trip/2.jpg", "trip/day/3.jpg", "tri
 
 fn filled(layout: Layout) -> Site {
     let site = Site::start(layout, &[]);
-    KEYS.iter().for_each(|key| drop(site.front.put(&format!("/photos/{key}"), key.as_bytes())));
+    for key in KEYS.iter() {
+        drop(site.front.put(&format!("/photos/{key}"), key.as_bytes()));
+    }
     site
 }
 
 fn a_listing_has_folders(layout: Layout) {
     let site = filled(layout);
-    let (mut seen, mut after) = (Vec::new(), Some(String::new()));
+    let mut seen = Vec::new();
+    let mut after = Some(String::new());
     while let Some(place) = after {
         let page = site.front.json(&format!("/photos?delimiter=/&limit=1&after={place}"));
         seen.extend(
@@ -141,7 +144,8 @@ fn only_the_right_cookie_learns_of_the_sizes_and_only_a_token_sees_the_trash() {
 
 #[test]
 fn a_server_that_is_not_there_takes_one_line() {
-    let (url, scratch) = (format!("http://{}", fresh_address()), tempfile::tempdir().unwrap());
+    let url = format!("http://{}", fresh_address());
+    let scratch = tempfile::tempdir().unwrap();
     for words in [
         "ls",
         "du",

@@ -50,7 +50,8 @@ fn a_folder_is_imported_once_and_exported_as_it_was() {
 #[test]
 fn an_export_is_imported_with_its_keys_cookies_and_headers() {
     let mut site = Site::start(Layout::Serve, &[]);
-    let (album, scratch) = (Album::fill(&site.front).with_keys(), site.scratch.path().to_owned());
+    let album = Album::fill(&site.front).with_keys();
+    let scratch = site.scratch.path().to_owned();
     let headers = ["content-type", "content-disposition", "x-meta-camera"];
     let before = album.read(&site.front, &["/url"], &headers);
     site.run(&["export", "online.tar"]);
@@ -76,7 +77,9 @@ fn an_export_is_imported_with_its_keys_cookies_and_headers() {
 #[test]
 fn an_import_that_would_leave_photos_out_says_so() {
     let mut site = Site::start(Layout::Serve, &[]);
-    ["/photos/a", "/photos/b"].iter().for_each(|path| _ = site.front.put(path, b"x"));
+    for path in ["/photos/a", "/photos/b"].iter() {
+        _ = site.front.put(path, b"x");
+    }
     site.run(&["export", "out"]);
     site.run(&["import", "out"]);
     site.stop();
@@ -109,8 +112,8 @@ fn stored_sizes_are_imported_where_they_are_not_configured() {
         ("size.thumb", "t", b""),
     ];
     site.front.post_form("/batch", parts).expect(201);
-    let (picture, download) =
-        (jpeg_of(&quarters(320, 200), |_| ()), [("content-disposition", "attachment")]);
+    let picture = jpeg_of(&quarters(320, 200), |_| ());
+    let download = [("content-disposition", "attachment")];
     site.front.send("PUT", "/photos/picture?cookie=1&sizes=all", &download, &picture).expect(201);
     let read = |site: &Site| {
         ["video?", "video?size=poster&", "video?size=thumb&", "picture?", "picture?size=poster&"]
@@ -158,9 +161,9 @@ fn a_different_photo_under_the_same_key_is_a_conflict() {
     let site = Site::start(Layout::Serve, &[]);
     let scratch = site.scratch.path();
     fs::create_dir(scratch.join("in")).unwrap();
-    ["other", "free", "same"]
-        .iter()
-        .for_each(|name| fs::write(scratch.join("in").join(name), "new").unwrap());
+    for name in ["other", "free", "same"].iter() {
+        fs::write(scratch.join("in").join(name), "new").unwrap();
+    }
     let url = site.front.put("/photos/other", b"old").field("url");
     site.front.put("/photos/same", b"new");
     let import = |flags: &[&str]| {
@@ -184,7 +187,8 @@ fn a_different_photo_under_the_same_key_is_a_conflict() {
 #[test]
 fn a_file_that_was_set_aside_is_exported_and_left_as_it_is() {
     let mut site = Site::start(Layout::Serve, &[]);
-    let (scratch, large) = (site.scratch.path().to_owned(), noise(1, 9 << 20));
+    let scratch = site.scratch.path().to_owned();
+    let large = noise(1, 9 << 20);
     site.front.put("/photos/large", &large);
     site.front.put("/photos/kept", b"kept");
     site.front.call("DELETE", &site.front.put("/photos/deleted", b"x").field("url"));
@@ -198,7 +202,8 @@ fn a_file_that_was_set_aside_is_exported_and_left_as_it_is() {
         files.push(file.to_str().unwrap().to_owned());
     }
     let read = || Vec::from_iter(files.iter().map(|file| fs::read(file).unwrap()));
-    let (before, flags) = (read(), files.iter().flat_map(|file| ["--set-aside", file]));
+    let before = read();
+    let flags = files.iter().flat_map(|file| ["--set-aside", file]);
     site.run(&Vec::from_iter(["export", "out"].into_iter().chain(flags.clone()).chain(flags)));
     assert!(read() == before);
     assert!(fs::read(scratch.join("out/photos/large")).unwrap() == large);

@@ -103,7 +103,8 @@ fn check_0_2_0(site: &mut Site, has_credentials: bool) {
             .unwrap();
     let text = |value: &Value| value.as_str().unwrap().to_owned();
     site.resume();
-    let (s3, reads) = (site.front.s3(), expected["reads"].as_array().unwrap());
+    let s3 = site.front.s3();
+    let reads = expected["reads"].as_array().unwrap();
     assert!(reads.len() > 40);
     for read in reads {
         let path = text(&read["path"]);
@@ -112,11 +113,9 @@ fn check_0_2_0(site: &mut Site, has_credentials: bool) {
         let reply = get();
         if reply.status == 200 {
             assert_eq!(crc32fast::hash(&reply.body), read["crc32"], "{path}");
-            read["headers"]
-                .as_object()
-                .unwrap()
-                .iter()
-                .for_each(|(name, value)| assert_eq!(reply.header(name), value, "{path}"));
+            for (name, value) in read["headers"].as_object().unwrap().iter() {
+                assert_eq!(reply.header(name), value, "{path}");
+            }
         }
     }
     s3.call("DELETE", &text(&expected["locked"])).expect(403);
@@ -154,9 +153,9 @@ fn any_two_folders_of_0_2_0_are_enough() {
 #[test]
 fn the_dump_of_0_2_0_loads() {
     let mut site = unpack_0_2_0(&["second", "third"]);
-    ["data", "second", "third"]
-        .iter()
-        .for_each(|name| _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory")));
+    for name in ["data", "second", "third"].iter() {
+        _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory"));
+    }
     site.run(&["directory", "load", "directory.dump"]);
     check_0_2_0(&mut site, true);
 }
@@ -164,8 +163,8 @@ fn the_dump_of_0_2_0_loads() {
 #[test]
 fn the_volumes_of_0_2_0_are_enough() {
     let mut site = unpack_0_2_0(&["second", "third"]);
-    ["data", "second", "third"]
-        .iter()
-        .for_each(|name| _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory")));
+    for name in ["data", "second", "third"].iter() {
+        _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory"));
+    }
     check_0_2_0(&mut site, false);
 }

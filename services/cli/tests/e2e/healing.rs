@@ -11,7 +11,9 @@ fn fill(front: &Api, count: u64) -> Vec<(String, Vec<u8>)> {
 }
 
 fn check(front: &Api, photos: &[(String, Vec<u8>)]) {
-    photos.iter().for_each(|(address, photo)| front.assert_serves(address, photo));
+    for (address, photo) in photos.iter() {
+        front.assert_serves(address, photo);
+    }
 }
 
 fn small_volumes(stores: usize) -> Shape<'static> {
@@ -22,7 +24,8 @@ fn small_volumes(stores: usize) -> Shape<'static> {
 fn a_store_that_stays_away_is_replaced_and_never_merged_back() {
     let flags = &["--volume-size=1MiB", "--repair-after=5s"];
     let mut cluster = Cluster::start(Shape { stores: 4, directory_flags: flags, ..three_stores() });
-    let (front, mut photos) = (cluster.front(), fill(&cluster.front(), 4));
+    let front = cluster.front();
+    let mut photos = fill(&cluster.front(), 4);
     let (deleted, _) = photos.pop().unwrap();
     let away = cluster.holders(volume_of(&deleted))[0];
     cluster.stores[away].process.kill();
@@ -43,7 +46,8 @@ fn a_store_that_stays_away_is_replaced_and_never_merged_back() {
 #[test]
 fn a_store_that_returns_empty_ruined_or_rolled_back_is_refilled() {
     let mut cluster = Cluster::start(small_volumes(3));
-    let (front, mut photos) = (cluster.front(), fill(&cluster.front(), 3));
+    let front = cluster.front();
+    let mut photos = fill(&cluster.front(), 3);
     cluster.stores[0].process.kill();
     fs::remove_dir_all(&cluster.stores[0].data).unwrap();
     cluster.resume();
@@ -72,7 +76,8 @@ fn a_store_that_returns_empty_ruined_or_rolled_back_is_refilled() {
 #[test]
 fn volumes_move_onto_a_new_store_and_off_a_drained_one() {
     let mut cluster = Cluster::start(small_volumes(3));
-    let (front, photos) = (cluster.front(), fill(&cluster.front(), 8));
+    let front = cluster.front();
+    let photos = fill(&cluster.front(), 8);
     cluster.add_store(&[]);
     cluster.resume();
     let held_by = |at: usize| {
@@ -159,7 +164,8 @@ fn one_machine_grows_into_a_cluster() {
 
 #[test]
 fn a_store_of_another_cluster_is_refused() {
-    let (mut theirs, ours) = (Site::start(Layout::Serve, &[]), Site::start(Layout::Serve, &[]));
+    let mut theirs = Site::start(Layout::Serve, &[]);
+    let ours = Site::start(Layout::Serve, &[]);
     theirs.stop();
     let data = format!("--data={}", theirs.data.display());
     let mut store =

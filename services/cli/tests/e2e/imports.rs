@@ -30,8 +30,8 @@ fn an_archive_goes_out_and_comes_back() {
     assert!(source.complaint(&["export", "x.zip"]).contains(".tar.gz"));
     for name in ["x.tar", "x.tar.gz"] {
         source.run(&["export", name]);
-        let (target, archive) =
-            (Site::start(Layout::Serve, &[]), fs::read(source.scratch.path().join(name)).unwrap());
+        let target = Site::start(Layout::Serve, &[]);
+        let archive = fs::read(source.scratch.path().join(name)).unwrap();
         assert_eq!(archive.starts_with(b"\x1f\x8b"), name.ends_with("gz"));
         fs::write(target.scratch.path().join(name), &archive[..archive.len() / 2]).unwrap();
         assert!(target.complaint(&["import", name]).contains("cannot import"));
@@ -54,7 +54,9 @@ fn an_archive_goes_out_and_comes_back() {
 #[test]
 fn buckets_come_from_another_server_with_their_metadata() {
     let [source, target] = [(); 2].map(|()| Site::start(Layout::Separate, &[]));
-    let (theirs, ours, large) = (source.front.s3(), target.front.s3(), noise(1, 65 << 20));
+    let theirs = source.front.s3();
+    let ours = target.front.s3();
+    let large = noise(1, 65 << 20);
     let headers = [
         ("content-type", "text/x-cat"),
         ("cache-control", "max-age=5"),
@@ -67,9 +69,17 @@ fn buckets_come_from_another_server_with_their_metadata() {
         .send("PUT", odd, &[&headers[..], &[("x-amz-tagging", "a%20b=c%2B")]].concat(), b"odd")
         .expect(200);
     theirs.put_in_one_part("/albums/parts", b"in parts");
-    [("large", &large[..]), ("empty", b""), ("changed", b"1"), ("edited", b"1"), ("x.tmp", b"1")]
-        .iter()
-        .for_each(|(key, data)| drop(theirs.put(&format!("/albums/{key}"), data)));
+    for (key, data) in [
+        ("large", &large[..]),
+        ("empty", b""),
+        ("changed", b"1"),
+        ("edited", b"1"),
+        ("x.tmp", b"1"),
+    ]
+    .iter()
+    {
+        drop(theirs.put(&format!("/albums/{key}"), data));
+    }
     let import = |words: &[&str]| {
         let settings = [
             ("HAYLOFT_URL", &*target.front.url),

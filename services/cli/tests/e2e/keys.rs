@@ -13,9 +13,11 @@ crate::in_both_layouts!(
 
 fn a_photo_goes_up_and_comes_down(layout: Layout) {
     let site = Site::start(layout, &[]);
-    let (front, photo) = (&site.front, jpeg(1, 300_000));
+    let front = &site.front;
+    let photo = jpeg(1, 300_000);
     let put = front.put("/photos/albums/7/cat.jpg?cookie=C0FFEE", &photo).expect(201);
-    let (url, address) = (put.field("url"), put.field("address"));
+    let url = put.field("url");
+    let address = put.field("address");
     assert_eq!(url, "/photos/albums/7/cat.jpg?cookie=0000000000c0ffee");
     assert_eq!((put.header("location"), put.header("etag")), (&*url, &*put.field("etag")));
     assert_eq!(put.field("link"), format!("{}{address}", front.url));
@@ -94,7 +96,8 @@ fn conditional_puts(layout: Layout) {
     };
     put("if-match", "*", b"0").expect_problem(412, "precondition_failed");
     let etag = put("if-none-match", "*", b"1").expect(201).field("etag");
-    let (weak, listed) = (format!("W/{etag}"), format!("\"other\", {etag}"));
+    let weak = format!("W/{etag}");
+    let listed = format!("\"other\", {etag}");
     for (name, value) in [
         ("if-none-match", "*"),
         ("if-none-match", &weak),

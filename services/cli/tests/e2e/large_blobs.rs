@@ -18,9 +18,11 @@ fn needles(site: &Site) -> u64 {
 }
 
 fn a_blob_is_read_deleted_and_restored_as_one(layout: Layout) {
-    let (mut site, blob) = (Site::start(layout, FLAGS), noise(1, (21 << 20) + 5));
+    let mut site = Site::start(layout, FLAGS);
+    let blob = noise(1, (21 << 20) + 5);
     let put = site.front.put("/photos/film?cookie=1", &blob).expect(201);
-    let (url, address) = (put.field("url"), put.field("address"));
+    let url = put.field("url");
+    let address = put.field("address");
     assert_eq!(put.json()["size"], blob.len());
     site.kill();
     site.resume();
@@ -49,7 +51,8 @@ fn a_blob_is_read_deleted_and_restored_as_one(layout: Layout) {
 }
 
 fn unfinished_uploads_leave_nothing(layout: Layout) {
-    let (mut site, blob) = (Site::start(layout, FLAGS), noise(1, 14 << 20));
+    let mut site = Site::start(layout, FLAGS);
+    let blob = noise(1, 14 << 20);
     let begin = |site: &Site| {
         let mut stream = TcpStream::connect(site.processes[0].address).unwrap();
         let headers = format!("Host: t\r\nAuthorization: Bearer {SECRET}\r\nConnection: close");

@@ -33,9 +33,13 @@ fn kill_9_loses_nothing_acknowledged(layout: Layout) {
         };
         std::thread::scope(|scope| {
             let goal = acknowledged.lock().unwrap().len() + 150;
-            (0..8).for_each(|writer| drop(scope.spawn(move || upload_until_failure(writer))));
+            for writer in 0..8 {
+                drop(scope.spawn(move || upload_until_failure(writer)));
+            }
             eventually("uploads are under way", || acknowledged.lock().unwrap().len() >= goal);
-            site.processes.iter().for_each(|process| process.signal(Signal::KILL));
+            for process in site.processes.iter() {
+                process.signal(Signal::KILL);
+            }
         });
         site.kill();
         site.resume();
@@ -103,8 +107,8 @@ fn a_change_through_one_cache_reaches_the_memory_of_another() {
     let mut process = Process::new(site.scratch.path(), &["cache", "--directory", &site.admin.url]);
     process.start();
     let other = Api::new(&process.url());
-    let (url, address) =
-        (site.front.put("/photos/a", b"old").field("url"), site.front.upload(b"blob"));
+    let url = site.front.put("/photos/a", b"old").field("url");
+    let address = site.front.upload(b"blob");
     other.assert_serves(&url, b"old");
     other.assert_serves(&address, b"blob");
     site.front.put(&url, b"new").expect(200);

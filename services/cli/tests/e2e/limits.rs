@@ -69,8 +69,8 @@ fn past_a_cap_the_answer_is_a_503() {
 fn a_slow_reader_is_not_taken_for_a_stalled_one() {
     let site = Site::start(Layout::Serve, &["--stall-timeout=2s"]);
     let address = site.front.upload(&noise(1, 16 << 20));
-    let (mut reader, mut bytes) =
-        (open(&site, &format!("GET {address} HTTP/1.0\r\n\r\n")), Vec::new());
+    let mut reader = open(&site, &format!("GET {address} HTTP/1.0\r\n\r\n"));
+    let mut bytes = Vec::new();
     // Too slow to drain the third of the send buffer after which the kernel wakes a writer.
     for _ in 0..60 {
         (&reader).take(32 << 10).read_to_end(&mut bytes).unwrap();

@@ -4,7 +4,8 @@ use crate::harness::{Cluster, Layout, Shape, Site, copy_folder, eventually, find
 
 /// Purges some photos, and puts the first Store's folder back to before that. Leaves it stopped.
 fn roll_back() -> (Cluster, Vec<String>, String) {
-    let (cache_flags, store_flags) = (&["--cache-size=0"], &["--copy-rate=64KiB"]);
+    let cache_flags = &["--cache-size=0"];
+    let store_flags = &["--copy-rate=64KiB"];
     let mut cluster = Cluster::start(Shape {
         stores: 3,
         caches: 1,
@@ -14,7 +15,8 @@ fn roll_back() -> (Cluster, Vec<String>, String) {
     });
     let front = cluster.front();
     let purged: Vec<String> = (0..12).map(|_| front.upload(b"x")).collect();
-    let (kept, snapshot) = (front.upload(b"kept"), cluster.scratch.path().join("snapshot"));
+    let kept = front.upload(b"kept");
+    let snapshot = cluster.scratch.path().join("snapshot");
     eventually("it has saved where its peers are", || {
         let saved =
             std::fs::read_to_string(cluster.stores[0].data.join("peers.json")).unwrap_or_default();
@@ -36,16 +38,23 @@ fn a_store_with_old_files_learns_of_deletes_from_its_peers_with_no_directory() {
     let (mut cluster, purged, kept) = roll_back();
     cluster.directories[0].process.kill();
     cluster.stores[0].process.spawn();
-    let (front, store) = (cluster.front(), cluster.stores[0].api());
+    let front = cluster.front();
+    let store = cluster.stores[0].api();
     eventually("it listens", || store.try_call("GET", "/healthz", b"").is_ok());
-    purged.iter().for_each(|address| assert_ne!(front.get(address).status, 200));
+    for address in purged.iter() {
+        assert_ne!(front.get(address).status, 200);
+    }
     eventually("it has the tombstones", || {
         let file = cluster.stores[0].file(1);
         needles_in(&file) == 1
     });
-    cluster.stores[1..].iter_mut().for_each(|store| store.process.kill());
+    for store in cluster.stores[1..].iter_mut() {
+        store.process.kill();
+    }
     eventually("it serves", || front.get(&kept).status == 200);
-    purged.iter().for_each(|address| assert_ne!(front.get(address).status, 200));
+    for address in purged.iter() {
+        assert_ne!(front.get(address).status, 200);
+    }
 }
 
 fn needles_in(file: &std::path::Path) -> u64 {
@@ -58,14 +67,20 @@ fn needles_in(file: &std::path::Path) -> u64 {
 #[test]
 fn a_store_with_old_files_serves_nothing_while_its_peers_are_away() {
     let (mut cluster, purged, kept) = roll_back();
-    cluster.stores[1..].iter_mut().for_each(|store| store.process.kill());
+    for store in cluster.stores[1..].iter_mut() {
+        store.process.kill();
+    }
     cluster.stores[0].process.start();
     let front = cluster.front();
     assert_eq!(cluster.holders(1).len(), 2);
-    purged.iter().take(3).for_each(|address| _ = front.get(address).expect(503));
+    for address in purged.iter().take(3) {
+        _ = front.get(address).expect(503);
+    }
     cluster.resume();
     cluster.wait_until_replicas_are_equal();
-    purged.iter().for_each(|address| _ = front.get(address).expect(404));
+    for address in purged.iter() {
+        _ = front.get(address).expect(404);
+    }
     front.assert_serves(&kept, b"kept");
 }
 
@@ -78,7 +93,9 @@ fn a_store_that_only_restarted_serves_while_its_peers_are_away() {
         ..Shape::default()
     });
     let address = cluster.front().upload(b"kept");
-    cluster.stores.iter_mut().for_each(|store| store.process.kill());
+    for store in cluster.stores.iter_mut() {
+        store.process.kill();
+    }
     cluster.stores[0].process.start();
     eventually("it serves", || cluster.front().get(&address).status == 200);
 }
@@ -102,8 +119,8 @@ fn each_size_is_repaired_from_whichever_replica_has_it() {
 
 #[test]
 fn a_backup_takes_the_original_of_a_photo_whose_size_is_damaged() {
-    let (site, [original, thumb]) =
-        (Site::start(Layout::Serve, &[]), [noise(1, 50_000), noise(2, 5000)]);
+    let site = Site::start(Layout::Serve, &[]);
+    let [original, thumb] = [noise(1, 50_000), noise(2, 5000)];
     let parts = [("key", "", &b"cat"[..]), ("file", "f", &original), ("size.thumb", "t", &thumb)];
     let photo = site.front.post_form("/batch", &parts).json()[0].clone();
     flip(&site.volume_file(1), find_in(&site.volume_file(1), &thumb).unwrap() + 100);

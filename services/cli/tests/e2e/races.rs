@@ -47,8 +47,11 @@ fn a_url_just_returned_works_at_another_cache() {
 #[test]
 fn a_backup_finishes_while_large_blobs_are_replaced() {
     let site = Site::start(Layout::Serve, &["--trash=0", "--sweep-interval=1s"]);
-    let (blob, urls) = (noise(1, (8 << 20) + 1), ["/photos/a?cookie=1", "/photos/b?cookie=1"]);
-    urls.iter().for_each(|url| _ = site.front.put(url, &blob).expect(201));
+    let blob = noise(1, (8 << 20) + 1);
+    let urls = ["/photos/a?cookie=1", "/photos/b?cookie=1"];
+    for url in urls.iter() {
+        _ = site.front.put(url, &blob).expect(201);
+    }
     std::thread::scope(|scope| {
         let backup = scope.spawn(|| site.run(&["backup", "safe"]));
         for url in urls.iter().cycle().take(40).take_while(|_| !backup.is_finished()) {
@@ -57,5 +60,7 @@ fn a_backup_finishes_while_large_blobs_are_replaced() {
     });
     let mut restored = Site::new(Layout::Serve, &[], Some(&site.scratch.path().join("safe")));
     restored.resume();
-    urls.iter().for_each(|url| restored.front.assert_serves(url, &blob));
+    for url in urls.iter() {
+        restored.front.assert_serves(url, &blob);
+    }
 }

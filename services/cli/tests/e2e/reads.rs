@@ -6,12 +6,11 @@ crate::in_both_layouts!(ranges_and_conditions, a_range_reads_only_its_own_blocks
 
 fn ranges_and_conditions(layout: Layout) {
     for cache in ["--cache-size=0", "--cache-size=64MiB"] {
-        let (site, photo) = (Site::start(layout, &[cache]), noise(1, 200_000));
+        let site = Site::start(layout, &[cache]);
+        let photo = noise(1, 200_000);
         let put = site.front.put("/photos/a", &photo);
-        let (etag, date) = (
-            put.field("etag"),
-            site.front.get(&put.field("url")).header("last-modified").to_owned(),
-        );
+        let etag = put.field("etag");
+        let date = site.front.get(&put.field("url")).header("last-modified").to_owned();
         for path in [put.field("url"), put.field("address")] {
             let get = |headers: &[(&str, &str)]| site.front.get_with(&path, headers);
             for (range, bytes) in [
@@ -61,7 +60,8 @@ fn ranges_and_conditions(layout: Layout) {
 }
 
 fn a_range_reads_only_its_own_blocks(layout: Layout) {
-    let (site, photo) = (Site::start(layout, &["--cache-size=0"]), noise(1, 300_000));
+    let site = Site::start(layout, &["--cache-size=0"]);
+    let photo = noise(1, 300_000);
     let address = site.front.upload(&photo);
     flip(&site.volume_file(1), find_in(&site.volume_file(1), &photo).unwrap() + 140_000);
     let range = |range: &str| site.front.get_with(&address, &[("range", range)]);
@@ -122,7 +122,9 @@ fn haystacks_rule_keeps_only_what_a_browser_reads_from_a_writable_volume() {
         site.stop();
         site.resume();
         addresses.push(site.front.upload(&photos[3]));
-        addresses[..2].iter().for_each(|address| drop(site.front.get(address).expect(200)));
+        for address in addresses[..2].iter() {
+            site.front.get(address).expect(200);
+        }
         site.front.get_with(&addresses[2], &[("via", "1.1 cdn")]).expect(200);
         for (address, photo) in addresses.iter().zip(&photos) {
             let file = site.volume_file(crate::harness::volume_of(address));

@@ -49,9 +49,12 @@ fn the_directory_of_a_cluster_is_rebuilt_from_its_stores() {
     let directory_flags = &["--volume-size=4MiB", "--sweep-interval=1s"];
     let mut cluster =
         Cluster::start(Shape { stores: 4, caches: 1, directory_flags, ..Shape::default() });
-    let (front, mut ledger) = (cluster.front(), Ledger::new(1));
+    let front = cluster.front();
+    let mut ledger = Ledger::new(1);
     let album = Album::fill(&front);
-    (0..60).for_each(|_| ledger.work(&front));
+    for _ in 0..60 {
+        ledger.work(&front);
+    }
     let before = album.survey(&front);
     cluster.directories[0].process.kill();
     fs::remove_dir_all(&cluster.directories[0].data).unwrap();
@@ -65,13 +68,17 @@ fn the_directory_of_a_cluster_is_rebuilt_from_its_stores() {
     cluster.wait_for_health("ok");
     eventually("the Cache trusts it", || front.get("/photos/unknown?cookie=1").status == 404);
     assert_eq!(album.survey(&front), before);
-    (0..60).for_each(|_| assert!(ledger.write(&front)));
+    for _ in 0..60 {
+        assert!(ledger.write(&front));
+    }
     ledger.check_all(&front);
     cluster.wait_until_replicas_are_equal();
 }
 
 fn lose_the_directory(cluster: &mut Cluster) {
-    cluster.members().for_each(|member| member.process.kill());
+    for member in cluster.members() {
+        member.process.kill();
+    }
     fs::remove_dir_all(&cluster.directories[0].data).unwrap();
     cluster.directories[0].process.start();
     cluster.caches[0].process.spawn();
@@ -129,7 +136,9 @@ fn rot_in_the_catalog_is_never_believed() {
     site.stop();
     let catalog = site.catalog_file();
     let bytes = fs::read(&catalog).unwrap();
-    memchr::memmem::find_iter(&bytes, key).for_each(|at| flip(&catalog, at as u64));
+    for at in memchr::memmem::find_iter(&bytes, key) {
+        flip(&catalog, at as u64);
+    }
     site.store().spawn();
     assert_eq!(site.store().wait().code(), Some(1));
     assert!(site.store().log().contains("hayloft directory rebuild"));
@@ -147,11 +156,15 @@ fn a_rebuild_waits_for_the_stores_that_were_calling() {
     std::fs::remove_dir_all(&cluster.directories[0].data).unwrap();
     cluster.directories[0].process.start();
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
-    cluster.stores.iter().for_each(|store| store.set_cut_off(true));
+    for store in cluster.stores.iter() {
+        store.set_cut_off(true);
+    }
     cluster.admin().call("POST", "/admin/rebuild").expect(202);
     std::thread::sleep(std::time::Duration::from_secs(9));
     assert_eq!(cluster.admin().json("/admin/status")["is_rebuilding"], true);
-    cluster.stores.iter().for_each(|store| store.set_cut_off(false));
+    for store in cluster.stores.iter() {
+        store.set_cut_off(false);
+    }
     cluster.wait_for_health("ok");
     assert_eq!(cluster.front().list("/photos", "key"), ["a"]);
 }
@@ -159,7 +172,8 @@ fn a_rebuild_waits_for_the_stores_that_were_calling() {
 #[test]
 fn the_last_copy_of_a_volume_is_kept_though_it_was_set_aside() {
     let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
-    let (file, set_aside) = (site.volume_file(1), site.data.join("volumes/1.removed"));
+    let file = site.volume_file(1);
+    let set_aside = site.data.join("volumes/1.removed");
     site.wait_for_health("ok");
     let empty = fs::read(&file).unwrap();
     eventually("it has been filled, and so has another", || {

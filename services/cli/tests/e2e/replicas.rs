@@ -16,7 +16,8 @@ pub fn three_stores() -> Shape<'static> {
 fn killing_or_freezing_one_store_fails_no_request() {
     let mut cluster =
         Cluster::start(Shape { directory_flags: &["--volume-size=2MiB"], ..three_stores() });
-    let (mut ledgers, front) = ([0, 1, 2].map(Ledger::new), cluster.front());
+    let mut ledgers = [0, 1, 2].map(Ledger::new);
+    let front = cluster.front();
     under_load(&mut ledgers, std::slice::from_ref(&front), || {
         for (at, signal) in [(0, Signal::KILL), (1, Signal::STOP)] {
             eventually("volumes have filled", || cluster.volumes().len() > 2);
@@ -47,7 +48,8 @@ fn killing_or_freezing_one_store_fails_no_request() {
 #[test]
 fn a_returning_replica_fetches_what_it_missed_and_no_more() {
     let mut cluster = Cluster::start(three_stores());
-    let (front, old) = (cluster.front(), noise(1, 4 << 20));
+    let front = cluster.front();
+    let old = noise(1, 4 << 20);
     let [kept, deleted, restored] =
         [&old[..], b"deleted", b"restored"].map(|photo| front.upload(photo));
     front.call("DELETE", &restored).expect(204);
@@ -60,7 +62,9 @@ fn a_returning_replica_fetches_what_it_missed_and_no_more() {
     cluster.resume();
     cluster.wait_until_replicas_are_equal();
     assert!(cluster.stores[0].file(volume_of(&kept)).metadata().unwrap().len() < 5 << 20);
-    (1..3).for_each(|at| cluster.stores[at].process.kill());
+    for at in 1..3 {
+        cluster.stores[at].process.kill();
+    }
     front.assert_serves(&kept, &old);
     front.assert_serves(&restored, b"restored");
     front.assert_serves(&new, b"new");
@@ -72,28 +76,42 @@ fn a_returning_replica_fetches_what_it_missed_and_no_more() {
 #[test]
 fn a_cache_with_no_directory_neither_revives_nor_misses_photos() {
     let mut cluster = Cluster::start(Shape { caches: 2, ..three_stores() });
-    let (front, lone) = (cluster.front(), cluster.caches[1].api());
+    let front = cluster.front();
+    let lone = cluster.caches[1].api();
     let deleted: Vec<String> = (0..3).map(|_| front.upload(b"deleted")).collect();
-    deleted.iter().for_each(|address| lone.assert_serves(address, b"deleted"));
+    for address in deleted.iter() {
+        lone.assert_serves(address, b"deleted");
+    }
     cluster.caches[1].set_cut_off(true);
     cluster.stores[0].set_cut_off(true);
-    deleted.iter().for_each(|address| drop(front.call("DELETE", address).expect(204)));
+    for address in deleted.iter() {
+        front.call("DELETE", address).expect(204);
+    }
     let added: Vec<String> = (0..3).map(|_| front.upload(b"added")).collect();
 
     // It can now reach the dropped replica, which has not heard that it was dropped.
     cluster.stores[0].inbound.as_ref().unwrap().set_cut(false);
     std::thread::sleep(Duration::from_secs(5));
-    deleted.iter().for_each(|address| drop(lone.get(address).expect(404)));
-    added.iter().for_each(|address| lone.assert_serves(address, b"added"));
+    for address in deleted.iter() {
+        lone.get(address).expect(404);
+    }
+    for address in added.iter() {
+        lone.assert_serves(address, b"added");
+    }
 
-    (1..3).for_each(|at| cluster.stores[at].process.kill());
-    added.iter().for_each(|address| drop(lone.get(address).expect(503)));
+    for at in 1..3 {
+        cluster.stores[at].process.kill();
+    }
+    for address in added.iter() {
+        lone.get(address).expect(503);
+    }
 }
 
 #[test]
 fn damage_is_read_around_and_repaired() {
     let mut cluster = Cluster::start(three_stores());
-    let (front, photos) = (cluster.front(), [1, 2, 3].map(|seed| noise(seed, 70_000)));
+    let front = cluster.front();
+    let photos = [1, 2, 3].map(|seed| noise(seed, 70_000));
     let addresses = photos.each_ref().map(|photo| front.upload(photo));
     let volume = volume_of(&addresses[0]);
     let spoil = |cluster: &Cluster, store: usize, photo: usize, at: i64| {
@@ -103,7 +121,9 @@ fn damage_is_read_around_and_repaired() {
     for (store, photo) in [(0, 0), (1, 0), (1, 1), (2, 1)] {
         spoil(&cluster, store, photo, 100);
     }
-    addresses.iter().zip(&photos).for_each(|(address, photo)| front.assert_serves(address, photo));
+    for (address, photo) in addresses.iter().zip(&photos) {
+        front.assert_serves(address, photo);
+    }
     cluster.run(&["volume", "scrub", &volume.to_string()]);
     cluster.wait_until_replicas_are_equal();
 
@@ -113,8 +133,12 @@ fn damage_is_read_around_and_repaired() {
     std::fs::remove_file(cluster.stores[0].file(volume).with_extension("idx")).unwrap();
     cluster.resume();
     cluster.wait_until_replicas_are_equal();
-    (1..3).for_each(|at| cluster.stores[at].process.kill());
-    addresses.iter().zip(&photos).for_each(|(address, photo)| front.assert_serves(address, photo));
+    for at in 1..3 {
+        cluster.stores[at].process.kill();
+    }
+    for (address, photo) in addresses.iter().zip(&photos) {
+        front.assert_serves(address, photo);
+    }
 }
 
 #[test]
@@ -123,7 +147,9 @@ fn links_are_shared_between_a_cdn_and_the_caches() {
     let cluster =
         Cluster::start(Shape { stores: 1, caches: 2, directory_flags: flags, ..Shape::default() });
     let fronts = [0, 1].map(|at| cluster.caches[at].api());
-    (0..60).for_each(|n| drop(fronts[n % 2].put(&format!("/photos/{n}"), b"x")));
+    for n in 0..60 {
+        drop(fronts[n % 2].put(&format!("/photos/{n}"), b"x"));
+    }
     eventually("both Caches give the same links, to all three", || {
         let links = fronts.each_ref().map(|front| front.list("/photos", "link"));
         let is_used =
@@ -136,16 +162,21 @@ fn links_are_shared_between_a_cdn_and_the_caches() {
 #[test]
 fn a_cache_with_no_directory_hears_that_the_replicas_have_changed_twice() {
     let mut cluster = Cluster::start(Shape { caches: 2, ..three_stores() });
-    let (front, lone) = (cluster.front(), cluster.caches[1].api());
+    let front = cluster.front();
+    let lone = cluster.caches[1].api();
     cluster.stores[2].process.kill();
     let deleted: Vec<String> = (0..2).map(|_| lone.upload(b"deleted")).collect();
     cluster.caches[1].set_cut_off(true);
     cluster.stores[1].set_cut_off(true);
     cluster.stores[2].process.start();
     eventually("the third is back", || cluster.holders(volume_of(&deleted[0])).contains(&2));
-    deleted.iter().for_each(|address| drop(front.call("DELETE", address).expect(204)));
+    for address in deleted.iter() {
+        front.call("DELETE", address).expect(204);
+    }
 
     cluster.stores[1].inbound.as_ref().unwrap().set_cut(false);
     std::thread::sleep(Duration::from_secs(5));
-    deleted.iter().for_each(|address| drop(lone.get(address).expect(404)));
+    for address in deleted.iter() {
+        lone.get(address).expect(404);
+    }
 }

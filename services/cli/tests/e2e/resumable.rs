@@ -93,7 +93,8 @@ fn any_cache_goes_on() {
 #[test]
 fn a_signed_url_takes_one_with_its_body_and_renders_its_sizes() {
     let site = Site::start(Layout::Serve, &[]);
-    let (front, photo) = (&site.front, jpeg_of(&quarters(320, 160), |_| ()));
+    let front = &site.front;
+    let photo = jpeg_of(&quarters(320, 160), |_| ());
     let url = front.call("POST", "/sign/uploads/mine?sizes=thumb&max_size=100KiB").field("url");
     send(front, "POST", &url, &[("upload-length", "200000")], b"").expect(413);
     let named = format!(
@@ -174,11 +175,13 @@ fn what_is_ended_abandoned_or_stored_leaves_no_pieces() {
 #[test]
 fn two_caches_that_finish_one_upload_store_it_once() {
     let cluster = Cluster::start(Shape { stores: 3, caches: 2, ..Shape::default() });
-    let ([one, other], blob) = ([0, 1].map(|at| cluster.caches[at].api()), noise(1, 12 << 20));
+    let [one, other] = [0, 1].map(|at| cluster.caches[at].api());
+    let blob = noise(1, 12 << 20);
     let path = begin(&one, "?key=a&cookie=1", blob.len());
     let addresses = std::thread::scope(|scope| {
         let asker = scope.spawn(|| {
-            let (mut address, began) = (None, std::time::Instant::now());
+            let mut address = None;
+            let began = std::time::Instant::now();
             while address.is_none() {
                 address = send(&other, "HEAD", &path, &[], b"").headers.remove("x-hayloft-address");
                 assert!(began.elapsed() < PATIENCE);
@@ -190,7 +193,9 @@ fn two_caches_that_finish_one_upload_store_it_once() {
             asker.join().unwrap(),
         ]
     });
-    addresses.iter().for_each(|address| other.assert_serves(address, &blob));
+    for address in addresses.iter() {
+        other.assert_serves(address, &blob);
+    }
     assert!(one.list("/trash", "key").is_empty());
 }
 

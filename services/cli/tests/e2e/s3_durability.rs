@@ -17,10 +17,11 @@ fn needles(site: &Site) -> u64 {
 #[test]
 fn an_upload_outlives_its_caches_and_leaves_nothing_behind() {
     let mut site = Site::start(Layout::Separate, &["--sweep-interval=1s", "--trash=0"]);
-    let (s3, parts) = (site.front.s3(), [noise(1, 5 << 20), noise(2, 9)]);
+    let s3 = site.front.s3();
+    let parts = [noise(1, 5 << 20), noise(2, 9)];
     s3.put("/album", "");
-    let ([kept, aborted], before) =
-        (["/album/kept", "/album/aborted"].map(|path| s3.begin_upload(path)), needles(&site));
+    let [kept, aborted] = ["/album/kept", "/album/aborted"].map(|path| s3.begin_upload(path));
+    let before = needles(&site);
     assert_eq!(s3.get("/album?uploads").texts("Key"), ["aborted", "kept"]);
     s3.put_part(&aborted, 1, b"aborted");
     s3.put_part(&kept, 1, b"replaced");
@@ -59,7 +60,8 @@ fn a_lost_volume_costs_no_upload_no_bucket_and_no_backup() {
     s3.put("/album", "");
     let lost = volume_of(s3.put("/album/lost", "x").header("x-hayloft-address"));
     let upload = s3.begin_upload("/album/a");
-    let (doomed, large) = (s3.begin_upload("/album/b"), s3.begin_upload("/album/large"));
+    let doomed = s3.begin_upload("/album/b");
+    let large = s3.begin_upload("/album/large");
     let lost_part = s3.put_part(&doomed, 1, b"lost");
     site.run(&["volume", "read-only", &lost.to_string()]);
     eventually("uploads go elsewhere", || volume_of(&site.front.upload(b"x")) != lost);
@@ -115,7 +117,9 @@ fn every_cache_sees_a_write_at_once_and_none_writes_by_old_settings() {
     assert_eq!(won.iter().sum::<u16>(), 200 + 3 * 412, "{won:?}");
     let upload = one.begin_upload("/album/b");
     one.complete(&upload, &other.put_part(&upload, 1, b"part")).expect(200);
-    cluster.caches[1].outbound.iter().for_each(|relay| relay.set_cut(true));
+    for relay in cluster.caches[1].outbound.iter() {
+        relay.set_cut(true);
+    }
     other.get("/album/a").expect(503);
 }
 
@@ -200,7 +204,8 @@ fn a_lock_holds_against_the_native_api_and_a_rebuild_fails_closed() {
     fs::remove_dir_all(site.data.join("directory")).unwrap();
     site.run(&["directory", "rebuild", "--data", "data"]);
     site.resume();
-    let (root, lift) = (site.front.s3(), b"<LegalHold><Status>OFF</Status></LegalHold>");
+    let root = site.front.s3();
+    let lift = b"<LegalHold><Status>OFF</Status></LegalHold>";
     let owner = root.with_new_key(&site.admin, json!({"user": "ann"}));
     check(&owner, &locked);
     site.front.call("DELETE", &address).expect(403);

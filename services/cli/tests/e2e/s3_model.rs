@@ -31,8 +31,8 @@ impl Model {
     }
 
     fn step(&mut self, s3: &S3, random: &mut Rng, may_version: bool) {
-        let ([key, other], data) =
-            ([(); 2].map(|()| KEYS[random.usize(..KEYS.len())]), random.u64(..).to_string());
+        let [key, other] = [(); 2].map(|()| KEYS[random.usize(..KEYS.len())]);
+        let data = random.u64(..).to_string();
         let path = format!("/model/{key}");
         match random.u8(..12) {
             0..3 => self.add(key, s3.put(&path, &data), Some(data)),
@@ -75,7 +75,8 @@ impl Model {
     }
 
     fn check(&self, s3: &S3) {
-        let (mut listed, mut marker) = (Vec::new(), String::new());
+        let mut listed = Vec::new();
+        let mut marker = String::new();
         loop {
             let page = s3.get(&format!("/model?versions&max-keys=3{marker}")).expect(200);
             listed.extend(page.texts("Key").into_iter().zip(page.texts("VersionId")));
@@ -114,15 +115,15 @@ impl Model {
 #[test]
 fn a_bucket_follows_its_model() {
     let seed = std::env::var("HAYLOFT_SEED").map_or(1, |it| it.parse().unwrap());
-    let (mut site, mut model, mut random) = (
-        Site::start(Layout::Serve, &["--sweep-interval=1s"]),
-        Model::default(),
-        Rng::with_seed(seed),
-    );
+    let mut site = Site::start(Layout::Serve, &["--sweep-interval=1s"]);
+    let mut model = Model::default();
+    let mut random = Rng::with_seed(seed);
     site.front.s3().put("/model", "");
     for round in 0..12 {
         let s3 = site.front.s3();
-        (0..40).for_each(|_| model.step(&s3, &mut random, round > 2));
+        for _ in 0..40 {
+            model.step(&s3, &mut random, round > 2);
+        }
         model.check(&s3);
         site.kill();
         if round % 2 == 1 {

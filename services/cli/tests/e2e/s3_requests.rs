@@ -75,13 +75,16 @@ fn any_key_is_kept_as_it_is_and_listed_in_byte_order() {
             &format!("{line} HTTP/1.1\r\nHost: album.s3.test:1\r\nConnection: close\r\n\r\n"),
         )
     };
-    keys.iter().for_each(|key| assert!(send(&format!("PUT /{key}")).starts_with("HTTP/1.1 200")));
+    for key in keys.iter() {
+        assert!(send(&format!("PUT /{key}")).starts_with("HTTP/1.1 200"));
+    }
     site.run(&["directory", "rebuild"]);
     for (delimiter, expected) in [
         ("", &keys[..]),
         ("%2F", &["%01", "%25%20%2B", "../", "a", "a-b", "a/", "a0", "%E7%8C%AB"]),
     ] {
-        let (mut listed, mut token) = (Vec::new(), Some(String::new()));
+        let mut listed = Vec::new();
+        let mut token = Some(String::new());
         while let Some(after) = token {
             let page = s3.get(&format!("/album?list-type=2&encoding-type=url&max-keys=1&delimiter={delimiter}&continuation-token={after}")).expect(200);
             listed.extend(
@@ -105,7 +108,8 @@ fn any_key_is_kept_as_it_is_and_listed_in_byte_order() {
 
 fn the_bucket_photos_is_the_native_keys(layout: Layout) {
     let site = Site::start(layout, &[]);
-    let (s3, photo) = (site.front.s3(), jpeg_of(&quarters(320, 160), |_| ()));
+    let s3 = site.front.s3();
+    let photo = jpeg_of(&quarters(320, 160), |_| ());
     let native =
         site.front.send("PUT", "/photos/native", &[("x-meta-by", "me")], &photo).field("url");
     let read = s3.get("/photos/native").expect(200);
@@ -139,9 +143,12 @@ fn the_bucket_photos_is_the_native_keys(layout: Layout) {
 fn keys_reach_only_what_they_should(layout: Layout) {
     let site = Site::start(layout, &[]);
     let with = |request| site.front.s3().with_new_key(&site.admin, request);
-    let (owner, stranger) = (with(json!({"user": "ann"})), with(json!({"user": "bob"})));
+    let owner = with(json!({"user": "ann"}));
+    let stranger = with(json!({"user": "bob"}));
     let reader = with(json!({"user": "ann", "bucket": "album", "read_only": true}));
-    ["/album", "/other"].iter().for_each(|bucket| _ = owner.put(bucket, ""));
+    for bucket in ["/album", "/other"].iter() {
+        _ = owner.put(bucket, "");
+    }
     let address = owner.put("/album/a", "mine").header("x-hayloft-address").to_owned();
     site.front.assert_serves(&address, b"mine");
     assert!(!reader.get("/album/a").expect(200).headers.contains_key("x-hayloft-address"));

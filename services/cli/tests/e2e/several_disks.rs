@@ -60,7 +60,9 @@ fn a_catalog_that_no_folder_has_is_rebuilt_with_no_command() {
     let mut library = Library::fill(&disks.site.front, 30);
     library.delete(&disks.site.front, "", |at, _| at % 4 == 0);
     disks.site.stop();
-    disks.folders.iter().for_each(|folder| _ = fs::remove_dir_all(folder.join("directory")));
+    for folder in disks.folders.iter() {
+        _ = fs::remove_dir_all(folder.join("directory"));
+    }
     disks.site.resume();
     disks.site.wait_for_health("ok");
     library.check(&disks.site.front);
@@ -88,7 +90,8 @@ fn one_folder_grows_into_two() {
 
 #[test]
 fn every_folder_keeps_the_latest_secret() {
-    let (scratch, admin) = (tempfile::tempdir().unwrap(), fresh_address());
+    let scratch = tempfile::tempdir().unwrap();
+    let admin = fresh_address();
     let mut command = hayloft();
     command.current_dir(scratch.path()).args([
         "serve",
@@ -98,9 +101,8 @@ fn every_folder_keeps_the_latest_secret() {
     ]);
     command.args([format!("--listen={}", fresh_address()), format!("--admin-listen={admin}")]);
     let _serve = crate::harness::Program::start(&mut command, admin);
-    let (api, file) = (Api::new(&format!("http://{admin}")), |folder: &str| {
-        scratch.path().join(folder).join("secret")
-    });
+    let api = Api::new(&format!("http://{admin}"));
+    let file = |folder: &str| scratch.path().join(folder).join("secret");
     let accepts = |secret: &str| {
         api.try_send(api.request("GET", "/admin/status").bearer_auth(secret.trim())).unwrap().status
             == 200

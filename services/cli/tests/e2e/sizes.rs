@@ -61,9 +61,9 @@ fn sizes_are_stored_or_rendered_on_request(layout: Layout) {
     site.front.get(&format!("{address}/card")).expect(200);
     site.front.get(&format!("{address}/thumb")).expect(200);
     site.front.call("DELETE", &address).expect(204);
-    ["card", "thumb"]
-        .iter()
-        .for_each(|size| drop(site.front.get(&format!("{address}/{size}")).expect(404)));
+    for size in ["card", "thumb"].iter() {
+        site.front.get(&format!("{address}/{size}")).expect(404);
+    }
 }
 
 #[test]
@@ -106,7 +106,8 @@ fn every_format_is_read_and_transparency_is_kept() {
         assert_eq!([image.get_pixel(9, 9)[3], image.get_pixel(150, 9)[3]], [0, 255]);
         assert_colour(&image, 80, 9, [255; 3]);
     }
-    let (mut animation, frames) = (Vec::new(), [quarters(320, 160), RgbImage::new(320, 160)]);
+    let mut animation = Vec::new();
+    let frames = [quarters(320, 160), RgbImage::new(320, 160)];
     let frames = frames.map(|frame| Frame::new(DynamicImage::from(frame).into_rgba8()));
     image::codecs::gif::GifEncoder::new(&mut animation).encode_frames(frames).unwrap();
     assert_upright(&thumb(&site, &animation));
@@ -132,8 +133,8 @@ fn grey_cmyk_and_wide_gamut_come_out_in_srgb() {
         assert_colour(&thumb(&site, &photo), 9, 9, expected);
     }
     // This is how Display P3 writes the pure red of sRGB.
-    let (red, profile) =
-        (RgbImage::from_pixel(32, 32, Rgb([234, 51, 35])), moxcms::ColorProfile::new_display_p3());
+    let red = RgbImage::from_pixel(32, 32, Rgb([234, 51, 35]));
+    let profile = moxcms::ColorProfile::new_display_p3();
     let photo = jpeg_of(&red, |it| it.add_icc_profile(&profile.encode().unwrap()).unwrap());
     assert_colour(&thumb(&site, &photo), 9, 9, [255, 0, 0]);
 }
@@ -201,12 +202,15 @@ fn a_square_is_cut_from_the_middle_and_an_upload_says_how_it_looks() {
     let square = site.front.get(photo["sizes"]["avatar"].as_str().unwrap()).body;
     let square = image::load_from_memory(&square).unwrap();
     assert_eq!(square.dimensions(), (50, 50));
-    [5, 44].into_iter().for_each(|x| assert_colour(&square, x, 25, CORNERS[1]));
+    for x in [5, 44] {
+        assert_colour(&square, x, 25, CORNERS[1]);
+    }
 
     assert!(photo["width"] == 600 && photo["height"] == 200, "{photo}");
     let hash = BASE64_STANDARD.decode(photo["thumbhash"].as_str().unwrap()).unwrap();
     let (width, height, pixels) = thumbhash::thumb_hash_to_rgba(&hash).unwrap();
-    let (left, right) = (&pixels[..4], &pixels[4 * (width - 1)..]);
+    let left = &pixels[..4];
+    let right = &pixels[4 * (width - 1)..];
     assert!(width > 2 * height && left[0] > left[2] && right[2] > right[0]);
 }
 
@@ -249,10 +253,13 @@ fn a_raw_file_gives_its_largest_preview() {
 
 #[test]
 fn a_tiff_whose_channels_have_their_own_tiles_is_read() {
-    let (site, picture) = (Site::start(Layout::Serve, &[]), quarters(320, 160));
+    let site = Site::start(Layout::Serve, &[]);
+    let picture = quarters(320, 160);
     for edge in [128u32, 320] {
-        let (across, down) = (320u32.div_ceil(edge), 160u32.div_ceil(edge));
-        let (tiles, tile_bytes) = (3 * across * down, edge * edge);
+        let across = 320u32.div_ceil(edge);
+        let down = 160u32.div_ceil(edge);
+        let tiles = 3 * across * down;
+        let tile_bytes = edge * edge;
         let tags = [
             [256, 1, 320],
             [257, 1, 160],
@@ -279,8 +286,8 @@ fn a_tiff_whose_channels_have_their_own_tiles_is_read() {
                 .flat_map(u32::to_le_bytes),
         );
         for (tile, at) in (0..tiles).flat_map(|tile| (0..tile_bytes).map(move |at| (tile, at))) {
-            let (x, y) =
-                (tile % across * edge + at % edge, tile / across % down * edge + at / edge);
+            let x = tile % across * edge + at % edge;
+            let y = tile / across % down * edge + at / edge;
             file.push(
                 picture
                     .get_pixel_checked(x, y)

@@ -39,9 +39,9 @@ fn no_answer_rests_on_an_old_catalog(layout: Layout) {
     fs::write(site.catalog_file(), old).unwrap();
     site.resume();
 
-    ["replaced", "new", "deleted", "never"]
-        .into_iter()
-        .for_each(|key| assert_no_answer(&site.front, key));
+    for key in ["replaced", "new", "deleted", "never"] {
+        assert_no_answer(&site.front, key);
+    }
     site.front.assert_serves(&url("kept"), b"first");
     site.run(&["directory", "rebuild"]);
     assert_eq!(site.front.list("/photos", "key"), ["kept", "new", "replaced"]);
@@ -53,7 +53,9 @@ fn a_new_cache_says_nothing_on_the_word_of_an_emptied_directory() {
     let mut cluster = Cluster::start(Shape { stores: 3, caches: 1, ..Shape::default() });
     let front = cluster.front();
     let address = front.put("/photos/a?cookie=1", b"x").field("address");
-    cluster.members().for_each(|member| member.process.kill());
+    for member in cluster.members() {
+        member.process.kill();
+    }
     fs::remove_dir_all(&cluster.directories[0].data).unwrap();
     cluster.directories[0].process.start();
     cluster.caches[0].process.spawn();
@@ -61,7 +63,9 @@ fn a_new_cache_says_nothing_on_the_word_of_an_emptied_directory() {
     front.get(&address).expect(503);
     assert_no_answer(&front, "a");
 
-    cluster.stores.iter_mut().for_each(|store| store.process.spawn());
+    for store in cluster.stores.iter_mut() {
+        store.process.spawn();
+    }
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
     front.get(&address).expect(503);
     assert_no_answer(&front, "a");

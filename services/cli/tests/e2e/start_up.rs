@@ -10,7 +10,8 @@ use crate::harness::{Layout, Site, fresh_address, hayloft};
 #[test]
 fn each_refusal_names_its_cause() {
     let site = Site::start(Layout::Serve, &[]);
-    let (taken, data) = (site.processes[0].address.to_string(), site.data.to_str().unwrap());
+    let taken = site.processes[0].address.to_string();
+    let data = site.data.to_str().unwrap();
     let write = |name: &str, text: &str| fs::write(site.scratch.path().join(name), text).unwrap();
     write("typo.toml", "cache_sise = 1");
     write("value.toml", "cache-size = 'lots'");
@@ -50,7 +51,8 @@ fn each_refusal_names_its_cause() {
 #[test]
 fn a_flag_beats_a_variable_which_beats_the_file() {
     let site = Site::start(Layout::Serve, &[]);
-    let (good, bad) = (site.admin.url.as_str(), &format!("http://{}", fresh_address()));
+    let good = site.admin.url.as_str();
+    let bad = &format!("http://{}", fresh_address());
     let works = |file: &str, variable: Option<&str>, flag: Option<&str>| {
         let path = site.scratch.path().join("hayloft.toml");
         fs::write(&path, format!("\u{feff}admin_url = '{file}'\r\ncache-size = 0\r\n")).unwrap();
@@ -97,7 +99,8 @@ fn serve_makes_a_secret_that_commands_find() {
 #[test]
 fn a_volume_from_a_newer_format_is_named_and_left_alone() {
     let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
-    let (newer, other) = (site.front.upload(&vec![1; 1 << 20]), site.front.upload(b"other"));
+    let newer = site.front.upload(&vec![1; 1 << 20]);
+    let other = site.front.upload(b"other");
     site.stop();
     let mut bytes = fs::read(site.volume_file(1)).unwrap();
     for block in bytes.chunks_mut(4096).take(2) {

@@ -178,7 +178,9 @@ fn a_lost_photo_that_no_request_can_name_is_ended_by_fsck() {
     assert_eq!(fsck(&[copy.parent().unwrap().parent().unwrap()]), Some(8));
     assert_eq!(fsck(&Vec::from_iter(disks.folders.iter().map(PathBuf::as_path))), Some(4));
     disks.site.resume();
-    lost.iter().for_each(|&at| library.0[at].is_deleted = true);
+    for &at in lost.iter() {
+        library.0[at].is_deleted = true;
+    }
     wait_for_stripes(&disks.site.admin, 1);
     assert_eq!(unreadable(&disks.site.front, &library), [0; 0]);
 }

@@ -40,19 +40,27 @@ fn any_two_of_six_folders_can_be_lost() {
     library.delete(&disks.site.front, "", |at, _| at % 9 == 0);
     for lost in sets_of(6, 2) {
         disks.site.kill();
-        lost.iter().for_each(|&folder| disks.lose(folder));
+        for &folder in lost.iter() {
+            disks.lose(folder);
+        }
         disks.site.resume();
         library.check(&disks.site.front);
-        lost.iter().for_each(|&folder| disks.put_back(folder));
+        for &folder in lost.iter() {
+            disks.put_back(folder);
+        }
         disks.site.wait_for_health("ok");
     }
     // While it runs, and then twice more, so that only rebuilt files are left.
     for (round, lost) in [[0, 1], [2, 3], [4, 5]].into_iter().enumerate() {
-        lost.iter().for_each(|&folder| disks.lose(folder));
+        for &folder in lost.iter() {
+            disks.lose(folder);
+        }
         eventually("it has noticed", || stripes_of(&disks.site.admin)[0]["losses_left"] == 0);
         library.delete(&disks.site.front, "", |at, _| at % 9 == round + 1);
         library.check(&disks.site.front);
-        lost.iter().for_each(|&folder| disks.replace(folder));
+        for &folder in lost.iter() {
+            disks.replace(folder);
+        }
         wait_for_stripes(&disks.site.admin, 1);
     }
     library.check(&disks.site.front);
@@ -90,25 +98,29 @@ fn a_cluster_rebuilds_each_store_in_turn_and_drains_one() {
             left => Err(format!("the drained Store still has {left:?}")),
         }
     });
-    cluster.stores[..2].iter_mut().for_each(|store| store.process.kill());
+    for store in cluster.stores[..2].iter_mut() {
+        store.process.kill();
+    }
     library.check(&cluster.front());
 }
 
 #[test]
 fn every_kind_of_photo_and_the_trash_work_degraded() {
     let mut disks = Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]);
-    let (front, part) = (disks.site.front.clone(), noise(3, 70_000));
+    let front = disks.site.front.clone();
+    let part = noise(3, 70_000);
     front.s3().put("/album", "");
     let upload = front.s3().begin_upload("/album/late");
     let parts = front.s3().put_part(&upload, 1, &part);
     let expiring =
         front.send("POST", "/blobs?ttl=25s", &[], b"for a while").expect(201).field("address");
-    let (mut library, album) = (Library::fill(&front, 70), Album::fill(&front));
+    let mut library = Library::fill(&front, 70);
+    let album = Album::fill(&front);
     let stripes = wait_for_stripes(&disks.site.admin, 2);
     // Its manifest's address is in a volume that has been sealed since.
     front.s3().complete(&upload, &parts).expect(200);
-    let (before, shot) =
-        (album.survey(&front), library.0.iter().position(|shot| shot.is_in(&stripes[0])).unwrap());
+    let before = album.survey(&front);
+    let shot = library.0.iter().position(|shot| shot.is_in(&stripes[0])).unwrap();
     for folder in 0..3 {
         disks.site.kill();
         disks.lose(folder);
@@ -153,13 +165,13 @@ fn rot_in_every_file_is_found_and_rebuilt_in_place() {
         )
     };
     let before = bytes_at_spots();
-    files.iter().zip(&spots).for_each(|(file, &spot)| flip(file, spot));
+    for (file, &spot) in files.iter().zip(&spots) {
+        flip(file, spot);
+    }
     library.check(&disks.site.front);
-    stripe["volumes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .for_each(|id| _ = disks.site.run(&["volume", "scrub", &id.to_string()]));
+    for id in stripe["volumes"].as_array().unwrap().iter() {
+        _ = disks.site.run(&["volume", "scrub", &id.to_string()]);
+    }
     eventually("each file is as it was", || bytes_at_spots() == before);
     disks.site.wait_for_health("ok");
 }
@@ -182,11 +194,9 @@ fn rot_is_not_copied_into_parity() {
     disks.site.kill();
     disks.lose(disks.folder_of(&stripe["holders"][0]));
     disks.site.resume();
-    library
-        .0
-        .iter()
-        .filter(|shot| shot.is_in(&stripe))
-        .for_each(|shot| disks.site.front.assert_serves(&shot.address, &shot.bytes));
+    for shot in library.0.iter().filter(|shot| shot.is_in(&stripe)) {
+        disks.site.front.assert_serves(&shot.address, &shot.bytes);
+    }
 }
 
 #[test]
@@ -247,7 +257,9 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
     let (disks, library, stripe) = striped(&[]);
     let lost =
         [&stripe["holders"][0], &stripe["parity"][0]["node"]].map(|node| disks.folder_of(node));
-    lost.iter().for_each(|&folder| disks.lose(folder));
+    for &folder in lost.iter() {
+        disks.lose(folder);
+    }
     assert!(
         disks.site.wait_for_health("critical").contains("more files than its parity can rebuild")
     );
@@ -255,12 +267,16 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
     let shots = |place: usize| {
         library.0.iter().filter(move |shot| stripe["volumes"][place] == shot.volume())
     };
-    shots(1).for_each(|shot| disks.site.front.assert_serves(&shot.address, &shot.bytes));
+    for shot in shots(1) {
+        disks.site.front.assert_serves(&shot.address, &shot.bytes);
+    }
     // A pulled disk's open files can be read until its Store has been stopped.
     eventually("the lost volume is unavailable", || {
         shots(0).all(|shot| disks.site.front.get(&shot.address).status == 503)
     });
-    lost.iter().for_each(|&folder| disks.replace(folder));
+    for &folder in lost.iter() {
+        disks.replace(folder);
+    }
     eventually("the survivor has two copies", || {
         shots(1).all(|shot| disks.files_with(&shot.bytes).len() == 2)
     });
@@ -270,10 +286,8 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
 fn rot_that_lost_parity_cannot_mend_costs_only_its_own_photo() {
     let (disks, mut library, stripe) = striped(&[]);
     let shot = library.0.iter().position(|shot| shot.is_in(&stripe)).unwrap();
-    let (file, parity) = (
-        &disks.files_with(&library.0[shot].bytes)[0],
-        disks.folder_of(&stripe["parity"][0]["node"]),
-    );
+    let file = &disks.files_with(&library.0[shot].bytes)[0];
+    let parity = disks.folder_of(&stripe["parity"][0]["node"]);
     flip(file, find_in(file, &library.0[shot].bytes).unwrap() + 100);
     disks.lose(parity);
     disks.site.wait_for_health("degraded");

@@ -68,8 +68,12 @@ fn fsck_checks_parity_and_a_rebuild_finds_the_stripes() {
     assert_eq!(fsck(&disks).status.code(), Some(1));
     flip(&parity, 50_000);
 
-    disks.folders.iter().for_each(|folder| _ = fs::remove_dir_all(folder.join("directory")));
-    disks.files(".idx").iter().for_each(|file| fs::remove_file(file).unwrap());
+    for folder in disks.folders.iter() {
+        _ = fs::remove_dir_all(folder.join("directory"));
+    }
+    for file in disks.files(".idx").iter() {
+        fs::remove_file(file).unwrap();
+    }
     disks.lose(disks.folder_of(&stripe["holders"][0]));
     let flags = disks.data_flags();
     disks.site.run(
@@ -79,11 +83,9 @@ fn fsck_checks_parity_and_a_rebuild_finds_the_stripes() {
             .collect::<Vec<_>>(),
     );
     disks.site.processes[0].arguments.retain(|flag| !flag.starts_with("--erasure"));
-    disks
-        .folders
-        .iter()
-        .filter(|it| !it.exists())
-        .for_each(|folder| fs::create_dir(folder).unwrap());
+    for folder in disks.folders.iter().filter(|it| !it.exists()) {
+        fs::create_dir(folder).unwrap();
+    }
     disks.site.resume();
     library.check(&disks.site.front);
     assert_eq!(wait_for_stripes(&disks.site.admin, 1)[0]["id"], stripe["id"]);
@@ -108,7 +110,9 @@ fn an_old_catalog_takes_no_parity_for_an_orphan() {
     });
     for name in ["first-encoding", "unstriped"] {
         disks.site.stop();
-        disks.folders.iter().for_each(|folder| _ = fs::remove_dir_all(folder.join("directory")));
+        for folder in disks.folders.iter() {
+            _ = fs::remove_dir_all(folder.join("directory"));
+        }
         copy_folder(&disks.site.scratch.path().join(name), &disks.folders[0].join("directory"));
         disks.site.resume();
         wait_for_stripes(&disks.site.admin, 1);

@@ -8,7 +8,8 @@ crate::in_both_layouts!(the_sweep_mends_both_sides, an_old_catalog_stops_the_swe
 
 /// Does `writes`, and then takes the catalog back to before them.
 fn behind_the_catalog(site: &mut Site, writes: impl FnOnce(&mut Site)) {
-    let (before, last) = (site.copy_catalog(), site.processes.len() - 1);
+    let before = site.copy_catalog();
+    let last = site.processes.len() - 1;
     writes(site);
     site.kill();
     site.put_back_catalog(&before);

@@ -71,10 +71,8 @@ fn stripes_are_made_on_the_slow_folders() {
 #[test]
 fn a_store_moves_a_volume_between_its_own_disks() {
     let slow = tempfile::tempdir().unwrap();
-    let (directory_flags, flag) = (
-        &["--replicas=1", "--volume-size=1MiB", "--warm-after=0s"],
-        format!("--warm-data={}", slow.path().display()),
-    );
+    let directory_flags = &["--replicas=1", "--volume-size=1MiB", "--warm-after=0s"];
+    let flag = format!("--warm-data={}", slow.path().display());
     let mut cluster = Cluster::start(Shape {
         stores: 1,
         caches: 1,
@@ -83,13 +81,16 @@ fn a_store_moves_a_volume_between_its_own_disks() {
         ..Shape::default()
     });
     let mut library = Library::fill(&cluster.front(), 20);
-    let (volume, photo) = (library.0[0].volume(), library.0[0].bytes.clone());
+    let volume = library.0[0].volume();
+    let photo = library.0[0].bytes.clone();
     eventually("it has moved", || {
         !cluster.stores[0].file(volume).exists()
             && find_in(&slow.path().join(format!("volumes/{volume}.hay")), &photo).is_some()
     });
     library.delete(&cluster.front(), "", |at, _| at == 1);
-    cluster.members().for_each(|member| member.process.kill());
+    for member in cluster.members() {
+        member.process.kill();
+    }
     cluster.resume();
     library.check(&cluster.front());
 }

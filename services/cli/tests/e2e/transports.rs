@@ -10,10 +10,8 @@ use crate::harness::{Api, Layout, Process, SECRET, Site, eventually, hayloft, no
 #[test]
 fn http2_needs_no_tls() {
     let site = Site::start(Layout::Serve, &[]);
-    let (front, blob) = (
-        Api::with(&site.front.url, |it| it.tls_certs_only([]).http2_prior_knowledge()),
-        noise(1, 9 << 20),
-    );
+    let front = Api::with(&site.front.url, |it| it.tls_certs_only([]).http2_prior_knowledge());
+    let blob = noise(1, 9 << 20);
     front.assert_serves(&front.upload(&blob), &blob);
     assert!(front.anonymous("HEAD", "/blobs/1/99/1").expect(404).body.is_empty());
 }
@@ -66,8 +64,8 @@ fn a_cluster_runs_on_tls() {
 
 /// As `openssl req -x509` makes one: an authority's, with the host in its subject alone.
 fn self_signed(host: &str) -> (String, String) {
-    let (mut wanted, key) =
-        (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
+    let mut wanted = rcgen::CertificateParams::default();
+    let key = rcgen::KeyPair::generate().unwrap();
     wanted.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
     wanted.distinguished_name.push(rcgen::DnType::CommonName, host);
     (wanted.self_signed(&key).unwrap().pem(), key.serialize_pem())
@@ -80,8 +78,8 @@ fn sighup_renews_self_signed_certificates_and_keeps_the_old_for_a_bad_one() {
     let write = |name: &str, text: &str| fs::write(path(name), text).unwrap();
     let files = ["--tls-cert", &path("cert"), "--tls-key", &path("key"), "--data", &path("data")];
     let mut directory = Process::new(folder.path(), &[&["directory"][..], &files].concat());
-    let (url, host) =
-        (format!("https://{}", directory.address), directory.address.ip().to_string());
+    let url = format!("https://{}", directory.address);
+    let host = directory.address.ip().to_string();
     let [old, new, misnamed] = [&*host, &host, "other.test"].map(self_signed);
     let is_trusted_by = |certificate: &str| {
         write("trusted", certificate);

@@ -66,10 +66,14 @@ fn an_expired_photo_is_gone_at_once(layout: Layout) {
     let brief = site.front.put("/photos/brief?cookie=1&ttl=2s", &photo).expect(201);
     let paths = [brief.field("url"), brief.field("address")];
     // These put it in the memory cache, for longer than it has to live.
-    paths.iter().for_each(|path| drop(site.front.get(path)));
+    for path in paths.iter() {
+        drop(site.front.get(path));
+    }
     std::thread::sleep(Duration::from_secs(2));
 
-    paths.iter().for_each(|path| drop(site.front.get(path).expect(404)));
+    for path in paths.iter() {
+        site.front.get(path).expect(404);
+    }
     assert_eq!(site.front.list("/photos", "key"), ["hour", "lasting"]);
     eventually("its bytes are erased", || find_in(&site.volume_file(1), &photo).is_none());
     site.front.put("/photos/brief?cookie=2", b"again").expect(201);

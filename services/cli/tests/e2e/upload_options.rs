@@ -118,8 +118,10 @@ fn send_form(site: &Site, method: &str, path: &str, parts: &[(&str, &str)]) -> R
 #[test]
 fn forms_are_read_as_real_clients_write_them() {
     let site = Site::start(Layout::Serve, &[]);
-    let (unused, key) = (("name=file; filename=\"\"", ""), ("name=key", "a"));
-    let (file, size) = (("name=file; filename=b", "two"), ("name=size.thumb; filename=t", "t"));
+    let unused = ("name=file; filename=\"\"", "");
+    let key = ("name=key", "a");
+    let file = ("name=file; filename=b", "two");
+    let size = ("name=size.thumb; filename=t", "t");
     let url = site.front.put("/photos/a", b"kept").field("url");
     send_form(&site, "PUT", &url, &[unused]).expect_problem(400, "bad_request");
     for parts in [&[unused][..], &[key, unused], &[key, unused, file], &[file, unused, size]] {
@@ -190,7 +192,8 @@ fn a_digest_in_a_trailer_is_verified() {
             &format!("{head}\r\n{:x}\r\n{body}\r\n0\r\n{trailer}\r\n\r\n", body.len()),
         )
     };
-    let (both, long) = ("Trailer: content-md5, Content-Digest\r\n", "x".repeat(2 << 20));
+    let both = "Trailer: content-md5, Content-Digest\r\n";
+    let long = "x".repeat(2 << 20);
     for trailer in [
         "Content-MD5: XUFAKrxLKna5cZ2REBfFkg==",
         "Content-Digest: sha-256=:LPJNul+wow4m6DsqxbninhsWHlwfp0JecwQzYpOLmCQ=:",

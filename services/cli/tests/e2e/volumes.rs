@@ -12,7 +12,8 @@ crate::in_both_layouts!(
 
 fn uploads_avoid_a_read_only_volume(layout: Layout) {
     let mut site = Site::start(layout, &[]);
-    let (kept, doomed) = (site.front.upload(b"kept"), site.front.upload(b"doomed"));
+    let kept = site.front.upload(b"kept");
+    let doomed = site.front.upload(b"doomed");
     let marked = volume_of(&kept);
     let mark = format!("/admin/volumes/{marked}/read-only");
     site.admin.call("PUT", &mark).expect(204);
@@ -55,7 +56,9 @@ fn more_volumes_than_file_descriptors(layout: Layout) {
     );
     site.stop();
     site.resume();
-    addresses.iter().for_each(|address| site.front.assert_serves(address, &blob));
+    for address in addresses.iter() {
+        site.front.assert_serves(address, &blob);
+    }
     site.front.call("DELETE", &addresses[0]).expect(204);
     assert_eq!(site.volume(1)["state"], "full");
 }

@@ -24,7 +24,9 @@ fn signal(worker: &str, signal: Signal) {
 fn a_worker_is_confined_is_reused_and_costs_one_request_if_it_dies() {
     let mut site = Site::start(Layout::Serve, &["--cache-size=0"]);
     let thumb = site.front.upload(&jpeg_of(&quarters(2000, 2000), |_| ())) + "/thumb";
-    (0..3).for_each(|_| drop(site.front.get(&thumb).expect(200)));
+    for _ in 0..3 {
+        site.front.get(&thumb).expect(200);
+    }
     let [worker] = &workers_of(&site)[..] else { panic!("{:?}", workers_of(&site)) };
     let about = |worker: &str, file: &str| {
         fs::read_to_string(format!("/proc/{worker}/{file}")).unwrap_or_default()

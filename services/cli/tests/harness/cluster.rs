@@ -37,7 +37,9 @@ impl Member {
     }
 
     pub fn set_cut_off(&self, is_cut: bool) {
-        self.outbound.iter().chain(&self.inbound).for_each(|relay| relay.set_cut(is_cut));
+        for relay in self.outbound.iter().chain(&self.inbound) {
+            relay.set_cut(is_cut);
+        }
     }
 
     pub fn file(&self, volume: u64) -> PathBuf {
@@ -61,7 +63,9 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start(shape: Shape<'_>) -> Self {
-        let (caches, stores, directories) = Default::default();
+        let caches = Default::default();
+        let stores = Default::default();
+        let directories = Default::default();
         let mut cluster =
             Self { caches, stores, directories, scratch: tempfile::tempdir().unwrap() };
         for n in 0..if shape.database.is_empty() { 1 } else { 2 } {
@@ -79,8 +83,12 @@ impl Cluster {
             );
             cluster.directories.push(Member { process, inbound: None, outbound, data });
         }
-        (0..shape.stores).for_each(|_| cluster.add_store(shape.store_flags));
-        cluster.members().for_each(|member| member.process.launcher = shape.launcher.to_vec());
+        for _ in 0..shape.stores {
+            cluster.add_store(shape.store_flags);
+        }
+        for member in cluster.members() {
+            member.process.launcher = shape.launcher.to_vec();
+        }
         for _ in 0..shape.caches {
             cluster.add_cache(shape.cache_flags);
         }
@@ -119,8 +127,12 @@ impl Cluster {
     }
 
     pub fn resume(&mut self) {
-        self.members().filter(|it| !it.process.is_running()).for_each(|it| it.process.spawn());
-        self.members().for_each(|member| member.process.wait_until_ready());
+        for it in self.members().filter(|it| !it.process.is_running()) {
+            it.process.spawn();
+        }
+        for member in self.members() {
+            member.process.wait_until_ready();
+        }
     }
 
     pub fn front(&self) -> Api {
@@ -215,8 +227,8 @@ impl Cluster {
                 if in_place.contains(&placement) {
                     continue;
                 }
-                let (holders, parity) =
-                    (stripe["holders"].as_array().unwrap(), stripe["parity"].as_array().unwrap());
+                let holders = stripe["holders"].as_array().unwrap();
+                let parity = stripe["parity"].as_array().unwrap();
                 let members = holders
                     .iter()
                     .zip(stripe["volumes"].as_array().unwrap())

@@ -52,8 +52,8 @@ impl Disks {
     /// Starts it again, with this flag in place of any of the same name.
     pub fn restart_with(&mut self, flag: &str) {
         self.site.stop();
-        let (name, arguments) =
-            (flag.split('=').next().unwrap(), &mut self.site.processes[0].arguments);
+        let name = flag.split('=').next().unwrap();
+        let arguments = &mut self.site.processes[0].arguments;
         arguments.retain(|it| !it.starts_with(name));
         arguments.extend(flag.contains('=').then(|| flag.to_owned()));
         self.site.resume();
@@ -110,7 +110,8 @@ pub fn wait_for_stripes(admin: &Api, count: usize) -> Vec<Value> {
     let mut stripes = Vec::new();
     until(|| {
         stripes = stripes_of(admin);
-        let (volumes, status) = (admin.json("/admin/volumes"), admin.json("/admin/status"));
+        let volumes = admin.json("/admin/volumes");
+        let status = admin.json("/admin/status");
         let is_tidy =
             |it: &Value| it["stripe"].is_null() || it["replicas"].as_array().unwrap().len() == 1;
         let is_whole = |it: &Value| it["losses_left"] == it["parity"].as_array().unwrap().len();

@@ -38,7 +38,8 @@ impl Api {
 
     pub fn try_send(&self, request: RequestBuilder) -> reqwest::Result<Reply> {
         let response = request.send()?;
-        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
         Ok(Reply { status, headers, body: response.bytes()?.into() })
     }
 
@@ -106,7 +107,8 @@ impl Api {
 
     /// One field of every entry of a listing, over all its pages.
     pub fn list(&self, path: &str, field: &str) -> Vec<String> {
-        let (mut found, mut after) = (Vec::new(), None::<String>);
+        let mut found = Vec::new();
+        let mut after = None::<String>;
         loop {
             let request = self.request("GET", path).query(&[("after", after)]).bearer_auth(SECRET);
             let page = self.try_send(request).unwrap().expect(200).json();

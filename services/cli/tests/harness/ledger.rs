@@ -88,7 +88,8 @@ impl Name {
         if self.possible.iter().any(fits) {
             return;
         }
-        let (path, possible) = (&self.path, &self.possible);
+        let path = &self.path;
+        let possible = &self.possible;
         let Some(&(seed, given)) = self.uploads.iter().find(|(seed, _)| fits(&Some(*seed))) else {
             let text = if reply.status == 200 { b"other bytes" } else { &reply.body[..] };
             panic!("{path} should be one of {possible:?}, and gives {}", text.escape_ascii());
@@ -160,7 +161,8 @@ impl Ledger {
     }
 
     fn change(&mut self, api: &Api, at: usize, content: Content) -> bool {
-        let (path, began) = (&self.names[at].path, Instant::now());
+        let path = &self.names[at].path;
+        let began = Instant::now();
         let reply = match content {
             Some(seed) => call(api, "PUT", path, &photo(seed)),
             None => call(api, "DELETE", path, b""),
@@ -218,16 +220,17 @@ impl Ledger {
     pub fn work(&mut self, api: &Api) {
         let began = Instant::now();
         self.write(api);
-        let (write_time, began) = (began.elapsed(), Instant::now());
+        let write_time = began.elapsed();
+        let began = Instant::now();
         self.failed += u64::from(!self.read(api));
         self.slowest = self.slowest.max(write_time).max(began.elapsed());
     }
 
     #[track_caller]
     pub fn check_all(&self, api: &Api) {
-        self.names.iter().for_each(|name| {
+        for name in self.names.iter() {
             name.check(&call(api, "GET", &name.path, b"").unwrap(), &self.disasters)
-        });
+        }
     }
 }
 

@@ -94,8 +94,8 @@ pub fn copy_folder(from: &std::path::Path, to: &std::path::Path) {
 /// Inverts one byte of a file.
 pub fn flip(file: &std::path::Path, offset: u64) {
     use std::os::unix::fs::FileExt;
-    let (file, mut byte) =
-        (std::fs::File::options().read(true).write(true).open(file).unwrap(), [0]);
+    let file = std::fs::File::options().read(true).write(true).open(file).unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[!byte[0]], offset).unwrap();
 }

@@ -33,7 +33,7 @@ pub fn assert_colour(image: &DynamicImage, x: u32, y: u32, expected: [u8; 3]) {
 #[track_caller]
 pub fn assert_upright(image: &DynamicImage) {
     assert_eq!(image.dimensions(), (160, 80));
-    (0..4).for_each(|at| {
+    for at in 0..4 {
         assert_colour(image, 40 + at % 2 * 80, 20 + at / 2 * 40, CORNERS[at as usize])
-    });
+    }
 }

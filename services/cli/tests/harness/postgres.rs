@@ -58,7 +58,8 @@ impl Postgres {
 
     /// A pooler in transaction mode, and its URL. Its two connections take turns.
     pub fn pgbouncer(&self, user: &str) -> (String, Program) {
-        let (own, path) = (fresh_address(), self.folder.path().join("pgbouncer.ini"));
+        let own = fresh_address();
+        let path = self.folder.path().join("pgbouncer.ini");
         let settings = format!(
             "[databases]\npostgres = host={} port={} user={user}\n\
             [pgbouncer]\nlisten_addr = {}\nlisten_port = {}\nunix_socket_dir =\nauth_type = any\n\

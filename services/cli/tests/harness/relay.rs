@@ -41,15 +41,18 @@ impl Relay {
 
     /// Each connection is broken off once it has carried `bytes` either way.
     pub fn breaking(target: SocketAddr, bytes: u64) -> Self {
-        let (address, faults) = (fresh_address(), Arc::<Faults>::default());
-        let (listener, watched) = (TcpListener::bind(address).unwrap(), Arc::downgrade(&faults));
+        let address = fresh_address();
+        let faults = Arc::<Faults>::default();
+        let listener = TcpListener::bind(address).unwrap();
+        let watched = Arc::downgrade(&faults);
         std::thread::spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| watched.strong_count() > 0) {
                 let Ok(far) = TcpStream::connect(target) else { continue };
                 for (from, to, is_reply) in [(&near, &far, false), (&far, &near, true)] {
                     let _ = from.set_nodelay(true);
-                    let (from, to, watched) =
-                        (from.try_clone().unwrap(), to.try_clone().unwrap(), watched.clone());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
+                    let watched = watched.clone();
                     std::thread::spawn(move || pump(from.take(bytes), to, is_reply, watched));
                 }
             }

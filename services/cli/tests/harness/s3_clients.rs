@@ -8,7 +8,8 @@ const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/s3-client
 
 /// A program that knows only this site's endpoint and `root`'s key.
 pub fn s3_client(site: &Site, program: &str) -> Command {
-    let (mut command, url) = (Command::new(program), site.front.s3().api.url);
+    let mut command = Command::new(program);
+    let url = site.front.s3().api.url;
     command.env_clear().current_dir(site.scratch.path()).env("HOME", site.scratch.path()).envs([
         ("PATH", &*format!("{TOOLS}/bin:{}", std::env::var("PATH").unwrap())),
         ("NODE_PATH", &format!("{TOOLS}/node_modules")),

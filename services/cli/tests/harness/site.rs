@@ -84,7 +84,8 @@ impl Site {
     pub fn resume(&mut self) {
         self.processes.iter_mut().filter(|process| !process.is_running()).for_each(Process::spawn);
         self.processes.iter_mut().for_each(Process::wait_until_ready);
-        (self.front, self.admin) = (Api::new(&self.front.url), Api::new(&self.admin.url));
+        self.front = Api::new(&self.front.url);
+        self.admin = Api::new(&self.admin.url);
     }
 
     pub fn kill(&mut self) {
@@ -113,11 +114,15 @@ impl Site {
 
     /// The Directory's folder as of one moment, which is its database and that database's journal.
     pub fn copy_catalog(&self) -> TempDir {
-        let (copy, directory) =
-            (tempfile::tempdir().unwrap(), self.processes.last().filter(|it| it.is_running()));
-        directory.inspect(|it| it.signal(Signal::STOP));
+        let copy = tempfile::tempdir().unwrap();
+        let directory = self.processes.last().filter(|it| it.is_running());
+        if let Some(it) = directory {
+            it.signal(Signal::STOP);
+        }
         copy_folder(&self.data.join("directory"), copy.path());
-        directory.inspect(|it| it.signal(Signal::CONT));
+        if let Some(it) = directory {
+            it.signal(Signal::CONT);
+        }
         copy
     }
 

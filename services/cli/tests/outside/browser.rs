@@ -8,7 +8,8 @@ use crate::harness::{Browser, Layout, Site};
 #[test]
 fn another_site_uploads_through_a_signed_url_and_shows_the_photo() {
     let mut site = Site::new(Layout::Serve, &[], None);
-    let (other_site, browser) = (site.admin.url.clone(), Browser::start());
+    let other_site = site.admin.url.clone();
+    let browser = Browser::start();
     site.store().arguments.push(format!("--cors-origin={other_site}"));
     site.resume();
     let link = |key: &str| {
@@ -34,7 +35,8 @@ fn another_site_uploads_through_a_signed_url_and_shows_the_photo() {
 
 #[test]
 fn an_uploaded_script_does_not_run() {
-    let (site, browser) = (Site::start(Layout::Serve, &[]), Browser::start());
+    let site = Site::start(Layout::Serve, &[]);
+    let browser = Browser::start();
     let svg = "<svg xmlns='http://www.w3.org/2000/svg' id='calm'><script>document.documentElement.id='ran'</script></svg>";
     let id_at = |url: &str| {
         browser.visit(url);

@@ -33,7 +33,9 @@ fn behaves_as_a_cdn(cdn: &Api, renewal: &str) -> String {
     cdn.assert_serves(&url, b"old");
     assert_eq!(cdn.put(&url, b"new").expect(200).field("key"), "a//b %");
     cdn.assert_serves(&url, b"new");
-    (0..2).for_each(|_| assert_eq!(cdn.get("/blobs/1/ff/1").expect(404).header("x-cache"), "MISS"));
+    for _ in 0..2 {
+        assert_eq!(cdn.get("/blobs/1/ff/1").expect(404).header("x-cache"), "MISS");
+    }
 
     // What caches further on take for its age: the greater of Age and the time since Date.
     let fresh = cdn.upload(b"fresh");
@@ -51,7 +53,8 @@ fn behaves_as_a_cdn(cdn: &Api, renewal: &str) -> String {
 
 /// Asks for a path exactly as it is written, and reads only the start of the answer.
 fn ask(cdn: SocketAddr, path: &str) -> (TcpStream, String) {
-    let (mut stream, mut start) = (TcpStream::connect(cdn).unwrap(), [0; 12]);
+    let mut stream = TcpStream::connect(cdn).unwrap();
+    let mut start = [0; 12];
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     write!(stream, "GET {path} HTTP/1.1\r\nHost: photos\r\nConnection: close\r\n\r\n").unwrap();
     stream.read_exact(&mut start).unwrap();
@@ -71,8 +74,8 @@ fn keeps_addresses_apart(cdn: &Api, listener: SocketAddr) {
 }
 
 fn carries_the_most_metadata(cdn: &Api) {
-    let (long, names) =
-        ("v".repeat(8184), Vec::from_iter((0..64).map(|n| format!("x-meta-a_{n}.b"))));
+    let long = "v".repeat(8184);
+    let names = Vec::from_iter((0..64).map(|n| format!("x-meta-a_{n}.b")));
     let many = Vec::from_iter(names.iter().map(|name| (&**name, &long[..110])));
     let path = format!("/photos/{0}?filename={0}", "%C3%A9".repeat(512));
     for headers in [&many[..], &[("x-meta-a", &long)], &[("content-encoding", "gzip")]] {
@@ -112,7 +115,8 @@ fn carries_all_that_hayloft_takes(listener: SocketAddr) -> Api {
 
 #[test]
 fn nginx() {
-    let ((site, folder), address) = (origin(), fresh_address());
+    let (site, folder) = origin();
+    let address = fresh_address();
     let config = include_str!("../../../../ops/cdn/nginx.conf")
         .replace("/var/cache/nginx/hayloft", "cache")
         .replace("127.0.0.1:8080", &site.processes[0].address.to_string())
@@ -135,7 +139,8 @@ fn nginx() {
 
 #[test]
 fn varnish() {
-    let ((site, folder), address) = (origin(), fresh_address());
+    let (site, folder) = origin();
+    let address = fresh_address();
     let backend = site.processes[0].address;
     let config = include_str!("../../../../ops/cdn/varnish.vcl")
         .replace("127.0.0.1", &backend.ip().to_string());

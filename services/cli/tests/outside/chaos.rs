@@ -86,8 +86,8 @@ impl Fault {
     fn strike(self, cluster: &mut Cluster, around: &Surroundings, random: &mut Rng) {
         let database = &around.database;
         let store = &mut cluster.stores[random.usize(..4)];
-        let (directory, cache) =
-            (&mut cluster.directories[random.usize(..2)], &mut cluster.caches[random.usize(..2)]);
+        let directory = &mut cluster.directories[random.usize(..2)];
+        let cache = &mut cluster.caches[random.usize(..2)];
         match self {
             Wipe => {
                 store.process.kill();
@@ -101,7 +101,9 @@ impl Fault {
                     fs::read_dir(store.data.join("volumes")).unwrap().map(|it| it.unwrap().path());
                 for file in random.choose_multiple(BTreeSet::from_iter(files), 6) {
                     let length = file.metadata().unwrap().len();
-                    (0..length.min(4)).for_each(|_| flip(&file, random.u64(..length)));
+                    for _ in 0..length.min(4) {
+                        flip(&file, random.u64(..length));
+                    }
                 }
                 store.process.spawn();
             }
@@ -160,13 +162,17 @@ fn replace_database(cluster: &mut Cluster, around: &Surroundings, is_from_copy: 
         "CREATE TABLE earlier AS SELECT * FROM hayloft_metadata WHERE {is_from_copy}"
     ));
     std::thread::sleep(SNAPSHOT_AGE);
-    cluster.directories.iter_mut().for_each(|directory| directory.process.kill());
+    for directory in cluster.directories.iter_mut() {
+        directory.process.kill();
+    }
     let mut disasters = around.disasters.lock().unwrap();
     disasters.forgotten_deletions.extend(queued_deletions(database));
     disasters.rebuilt_by = Some(Instant::now() + NOT_YET);
     drop(disasters);
     database.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier; DROP TABLE earlier");
-    cluster.directories.iter_mut().for_each(|directory| directory.process.start());
+    for directory in cluster.directories.iter_mut() {
+        directory.process.start();
+    }
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
     cluster.run(&["directory", "rebuild"]);
     around.disasters.lock().unwrap().rebuilt_by = Some(Instant::now() + CACHES_CATCH_UP);
@@ -184,8 +190,12 @@ fn lose_volume(cluster: &mut Cluster, around: &Surroundings) {
     let volume = volume_of(&cluster.front().upload(b"soon lost"));
     let lose_by = |time| around.disasters.lock().unwrap().lost_volumes.insert(volume, time);
     lose_by(Instant::now() + NOT_YET);
-    cluster.stores.iter_mut().for_each(|store| store.process.kill());
-    cluster.stores.iter().for_each(|store| _ = fs::remove_file(store.file(volume)));
+    for store in cluster.stores.iter_mut() {
+        store.process.kill();
+    }
+    for store in cluster.stores.iter() {
+        _ = fs::remove_file(store.file(volume));
+    }
     lose_by(Instant::now());
     cluster.resume();
     eventually("it is written off", || {
@@ -197,7 +207,9 @@ fn relent(cluster: &mut Cluster) {
     for member in cluster.members().filter(|member| member.process.is_running()) {
         member.process.signal(Signal::CONT);
     }
-    cluster.members().for_each(|member| member.set_cut_off(false));
+    for member in cluster.members() {
+        member.set_cut_off(false);
+    }
     cluster.resume();
 }
 
@@ -222,8 +234,8 @@ fn make_whole(cluster: &Cluster) {
 fn nothing_is_lost_revived_or_issued_twice() {
     let run = std::env::var("HAYLOFT_CHAOS").unwrap_or("1:60".into());
     let (seed, seconds) = run.split_once(':').expect("HAYLOFT_CHAOS is SEED:SECONDS");
-    let (mut random, length) =
-        (Rng::with_seed(seed.parse().unwrap()), Duration::from_secs(seconds.parse().unwrap()));
+    let mut random = Rng::with_seed(seed.parse().unwrap());
+    let length = Duration::from_secs(seconds.parse().unwrap());
     println!("HAYLOFT_CHAOS={run}");
 
     let around = Surroundings {
@@ -249,16 +261,16 @@ fn nothing_is_lost_revived_or_issued_twice() {
         cache_flags: &["--cache-size=2MiB"],
     });
     let fronts: Vec<Api> = cluster.caches.iter().map(|cache| cache.api()).collect();
-    let (mut ledgers, mut struck) = (
-        [
-            Ledger::new(0),
-            Ledger::new(1),
-            Ledger::for_s3(2, &fronts[0]),
-            Ledger::for_s3(3, &fronts[1]),
-        ],
-        BTreeMap::<Fault, u32>::new(),
-    );
-    ledgers.iter_mut().for_each(|ledger| ledger.disasters = around.disasters.clone());
+    let mut ledgers = [
+        Ledger::new(0),
+        Ledger::new(1),
+        Ledger::for_s3(2, &fronts[0]),
+        Ledger::for_s3(3, &fronts[1]),
+    ];
+    let mut struck = BTreeMap::<Fault, u32>::new();
+    for ledger in ledgers.iter_mut() {
+        ledger.disasters = around.disasters.clone();
+    }
     under_load(&mut ledgers, &fronts, || {
         let began = Instant::now();
         std::thread::sleep(Duration::from_secs(2));
@@ -286,7 +298,9 @@ fn nothing_is_lost_revived_or_issued_twice() {
     cluster.wait_until_replicas_are_equal();
     std::thread::sleep(CACHES_CATCH_UP);
     for ledger in &ledgers {
-        fronts.iter().for_each(|front| ledger.check_all(front));
+        for front in fronts.iter() {
+            ledger.check_all(front);
+        }
     }
     let issued: Vec<&String> = ledgers.iter().flat_map(|ledger| &ledger.issued).collect();
     assert_eq!(BTreeSet::from_iter(&issued).len(), issued.len(), "an id was issued twice");

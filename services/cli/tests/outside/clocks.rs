@@ -41,7 +41,8 @@ fn a_jump_ahead_ends_nothing_until_it_is_trusted() {
 #[test]
 fn a_photo_stored_after_a_step_back_is_not_taken_for_the_one_before() {
     let clock = FakeClock::new();
-    let (site, url) = (start(&clock), "/photos/a?cookie=1");
+    let site = start(&clock);
+    let url = "/photos/a?cookie=1";
     site.front.put(url, b"old");
     let since = site.front.get(url).header("last-modified").to_owned();
     clock.shift("-1h");

@@ -16,7 +16,8 @@ crate::in_both_layouts!(
 );
 
 fn an_operator_logs_in_and_marks_a_volume(layout: Layout) {
-    let (site, browser) = (Site::start(layout, &[]), Browser::start());
+    let site = Site::start(layout, &[]);
+    let browser = Browser::start();
     let mut links = vec![site.run(&["login"]).trim().to_owned()];
     if layout == Layout::Serve {
         eventually("it has greeted", || site.processes[0].log().contains("#login="));
@@ -76,9 +77,9 @@ fn tokens_keys_and_buckets_are_made_and_ended(layout: Layout) {
     browser.press("Settings of albums");
     browser.fill("Keep old versions", "On");
     browser.fill("Quota in GiB", "2");
-    ["anyone may read", "old versions last 30 days", "any site may read"]
-        .iter()
-        .for_each(|it| browser.press(&format!("Fill in: {it}")));
+    for it in ["anyone may read", "old versions last 30 days", "any site may read"].iter() {
+        browser.press(&format!("Fill in: {it}"));
+    }
     let root = site.front.s3();
     for (label, setting, text) in [
         ("versioning", "versioning", "Enabled"),
@@ -129,7 +130,8 @@ fn tokens_keys_and_buckets_are_made_and_ended(layout: Layout) {
 #[test]
 fn every_page_fits_a_phone_and_passes_axe() {
     let disks = Disks::start(3, &["--erasure=2+1", "--warm-after=0s"]);
-    let (site, axe) = (&disks.site, client_file("node_modules/axe-core/axe.min.js"));
+    let site = &disks.site;
+    let axe = client_file("node_modules/axe-core/axe.min.js");
     let browser = Browser::at_dashboard(&site.admin.url);
     browser.command("/execute/sync", json!({"script": axe, "args": []}));
     let judge = |name: &str| {

@@ -47,7 +47,9 @@ fn reading_without_waiting_is_tried_once_where_it_is_not_supported() {
     let address = site.front.upload(b"x");
     let options = ["-e", "trace=preadv2", "-e", "inject=preadv2:error=EOPNOTSUPP"];
     let calls = trace(&mut site, &options, |site| {
-        (0..20).for_each(|_| site.front.assert_serves(&address, b"x"));
+        for _ in 0..20 {
+            site.front.assert_serves(&address, b"x");
+        }
     });
     assert_eq!(calls.matches("preadv2(").count(), 1, "{calls}");
 }

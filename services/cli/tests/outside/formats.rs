@@ -71,7 +71,9 @@ fn a_video_gives_an_upright_poster() {
             output,
         )
     };
-    ["a.mp4", "a.mkv", "a.avi"].into_iter().for_each(|output| assert_renders(&site, &film(output)));
+    for output in ["a.mp4", "a.mkv", "a.avi"] {
+        assert_renders(&site, &film(output));
+    }
 
     // Newer versions of ffmpeg have an option for it.
     let turn = "ffmpeg -display_rotation 90 -i a.mp4 -c copy a.mov || ffmpeg -i a.mp4 -c copy -metadata:s:v rotate=90 a.mov";

@@ -17,13 +17,13 @@ const MARKUP: &str = "<img src=x onerror=alert(1)>&amp;#?%.jpg";
 
 fn photos_are_dropped_shown_shared_deleted_and_restored(layout: Layout) {
     let site = Site::start(layout, &[]);
-    let (browser, folder) =
-        (Browser::at_dashboard(&site.admin.url), site.scratch.path().join("trip"));
+    let browser = Browser::at_dashboard(&site.admin.url);
+    let folder = site.scratch.path().join("trip");
     let photo = jpeg_of(&quarters(640, 320), |_| ());
     fs::create_dir_all(folder.join("day 1")).unwrap();
-    ["é.jpg", MARKUP, "day 1/dog.jpg"]
-        .iter()
-        .for_each(|name| fs::write(folder.join(name), &photo).unwrap());
+    for name in ["é.jpg", MARKUP, "day 1/dog.jpg"].iter() {
+        fs::write(folder.join(name), &photo).unwrap();
+    }
     browser.press("Photos");
     browser.wait_for_text("nothing here");
     for kind in ["dragEnter", "dragOver", "drop"] {
@@ -70,9 +70,9 @@ fn photos_are_dropped_shown_shared_deleted_and_restored(layout: Layout) {
             .unwrap()
             .success()
     );
-    ["é.jpg", "day 1/dog.jpg"].iter().for_each(|name| {
+    for name in ["é.jpg", "day 1/dog.jpg"].iter() {
         assert!(fs::read(site.scratch.path().join("out").join(name)).unwrap() == photo)
-    });
+    }
 
     browser.fill("Select é.jpg", " ");
     browser.press("Delete the selection");
@@ -91,7 +91,8 @@ fn photos_are_dropped_shown_shared_deleted_and_restored(layout: Layout) {
 
 fn a_bucket_shows_its_versions(layout: Layout) {
     let site = Site::start(layout, &[]);
-    let (browser, s3) = (Browser::at_dashboard(&site.admin.url), site.front.s3());
+    let browser = Browser::at_dashboard(&site.admin.url);
+    let s3 = site.front.s3();
     s3.put("/albums", "");
     s3.set_versioning("albums", "Enabled");
     s3.send("PUT", "/albums/cat.jpg", &[("x-amz-meta-camera", "<i>Box</i>")], b"old").expect(200);
@@ -112,11 +113,9 @@ fn a_bucket_shows_its_versions(layout: Layout) {
 fn an_upload_outlasts_a_lost_connection_and_a_restart() {
     let mut site = Site::start(Layout::Serve, &[]);
     let relay = Relay::breaking(site.admin.url["http://".len()..].parse().unwrap(), 7 << 20);
-    let (browser, file, film) = (
-        Browser::at_dashboard(&relay.url()),
-        site.scratch.path().join("film.bin"),
-        noise(1, 23 << 20),
-    );
+    let browser = Browser::at_dashboard(&relay.url());
+    let file = site.scratch.path().join("film.bin");
+    let film = noise(1, 23 << 20);
     fs::write(&file, &film).unwrap();
     browser.press("Photos");
     browser.wait_for_text("nothing here");
@@ -131,10 +130,8 @@ fn an_upload_outlasts_a_lost_connection_and_a_restart() {
 /// `HAYLOFT_FOLDER=100000` tries a larger one.
 #[test]
 fn a_large_folder_is_shown_a_page_at_a_time() {
-    let (site, thousands) = (
-        Site::start(Layout::Serve, &[]),
-        std::env::var("HAYLOFT_FOLDER").map_or(1000, |it| it.parse().unwrap()) / 1000,
-    );
+    let site = Site::start(Layout::Serve, &[]);
+    let thousands = std::env::var("HAYLOFT_FOLDER").map_or(1000, |it| it.parse().unwrap()) / 1000;
     let photo = jpeg_of(&quarters(16, 16), |_| ());
     for thousand in 0..thousands {
         let keys = Vec::from_iter((0..1000).map(|n| format!("{thousand:03}{n:03}.jpg")));

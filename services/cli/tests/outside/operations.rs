@@ -20,7 +20,8 @@ fn assert_accepted(command: &mut Command) {
 
 #[test]
 fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
-    let (site, mut exposed) = (Site::start(Layout::Separate, &[]), String::new());
+    let site = Site::start(Layout::Separate, &[]);
+    let mut exposed = String::new();
     let together = Site::start(Layout::Serve, &[]);
     for process in site.processes.iter().chain(&together.processes) {
         let page = Api::new(&process.url()).call("GET", "/metrics").expect(200);
@@ -40,7 +41,8 @@ fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
         let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
         words.filter(|word| word.starts_with("hayloft_")).map(str::to_owned).collect()
     };
-    let (named, exposed) = (words(&format!("{rules} {grafana}")), words(&exposed));
+    let named = words(&format!("{rules} {grafana}"));
+    let exposed = words(&exposed);
     assert!(named.len() > 20);
     assert_eq!(Vec::from_iter(named.iter().filter(|name| !exposed.contains(name))), [""; 0]);
 
@@ -69,7 +71,8 @@ fn prometheus_accepts_the_metrics_and_finds_all_that_are_named() {
 fn systemd_accepts_the_units() {
     let folder = tempfile::tempdir().unwrap();
     let install = |entry: std::io::Result<fs::DirEntry>| {
-        let (entry, binary) = (entry.unwrap(), env!("CARGO_BIN_EXE_hayloft"));
+        let entry = entry.unwrap();
+        let binary = env!("CARGO_BIN_EXE_hayloft");
         let unit =
             fs::read_to_string(entry.path()).unwrap().replace("/usr/local/bin/hayloft", binary);
         fs::write(folder.path().join(entry.file_name()), unit).unwrap();
@@ -85,8 +88,8 @@ fn systemd_accepts_the_units() {
 /// Runs the Cache with the Compose file's flags, but for the address that it listens at.
 #[test]
 fn the_links_of_the_compose_file_work_from_the_host() {
-    let (compose, site) =
-        (fs::read_to_string(ops("docker/compose.yaml")).unwrap(), Site::start(Layout::Serve, &[]));
+    let compose = fs::read_to_string(ops("docker/compose.yaml")).unwrap();
+    let site = Site::start(Layout::Serve, &[]);
     let command = compose.lines().find_map(|line| line.trim().strip_prefix("command: cache "));
     let flags = command.unwrap().split(' ').filter(|flag| !flag.starts_with("--listen"));
     let arguments =
@@ -102,7 +105,8 @@ fn the_links_of_the_compose_file_work_from_the_host() {
 #[test]
 fn import_asks_on_a_terminal_before_it_replaces() {
     let site = Site::start(Layout::Serve, &[]);
-    let (url, scratch) = (site.front.put("/photos/a", b"old").field("url"), site.scratch.path());
+    let url = site.front.put("/photos/a", b"old").field("url");
+    let scratch = site.scratch.path();
     fs::create_dir(scratch.join("in")).unwrap();
     fs::write(scratch.join("in/a"), "new").unwrap();
     let import = format!("{:?} import in", hayloft().get_program());

@@ -24,9 +24,13 @@ fn a_site_runs_through_pgbouncer() {
         Ledger::for_s3(3, &site.front),
     ];
     under_load(&mut ledgers, std::slice::from_ref(&site.front), || {
-        (0..50).for_each(|key| _ = site.front.put(&format!("/photos/{key}"), b"x").expect(201));
+        for key in 0..50 {
+            _ = site.front.put(&format!("/photos/{key}"), b"x").expect(201);
+        }
     });
-    ledgers.iter().for_each(|ledger| ledger.check_all(&site.front));
+    for ledger in ledgers.iter() {
+        ledger.check_all(&site.front);
+    }
 }
 
 fn shape(database: &[std::net::SocketAddr]) -> Shape<'_> {
@@ -49,9 +53,11 @@ fn writes_flow_again_after_the_planning_directory_is_killed() {
     let planner = usize::from(plans(&cluster, 1));
     assert!(plans(&cluster, planner) && !plans(&cluster, 1 - planner));
 
-    let (front, volumes) = (cluster.front(), cluster.volumes().len());
+    let front = cluster.front();
+    let volumes = cluster.volumes().len();
     cluster.directories[planner].process.kill();
-    let (killed, mut stored) = (Instant::now(), 0);
+    let killed = Instant::now();
+    let mut stored = 0;
     // Each of these fills a volume, so they soon need a planner.
     eventually("new volumes have been filled", || {
         stored +=
@@ -67,7 +73,8 @@ fn nothing_acknowledged_is_missing_after_a_standby_is_promoted() {
     let primary = Postgres::start();
     let standby = primary.synchronous_standby();
     let cluster = Cluster::start(shape(&[primary.address, standby.address]));
-    let (mut ledgers, front) = ([0, 1, 2].map(Ledger::new), cluster.front());
+    let mut ledgers = [0, 1, 2].map(Ledger::new);
+    let front = cluster.front();
     under_load(&mut ledgers, std::slice::from_ref(&front), || {
         eventually("volumes have filled", || cluster.volumes().len() > 2);
         primary.kill();
@@ -77,14 +84,17 @@ fn nothing_acknowledged_is_missing_after_a_standby_is_promoted() {
         std::thread::sleep(Duration::from_secs(1));
     });
     cluster.wait_for_health("ok");
-    ledgers.iter().for_each(|ledger| ledger.check_all(&front));
+    for ledger in ledgers.iter() {
+        ledger.check_all(&front);
+    }
 }
 
 #[test]
 fn an_old_copy_restored_under_running_directories_is_rebuilt_whole() {
     let server = Postgres::start();
     let cluster = Cluster::start(shape(&[server.address]));
-    let (front, keys) = (cluster.front(), ["0", "1", "2", "3", "4", "5", "6", "7"]);
+    let front = cluster.front();
+    let keys = ["0", "1", "2", "3", "4", "5", "6", "7"];
     server.sql("CREATE TABLE earlier AS SELECT * FROM hayloft_metadata");
     for key in keys {
         front.put(&format!("/photos/{key}"), &noise(1, 1 << 20)).expect(201);
@@ -101,7 +111,8 @@ fn an_old_copy_restored_under_running_directories_is_rebuilt_whole() {
 
 #[test]
 fn a_directory_moves_from_redb_to_postgres_and_on_to_sled() {
-    let (mut site, server) = (Site::start(Layout::Serve, &[]), Postgres::start());
+    let mut site = Site::start(Layout::Serve, &[]);
+    let server = Postgres::start();
     let album = Album::fill(&site.front);
     site.run(&["token", "create", "app"]);
     let survey = |site: &Site| (album.survey(&site.front), site.run(&["token", "list"]));

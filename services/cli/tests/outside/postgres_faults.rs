@@ -36,7 +36,9 @@ fn commits_stay_durable_when_the_server_stops_waiting_for_its_disk() {
     server.sql("ALTER SYSTEM SET synchronous_commit = off");
     server.sql("SELECT pg_reload_conf()");
     eventually("it has reloaded", || server.sql("SHOW synchronous_commit") == "off");
-    (0..20).for_each(|old| _ = client.swap(Some(old), old + 1).unwrap());
+    for old in 0..20 {
+        _ = client.swap(Some(old), old + 1).unwrap();
+    }
     server.kill();
     server.resume();
     assert_eq!(client.get(), Some(vec![20]));
@@ -45,7 +47,8 @@ fn commits_stay_durable_when_the_server_stops_waiting_for_its_disk() {
 #[test]
 fn a_primary_that_accepts_and_never_answers_is_passed_over() {
     let primary = Postgres::start();
-    let (standby, relay) = (primary.synchronous_standby(), Relay::to(primary.address));
+    let standby = primary.synchronous_standby();
+    let relay = Relay::to(primary.address);
     let url = format!("postgres://hayloft@{},{}/postgres", relay.address, standby.address);
     let client = Client::new(&url);
     client.swap(None, 1).unwrap();

@@ -55,7 +55,8 @@ impl Trial {
     fn expect(&self, settings: &str, complaint: &str) {
         let (variables, options): (Vec<_>, Vec<_>) =
             settings.split_whitespace().partition(|it| it.starts_with(char::is_uppercase));
-        let (data, address) = (&self.0.data, self.0.address);
+        let data = &self.0.data;
+        let address = self.0.address;
         let url = format!("--metadata=postgres:///postgres?{}", options.join("&"));
         let mut dump = hayloft();
         dump.args(["directory", "dump", "dump", &url]).current_dir(data).env("HOME", data);

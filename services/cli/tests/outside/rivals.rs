@@ -52,8 +52,8 @@ struct Rivals {
 
 impl Rivals {
     fn under(path: &str) -> Self {
-        let (mut site, clock) =
-            (Site::new(Layout::Separate, &["--volume-size=1MiB"], None), FakeClock::new());
+        let mut site = Site::new(Layout::Separate, &["--volume-size=1MiB"], None);
+        let clock = FakeClock::new();
         site.processes[2].launcher = clock.launcher();
         site.resume();
         site.front.s3().put("/album", "");
@@ -63,7 +63,8 @@ impl Rivals {
             site.stop();
             (Snapshot::of(site, volume_of(&reply.address())), reply.address())
         };
-        let ((older, first), old_catalog) = (put(&mut site, 1), site.copy_catalog());
+        let (older, first) = put(&mut site, 1);
+        let old_catalog = site.copy_catalog();
         site.resume();
         let (newer, second) = put(&mut site, 2);
         assert_ne!(older.0, newer.0);
@@ -71,7 +72,9 @@ impl Rivals {
         call(&site.front, "DELETE", path, b"").expect(204);
         site.stop();
         let without_the_newer = Snapshot::of(&site, newer.0);
-        [older, newer].iter().for_each(|snapshot| snapshot.put_back(&site));
+        for snapshot in [older, newer].iter() {
+            snapshot.put_back(&site);
+        }
         Self { site, clock, old_catalog, without_the_newer, addresses: [first, second] }
     }
 
@@ -80,7 +83,9 @@ impl Rivals {
             true => fs::remove_dir_all(self.site.data.join("directory")).unwrap(),
             false => self.site.put_back_catalog(&self.old_catalog),
         }
-        self.site.processes.iter_mut().for_each(|process| process.spawn());
+        for process in self.site.processes.iter_mut() {
+            process.spawn();
+        }
         self.site.processes[2].wait_until_ready();
         rebuild_as_far_as_it_goes(&Api::new(&self.site.admin.url));
     }
@@ -160,7 +165,8 @@ fn wait_for_the_turn_of(volume: u64, front: &Api) {
 fn a_second_try_keeps_its_address(path: &str, first_try: u64) {
     let clock = FakeClock::new();
     let mut cluster = two_stores(&clock.launcher());
-    let (front, photo) = (cluster.front(), noise(1, 9000));
+    let front = cluster.front();
+    let photo = noise(1, 9000);
     front.s3().put("/album", "");
     wait_for_the_turn_of(first_try, &front);
     let at = cluster.holders(first_try)[0];
@@ -176,10 +182,14 @@ fn a_second_try_keeps_its_address(path: &str, first_try: u64) {
     let address = reply.address();
     assert_ne!(volume_of(&address), first_try);
 
-    cluster.members().for_each(|member| member.process.kill());
+    for member in cluster.members() {
+        member.process.kill();
+    }
     fs::remove_dir_all(&cluster.directories[0].data).unwrap();
     clock.shift("+2m");
-    cluster.members().for_each(|member| member.process.spawn());
+    for member in cluster.members() {
+        member.process.spawn();
+    }
     eventually("both Stores have called", || {
         cluster.stores.iter().all(|it| it.process.log().contains("hayloft directory rebuild"))
     });
@@ -202,7 +212,8 @@ fn an_object_that_was_stored_twice_keeps_the_address_that_was_given() {
 
 #[test]
 fn a_photo_that_the_catalog_knows_to_be_replaced_is_not_given_the_key() {
-    let (mut cluster, clock) = (two_stores(&[]), FakeClock::new());
+    let mut cluster = two_stores(&[]);
+    let clock = FakeClock::new();
     cluster.caches[0].process.stop();
     cluster.caches[0].process.launcher = clock.launcher();
     cluster.resume();

@@ -89,7 +89,8 @@ fn the_aws_lines_that_serve_prints_work_when_pasted() {
 
 #[test]
 fn a_page_of_another_origin_uploads_by_put_by_form_and_in_parts() {
-    let (site, browser) = (Site::start(Layout::Serve, &[]), Browser::start());
+    let site = Site::start(Layout::Serve, &[]);
+    let browser = Browser::start();
     let s3 = site.front.s3();
     s3.put("/script", "");
     let signed: serde_json::Value =
@@ -121,8 +122,8 @@ fn a_page_of_another_origin_uploads_by_put_by_form_and_in_parts() {
 
 #[test]
 fn lifecycle_rules_run_and_locks_end_only_by_a_clock_that_is_trusted() {
-    let (clock, mut site) =
-        (FakeClock::new(), Site::new(Layout::Serve, &["--sweep-interval=1s"], None));
+    let clock = FakeClock::new();
+    let mut site = Site::new(Layout::Serve, &["--sweep-interval=1s"], None);
     site.store().launcher = clock.launcher();
     site.resume();
     let s3 = site.front.s3();
@@ -164,9 +165,9 @@ fn lifecycle_rules_run_and_locks_end_only_by_a_clock_that_is_trusted() {
     s3.send("PUT", "/album/tagged", &[("x-amz-tagging", "a=b")], b"x").expect(200);
     s3.call("DELETE", "/album/marker").expect(204);
     s3.begin_upload("/album/unfinished");
-    let (anyone, keys) = (s3.anonymous(), |listing: &str| {
-        s3.anonymous().get(&format!("/album?{listing}")).expect(200).texts("Key")
-    });
+    let anyone = s3.anonymous();
+    let keys =
+        |listing: &str| s3.anonymous().get(&format!("/album?{listing}")).expect(200).texts("Key");
     eventually("what is due already has gone", || {
         keys("") == ["brief", "kept", "large", "lasting", "old/a"]
             && !keys("versions").contains(&"marker".into())

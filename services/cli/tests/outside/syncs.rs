@@ -17,7 +17,8 @@ struct Call {
 }
 
 fn parse(trace: &str) -> Vec<Call> {
-    let (mut calls, mut unfinished) = (Vec::<Call>::new(), HashMap::new());
+    let mut calls = Vec::<Call>::new();
+    let mut unfinished = HashMap::new();
     for (line, text) in trace.lines().enumerate() {
         let (thread, text) = text.split_once(' ').unwrap();
         if text.contains(" resumed>") {

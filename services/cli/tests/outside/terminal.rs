@@ -5,9 +5,9 @@ use crate::harness::{Layout, SECRET, Site, run_s3_client};
 #[test]
 fn ls_shows_folders_and_rm_asks() {
     let site = Site::start(Layout::Serve, &[]);
-    ["a/1", "a/2", "b"]
-        .iter()
-        .for_each(|key| drop(site.front.put(&format!("/photos/{key}"), b"x")));
+    for key in ["a/1", "a/2", "b"].iter() {
+        drop(site.front.put(&format!("/photos/{key}"), b"x"));
+    }
     let typed = |answer: &str, words: &str| {
         let settings = format!("HAYLOFT_URL={} HAYLOFT_TOKEN={SECRET}", site.front.url);
         run_s3_client(

@@ -10,18 +10,20 @@ const BYTES: usize = 3 << 20;
 
 #[test]
 fn tuspy() {
-    let (site, blob) = (Site::start(Layout::Serve, &[]), noise(1, BYTES));
+    let site = Site::start(Layout::Serve, &[]);
+    let blob = noise(1, BYTES);
     let relay = Relay::breaking(site.processes[0].address, 700_000);
     fs::write(site.scratch.path().join("blob"), &blob).unwrap();
     run_s3_client(&site, &format!("python3 $SCRIPTS/with_tuspy.py {}/tus/ {SECRET}", relay.url()));
-    ["broken", "checked"]
-        .into_iter()
-        .for_each(|key| assert!(site.command(&["get", key]).stdout == blob));
+    for key in ["broken", "checked"] {
+        assert!(site.command(&["get", key]).stdout == blob);
+    }
 }
 
 #[test]
 fn tus_js_client_on_another_site() {
-    let (site, browser) = (Site::start(Layout::Serve, &["--cors-origin=*"]), Browser::start());
+    let site = Site::start(Layout::Serve, &["--cors-origin=*"]);
+    let browser = Browser::start();
     let relay = Relay::breaking(site.processes[0].address, 700_000);
     let endpoint =
         relay.url() + &site.front.call("POST", "/sign/uploads/phone?cookie=1").field("url");

@@ -60,13 +60,15 @@ fn deleted_room_comes_back(kind: &str) {
         }
     }
 
-    let (mut added, mut round) = (Vec::new(), 0);
+    let mut added = Vec::new();
+    let mut round = 0;
     eventually("70% of the room has been used again", || {
         round += 1;
         added.extend(fill(&site, round << 20));
         added.len() * 10 >= deleted.len() * 7
     });
-    let (filled, percent) = (kept.len() + deleted.len(), added.len() * 100 / deleted.len());
+    let filled = kept.len() + deleted.len();
+    let percent = added.len() * 100 / deleted.len();
     println!(
         "{kind}: {filled} photos fit; {} were deleted, and {percent}% as many added",
         deleted.len()
@@ -75,10 +77,12 @@ fn deleted_room_comes_back(kind: &str) {
     site.stop();
     std::fs::remove_file(site.data.join("volumes/1.idx")).ok();
     site.resume();
-    kept.iter()
-        .chain(&added)
-        .for_each(|&n| site.front.assert_serves(&url(n), &noise(n, PHOTO_BYTES)));
-    deleted.iter().for_each(|&n| drop(site.front.get(&url(n)).expect(404)));
+    for &n in kept.iter().chain(&added) {
+        site.front.assert_serves(&url(n), &noise(n, PHOTO_BYTES));
+    }
+    for &n in deleted.iter() {
+        site.front.get(&url(n)).expect(404);
+    }
     assert!(!site.admin.json("/admin/status")["problems"].to_string().contains("damage"));
 }
 

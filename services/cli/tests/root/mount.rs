@@ -18,7 +18,8 @@ fn run(program: &str, flags: &[&str], paths: &[&Path]) {
 impl Mount {
     pub fn new(kind: &str, bytes: u64) -> Self {
         let folder = tempfile::tempdir_in("/var/tmp").unwrap();
-        let (image, path) = (folder.path().join("image"), folder.path().join("mounted"));
+        let image = folder.path().join("image");
+        let path = folder.path().join("mounted");
         std::fs::File::create(&image).unwrap().set_len(bytes).unwrap();
         std::fs::create_dir(&path).unwrap();
         // ext4 keeps blocks back for root, which would hide a disk that is really full.

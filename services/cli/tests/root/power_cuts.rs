@@ -30,7 +30,8 @@ fn survives_power_cuts(kind: &str) {
     ];
     let mut site = Site::new(Layout::Serve, &flags, Some(&mount.path.join("data")));
 
-    let (mut mid_compaction, canary) = (0, mount.path.join("never-synced"));
+    let mut mid_compaction = 0;
+    let canary = mount.path.join("never-synced");
     site.resume();
     let mut ledgers = [
         Ledger::new(0),
@@ -40,8 +41,9 @@ fn survives_power_cuts(kind: &str) {
     ];
     let mut random = fastrand::Rng::with_seed(1);
     for cut in 0..CUTS {
-        let (front, volumes, writes) =
-            (site.front.clone(), site.data.join("volumes"), AtomicU64::new(0));
+        let front = site.front.clone();
+        let volumes = site.data.join("volumes");
+        let writes = AtomicU64::new(0);
         let has_draft = || {
             let mut files = std::fs::read_dir(&volumes).unwrap().flatten();
             files.any(|file| file.file_name().to_string_lossy().ends_with(".hay.tmp"))
@@ -79,7 +81,9 @@ fn survives_power_cuts(kind: &str) {
             "the cut lost nothing"
         );
         site.resume();
-        ledgers.iter().for_each(|ledger| ledger.check_all(&site.front));
+        for ledger in ledgers.iter() {
+            ledger.check_all(&site.front);
+        }
         site.wait_for_health("ok");
     }
     site.stop();

@@ -60,19 +60,19 @@ fn vocabulary(binary: &str, command: &[&str]) -> BTreeSet<String> {
         .skip_while(|line| *line != "Commands:")
         .skip(1)
         .map_while(|line| line.split_whitespace().next());
-    listed
-        .filter(|name| *name != "help")
-        .for_each(|name| found.extend(vocabulary(binary, &[command, &[name]].concat())));
+    for name in listed.filter(|name| *name != "help") {
+        found.extend(vocabulary(binary, &[command, &[name]].concat()));
+    }
     found
 }
 
 fn fields(value: &Value, path: String, found: &mut BTreeSet<String>) {
-    value
-        .as_object()
-        .into_iter()
-        .flatten()
-        .for_each(|(name, inner)| fields(inner, format!("{path}.{name}"), found));
-    value.as_array().into_iter().flatten().for_each(|inner| fields(inner, path.clone(), found));
+    for (name, inner) in value.as_object().into_iter().flatten() {
+        fields(inner, format!("{path}.{name}"), found);
+    }
+    for inner in value.as_array().into_iter().flatten() {
+        fields(inner, path.clone(), found);
+    }
     found.insert(path);
 }
 
@@ -81,19 +81,19 @@ fn surface(site: &Site) -> BTreeSet<String> {
     let metrics = String::from_utf8(site.front.call("GET", "/metrics").body).unwrap();
     let mut found =
         metrics.lines().filter(|line| line.starts_with("# TYPE")).map(str::to_owned).collect();
-    ["/photos", "/trash"]
-        .iter()
-        .for_each(|path| fields(&site.front.json(path), path.to_string(), &mut found));
-    ["status", "volumes", "nodes", "tokens"].iter().for_each(|it| {
+    for path in ["/photos", "/trash"].iter() {
+        fields(&site.front.json(path), path.to_string(), &mut found);
+    }
+    for it in ["status", "volumes", "nodes", "tokens"].iter() {
         fields(&site.admin.json(&format!("/admin/{it}")), it.to_string(), &mut found)
-    });
+    }
     found
 }
 
 #[test]
 fn every_flag_and_variable_is_kept() {
-    let (before, now) =
-        (vocabulary(&earlier(), &[]), vocabulary(env!("CARGO_BIN_EXE_hayloft"), &[]));
+    let before = vocabulary(&earlier(), &[]);
+    let now = vocabulary(env!("CARGO_BIN_EXE_hayloft"), &[]);
     assert!(before.len() > 100 && before.is_subset(&now), "{:?}", before.difference(&now));
 }
 
@@ -149,8 +149,8 @@ fn a_cluster_is_upgraded_one_node_at_a_time_or_from_0_1_0_whole() {
         cluster.caches.last_mut().unwrap().process.launcher = launcher();
     }
     cluster.resume();
-    let (fronts, mut ledgers) =
-        ([0, 1].map(|at| cluster.caches[at].api()), [0, 1].map(Ledger::new));
+    let fronts = [0, 1].map(|at| cluster.caches[at].api());
+    let mut ledgers = [0, 1].map(Ledger::new);
     let nodes = cluster.members().count();
     let at_once = if is_earlier_0_1_0() { nodes } else { 1 };
     under_load(&mut ledgers, &fronts, || {
@@ -172,7 +172,9 @@ fn a_cluster_is_upgraded_one_node_at_a_time_or_from_0_1_0_whole() {
     });
     cluster.wait_until_replicas_are_equal();
     std::thread::sleep(std::time::Duration::from_secs(5));
-    ledgers.iter().for_each(|ledger| ledger.check_all(&cluster.front()));
+    for ledger in ledgers.iter() {
+        ledger.check_all(&cluster.front());
+    }
     assert!(ledgers.iter().all(|ledger| ledger.acknowledged > 20));
 }
 
@@ -192,7 +194,8 @@ fn contents(folder: &Path) -> BTreeMap<PathBuf, u128> {
 #[track_caller]
 fn assert_refused_and_untouched(site: &mut Site, complaint: &str) {
     let before = contents(&site.data.join("volumes"));
-    let (data, admin) = (site.data.to_str().unwrap(), harness::fresh_address().to_string());
+    let data = site.data.to_str().unwrap();
+    let admin = harness::fresh_address().to_string();
     let mut process = harness::Process::new(
         site.scratch.path(),
         &["serve", "--data", data, "--admin-listen", &admin],

@@ -48,7 +48,9 @@ pub async fn create(
     let (mut record, token) = TokenRecord::new(name, role);
     let expires =
         lifetime.as_deref().map(parse_duration).transpose()?.map(|time| record.created.plus(time));
-    (record.prefix, record.rate, record.expires) = (prefix, rate, expires);
+    record.prefix = prefix;
+    record.rate = rate;
+    record.expires = expires;
     let add = |credentials: &mut Credentials| {
         // Only when there is need, since a clock that is ahead makes good tokens look expired.
         if credentials.tokens.len() >= TOKENS_MAX {

@@ -43,7 +43,9 @@ pub async fn start(
                     .stripe
                     .as_mut()
                     .filter(|it| it.stripe == stripe.stripe);
-                row.into_iter().for_each(|row| Arc::make_mut(row).first_purge = Some(Timestamp(0)));
+                for row in row {
+                    Arc::make_mut(row).first_purge = Some(Timestamp(0));
+                }
             }
             Ok(StatusCode::ACCEPTED)
         };
@@ -137,7 +139,8 @@ async fn mark_and_enforce(
 
 pub async fn show_status(State(admin): Shared) -> Json<Status> {
     admin.look_around().await;
-    let (jobs, is_planning) = (admin.runner.statuses(), admin.control.leadership.holds());
+    let jobs = admin.runner.statuses();
+    let is_planning = admin.control.leadership.holds();
     let status = admin.planner.with_state(|state| status::status(state, jobs, is_planning));
     let format_awaits = admin.control.upgrade.awaited(&admin.control.topology.current());
     Json(Status { format_awaits, ..status })

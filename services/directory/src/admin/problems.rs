@@ -15,7 +15,8 @@ use crate::plan::{AbsentFolders, Condition, State};
 pub type Problem = (Health, String);
 
 pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
-    let (mut problems, outlook) = (Vec::new(), &Outlook::new(state));
+    let mut problems = Vec::new();
+    let outlook = &Outlook::new(state);
     if let Some(error) =
         own_jobs.iter().find(|job| job.name == LEASE_JOB).and_then(|job| job.error.as_ref())
     {
@@ -142,10 +143,8 @@ fn kept_files<'a>(state: &'a State<'_>) -> impl Iterator<Item = Problem> + 'a {
 
 fn clock_problems<'a>(state: &'a State<'_>) -> impl Iterator<Item = String> + 'a {
     let skew = |node: String, theirs: Timestamp, ours: Timestamp| {
-        let (by, way) = (
-            theirs.since(ours).max(ours.since(theirs)),
-            if theirs > ours { "ahead of" } else { "behind" },
-        );
+        let by = theirs.since(ours).max(ours.since(theirs));
+        let way = if theirs > ours { "ahead of" } else { "behind" };
         (by > CLOCK_TOLERANCE).then(|| {
             let by = format_duration(by);
             format!("the clock of {node} is {by} {way} the Directory's; expiry and the trash go by the slower")
@@ -170,9 +169,13 @@ fn clock_problems<'a>(state: &'a State<'_>) -> impl Iterator<Item = String> + 'a
 }
 
 fn volume_problems(state: &State<'_>, outlook: &Outlook<'_>, row: &VolumeRow) -> Vec<Problem> {
-    let (id, membership, wanted) = (row.id, &row.membership, state.wanted_copies(row));
-    let (sources, is_striped) = (state.sources(row).count(), row.built_stripe().is_some());
-    let (copies, can_be_read) = (state.copies(row).count(), outlook.reader(row).is_some());
+    let id = row.id;
+    let membership = &row.membership;
+    let wanted = state.wanted_copies(row);
+    let sources = state.sources(row).count();
+    let is_striped = row.built_stripe().is_some();
+    let copies = state.copies(row).count();
+    let can_be_read = outlook.reader(row).is_some();
     let is_undamaged =
         |node| state.observed.last_seen(node, id).is_some_and(|it| it.usage.is_whole());
     let has_whole_copy = state.copies(row).any(is_undamaged) || is_striped && can_be_read;
@@ -206,7 +209,8 @@ fn volume_problems(state: &State<'_>, outlook: &Outlook<'_>, row: &VolumeRow) ->
     };
     for node in state.sources(row) {
         let Some(file) = state.observed.last_seen(node, id) else { continue };
-        let (damaged, hidden) = (file.usage.damaged_needles, file.usage.unidentified_damage);
+        let damaged = file.usage.damaged_needles;
+        let hidden = file.usage.unidentified_damage;
         let troubles = [
             file.is_unverified.then(|| "is being compared with its peers".to_owned()),
             file.failure.as_ref().map(|failure| format!("has stopped: {failure}")),

@@ -24,8 +24,8 @@ use crate::metadata::schema::{self, TRIES_MAX};
 const KEYS_MAX: usize = 10_000;
 
 pub fn operations() -> Vec<Operation<Arc<Admin>>> {
-    let (key, bucket) =
-        (&[Parameter::path("access_key", "An S3 key")], &[Parameter::path("name", "A bucket")]);
+    let key = &[Parameter::path("access_key", "An S3 key")];
+    let bucket = &[Parameter::path("name", "A bucket")];
     let done = |operation: Operation<_>| operation.giving(204, "Done", Shape::Empty);
     vec![
         Operation::new("GET /admin/s3/keys", Access::Admin, "List the S3 keys", list_keys).giving(
@@ -135,7 +135,8 @@ async fn confirm_key(State(admin): Shared, Path(id): Path<String>) -> Result<Sta
 }
 
 async fn list_buckets(State(admin): Shared) -> Result<Json<Buckets>, Fault> {
-    let (catalog, mut buckets) = (&admin.catalog.buckets, Vec::new());
+    let catalog = &admin.catalog.buckets;
+    let mut buckets = Vec::new();
     for identity in catalog.registry.accounted_identities().await? {
         let Some(bucket) = catalog.registry.get(BucketRef::Id(identity.id)).await? else {
             continue;

@@ -45,18 +45,19 @@ pub struct Admin {
 
 impl Admin {
     pub fn measure(&self, page: &mut Page) {
-        let (jobs, is_planning) = (self.runner.statuses(), self.control.leadership.holds());
+        let jobs = self.runner.statuses();
+        let is_planning = self.control.leadership.holds();
         page.failing_jobs("directory_failing_jobs", &jobs);
         let usage = self.usage.lock().clone();
         let objects =
             page.gauge("bucket_objects", "Objects in each S3 bucket, old versions included");
-        usage.iter().for_each(|(name, it)| {
+        for (name, it) in usage.iter() {
             _ = objects.sample(&[("bucket", name)], it.objects.max(0) as u64)
-        });
+        }
         let bytes = page.gauge("bucket_bytes", "Their bytes");
-        usage
-            .iter()
-            .for_each(|(name, it)| _ = bytes.sample(&[("bucket", name)], it.bytes.max(0) as u64));
+        for (name, it) in usage.iter() {
+            _ = bytes.sample(&[("bucket", name)], it.bytes.max(0) as u64);
+        }
         self.planner.with_state(|state| {
             status::measure(state, &status::status(state, jobs, is_planning), page)
         });

@@ -149,7 +149,8 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
 }
 
 pub fn measure(state: &State<'_>, status: &Status, page: &mut Page) {
-    let (rows, outlook) = (|| state.cluster.volumes.values(), Outlook::new(state));
+    let rows = || state.cluster.volumes.values();
+    let outlook = Outlook::new(state);
     stripes::measure(state, &outlook, page);
     page.gauge("health", "0 for ok, 1 for degraded and 2 for critical")
         .sample(&[], status.health as u8);

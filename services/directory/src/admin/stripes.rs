@@ -27,7 +27,8 @@ pub fn built<'a>(state: &State<'a>) -> impl Iterator<Item = &'a Arc<StripeRow>> 
 pub fn list(state: &State<'_>) -> Stripes {
     let outlook = Outlook::new(state);
     let describe = |row: &Arc<StripeRow>| {
-        let (survey, members) = (outlook.survey(row), || state.members(&row.stripe));
+        let survey = outlook.survey(row);
+        let members = || state.members(&row.stripe);
         let files = members().flat_map(|it| {
             it.membership.nodes().filter_map(|node| state.observed.last_seen(node, it.id))
         });

@@ -45,7 +45,9 @@ pub async fn write_off(admin: &Admin, id: VolumeId) -> Result<(), Fault> {
         if row.membership.epoch != seen.epoch {
             return Err(Fault::unavailable(format!("volume {id} has just changed; try again")));
         }
-        (row.membership.replicas, row.read_only, row.leaving) = (Vec::new(), true, None);
+        row.membership.replicas = Vec::new();
+        row.read_only = true;
+        row.leaving = None;
         Ok(())
     };
     admin.control.topology.edit(give_up).await?;
@@ -93,8 +95,8 @@ pub async fn keys_on(
 const IN_BUCKETS: char = '\u{1}';
 
 async fn objects_on(admin: &Admin, id: VolumeId, place: &str) -> Result<VolumeKeys, Fault> {
-    let (buckets, (least, marker)) =
-        (&admin.catalog.buckets, place.split_once('/').unwrap_or_default());
+    let buckets = &admin.catalog.buckets;
+    let (least, marker) = place.split_once('/').unwrap_or_default();
     let mut found = VolumeKeys { keys: Vec::new(), objects: Vec::new(), next: None };
     let Some(identity) =
         buckets.registry.accounted_identities().await?.into_iter().find(|it| *it.name >= *least)

@@ -119,7 +119,8 @@ impl Catalog {
         needle: NeedleId,
         version: Version,
     ) -> Result<(), Fault> {
-        let (owner, mut batch) = (schema::by_needle(OWNERS, volume, needle), Batch::default());
+        let owner = schema::by_needle(OWNERS, volume, needle);
+        let mut batch = Batch::default();
         batch.expect(owner.clone(), Some(encode(&Owner::Claimed(version)))).delete(owner);
         Ok(self.engine.commit(batch).await.map(drop)?)
     }

@@ -45,7 +45,9 @@ impl Audit {
         listed: &[VolumeReport],
         previous: Option<&StoreReport>,
     ) -> Result<(), Fault> {
-        let (node, revision, known) = (report.node, report.revision, self.topology.current());
+        let node = report.node;
+        let revision = report.revision;
+        let known = self.topology.current();
         let marks = |replica: &VolumeReport| (replica.usage.epoch, replica.usage.highest_id);
         // One that has not moved is beyond a map that has been put back to an old copy.
         let is_unchecked = |replica: &&VolumeReport| {

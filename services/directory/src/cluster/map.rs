@@ -227,7 +227,8 @@ impl Cluster {
             touched.extend(self.volumes.keys());
         }
         for id in touched {
-            let (mut volume, old) = (self.volumes[&id].clone(), before.volumes.get(&id));
+            let mut volume = self.volumes[&id].clone();
+            let old = before.volumes.get(&id);
             self.root.has_stripes |= volume.stripe.is_some() || volume.has_witnesses();
             let is_read_only = volume.read_only
                 || volume.is_warm
@@ -245,7 +246,8 @@ impl Cluster {
                 membership.epoch = membership.epoch.next();
             }
             if old != Some(&volume) {
-                (volume.changed, has_changed) = (version, true);
+                volume.changed = version;
+                has_changed = true;
                 self.volumes.record(volume, old.map(|old| old.changed));
             }
         }

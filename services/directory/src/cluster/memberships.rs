@@ -63,7 +63,8 @@ impl Memberships {
     ) -> Result<(), Fault> {
         let Err(Failure { fault, nodes }) = route.all(what, call).await else { return Ok(()) };
         if !matches!(fault.code, Code::StaleEpoch | Code::VolumeFull | Code::ReadOnly) {
-            let (volume, epoch) = (route.volume, route.membership.epoch);
+            let volume = route.volume;
+            let epoch = route.membership.epoch;
             self.evict(&Replicas { volume, epoch, nodes }).await?;
         }
         Err(fault)

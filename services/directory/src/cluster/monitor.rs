@@ -57,12 +57,16 @@ impl Monitor {
             let store = stores.entry(*id).or_insert_with(|| StoreRow::new(*id));
             let moved_from =
                 (store.folder == *folder && folder.is_some()).then(|| store.url.clone());
-            (store.url, store.rack, store.folder) = (url.clone(), rack.clone(), folder.clone());
+            store.url = url.clone();
+            store.rack = rack.clone();
+            store.folder = folder.clone();
             // The process has moved, and with it any folder that is missing.
             let siblings = stores
                 .values_mut()
                 .filter(|it| it.folder.is_some() && Some(&it.url) == moved_from.as_ref());
-            siblings.for_each(|sibling| sibling.url.clone_from(url));
+            for sibling in siblings {
+                sibling.url.clone_from(url);
+            }
             Ok(())
         };
         self.topology.edit(record).await
@@ -107,14 +111,15 @@ impl Monitor {
         previous: &StoreReport,
         report: &StoreReport,
     ) -> Result<(), Fault> {
-        let (node, rolled_back) = (report.node, |report: &StoreReport| -> Vec<VolumeId> {
+        let node = report.node;
+        let rolled_back = |report: &StoreReport| -> Vec<VolumeId> {
             let before = |id| previous.volume(id).and_then(|it| it.position);
             let files = report
                 .volumes
                 .iter()
                 .filter(|it| it.position.is_some() && it.position < before(it.id));
             files.map(|it| it.id).collect()
-        });
+        };
         if rolled_back(report).is_empty() {
             return Ok(());
         }
@@ -139,7 +144,8 @@ impl Monitor {
 
     /// Asks these Stores for a report now, where their last heartbeat may be too old to act on.
     pub async fn poll(&self, nodes: BTreeSet<NodeId>) {
-        let (peers, cluster) = (self.stores.peers(), self.topology.current());
+        let peers = self.stores.peers();
+        let cluster = self.topology.current();
         let poll = async |node: NodeId| {
             let Some(peer) = peers.get(&node) else { return };
             match tokio::time::timeout(POLL_PATIENCE, peer.api.report(())).await {
@@ -178,13 +184,22 @@ mod tests {
     async fn control_in(folder: &std::path::Path) -> ControlPlane {
         let engine = Arc::new(Redb::open(folder).await.unwrap());
         let dialer = Dialer::new(Secret::random(), &Trust::default()).unwrap();
-        let (connector, gate) = (Connector::new(dialer, None), Gate::new(Secret::random()));
+        let connector = Connector::new(dialer, None);
+        let gate = Gate::new(Secret::random());
         ControlPlane::open(engine, connector, gate).await.unwrap()
     }
 
     fn report(revision: u64, volumes: Vec<VolumeReport>) -> StoreReport {
-        let (run, sequence, disks, set_aside, jobs, clock, striping) = Default::default();
-        let (node, volumes, revision) = (NodeId(1), volumes.into(), Revision(revision));
+        let run = Default::default();
+        let sequence = Default::default();
+        let disks = Default::default();
+        let set_aside = Default::default();
+        let jobs = Default::default();
+        let clock = Default::default();
+        let striping = Default::default();
+        let node = NodeId(1);
+        let volumes = volumes.into();
+        let revision = Revision(revision);
         StoreReport {
             node,
             run,
@@ -213,8 +228,14 @@ mod tests {
 
     /// A report with this is cut short, since its Store cannot be asked about it.
     fn unknown_volume() -> VolumeReport {
-        let (usage, failure, position, is_unverified, sealed) = Default::default();
-        let (id, disk, is_open) = (VolumeId(7), DiskId(1), true);
+        let usage = Default::default();
+        let failure = Default::default();
+        let position = Default::default();
+        let is_unverified = Default::default();
+        let sealed = Default::default();
+        let id = VolumeId(7);
+        let disk = DiskId(1);
+        let is_open = true;
         VolumeReport { id, disk, usage, is_open, failure, position, is_unverified, sealed }
     }
 

@@ -58,7 +58,11 @@ pub struct Observed {
 
 impl Observed {
     pub fn new() -> Self {
-        let ((stores, caches, awaited, avoided), now) = (Default::default(), Instant::now());
+        let stores = Default::default();
+        let caches = Default::default();
+        let awaited = Default::default();
+        let avoided = Default::default();
+        let now = Instant::now();
         Self { stores, caches, awaited, avoided, began: now, last_arrival: now }
     }
 

@@ -30,7 +30,8 @@ impl ReplicationFlags {
     /// A majority, unless a number was given or every Store is a folder of one process. That records
     /// each eviction on all its disks, so one survivor's word is enough.
     pub fn min_replicas(self, replication: Replication, cluster: &Cluster) -> u8 {
-        let (stores, first) = (|| cluster.stores.values(), cluster.stores.values().next());
+        let stores = || cluster.stores.values();
+        let first = cluster.stores.values().next();
         let is_one_process = stores().all(|it| Some(&it.url) == first.map(|first| &first.url))
             && (self.folders.is_some() || stores().any(|it| it.folder.is_some()));
         replication.min_replicas.unwrap_or(if is_one_process {

@@ -105,7 +105,8 @@ impl Topology {
                 return Err(schema::contended());
             }
         }
-        (*stored_root, *self.current.write()) = (root, Arc::new(cluster));
+        *stored_root = root;
+        *self.current.write() = Arc::new(cluster);
         Ok(())
     }
 
@@ -137,7 +138,8 @@ impl Topology {
                 write_differences(&mut batch, &before, &after);
             }
             if self.engine.commit(batch).await? == Outcome::Committed {
-                (*stored_root, *self.current.write()) = (root, Arc::new(after));
+                *stored_root = root;
+                *self.current.write() = Arc::new(after);
                 return Ok(value);
             }
             self.reload(&mut stored_root).await?;

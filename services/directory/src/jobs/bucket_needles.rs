@@ -28,7 +28,8 @@ pub struct BucketNeedles {
 
 impl Job for BucketNeedles {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let (cluster, registry) = (self.control.topology.current(), &self.catalog.buckets.registry);
+        let cluster = self.control.topology.current();
+        let registry = &self.catalog.buckets.registry;
         if !self.control.leadership.holds() {
             return Ok(Step::Idle(INTERVAL));
         }

@@ -58,7 +58,8 @@ impl Growth {
         self.control.monitor.poll(suspects).await;
         self.control.monitor.news.notify_one();
 
-        let (began, mut has_polled) = (Instant::now(), false);
+        let began = Instant::now();
+        let mut has_polled = false;
         let mut outcome = Ok(false);
         while began.elapsed() < GROWTH_PATIENCE {
             let (targets, is_hopeless) = self.planner.with_state(|state| {

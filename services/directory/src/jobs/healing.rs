@@ -37,7 +37,8 @@ pub struct Healing {
 
 impl Healing {
     async fn plan(&self, cluster: &Arc<Cluster>) -> Result<Plan, Fault> {
-        let (cluster, observed) = (cluster.clone(), self.control.observed.lock().snapshot());
+        let cluster = cluster.clone();
+        let observed = self.control.observed.lock().snapshot();
         let policy = self.planner.policy(&cluster);
         blocking(move || plan(&State::new(&cluster, &observed, policy))).await
     }

@@ -86,7 +86,8 @@ impl Lifecycle {
         let Some(bucket) = catalog.buckets.registry.get(BucketRef::Id(place.bucket)).await? else {
             return Ok(1);
         };
-        let (rules, now) = (rules_of(&bucket), self.now());
+        let rules = rules_of(&bucket);
+        let now = self.now();
         let Some(prefix) = shared_prefix(rules) else { return Ok(1) };
         let request = PageRequest {
             fence: (&bucket).into(),
@@ -138,10 +139,8 @@ impl Lifecycle {
         key: ObjectKey,
         current: &ObjectRow,
     ) -> Result<(), Fault> {
-        let (sequence, is_versioned) = (
-            Sequence::after(Some(current.info.sequence)),
-            bucket.identity.versioning == Versioning::Enabled,
-        );
+        let sequence = Sequence::after(Some(current.info.sequence));
+        let is_versioned = bucket.identity.versioning == Versioning::Enabled;
         let row = self
             .markers
             .store(
@@ -155,7 +154,8 @@ impl Lifecycle {
                 },
             )
             .await?;
-        let (address, terms) = (row.address, Terms::IfCurrent(Some(current.address)));
+        let address = row.address;
+        let terms = Terms::IfCurrent(Some(current.address));
         let request = PutObject::new(bucket.into(), key, row, terms);
         if decision(self.catalog.buckets.versions.put(request, self.now()).await)?.is_err() {
             let route = self.control.stores.route(address.volume)?;
@@ -173,7 +173,8 @@ impl Lifecycle {
         key: &str,
         upload: &UploadRow,
     ) -> Result<bool, Fault> {
-        let (buckets, now) = (&self.catalog.buckets, self.now());
+        let buckets = &self.catalog.buckets;
+        let now = self.now();
         if let Some(expires) = upload.expires {
             return Ok(expires <= now);
         } else if let UploadState::Done(frozen) = &upload.state {
@@ -225,7 +226,8 @@ impl Job for Lifecycle {
                 .iter()
                 .map(|it| Place { bucket: it.id, after: None, above: (Timestamp::MAX, 0) })
                 .collect();
-            (self.uploads, self.next_pass) = (Some(None), Instant::now() + self.interval);
+            self.uploads = Some(None);
+            self.next_pass = Instant::now() + self.interval;
             buckets.len()
         };
         Ok(Step::Worked { bytes: rows as u64, doing: "applying lifecycle rules".into() })

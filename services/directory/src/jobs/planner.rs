@@ -30,8 +30,8 @@ impl Planner {
     }
 
     pub fn with_state<T>(&self, read: impl FnOnce(&State<'_>) -> T) -> T {
-        let (cluster, observed) =
-            (self.control.topology.current(), self.control.observed.lock().snapshot());
+        let cluster = self.control.topology.current();
+        let observed = self.control.observed.lock().snapshot();
         read(&State::new(&cluster, &observed, self.policy(&cluster)))
     }
 }

@@ -44,7 +44,10 @@ pub struct Rebuild {
 
 impl Rebuild {
     pub fn new(control: Arc<ControlPlane>, catalog: Arc<Catalog>) -> Self {
-        let (done, place, failed, postponed) = Default::default();
+        let done = Default::default();
+        let place = Default::default();
+        let failed = Default::default();
+        let postponed = Default::default();
         let mut adopter = Adopter::new(control.clone(), catalog.clone());
         adopter.expect_uploads_under_way();
         Self { control, catalog, adopter, done, place, failed, postponed, with_keys: true }
@@ -120,7 +123,8 @@ impl Rebuild {
     }
 
     fn progress(&self) -> Step {
-        let (done, all) = (self.done.len(), self.control.topology.current().volumes.len());
+        let done = self.done.len();
+        let all = self.control.topology.current().volumes.len();
         let mut doing = format!("rebuilding the catalog, {done} of {all} volumes done");
         if !self.postponed.is_empty() {
             doing.push_str(", and waiting up to a minute for a recent upload to end");
@@ -188,7 +192,8 @@ impl Rebuild {
         }
         let trust = |cluster: &mut Cluster| {
             if cluster.volumes.keys().all(|id| self.done.contains(id)) {
-                (cluster.root.stale, cluster.root.is_rebuilding) = (None, false);
+                cluster.root.stale = None;
+                cluster.root.is_rebuilding = false;
                 cluster.root.last_volume.0 =
                     cluster.root.last_volume.0.saturating_add(STALE_MARGIN_VOLUMES);
             }
@@ -206,7 +211,9 @@ async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleI
     let ask = async |node| {
         (node, route.on(node, (after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await)
     };
-    let (mut found, mut page_ends, mut answers) = (Found::new(), Vec::new(), 0);
+    let mut found = Found::new();
+    let mut page_ends = Vec::new();
+    let mut answers = 0;
     for (node, needles) in join_all(route.by_preference(0).into_iter().map(ask)).await {
         let mut needles = match needles {
             Err(fault) if fault.code == Code::Unavailable => continue,

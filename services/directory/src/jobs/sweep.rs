@@ -56,7 +56,8 @@ impl Sweep {
         volume: VolumeId,
         after: NeedleId,
     ) -> Result<(Option<NeedleId>, usize), Fault> {
-        let (route, catalog) = (self.control.stores.route(volume)?, &self.catalog);
+        let route = self.control.stores.route(volume)?;
+        let catalog = &self.catalog;
         // Its report is what would show that this catalog is an old copy.
         let is_heard = |node| self.control.observed.lock().replica(node, volume).is_some();
         if !route.membership.in_sync().any(is_heard) {
@@ -102,7 +103,8 @@ pub async fn remove_dangling(
     route: &Route,
     owners: &[(NeedleId, Owner)],
 ) -> Result<(), Fault> {
-    let (volume, ids) = (route.volume, owners.iter().map(|&(id, _)| id).collect());
+    let volume = route.volume;
+    let ids = owners.iter().map(|&(id, _)| id).collect();
     let standings = route.any(ids, |store, at| store.standings(at)).await?;
     let removals = owners.iter().zip(standings).map(|((id, owner), standing)| async move {
         match standing.deleted_at() {

@@ -37,7 +37,9 @@ pub async fn dump(engine: &dyn Engine, mut file: impl Write) -> Result<usize, Du
     if engine.get(schema::planner()).await?.is_some() {
         tokio::time::sleep(2 * schema::PLANNER_HEARTBEAT_INTERVAL).await;
     }
-    let (mut next, mut pairs, mut checksum) = (Some(Vec::new()), 0, crc32fast::Hasher::new());
+    let mut next = Some(Vec::new());
+    let mut pairs = 0;
+    let mut checksum = crc32fast::Hasher::new();
     writeln!(file, "{FIRST_LINE}")?;
     while let Some(start) = next {
         let page = engine.scan(start..vec![u8::MAX], PAGE_PAIRS).await?;
@@ -60,7 +62,9 @@ pub async fn dump(engine: &dyn Engine, mut file: impl Write) -> Result<usize, Du
 }
 
 fn pairs(file: impl BufRead) -> impl Iterator<Item = Result<Pair, DumpError>> {
-    let (mut lines, mut number, mut checksum) = (file.lines(), 0, crc32fast::Hasher::new());
+    let mut lines = file.lines();
+    let mut number = 0;
+    let mut checksum = crc32fast::Hasher::new();
     let mut read = move || loop {
         number += 1;
         let line = lines.next().ok_or(DumpError::Malformed(number))??;
@@ -88,7 +92,8 @@ fn pairs(file: impl BufRead) -> impl Iterator<Item = Result<Pair, DumpError>> {
 pub async fn load(engine: &dyn Engine, mut file: impl BufRead + Seek) -> Result<usize, DumpError> {
     let count = pairs(&mut file).try_fold(0, |count, pair| pair.map(|_| count + 1))?;
     file.rewind()?;
-    let (mut batch, mut root) = (Batch::default(), None);
+    let mut batch = Batch::default();
+    let mut root = None;
     let commit = async |mut batch: Batch| {
         batch.expect(schema::cluster(), None);
         (engine.commit(batch).await? == crate::metadata::Outcome::Committed)

@@ -26,7 +26,8 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
         Work: Future<Output = Result<Vec<Answer>, EngineError>> + Send + 'static,
     {
         let (sender, mut waiting) = mpsc::channel::<Waiting<Ask, Answer>>(WAITING_MAX);
-        let (turns, mut group) = (Arc::new(Semaphore::new(workers)), Vec::new());
+        let turns = Arc::new(Semaphore::new(workers));
+        let mut group = Vec::new();
         tokio::spawn(async move {
             while let Ok(turn) = turns.clone().acquire_owned().await
                 && waiting.recv_many(&mut group, group_max).await > 0

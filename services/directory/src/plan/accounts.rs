@@ -122,7 +122,9 @@ impl<'a> Accounts<'a> {
             if let Some(stripe) =
                 row.stripe.as_ref().filter(|it| !matches!(it.phase, Phase::Dissolving { .. }))
             {
-                row.led_stripe().inspect(|_| accounts.enter_stripe(state, stripe));
+                if let Some(_) = row.led_stripe() {
+                    accounts.enter_stripe(state, stripe);
+                }
                 continue;
             }
             let bytes = state.live_bytes(row);

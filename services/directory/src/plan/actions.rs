@@ -57,7 +57,9 @@ impl Plan {
                 .iter()
                 .all(|row| cluster.volumes.get(&row.id) == planned_on.volumes.get(&row.id))
             {
-                rows.iter().for_each(|row| cluster.volumes.insert(row.id, row.clone()));
+                for row in rows.iter() {
+                    cluster.volumes.insert(row.id, row.clone());
+                }
             }
         }
         for &(id, action) in &self.actions {

@@ -55,7 +55,8 @@ pub fn moves(
         for taker in by_fill.clone() {
             let before = taken.len();
             for &giver in by_fill.iter().rev().take(GIVERS_MAX) {
-                let (to, from) = (&accounts.0[&taker], &accounts.0[&giver]);
+                let to = &accounts.0[&taker];
+                let from = &accounts.0[&giver];
                 let is_uneven = from.fill_with(0) > mean * (1.0 + TOLERANCE)
                     || to.fill_with(0) < mean * (1.0 - TOLERANCE);
                 if to.is_busy() || !is_uneven || to.fill_with(0) >= from.fill_with(0).min(mean) {

@@ -17,7 +17,8 @@ pub fn heartbeat_reply<'a>(
     files: impl Iterator<Item = &'a VolumeReport>,
 ) -> HeartbeatReply {
     let Cluster { root, volumes, .. } = state.cluster;
-    let (is_trusted, outlook) = (state.is_trusted(), Outlook::new(state));
+    let is_trusted = state.is_trusted();
+    let outlook = Outlook::new(state);
     // A file of a volume that the map has lost may be its last copy.
     let set_aside = report.set_aside.iter().filter_map(|id| volumes.get(id));
     let whole = set_aside.filter(|row| is_trusted && outlook.is_whole(row));

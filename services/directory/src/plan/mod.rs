@@ -30,7 +30,8 @@ pub use self::state::{Condition, Policy, State};
 
 /// Repairs first, and makes stripes and moves only once nothing waits for a copy.
 pub fn plan(state: &State<'_>) -> Plan {
-    let (mut accounts, mut plan) = (Accounts::of(state), Plan::default());
+    let mut accounts = Accounts::of(state);
+    let mut plan = Plan::default();
     let settled = stripes::tend(state, &mut accounts, &mut plan);
     let is_short = repair::repairs(state, &mut accounts, &mut plan);
     if state.is_trusted() {

@@ -71,7 +71,8 @@ impl<'a> Outlook<'a> {
 
     /// A volume that needs a new file if this Store goes, and cannot be given one.
     pub fn stranded_on(&self, node: NodeId) -> Option<VolumeId> {
-        let (state, accounts) = (self.state, self.accounts());
+        let state = self.state;
+        let accounts = self.accounts();
         let is_stranded = |row: &&VolumeRow| {
             if let Some(stripe) = row.built_stripe().filter(|it| it.phase == Phase::Built) {
                 let slot = stripe.holders.iter().position(|&holder| holder == Some(node));

@@ -18,7 +18,8 @@ pub fn moves(
 ) -> Vec<(VolumeId, Action)> {
     let open = accounts.0.values().filter(|account| account.is_open() && account.has_room_for(0));
     let racks: BTreeSet<String> = open.map(|account| account.store.rack.clone()).collect();
-    let (mut moves, mut fruitless) = (Vec::new(), 0);
+    let mut moves = Vec::new();
+    let mut fruitless = 0;
     for row in state.cluster.volumes.values().take_while(|_| racks.len() > 1) {
         if row.stripe.is_some() {
             continue;
@@ -39,8 +40,8 @@ pub fn moves(
         {
             continue;
         }
-        let (bytes, staying) =
-            (state.live_bytes(row), held.iter().map(|it| it.1).collect::<Vec<_>>());
+        let bytes = state.live_bytes(row);
+        let staying = held.iter().map(|it| it.1).collect::<Vec<_>>();
         match accounts
             .best_taker(row, bytes, &staying)
             .filter(|it| !it.is_busy() && is_better(&it.store.rack))

@@ -67,7 +67,8 @@ fn may_be_striped(state: &State<'_>, row: &VolumeRow) -> bool {
 
 /// True of nearly every volume, and much quicker than [`need_of`].
 fn is_as_wanted(state: &State<'_>, row: &VolumeRow, copies: usize) -> bool {
-    let (membership, wanted) = (&row.membership, state.wanted_copies(row));
+    let membership = &row.membership;
+    let wanted = state.wanted_copies(row);
     (copies, membership.replicas.len(), membership.min_replicas)
         == (wanted, wanted, state.policy.min_replicas)
         && row.leaving.is_none()
@@ -75,7 +76,9 @@ fn is_as_wanted(state: &State<'_>, row: &VolumeRow, copies: usize) -> bool {
 }
 
 fn need_of(state: &State<'_>, row: &VolumeRow, accounts: &Accounts<'_>) -> Need {
-    let (membership, policy, wanted) = (&row.membership, state.policy, state.wanted_copies(row));
+    let membership = &row.membership;
+    let policy = state.policy;
+    let wanted = state.wanted_copies(row);
     let condition = |replica: &Replica| state.condition(row.id, replica);
     let is_staying = |replica: &&Replica| {
         !state.is_leaving(replica.node)

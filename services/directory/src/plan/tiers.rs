@@ -142,9 +142,8 @@ pub fn moves(
                 .filter(|&node| node != giver)
                 .map(|node| state.rack_of(node))
                 .collect();
-            let (bytes, in_rack) = (state.live_bytes(row), |rack: &str| {
-                staying.iter().filter(|&&it| it == rack).count()
-            });
+            let bytes = state.live_bytes(row);
+            let in_rack = |rack: &str| staying.iter().filter(|&&it| it == rack).count();
             let helps = |taker: &&Account<'_>| {
                 !taker.is_busy()
                     && taker.disk_for(bytes, true).is_some_and(|disk| disk.is_warm)

@@ -45,7 +45,8 @@ impl Backlog {
 
     /// What is not taken is missing from the next report, and so is ordered again.
     pub fn add(&self, volume: VolumeId, work: Work) {
-        let (id, mut state) = (work.id(volume), self.state.lock());
+        let id = work.id(volume);
+        let mut state = self.state.lock();
         let lane = match work {
             Work::Pledge(_) | Work::Relocate(_) => Lane::Local,
             Work::Encode { .. } | Work::Fill { .. } => Lane::Coding,
@@ -69,8 +70,8 @@ impl Backlog {
     }
 
     pub fn finish(&self, id: WorkId, began: Instant, failure: Option<String>) {
-        let (mut state, until) =
-            (self.state.lock(), Instant::now() + REST_MIN.max(began.elapsed() * REST_FACTOR));
+        let mut state = self.state.lock();
+        let until = Instant::now() + REST_MIN.max(began.elapsed() * REST_FACTOR);
         state.busy.retain(|&other| other != id);
         state.failed.extend(failure.map(|cause| (id, (cause, until))));
     }

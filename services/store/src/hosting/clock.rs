@@ -45,7 +45,8 @@ impl Clock {
         clock.advance(now);
         if let Some((jump, _)) = clock.hold.as_mut().filter(|(jump, _)| jump.ahead <= DOWNTIME_MAX)
         {
-            (jump.held_for, jump.is_downtime) = (DOWNTIME_HOLD.min(jump.held_for), true);
+            jump.held_for = DOWNTIME_HOLD.min(jump.held_for);
+            jump.is_downtime = true;
         }
         clock
     }
@@ -67,7 +68,8 @@ impl Clock {
     }
 
     pub fn trust(&mut self, now: Reading) {
-        (self.anchor, self.hold) = (now, None);
+        self.anchor = now;
+        self.hold = None;
     }
 
     /// A node whose clock is behind gives photos deadlines that have passed already.

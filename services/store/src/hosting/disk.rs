@@ -94,7 +94,8 @@ impl HostDisk {
         let has_room = self.has_room() && !has_refused;
         let space = self.folder.volumes.space().unwrap_or_default();
         let latest = &mut *self.latest.lock();
-        (latest.total_bytes, latest.free_bytes) = (space.total_bytes, space.free_bytes);
+        latest.total_bytes = space.total_bytes;
+        latest.free_bytes = space.free_bytes;
         latest.has_room = has_room;
     }
 

@@ -128,7 +128,8 @@ impl ParityFiles {
         ParityWrite { layout, offset, cells, .. }: ParityWrite,
         reserve: &Reserve,
     ) -> Result<(), Error> {
-        let (mut drafts, id) = (self.drafts.lock(), (layout.stripe.id, cells.row));
+        let mut drafts = self.drafts.lock();
+        let id = (layout.stripe.id, cells.row);
         if let Some(held) = self.files.read().get(&id) {
             return (*held.file.layout == layout)
                 .then_some(())

@@ -110,7 +110,8 @@ impl Queue {
     fn commit(&self, batch: Vec<(Write, Ticket)>) {
         let reserve = &self.disk.reserve;
         let mut spare_bytes = reserve.spare_bytes();
-        let (mut writes, mut tickets) = (Vec::new(), Vec::new());
+        let mut writes = Vec::new();
+        let mut tickets = Vec::new();
         for (write, ticket) in batch {
             match (&write, spare_bytes.checked_sub(weight(&write))) {
                 (_, Some(left_bytes)) => spare_bytes = left_bytes,

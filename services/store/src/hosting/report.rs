@@ -47,7 +47,8 @@ impl Reports {
     }
 
     pub async fn next(&self) -> StoreReport {
-        let (host, sequence) = (&self.host, self.sequence.fetch_add(1, Ordering::SeqCst));
+        let host = &self.host;
+        let sequence = self.sequence.fetch_add(1, Ordering::SeqCst);
         let mut disks = join_all(host.disks.iter().map(HostDisk::report)).await;
         disks.extend(host.unusable.iter().cloned());
         // Before the files, so that work which has ended shows its result.

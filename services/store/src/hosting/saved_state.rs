@@ -54,15 +54,16 @@ impl SavedState {
     pub fn note_revision(&self, revision: Revision) {
         let mut noted = self.noted.lock();
         if revision > noted.revision {
-            (noted.revision, noted.save_at) =
-                (revision, noted.save_at.min(Instant::now() + REVISION_SAVE_DELAY));
+            noted.revision = revision;
+            noted.save_at = noted.save_at.min(Instant::now() + REVISION_SAVE_DELAY);
         }
     }
 
     pub fn note_peers(&self, peers: Addresses) {
         let mut noted = self.noted.lock();
         if peers != noted.peers {
-            (noted.peers, noted.save_at) = (peers, Instant::now());
+            noted.peers = peers;
+            noted.save_at = Instant::now();
         }
     }
 

@@ -123,7 +123,8 @@ impl Compactor {
             }
             Ok(next)
         };
-        let (id, outcome) = (hosted.volume.id(), hosted.run(step).await);
+        let id = hosted.volume.id();
+        let outcome = hosted.run(step).await;
         if outcome.is_err() {
             self.rewritten_at.remove(&id);
         }
@@ -145,7 +146,8 @@ impl Compactor {
     }
 
     async fn free_gaps(&mut self, hosted: Arc<Hosted>) -> Result<Step, Fault> {
-        let (id, usage) = (hosted.volume.id(), hosted.volume.usage());
+        let id = hosted.volume.id();
+        let usage = hosted.volume.usage();
         self.freed_at.insert(id, usage.garbage_bytes);
         let free = |Hosted { volume, disk, .. }: &Hosted| {
             volume.free_gaps(|bytes| disk.reserve.make_room(bytes, Need::Reclaim))

@@ -49,7 +49,8 @@ impl Member {
             scrub: Pace::new(config.scrub_bytes_per_second),
             copy: Pace::new(config.copy_bytes_per_second),
         };
-        let ((peers, accepted), applying) = (Default::default(), Arc::new(Semaphore::new(1)));
+        let (peers, accepted) = Default::default();
+        let applying = Arc::new(Semaphore::new(1));
         Self { config, host, peers, paces, accepted, reports, applying }
     }
 }
@@ -79,7 +80,8 @@ impl Heartbeat {
 
     /// `None` if only a whole report will do.
     fn changes(&self, heartbeat: &StoreHeartbeat) -> Option<StoreChanges> {
-        let ((told, map_version), report) = (self.told.as_ref()?, &heartbeat.report);
+        let (told, map_version) = self.told.as_ref()?;
+        let report = &heartbeat.report;
         if told.volumes.iter().any(|volume| report.volume(volume.id).is_none()) {
             return None;
         }
@@ -104,7 +106,8 @@ impl Heartbeat {
         directory: &dyn DirectoryApi,
         heartbeat: StoreHeartbeat,
     ) -> Result<HeartbeatReply, Fault> {
-        let (changes, report) = (self.changes(&heartbeat), heartbeat.report.clone());
+        let changes = self.changes(&heartbeat);
+        let report = heartbeat.report.clone();
         self.told = None;
         let answer = match changes {
             Some(changes) => directory.store_changes(changes).await?,
@@ -134,8 +137,10 @@ impl Heartbeat {
                 cluster
             }
         };
-        let (url, rack) = (config.url.clone(), config.rack.clone());
-        let (asked, roster_version) = (Reading::now(), peers.version());
+        let url = config.url.clone();
+        let rack = config.rack.clone();
+        let asked = Reading::now();
+        let roster_version = peers.version();
         let asked_at = host.saved.clock.lock().advance(asked);
         let heartbeat = StoreHeartbeat {
             cluster,

@@ -30,10 +30,11 @@ pub struct Mending {
 impl Mending {
     /// Tries each of them, since one that cannot be decoded says nothing of the next.
     async fn mend_member(&self, hosted: &Arc<Hosted>, damaged: Vec<Extent>) -> Result<u64, Fault> {
-        let (id, peers) = (hosted.volume.id(), self.peers.current());
+        let id = hosted.volume.id();
+        let peers = self.peers.current();
         let mut known = witnesses_sources(&self.host, peers.clone(), id).await?;
-        let (mut bytes, mut trouble) =
-            (0, Fault::unavailable(format!("no stripe in reach covers volume {id}")));
+        let mut bytes = 0;
+        let mut trouble = Fault::unavailable(format!("no stripe in reach covers volume {id}"));
         let mut has_met_damage = false;
         // An earlier stripe reads less as zeros, so it must have the last word.
         for (stripe, body) in

@@ -38,7 +38,8 @@ impl Job for Probe {
         if writes {
             self.round = 0;
         }
-        let (host, disk) = (self.host.clone(), self.disk.clone());
+        let host = self.host.clone();
+        let disk = self.disk.clone();
         let mut probing = std::pin::pin!(blocking(move || {
             let probe = || {
                 // The kernel answers these from memory.

@@ -29,7 +29,8 @@ pub struct Reclaim {
 
 impl Job for Reclaim {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let (volumes, began) = (self.host.volumes.on(&self.disk), Instant::now());
+        let volumes = self.host.volumes.on(&self.disk);
+        let began = Instant::now();
         let now = self.host.saved.clock.lock().certain(Reading::now());
         let round = move || {
             let reclaim = |hosted: &Arc<Hosted>| {

@@ -73,7 +73,8 @@ impl Replication {
     }
 
     fn is_due(&self, hosted: &Hosted) -> bool {
-        let (membership, now) = (hosted.volume.membership(), Instant::now());
+        let membership = hosted.volume.membership();
+        let now = Instant::now();
         let is_rested =
             self.resting.get(&hosted.volume.id()).is_none_or(|&(until, _)| until <= now);
         let is_compared = |(epoch, next)| epoch == membership.epoch && now < next;
@@ -114,7 +115,8 @@ impl Replication {
             let usage = hosted.volume.usage();
             (usage.is_whole(), self.has_had_turn(hosted), Reverse(usage.bytes))
         };
-        let (hosted, peers) = (self.due().min_by_key(urgency)?, self.peers.current());
+        let hosted = self.due().min_by_key(urgency)?;
+        let peers = self.peers.current();
         self.turns.insert(hosted.volume.id(), hosted.volume.epoch());
         self.turn_began = Instant::now();
         Pull::new(hosted, self.host.node(), peers).filter(|_| self.disk.failure().is_none())
@@ -122,7 +124,8 @@ impl Replication {
 
     async fn conclude(&self, pull: &mut Pull) -> Result<(), Fault> {
         pull.conclude().await?;
-        let (volume, epoch) = (pull.route.volume, pull.route.membership.epoch);
+        let volume = pull.route.volume;
+        let epoch = pull.route.membership.epoch;
         if pull.state != ReplicaState::Behind {
             *pull.hosted.freshness.lock() = Freshness::Verified;
         }
@@ -160,7 +163,8 @@ impl Job for Replication {
         let Some(mut pull) = under_way.or_else(|| self.choose()) else {
             return Ok(Step::Idle(INTERVAL));
         };
-        let (volume, usage) = (pull.route.volume, pull.hosted.volume.usage());
+        let volume = pull.route.volume;
+        let usage = pull.hosted.volume.usage();
         let doing = match self.mode {
             Mode::CatchUp => format!("copying volume {volume}, {} so far", ByteSize(usage.bytes)),
             Mode::Repair if usage.is_whole() => format!("comparing volume {volume} with its peers"),

@@ -85,7 +85,8 @@ impl Scrubber {
     }
 
     async fn scrub_parity(&mut self, held: Arc<HeldParity>, offset: u64) -> Result<Step, Fault> {
-        let (checked, layout) = (held.clone(), held.file.layout.clone());
+        let checked = held.clone();
+        let layout = held.file.layout.clone();
         let step: Vec<Extent> =
             segments(offset, layout.bytes()).take(PARITY_SEGMENTS_PER_STEP).collect();
         let bytes = step.iter().map(|segment| segment.bytes).sum();
@@ -128,7 +129,8 @@ impl Scrubber {
         if let Some(bookmark) = self.bookmark {
             return Ok(bookmark);
         }
-        let (disk, now) = (self.disk.clone(), Timestamp::now());
+        let disk = self.disk.clone();
+        let now = Timestamp::now();
         let saved: Option<Bookmark> = blocking(move || disk.folder.load(BOOKMARK_NAME)).await?;
         let saved = saved.filter(|saved| saved.pass_began <= now);
         self.keep(saved.unwrap_or(Bookmark { pass_began: now, place: None })).await

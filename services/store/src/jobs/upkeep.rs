@@ -49,7 +49,8 @@ impl Job for Upkeep {
     async fn step(&mut self) -> Result<Step, Fault> {
         let may_reopen = is_due(&mut self.reopened, REOPEN_INTERVAL);
         let may_open = is_due(&mut self.opened, OPEN_INTERVAL);
-        let (host, disk) = (self.host.clone(), self.disk.clone());
+        let host = self.host.clone();
+        let disk = self.disk.clone();
         blocking(move || {
             let mut outcome = Ok(Step::Idle(INTERVAL));
             for hosted in host.volumes.on(&disk) {

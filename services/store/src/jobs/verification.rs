@@ -63,7 +63,8 @@ impl Verification {
         hosted: &Arc<Hosted>,
         silent: &mut BTreeSet<NodeId>,
     ) -> Option<Freshness> {
-        let (me, peers) = (self.host.node(), self.peers.current());
+        let me = self.host.node();
+        let peers = self.peers.current();
         let mut route = Route::new(hosted.volume.id(), hosted.volume.membership(), peers);
         let others = |route: &Route, silent: &BTreeSet<NodeId>| -> Vec<NodeId> {
             route
@@ -116,7 +117,8 @@ impl Job for Verification {
         let accepted =
             self.is_accepted.get().map(|()| *self.accepted.get_or_insert_with(Instant::now));
         let may_assume = accepted.is_some_and(|since| since.elapsed() >= PEER_PATIENCE);
-        let (mut silent, mut rest) = (BTreeSet::new(), INTERVAL);
+        let mut silent = BTreeSet::new();
+        let mut rest = INTERVAL;
         for hosted in waiting {
             // A peer in this process has started already, or is missing.
             let may_assume = may_assume || accepted.is_some() && self.has_only_local_peers(&hosted);

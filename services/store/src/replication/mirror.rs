@@ -36,10 +36,11 @@ impl Mirror {
     /// Its own replica of the volume, as the only member.
     async fn replica_of(&self, route: &Route) -> Result<Arc<Hosted>, Fault> {
         let replicas = vec![Replica::new(self.host.node(), ReplicaState::InSync)];
-        let (membership, id) =
-            (Membership { min_replicas: 1, replicas, ..route.membership.clone() }, route.volume);
+        let membership = Membership { min_replicas: 1, replicas, ..route.membership.clone() };
+        let id = route.volume;
         if self.host.volumes.get(id).is_err() {
-            let (host, membership) = (self.host.clone(), membership.clone());
+            let host = self.host.clone();
+            let membership = membership.clone();
             blocking(move || host.create_volume(id, host.disks[0].id, membership)).await??;
         }
         let hosted = self.host.volumes.get(id)?;

@@ -129,8 +129,8 @@ impl Pull {
 
     /// Succeeds if this replica now has, or knows to be lost, all that the volume has.
     pub async fn conclude(&mut self) -> Result<(), Fault> {
-        let (has_complete_source, is_in_sync) =
-            (self.has_complete_source, self.state == ReplicaState::InSync);
+        let has_complete_source = self.has_complete_source;
+        let is_in_sync = self.state == ReplicaState::InSync;
         let trouble = self.trouble.take();
         if has_complete_source || trouble.is_none() {
             let mut lost = Vec::from_iter(std::mem::take(&mut self.unsupplied));

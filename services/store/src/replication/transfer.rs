@@ -92,7 +92,8 @@ pub async fn fetch(
         return Err(Fault::new(Code::Internal, "a peer exported nothing"));
     }
     let mut fetched = Fetched { answered: 0, bytes: 0, damaged: Vec::new() };
-    let (mut photos, mut gone) = (Vec::new(), Vec::new());
+    let mut photos = Vec::new();
+    let mut gone = Vec::new();
     for (exported, id) in exported.into_iter().zip(ids) {
         fetched.answered += 1;
         match exported {

@@ -191,7 +191,8 @@ impl StoreSet {
         connector: &Connector,
         gate: &Gate,
     ) -> Result<(), Fault> {
-        let (stores, mut outcome) = (self.stores(), Ok(()));
+        let stores = self.stores();
+        let mut outcome = Ok(());
         for store in stores.iter().chain(&stores[..stores.len().saturating_sub(1)]) {
             outcome = outcome.and(store.announce(directory, connector, gate).await);
         }

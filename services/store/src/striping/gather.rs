@@ -172,11 +172,11 @@ impl Gatherer {
     /// Whole blocks within one segment. It asks k files, and more while those are slow, away or damaged.
     pub async fn decode(&self, wanted: usize, extent: Extent) -> Result<Bytes, Shortfall> {
         let mut pieces = Pieces::new(self.layout.clone(), extent);
-        let (mut unasked, mut calls) =
-            (self.by_preference(wanted, &pieces), FuturesUnordered::new());
+        let mut unasked = self.by_preference(wanted, &pieces);
+        let mut calls = FuturesUnordered::new();
         let mut asked: Vec<Source> = Vec::new();
-        let (mut more, mut trouble) =
-            ((0..self.copies.len()).filter(|&member| !pieces.has_member(member)).count(), None);
+        let mut more = (0..self.copies.len()).filter(|&member| !pieces.has_member(member)).count();
+        let mut trouble = None;
         loop {
             for source in unasked.drain(..more.min(unasked.len())) {
                 asked.push(source);
@@ -258,7 +258,8 @@ impl Gatherer {
     /// Every row's cells for one segment, from bytes that have been verified.
     pub async fn encode(&self, extent: Extent) -> Result<Vec<Vec<u8>>, Fault> {
         let members = (0..self.copies.len()).map(|member| self.segment(member, extent.offset));
-        let (members, layout) = (try_join_all(members).await?, self.layout.clone());
+        let members = try_join_all(members).await?;
+        let layout = self.layout.clone();
         let rows = blocking(move || encode_parity(&layout, extent, &members)).await?;
         rows.ok_or_else(|| Fault::new(Code::Internal, "a stripe's layout cannot be encoded"))
     }

@@ -21,7 +21,8 @@ use crate::replication::peer_table::PeerTable;
 
 /// By the memberships that its own witnesses have recorded.
 pub fn sources_of(host: &Host, layout: &Layout) -> Sources {
-    let (mut copies, mut parity) = (Vec::new(), vec![host.node()]);
+    let mut copies = Vec::new();
+    let mut parity = vec![host.node()];
     for &volume in &layout.stripe.volumes {
         let mut replicas =
             host.volumes.get(volume).map(|it| it.volume.membership().replicas).unwrap_or_default();
@@ -72,7 +73,8 @@ impl PeerRebuilder {
     async fn decode(&self, volume: VolumeId, seal: Seal, blocks: Extent) -> Result<Bytes, Fault> {
         let host =
             self.host.upgrade().ok_or_else(|| Fault::unavailable("the Store has stopped"))?;
-        let (peers, mut known) = (self.peers.current(), own_sources(&host, volume));
+        let peers = self.peers.current();
+        let mut known = own_sources(&host, volume);
         if known.is_empty() {
             known = witnesses_sources(&host, peers.clone(), volume).await?;
         }

@@ -85,7 +85,8 @@ impl UnderWay {
                     .map(|it| Self::Filling(it.into()))
             }
             Work::Relocate(disk) => {
-                let (hosted, disk) = (host.volumes.get(id)?, host.working_disk(disk)?.clone());
+                let hosted = host.volumes.get(id)?;
+                let disk = host.working_disk(disk)?.clone();
                 if hosted.disk.id == disk.id {
                     return Ok(None);
                 }
@@ -127,7 +128,8 @@ impl UnderWay {
             Self::Encoding(encoding) => encoding.step().await,
             Self::Filling(filling) => filling.step(host.clone()).await,
             Self::Relocating(hosted, disk, mut relocation) => {
-                let (host, moving) = (host.clone(), hosted.clone());
+                let host = host.clone();
+                let moving = hosted.clone();
                 let step = move |Hosted { volume, .. }: &Hosted| {
                     check_room(&disk, 0)?;
                     match volume.relocate(&mut relocation)? {
@@ -148,7 +150,8 @@ impl UnderWay {
 
 /// Blocks.
 fn prepare(hosted: Arc<Hosted>, stripe: Stripe) -> Result<Next, Error> {
-    let (volume, usage) = (&hosted.volume, hosted.volume.usage());
+    let volume = &hosted.volume;
+    let usage = hosted.volume.usage();
     if has_pledged(&hosted, stripe.id).is_some() {
         return Ok(None);
     } else if volume.is_drafting() {
@@ -204,22 +207,22 @@ impl Filling {
         disk: DiskId,
         may_salvage: bool,
     ) -> Result<Option<Self>, Fault> {
-        let (hosted, disk) = (host.volumes.get(id)?, host.working_disk(disk)?.clone());
+        let hosted = host.volumes.get(id)?;
+        let disk = host.working_disk(disk)?.clone();
         let gatherer = Gatherer::new(sources, &peers)?;
         let member = gatherer
             .layout
             .stripe
             .place_of(id)
             .ok_or_else(|| Fault::bad_request("the volume is not in that stripe"))?;
-        let (stripe, body) = (gatherer.layout.stripe.clone(), gatherer.layout.bodies[member]);
+        let stripe = gatherer.layout.stripe.clone();
+        let body = gatherer.layout.bodies[member];
         if has_pledged(&hosted, stripe.id) == Some(body) {
             return Ok(None);
         }
         let route = Route::new(id, hosted.volume.membership(), peers);
-        let (index, target) = (
-            fetch_sealed_index(&route, host.node(), body.seal).await?,
-            disk.folder.volumes.clone(),
-        );
+        let index = fetch_sealed_index(&route, host.node(), body.seal).await?;
+        let target = disk.folder.volumes.clone();
         let fill = hosted
             .run(move |hosted| hosted.volume.start_fill(target, stripe, body, &index))
             .await?;
@@ -250,7 +253,8 @@ impl Filling {
         for &segment in &step {
             fetched.push(self.fetch(segment).await?);
         }
-        let (hosted, progress) = (self.hosted.clone(), progress(&step, bytes));
+        let hosted = self.hosted.clone();
+        let progress = progress(&step, bytes);
         let write = move |Hosted { volume, .. }: &Hosted| {
             volume.check_running()?;
             check_room(&self.disk, progress.step_bytes)?;

@@ -21,11 +21,10 @@ pub fn in_srgb(
 }
 
 fn by_profile(picture: &Picture, pixels: &[u8]) -> Option<Vec<u8>> {
-    let (profile, mut pixels) = (picture.profile.as_ref()?, pixels);
-    let (to, widened) = (
-        if picture.channels.has_alpha() { Layout::Rgba } else { Layout::Rgb },
-        std::cell::OnceCell::new(),
-    );
+    let profile = picture.profile.as_ref()?;
+    let mut pixels = pixels;
+    let to = if picture.channels.has_alpha() { Layout::Rgba } else { Layout::Rgb };
+    let widened = std::cell::OnceCell::new();
     let from = match (picture.channels, profile.color_space) {
         (Channels::Grey, DataColorSpace::Gray) => Layout::Gray,
         (Channels::GreyAlpha, DataColorSpace::Gray) => Layout::GrayAlpha,

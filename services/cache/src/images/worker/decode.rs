@@ -53,8 +53,8 @@ fn by_plane(tags: Tags<'_>, planes: u32) -> Result<Picture, Unrenderable> {
 
 /// An animation gives its first frame.
 fn other(file: &[u8], format: ImageFormat) -> Result<Picture, Unrenderable> {
-    let (mut reader, mut limits) =
-        (ImageReader::with_format(Cursor::new(file), format), Limits::no_limits());
+    let mut reader = ImageReader::with_format(Cursor::new(file), format);
+    let mut limits = Limits::no_limits();
     limits.max_alloc = Some(8 * PIXELS_MAX);
     reader.limits(limits);
     let mut decoder = reader.into_decoder().map_err(malformed)?;

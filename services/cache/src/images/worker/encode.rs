@@ -17,10 +17,9 @@ pub fn encode(image: DynamicImage, format: Option<Format>) -> Result<Rendition, 
     let is_opaque =
         image.as_rgba8().is_none_or(|image| image.pixels().all(|pixel| pixel[3] == u8::MAX));
     let image = if is_opaque { image.into_rgb8().into() } else { image };
-    let (format, (width, height)) = (
-        format.unwrap_or(if is_opaque { Format::Jpeg } else { Format::Png }),
-        (image.width(), image.height()),
-    );
+    let format = format.unwrap_or(if is_opaque { Format::Jpeg } else { Format::Png });
+    let width = image.width();
+    let height = image.height();
     let mut data = Vec::new();
     match format {
         Format::Png | Format::Avif => {

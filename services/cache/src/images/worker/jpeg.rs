@@ -50,7 +50,9 @@ pub fn decode(file: &[u8], targets: &[Target]) -> Result<Picture, Unrenderable> 
     let mut pixels: Vec<u8> = decoder.read_scanlines().map_err(malformed)?;
     if channels == Channels::Cmyk {
         // JPEG files store inks inverted, by Adobe's convention.
-        pixels.iter_mut().for_each(|ink| *ink = !*ink);
+        for ink in pixels.iter_mut() {
+            *ink = !*ink;
+        }
     }
     Ok(Picture {
         width: decoder.width() as u32,

@@ -47,8 +47,8 @@ pub fn run(arguments: &[OsString]) -> ExitCode {
 }
 
 fn serve() -> io::Result<()> {
-    let (mut input, mut output) =
-        (io::stdin().lock(), File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    let mut input = io::stdin().lock();
+    let mut output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     output.write_all(&framed(&Greeting { lacking: confinement::for_worker()? }))?;
     let mut length = [0; 4];
     while input.read_exact(&mut length).is_ok() {

@@ -55,7 +55,8 @@ impl Picture {
         orientation: Option<Orientation>,
     ) -> Self {
         profile.take_if(|profile| convert_deep(&mut image, profile));
-        let (width, height) = (image.width(), image.height());
+        let width = image.width();
+        let height = image.height();
         let (channels, pixels) = match (image.color().has_color(), image.color().has_alpha()) {
             (true, true) => (Channels::Rgba, image.into_rgba8().into_raw()),
             (true, false) => (Channels::Rgb, image.into_rgb8().into_raw()),

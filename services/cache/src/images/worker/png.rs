@@ -33,8 +33,10 @@ fn profile_of(info: &Info<'_>) -> Option<ColorProfile> {
         );
     }
     let curve = Some(curve_from_gamma(exponent));
-    (profile.red_trc, profile.green_trc, profile.blue_trc, profile.cicp) =
-        (curve.clone(), curve.clone(), curve, None);
+    profile.red_trc = curve.clone();
+    profile.green_trc = curve.clone();
+    profile.blue_trc = curve;
+    profile.cicp = None;
     ((0.1..=10.0).contains(&exponent) && (own.is_some() || (exponent - 2.2).abs() > 0.05))
         .then_some(profile)
 }

@@ -67,10 +67,8 @@ fn resize<Pixel: PixelTrait>(
 fn average_down(picture: &Picture) -> Raster {
     let [(width, across), (height, down)] = [picture.width, picture.height]
         .map(|edge| (edge as usize, edge.div_ceil(EDGE_PIXELS_MAX) as usize));
-    let (channels, alpha) = (
-        picture.channels.count(),
-        picture.channels.has_alpha().then(|| picture.channels.count() - 1),
-    );
+    let channels = picture.channels.count();
+    let alpha = picture.channels.has_alpha().then(|| picture.channels.count() - 1);
     let mut averaged = Vec::new();
     for rows in picture.pixels.chunks(width * channels * down) {
         for left in (0..width).step_by(across) {

@@ -36,10 +36,8 @@ impl<'a> Tags<'a> {
     }
 
     fn number_at(self, offset: usize, bytes: usize) -> Option<u32> {
-        let (digits, push) =
-            (self.file.get(offset..)?.get(..bytes)?.iter(), |number: u32, &byte: &u8| {
-                number << 8 | u32::from(byte)
-            });
+        let digits = self.file.get(offset..)?.get(..bytes)?.iter();
+        let push = |number: u32, &byte: &u8| number << 8 | u32::from(byte);
         Some(if self.file[0] == b'M' { digits.fold(0, push) } else { digits.rev().fold(0, push) })
     }
 
@@ -104,9 +102,11 @@ impl<'a> Tags<'a> {
 
     /// A copy of the file whose tags describe that plane alone, as a grey picture.
     pub fn with_only_plane(self, plane: u32) -> Option<Vec<u8>> {
-        let (planes, mut file) = (self.tiled_planes()?, self.file.to_vec());
+        let planes = self.tiled_planes()?;
+        let mut file = self.file.to_vec();
         let mut write = |offset: usize, bytes: usize, number: u32| {
-            let (big, little) = (number.to_be_bytes(), number.to_le_bytes());
+            let big = number.to_be_bytes();
+            let little = number.to_le_bytes();
             let digits = if self.file[0] == b'M' { &big[4 - bytes..] } else { &little[..bytes] };
             file.get_mut(offset..offset + bytes).map(|place| place.copy_from_slice(digits))
         };
@@ -126,11 +126,10 @@ impl<'a> Tags<'a> {
             write(entry, 2, u16::MAX.into())?;
         }
         for entry in [self.entry(TILE_OFFSETS)?, self.entry(TILE_BYTE_COUNTS)?] {
-            let (tiles, bytes) = (
-                self.number_at(entry + 4, 4)? / planes,
-                if self.number_at(entry + 2, 2)? == 3 { 2 } else { 4 },
-            );
-            let (first, share) = (self.number_at(entry + 8, 4)? as usize, tiles as usize * bytes);
+            let tiles = self.number_at(entry + 4, 4)? / planes;
+            let bytes = if self.number_at(entry + 2, 2)? == 3 { 2 } else { 4 };
+            let first = self.number_at(entry + 8, 4)? as usize;
+            let share = tiles as usize * bytes;
             let start = first + plane as usize * share;
             write(entry + 4, 4, tiles)?;
             // Values that fit in the entry are kept there.

@@ -83,7 +83,9 @@ impl Uploads {
         let chunks = manifest::chunks(part.chunks.clone());
         let decision = self.versions.catalog.put_part((upload, part)).await?;
         if decision.is_err_and(|refusal| refusal != Refusal::BucketChanged) {
-            chunks.for_each(|chunk| self.versions.appender.abandon(chunk.address));
+            for chunk in chunks {
+                self.versions.appender.abandon(chunk.address);
+            }
         }
         Ok(decision?)
     }
@@ -165,7 +167,8 @@ impl Uploads {
         mut upload: Upload,
         parts: &[PartRow],
     ) -> Result<(Address, Head, Version), Fault> {
-        let (original, bytes) = (&mut upload.parts[0], parts.iter().map(|it| it.bytes).sum());
+        let original = &mut upload.parts[0];
+        let bytes = parts.iter().map(|it| it.bytes).sum();
         let payload = self
             .receiver
             .receive(
@@ -174,8 +177,9 @@ impl Uploads {
             )
             .await?;
         let (data, blob_bytes) = payload.needle_data();
-        (original.data, original.metadata) =
-            (data, Metadata { blob_bytes, ..Metadata::decode(&original.metadata) }.encode());
+        original.data = data;
+        original.metadata =
+            Metadata { blob_bytes, ..Metadata::decode(&original.metadata) }.encode();
         self.versions.appender.store(upload, Some(&payload)).await
     }
 

@@ -86,9 +86,10 @@ pub fn is_above_policies(key: &AccessKey) -> bool {
 
 pub fn is_allowed(question: &Question<'_>) -> bool {
     let &Question { key, action, bucket, policy, object, .. } = question;
-    let (user, bucket_owner) = (key.map(|key| &*key.user), &*bucket.identity.owner);
-    let (owns_bucket, block) =
-        (user == Some(bucket_owner), bucket.settings.public_access_block.unwrap_or_default());
+    let user = key.map(|key| &*key.user);
+    let bucket_owner = &*bucket.identity.owner;
+    let owns_bucket = user == Some(bucket_owner);
+    let block = bucket.settings.public_access_block.unwrap_or_default();
     if key.is_some_and(|key| !is_within_key(key, action, &bucket.identity.name)) {
         return false;
     }

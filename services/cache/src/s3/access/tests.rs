@@ -7,7 +7,8 @@ fn ask(caller: &str, action: &'static str, statements: &str, setup: &str) -> boo
     let has = |word| setup.split(' ').any(|it| it == word);
     let grant = |grantee, permission| Some(vec![Grant { grantee, permission }]);
     let mut bucket = Bucket::photos();
-    (bucket.identity.name, bucket.identity.owner) = ("b".into(), "owner".into());
+    bucket.identity.name = "b".into();
+    bucket.identity.owner = "owner".into();
     bucket.settings.acl =
         grant(Grantee::User("guest".into()), Permission::Write).filter(|_| has("guest-writes"));
     bucket.settings.ownership = has("enforced").then_some(Ownership::BucketOwnerEnforced);
@@ -55,13 +56,12 @@ fn the_order_of_evaluation() {
     let statement = |effect: &str, rest: &str| format!(r#"{{"Effect": "{effect}", {rest}}}"#);
     let everything =
         r#""Principal": "*", "Action": "s3:*", "Resource": ["arn:aws:s3:::b", "arn:aws:s3:::b/*"]"#;
-    let (allow, deny) = (statement("Allow", everything), statement("Deny", everything));
+    let allow = statement("Allow", everything);
+    let deny = statement("Deny", everything);
     let only_if =
         |condition: &str| statement("Allow", &format!(r#"{everything}, "Condition": {condition}"#));
-    let (inside, outside) = (
-        only_if(r#"{"IpAddress": {"aws:SourceIp": "10.1.0.0/16"}}"#),
-        only_if(r#"{"NotIpAddress": {"aws:SourceIp": "10.1.0.0/16"}}"#),
-    );
+    let inside = only_if(r#"{"IpAddress": {"aws:SourceIp": "10.1.0.0/16"}}"#);
+    let outside = only_if(r#"{"NotIpAddress": {"aws:SourceIp": "10.1.0.0/16"}}"#);
     let referred =
         |operator: &str| only_if(&format!(r#"{{"{operator}": {{"aws:Referer": "x*"}}}}"#));
     let home = statement(

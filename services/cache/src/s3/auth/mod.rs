@@ -48,10 +48,9 @@ pub enum Claim {
 impl Claim {
     /// `None` for an anonymous request.
     pub fn of(request: &Request) -> Result<Option<Self>> {
-        let (is_v4, is_v2) = (
-            request.parameter("X-Amz-Algorithm").or(request.parameter("X-Amz-Signature")).is_some(),
-            request.parameter("AWSAccessKeyId").is_some(),
-        );
+        let is_v4 =
+            request.parameter("X-Amz-Algorithm").or(request.parameter("X-Amz-Signature")).is_some();
+        let is_v2 = request.parameter("AWSAccessKeyId").is_some();
         match (request.header("authorization"), is_v4, is_v2) {
             (None | Some(""), false, false) => Ok(None),
             (None, true, false) => v4::Claim::in_query(request).map(Self::V4).map(Some),

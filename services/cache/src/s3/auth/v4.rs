@@ -268,9 +268,9 @@ impl Claim {
                 add(&[if at == 0 { b"" } else { b"," }]);
                 let words =
                     value.as_bytes().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-                words
-                    .enumerate()
-                    .for_each(|(at, word)| add(&[if at == 0 { b"" } else { b" " }, word]));
+                for (at, word) in words.enumerate() {
+                    add(&[if at == 0 { b"" } else { b" " }, word]);
+                }
             }
         }
         add(&[b"\n\n", self.signed_headers.as_bytes(), b"\n", payload.as_bytes()]);

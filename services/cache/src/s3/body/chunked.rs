@@ -54,7 +54,9 @@ impl Decoder {
                 } else {
                     Expecting::Data { left_bytes }
                 };
-                self.chunk.iter_mut().for_each(|(hash, _)| hash.update(&data));
+                for (hash, _) in self.chunk.iter_mut() {
+                    hash.update(&data);
+                }
                 return Ok(Some(data));
             }
             let end = input.iter().take(LINE_BYTES_MAX).position(|&byte| byte == b'\n');

@@ -98,10 +98,8 @@ impl Reading {
     }
 
     fn finish(self) -> Result<(u64, Digests)> {
-        let (trailers, bytes) = (
-            self.decoder.map(|it| it.finish()).transpose()?.unwrap_or_default(),
-            self.verifier.bytes,
-        );
+        let trailers = self.decoder.map(|it| it.finish()).transpose()?.unwrap_or_default();
+        let bytes = self.verifier.bytes;
         Code::EntityTooSmall.unless(
             bytes >= *self.allowed_bytes.start(),
             "the file is smaller than the form's policy allows",
@@ -189,7 +187,8 @@ impl Body {
             return Err(too_large(code, bytes_max));
         }
         let spent = || Code::ServiceUnavailable.because("the body was not kept; send it again");
-        let (source, verdict) = (self.source.take().ok_or_else(spent)?, Verdict::default());
+        let source = self.source.take().ok_or_else(spent)?;
+        let verdict = Verdict::default();
         let reading = Reading {
             source,
             decoder: self.decoder.take(),
@@ -200,7 +199,8 @@ impl Body {
         };
         let kept = keep(reading.into_stream(verdict.clone()), expected_bytes).await;
         let judged = verdict.lock().take().transpose()?;
-        let (kept, (bytes, digests)) = (kept?, judged.ok_or_else(spent)?);
+        let kept = kept?;
+        let (bytes, digests) = judged.ok_or_else(spent)?;
         Ok((kept, bytes, digests))
     }
 

@@ -113,23 +113,26 @@ pub struct Verifier {
 
 impl Verifier {
     pub fn new(claims: Claims) -> Self {
-        let (sha256, checksum) = (
-            claims.sha256.as_ref().map(|_| Context::new(&SHA256)),
-            claims.algorithm.map(Hasher::new),
-        );
+        let sha256 = claims.sha256.as_ref().map(|_| Context::new(&SHA256));
+        let checksum = claims.algorithm.map(Hasher::new);
         Self { claims, md5: Md5::new(), sha256, checksum, bytes: 0 }
     }
 
     pub fn update(&mut self, data: &[u8]) {
         self.bytes += data.len() as u64;
         self.md5.update(data);
-        self.sha256.iter_mut().for_each(|it| it.update(data));
-        self.checksum.iter_mut().for_each(|it| it.update(data));
+        for it in self.sha256.iter_mut() {
+            it.update(data);
+        }
+        for it in self.checksum.iter_mut() {
+            it.update(data);
+        }
     }
 
     pub fn finish(self, trailers: &[(String, String)]) -> Result<Digests> {
         let Self { claims, md5, sha256, checksum, bytes } = self;
-        let (md5, checksum) = (md5.finalize(), checksum.map(Hasher::finish));
+        let md5 = md5.finalize();
+        let checksum = checksum.map(Hasher::finish);
         Code::IncompleteBody.unless(
             claims.bytes.is_none_or(|it| it == bytes),
             "the body is not as long as x-amz-decoded-content-length says",

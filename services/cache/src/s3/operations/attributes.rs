@@ -190,7 +190,8 @@ pub async fn admit_acl(
 
 /// Authorises a write of a new object. It has `tags` unless the request gives its own.
 pub async fn propose(call: Call<'_>, tags: Option<Tags>) -> Result<ObjectInfo> {
-    let (request, bucket) = (call.request, call.bucket());
+    let request = call.request;
+    let bucket = call.bucket();
     let tags = match tags {
         Some(tags) => tags,
         None => tags_in_header(request)?,

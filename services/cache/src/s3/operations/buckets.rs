@@ -24,8 +24,8 @@ use crate::s3::xml::Xml;
 pub async fn list(service: &Service, request: &Request, caller: &Caller) -> Result<Response> {
     let action = Action("ListAllMyBuckets");
     let key = caller.key.as_deref().ok_or_else(|| denial(action))?;
-    let (prefix, after) =
-        (request.parameter("prefix"), request.parameter("continuation-token").unwrap_or_default());
+    let prefix = request.parameter("prefix");
+    let after = request.parameter("continuation-token").unwrap_or_default();
     let limit = request.number("max-buckets")?.unwrap_or(usize::MAX).max(1);
     let mut buckets = service.catalog().buckets(()).await?;
     buckets.push(Bucket::photos().identity);
@@ -39,8 +39,8 @@ pub async fn list(service: &Service, request: &Request, caller: &Caller) -> Resu
         buckets.clear();
     }
     buckets.sort_by(|a, b| a.name.cmp(&b.name));
-    let (page, mut xml) =
-        (&buckets[..buckets.len().min(limit)], Xml::new("ListAllMyBucketsResult"));
+    let page = &buckets[..buckets.len().min(limit)];
+    let mut xml = Xml::new("ListAllMyBucketsResult");
     xml.user("Owner", &key.user).nest("Buckets", |xml| {
         page.iter().fold(xml, |xml, it| {
             xml.nest("Bucket", |xml| {

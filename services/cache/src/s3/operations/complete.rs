@@ -80,8 +80,8 @@ fn choose(listed: &[(u16, &str, &Element)], stored: &[PartRow]) -> Result<Vec<Pa
 
 /// Of the object to be, which must be as the request says.
 fn digests(call: Call<'_>, upload: &UploadRow, parts: &[PartRow]) -> Result<Digests> {
-    let (bytes, bytes_max) =
-        (parts.iter().map(|it| it.bytes).sum::<u64>(), call.service.limits.upload_bytes_max);
+    let bytes = parts.iter().map(|it| it.bytes).sum::<u64>();
+    let bytes_max = call.service.limits.upload_bytes_max;
     if bytes > bytes_max {
         return Code::EntityTooLarge
             .fail(format!("the object would be over the limit of {}", ByteSize(bytes_max)));
@@ -201,8 +201,8 @@ async fn complete(
 }
 
 fn completed(call: Call<'_>, info: &ObjectInfo, row: Option<&ObjectRow>) -> Response {
-    let (mut xml, checksum) =
-        (Xml::new("CompleteMultipartUploadResult"), info.digests.checksum.as_ref());
+    let mut xml = Xml::new("CompleteMultipartUploadResult");
+    let checksum = info.digests.checksum.as_ref();
     xml.text("Location", write::location(call))
         .text("Bucket", &call.bucket().identity.name)
         .maybe("Key", call.key.map(|it| it.as_str()));

@@ -119,7 +119,9 @@ pub async fn open_source(
 }
 
 pub fn add_source_version(headers: &mut HeaderMap, source: &CopySource) {
-    source.version.inspect(|version| reply::set(headers, "x-amz-copy-source-version-id", version));
+    if let Some(version) = source.version {
+        reply::set(headers, "x-amz-copy-source-version-id", version);
+    }
 }
 
 /// Offers the headers that a long copy answers with, among them the id of the version to be.
@@ -143,8 +145,8 @@ pub async fn object(call: Call<'_>, body: &mut Body) -> Result<Response> {
         Some("REPLACE") => Ok(true),
         Some(_) => Code::InvalidArgument.fail(format!("{header} is COPY or REPLACE")),
     };
-    let (replaces_metadata, replaces_tags) =
-        (replaces("x-amz-metadata-directive")?, replaces("x-amz-tagging-directive")?);
+    let replaces_metadata = replaces("x-amz-metadata-directive")?;
+    let replaces_tags = replaces("x-amz-tagging-directive")?;
     let source = open_source(call, body, None).await?;
     Code::AccessDenied.unless(
         replaces_tags || source.tags.is_some(),
@@ -172,11 +174,9 @@ pub async fn object(call: Call<'_>, body: &mut Body) -> Result<Response> {
     offer_interim(call, body, &source).await?;
     let row = write::store(call, body, Claims::computing(algorithm), metadata, info).await?;
 
-    let (mut xml, mut headers, checksum) = (
-        Xml::new("CopyObjectResult"),
-        reply::written(call, &row),
-        row.info.digests.checksum.as_ref(),
-    );
+    let mut xml = Xml::new("CopyObjectResult");
+    let mut headers = reply::written(call, &row);
+    let checksum = row.info.digests.checksum.as_ref();
     xml.text("ETag", quoted(&row.info.digests.etag))
         .text("LastModified", modified_date(row.created));
     reply::write_checksum(&mut xml, checksum).maybe("ChecksumType", checksum.map(checksum_type));

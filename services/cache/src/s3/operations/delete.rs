@@ -56,7 +56,8 @@ async fn authorize(call: Call<'_>) -> Result<()> {
 
 /// Returns the delete marker that it has made or removed, if any.
 async fn delete(call: Call<'_>, conditions: Conditions<'_>) -> Result<Option<VersionId>> {
-    let (versions, target) = (&call.objects().versions, call.target()?);
+    let versions = &call.objects().versions;
+    let target = call.target()?;
     authorize(call).await?;
     let found = versions.find(target, call.version).await?.map(|it| it.row);
     found.as_ref().map(|row| check(conditions, row)).transpose()?;
@@ -87,20 +88,22 @@ async fn delete(call: Call<'_>, conditions: Conditions<'_>) -> Result<Option<Ver
 pub async fn one(call: Call<'_>) -> Result<Response> {
     let conditions = ["if-match", "x-amz-if-match-last-modified-time", "x-amz-if-match-size"]
         .map(|name| call.request.header(name));
-    let (marker, mut response) = (delete(call, conditions).await?, no_content());
-    marker.inspect(|_| set(response.headers_mut(), "x-amz-delete-marker", true));
-    marker
-        .or(call.version)
-        .inspect(|version| set(response.headers_mut(), "x-amz-version-id", version));
+    let marker = delete(call, conditions).await?;
+    let mut response = no_content();
+    if let Some(_) = marker {
+        set(response.headers_mut(), "x-amz-delete-marker", true);
+    }
+    if let Some(version) = marker.or(call.version) {
+        set(response.headers_mut(), "x-amz-version-id", version);
+    }
     Ok(response)
 }
 
 /// Each key starts again by itself, since the others may be done.
 async fn one_of_many(call: Call<'_>, object: &Element) -> Result<Option<VersionId>> {
-    let (key, version) = (
-        object_key(object.required("Key")?.text.clone())?,
-        object.text("VersionId").filter(|it| !it.is_empty()).map(version_id).transpose()?,
-    );
+    let key = object_key(object.required("Key")?.text.clone())?;
+    let version =
+        object.text("VersionId").filter(|it| !it.is_empty()).map(version_id).transpose()?;
     let mut fresh = None;
     for _ in 0..RACES_MAX {
         let call = Call {
@@ -131,8 +134,8 @@ pub async fn many(call: Call<'_>, body: &mut Body) -> Result<Response> {
     call.authorize_reading_body(&["DeleteObject", "DeleteObjectVersion"])?;
     let document = call.document(body, 4 * MIB).await?;
     let root = body.tree(call.objects(), document, schemas::DELETE).await?;
-    let (objects, is_quiet): (Vec<&Element>, _) =
-        (root.all("Object").collect(), root.value("Quiet")? == Some(true));
+    let objects: Vec<&Element> = root.all("Object").collect();
+    let is_quiet = root.value("Quiet")? == Some(true);
     Code::MalformedXML.unless(
         (1..=KEYS_MAX).contains(&objects.len()),
         "a delete names from 1 to 1,000 objects",

@@ -42,8 +42,8 @@ fn filter(rule: &Element) -> Result<Rule> {
         "a Filter holds one condition; put several in an And",
     )?;
     let all = filter.child("And").unwrap_or(filter);
-    let (prefix, tags) =
-        (all.text("Prefix").unwrap_or_default().into(), tags_in(all, OBJECT_TAGS_MAX)?);
+    let prefix = all.text("Prefix").unwrap_or_default().into();
+    let tags = tags_in(all, OBJECT_TAGS_MAX)?;
     Ok(Rule {
         prefix,
         tags,
@@ -69,8 +69,8 @@ fn rule(element: &Element) -> Result<Option<Rule>> {
         !element.children.iter().any(|it| it.name.ends_with("Transition")),
         "transitions between storage classes are not supported",
     )?;
-    let (status, [expiration, noncurrent, uploads]) =
-        (&*element.required("Status")?.text, ACTIONS.map(|name| element.child(name)));
+    let status = &*element.required("Status")?.text;
+    let [expiration, noncurrent, uploads] = ACTIONS.map(|name| element.child(name));
     Code::MalformedXML.unless(
         ["Enabled", "Disabled"].contains(&status),
         "a rule's Status is Enabled or Disabled",
@@ -112,7 +112,8 @@ pub fn parse(mut root: Element) -> Result<Configured<Rule>> {
         (1..=RULES_MAX).contains(&root.children.len()),
         "there are from 1 to 1,000 rules",
     )?;
-    let (mut ids, mut rules) = (BTreeSet::new(), Vec::new());
+    let mut ids = BTreeSet::new();
+    let mut rules = Vec::new();
     for element in &mut root.children {
         if element.child("ID").is_none() {
             element.children.insert(

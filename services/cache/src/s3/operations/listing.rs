@@ -80,9 +80,9 @@ impl<'a> Listing<'a> {
     }
 
     fn end<T>(&self, mut xml: Xml, page: &Page<T>) -> Response {
-        page.prefixes.iter().for_each(|prefix| {
+        for prefix in page.prefixes.iter() {
             _ = xml.nest("CommonPrefixes", |xml| xml.text("Prefix", self.name(prefix)))
-        });
+        }
         xml.into_response()
     }
 
@@ -128,10 +128,8 @@ pub async fn objects(call: Call<'_>) -> Result<Response> {
         .catalog()
         .list_objects(listing.request(resumed.as_deref().or(start), None))
         .await??;
-    let (mut xml, next) = (
-        listing.begin(["ListBucketResult", "Name", "MaxKeys"], &page),
-        page.next.as_ref().map(|it| &*it.key),
-    );
+    let mut xml = listing.begin(["ListBucketResult", "Name", "MaxKeys"], &page);
+    let next = page.next.as_ref().map(|it| &*it.key);
     if is_v2 {
         xml.text("KeyCount", page.entries.len() + page.prefixes.len())
             .maybe("StartAfter", start.map(|it| listing.name(it)));
@@ -142,15 +140,16 @@ pub async fn objects(call: Call<'_>) -> Result<Response> {
             .maybe("NextMarker", next.map(|key| listing.name(key)));
     }
     let with_owner = !is_v2 || call.request.parameter("fetch-owner") == Some("true");
-    page.entries.iter().for_each(|(key, it)| {
+    for (key, it) in page.entries.iter() {
         _ = xml.nest("Contents", |xml| listing.describe(xml, key.as_str(), &it.row, with_owner))
-    });
+    }
     Ok(listing.end(xml, &page))
 }
 
 pub async fn versions(call: Call<'_>) -> Result<Response> {
     let listing = Listing::of(call, "ListBucketVersions", "max-keys")?;
-    let (key, version) = (listing.parameter("key-marker"), listing.parameter("version-id-marker"));
+    let key = listing.parameter("key-marker");
+    let version = listing.parameter("version-id-marker");
     Code::InvalidArgument
         .unless(key.is_some() || version.is_none(), "version-id-marker needs a key-marker")?;
     let page = call
@@ -158,8 +157,8 @@ pub async fn versions(call: Call<'_>) -> Result<Response> {
         .catalog()
         .list_versions(listing.request(key, version.map(version_id).transpose()?))
         .await??;
-    let (mut xml, next) =
-        (listing.begin(["ListVersionsResult", "Name", "MaxKeys"], &page), page.next.as_ref());
+    let mut xml = listing.begin(["ListVersionsResult", "Name", "MaxKeys"], &page);
+    let next = page.next.as_ref();
     xml.text("KeyMarker", listing.name(key.unwrap_or_default()))
         .text("VersionIdMarker", version.unwrap_or_default());
     xml.maybe("NextKeyMarker", next.map(|it| listing.name(&it.key)))
@@ -177,16 +176,15 @@ pub async fn versions(call: Call<'_>) -> Result<Response> {
 
 pub async fn uploads(call: Call<'_>) -> Result<Response> {
     let listing = Listing::of(call, "ListBucketMultipartUploads", "max-uploads")?;
-    let (key, id) = (listing.parameter("key-marker"), listing.parameter("upload-id-marker"));
+    let key = listing.parameter("key-marker");
+    let id = listing.parameter("upload-id-marker");
     let page = call
         .service
         .catalog()
         .list_uploads(listing.request(key, id.map(version_id).transpose()?))
         .await??;
-    let (mut xml, next) = (
-        listing.begin(["ListMultipartUploadsResult", "Bucket", "MaxUploads"], &page),
-        page.next.as_ref(),
-    );
+    let mut xml = listing.begin(["ListMultipartUploadsResult", "Bucket", "MaxUploads"], &page);
+    let next = page.next.as_ref();
     xml.text("KeyMarker", listing.name(key.unwrap_or_default()))
         .text("UploadIdMarker", id.unwrap_or_default());
     xml.maybe("NextKeyMarker", next.map(|it| listing.name(&it.key)))

@@ -84,8 +84,9 @@ fn add_abort_date(headers: &mut HeaderMap, call: Call<'_>, upload: &UploadRow) {
 }
 
 pub async fn create(call: Call<'_>) -> Result<Response> {
-    let (request, target, info) =
-        (call.request, call.target()?, attributes::propose(call, None).await?);
+    let request = call.request;
+    let target = call.target()?;
+    let info = attributes::propose(call, None).await?;
     let algorithm = request.header("x-amz-checksum-algorithm").map(algorithm_named).transpose()?;
     let has_whole_checksum = match (request.header("x-amz-checksum-type"), algorithm) {
         (None, _) => algorithm == Some(Algorithm::Crc64Nvme),
@@ -93,8 +94,8 @@ pub async fn create(call: Call<'_>) -> Result<Response> {
         (Some("COMPOSITE"), Some(algorithm)) if algorithm != Algorithm::Crc64Nvme => false,
         _ => return Code::InvalidRequest.fail("x-amz-checksum-type is FULL_OBJECT with a CRC, or COMPOSITE with any algorithm but CRC64NVME"),
     };
-    let (metadata, initiator) =
-        (attributes::metadata(request)?.encode(), call.caller.name().into());
+    let metadata = attributes::metadata(request)?.encode();
+    let initiator = call.caller.name().into();
     if ["if-match", "if-none-match"].iter().any(|name| request.header(name).is_some()) {
         write::look(call).await?;
     }
@@ -123,7 +124,8 @@ pub async fn create(call: Call<'_>) -> Result<Response> {
         .create_upload((target.bucket.into(), target.key.clone(), row.clone()))
         .await??;
 
-    let (mut xml, mut headers) = (Xml::new("InitiateMultipartUploadResult"), HeaderMap::new());
+    let mut xml = Xml::new("InitiateMultipartUploadResult");
+    let mut headers = HeaderMap::new();
     xml.text("Bucket", &target.bucket.identity.name)
         .text("Key", target.key.as_str())
         .text("UploadId", row.id);
@@ -185,7 +187,9 @@ pub async fn put_part(call: Call<'_>, body: &mut Body) -> Result<Response> {
     let mut headers = HeaderMap::new();
     let Some(source) = source else {
         set(&mut headers, "etag", quoted(&part.etag));
-        part.checksum.inspect(|it| set(&mut headers, names(it.algorithm).header, &it.value));
+        if let Some(it) = part.checksum {
+            set(&mut headers, names(it.algorithm).header, &it.value);
+        }
         return Ok(headers.into_response());
     };
     let mut xml = Xml::new("CopyPartResult");
@@ -208,16 +212,15 @@ pub async fn list_parts(call: Call<'_>) -> Result<Response> {
     if matches!(row.state, UploadState::Done(_)) {
         return Err(Refusal::NoSuchUpload.into());
     }
-    let (limit, after) = (
-        call.request.number("max-parts")?.unwrap_or(1000).min(1000),
-        call.request.number::<u32>("part-number-marker")?.unwrap_or(0),
-    );
+    let limit = call.request.number("max-parts")?.unwrap_or(1000).min(1000);
+    let after = call.request.number::<u32>("part-number-marker")?.unwrap_or(0);
     let parts = call
         .service
         .catalog()
         .parts((upload.clone(), after.min(PARTS_MAX.into()) as u16, limit + 1))
         .await??;
-    let (page, mut xml) = (&parts[..parts.len().min(limit)], Xml::new("ListPartsResult"));
+    let page = &parts[..parts.len().min(limit)];
+    let mut xml = Xml::new("ListPartsResult");
     xml.text("Bucket", &call.bucket().identity.name)
         .text("Key", upload.key.as_str())
         .text("UploadId", row.id);

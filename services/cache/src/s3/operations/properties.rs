@@ -26,7 +26,8 @@ pub async fn get(call: Call<'_>, property: Property) -> Result<Response> {
         Property::Retention => "GetObjectRetention",
         Property::LegalHold => "GetObjectLegalHold",
     };
-    let (bucket, info) = (call.bucket(), call.find(action).await?.row.info);
+    let bucket = call.bucket();
+    let info = call.find(action).await?.row.info;
     let xml = match property {
         Property::Acl => {
             let (owner, acl) = info.access(bucket);
@@ -35,12 +36,10 @@ pub async fn get(call: Call<'_>, property: Property) -> Result<Response> {
         Property::Tags => attributes::tags_to_xml(&info.tags),
         Property::Retention => {
             require_lock(bucket)?;
-            let (retention, mut xml) = (
-                info.retention.ok_or_else(|| {
-                    Code::NoSuchObjectLockConfiguration.because("this version has no retention")
-                })?,
-                Xml::new("Retention"),
-            );
+            let retention = info.retention.ok_or_else(|| {
+                Code::NoSuchObjectLockConfiguration.because("this version has no retention")
+            })?;
+            let mut xml = Xml::new("Retention");
             xml.text("Mode", lock_mode_name(retention.mode))
                 .text("RetainUntilDate", iso_date(retention.until));
             xml
@@ -71,7 +70,8 @@ async fn update(
 
 /// The ACL in the headers or in the body of a PutBucketAcl or PutObjectAcl.
 pub async fn given_acl(call: Call<'_>, body: &mut Body, owner: &str) -> Result<Option<Vec<Grant>>> {
-    let (bucket, document) = (call.bucket(), call.document(body, SETTINGS_BYTES_MAX).await?);
+    let bucket = call.bucket();
+    let document = call.document(body, SETTINGS_BYTES_MAX).await?;
     let acl = match acl::in_headers(call.request, owner, &bucket.identity.owner)? {
         Some(_) if !document.is_empty() => {
             return Code::InvalidRequest

@@ -145,7 +145,8 @@ fn add_overrides(headers: &mut HeaderMap, call: Call<'_>) -> Result<()> {
 }
 
 fn add_properties(headers: &mut HeaderMap, call: Call<'_>, Listed { row, is_latest, .. }: &Listed) {
-    let (info, may) = (&row.info, |action| call.may(action, Some(&row.info)));
+    let info = &row.info;
+    let may = |action| call.may(action, Some(&row.info));
     reply::add_version(headers, call, info);
     reply::add_address(headers, call, row);
     if *is_latest {
@@ -164,9 +165,11 @@ fn add_properties(headers: &mut HeaderMap, call: Call<'_>, Listed { row, is_late
 }
 
 pub async fn get(call: Call<'_>) -> Result<Response> {
-    let (request, listed) = (call.request, call.find(call.by_version(GET_OBJECT)).await?);
-    let (row, is_head, size) =
-        (&listed.row, request.method == Method::HEAD, request.parameter("size"));
+    let request = call.request;
+    let listed = call.find(call.by_version(GET_OBJECT)).await?;
+    let row = &listed.row;
+    let is_head = request.method == Method::HEAD;
+    let size = request.parameter("size");
     let format = request.parameter("format").map(str::parse::<Format>).transpose()?;
     Code::InvalidArgument.unless(
         format.is_none() || size.is_some(),
@@ -268,13 +271,14 @@ pub async fn get(call: Call<'_>) -> Result<Response> {
             Data::Stream(stream) => Body::from_stream(stream),
         },
     });
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     Ok(response)
 }
 
 pub async fn attributes(call: Call<'_>) -> Result<Response> {
-    let (request, Listed { row, .. }) =
-        (call.request, call.find(call.by_version(GET_OBJECT)).await?);
+    let request = call.request;
+    let Listed { row, .. } = call.find(call.by_version(GET_OBJECT)).await?;
     let action = call.by_version(["GetObjectAttributes", "GetObjectVersionAttributes"]);
     call.authorize(action, Some(&row.info))?;
     let wanted: Vec<&str> = request
@@ -291,8 +295,9 @@ pub async fn attributes(call: Call<'_>) -> Result<Response> {
         !wanted.is_empty() && wanted.iter().all(is_known),
         "x-amz-object-attributes lists ETag, Checksum, ObjectParts, StorageClass or ObjectSize",
     )?;
-    let (digests, wants, mut xml) =
-        (&row.info.digests, |name| wanted.contains(&name), Xml::new("GetObjectAttributesResponse"));
+    let digests = &row.info.digests;
+    let wants = |name| wanted.contains(&name);
+    let mut xml = Xml::new("GetObjectAttributesResponse");
     xml.maybe("ETag", wants("ETag").then_some(&digests.etag))
         .maybe("StorageClass", wants("StorageClass").then_some("STANDARD"))
         .maybe("ObjectSize", wants("ObjectSize").then_some(row.bytes));
@@ -307,8 +312,8 @@ pub async fn attributes(call: Call<'_>) -> Result<Response> {
                 Code::InvalidArgument.because(format!("{name} must be a number of parts"))
             })
         };
-        let (limit, after) =
-            (number("x-amz-max-parts", 1000)?.min(1000), number("x-amz-part-number-marker", 0)?);
+        let limit = number("x-amz-max-parts", 1000)?.min(1000);
+        let after = number("x-amz-part-number-marker", 0)?;
         let mut parts = parts(call, &row).await?;
         parts.retain(|it| it.number > after);
         let page = &parts[..parts.len().min(limit.into())];

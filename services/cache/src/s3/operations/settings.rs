@@ -221,7 +221,8 @@ fn checked_policy(document: &[u8], bucket: &Bucket) -> Result<String> {
 pub async fn put(call: Call<'_>, setting: Setting, body: &mut Body) -> Result<Response> {
     let [_, action] = actions(setting);
     authorize(call, setting, action)?;
-    let (before, mut bucket) = (call.bucket(), call.bucket().clone());
+    let before = call.bucket();
+    let mut bucket = call.bucket().clone();
     Code::InvalidBucketState.unless(
         !matches!(setting, Setting::ObjectLock) || !before.is_photos(),
         "the bucket photos cannot be locked",

@@ -33,7 +33,8 @@ pub async fn store(
     metadata: Metadata,
     info: ObjectInfo,
 ) -> Result<ObjectRow> {
-    let (objects, target) = (call.objects(), call.target()?);
+    let objects = call.objects();
+    let target = call.target()?;
     let (content, digests) = match &mut body.object {
         Some(received) => received,
         None => {
@@ -87,7 +88,8 @@ pub async fn put(call: Call<'_>, body: &mut Body) -> Result<Response> {
 
 /// The object's URL, in the style of the request.
 pub fn location(call: Call<'_>) -> String {
-    let (request, key) = (call.request, call.key.map_or("", |key| key.as_str()));
+    let request = call.request;
+    let key = call.key.map_or("", |key| key.as_str());
     let bucket = if request.is_bucket_in_host {
         String::new()
     } else {
@@ -103,8 +105,9 @@ pub fn location(call: Call<'_>) -> String {
 
 pub async fn post(call: Call<'_>, body: &mut Body) -> Result<Response> {
     let row = receive(call, body).await?;
-    let (bucket, key, etag) =
-        (&call.bucket().identity.name, call.target()?.key.as_str(), quoted(&row.info.digests.etag));
+    let bucket = &call.bucket().identity.name;
+    let key = call.target()?.key.as_str();
+    let etag = quoted(&row.info.digests.etag);
     let mut headers = reply::written(call, &row);
     reply::add_checksum(&mut headers, row.info.digests.checksum.as_ref());
     headers.insert(LOCATION, header_value(location(call)));
@@ -114,10 +117,8 @@ pub async fn post(call: Call<'_>, body: &mut Body) -> Result<Response> {
         .filter(|it| it.starts_with("http://") || it.starts_with("https://"))
     {
         let (url, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
-        let ([key, etag], joiner) = (
-            [key, &etag].map(|it| utf8_percent_encode(it, RESERVED)),
-            if url.contains('?') { '&' } else { '?' },
-        );
+        let [key, etag] = [key, &etag].map(|it| utf8_percent_encode(it, RESERVED));
+        let joiner = if url.contains('?') { '&' } else { '?' };
         headers.insert(
             LOCATION,
             header_value(format!("{url}{joiner}bucket={bucket}&key={key}&etag={etag}{fragment}")),

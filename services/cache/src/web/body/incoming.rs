@@ -39,8 +39,8 @@ impl Incoming {
         allowance: u64,
         stall_timeout: Duration,
     ) -> Result<Self, Fault> {
-        let (declared_bytes, left_bytes) =
-            (body.size_hint().lower(), bytes_max.saturating_add(allowance));
+        let declared_bytes = body.size_hint().lower();
+        let left_bytes = bytes_max.saturating_add(allowance);
         if headers.contains_key(CONTENT_RANGE) {
             return Err(Fault::bad_request("an upload is whole; leave Content-Range out"));
         } else if declared_bytes > left_bytes {

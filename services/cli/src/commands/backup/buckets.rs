@@ -54,7 +54,9 @@ impl BucketCopier<'_, '_> {
     }
 
     async fn copy_versions(&mut self, mut bucket: Bucket) -> Result<usize> {
-        let (mut after, mut versions, mut changes) = (None, 0, 0);
+        let mut after = None;
+        let mut versions = 0;
+        let mut changes = 0;
         while changes < REPLACEMENTS_MAX {
             let request = PageRequest {
                 fence: (&bucket).into(),
@@ -67,7 +69,8 @@ impl BucketCopier<'_, '_> {
                 let Some(changed) = self.api.bucket(BucketRef::Id(bucket.id())).await? else {
                     return Ok(versions);
                 };
-                (bucket, changes) = (changed, changes + 1);
+                bucket = changed;
+                changes = changes + 1;
                 continue;
             };
             let mut rows = Vec::new();
@@ -75,7 +78,8 @@ impl BucketCopier<'_, '_> {
                 rows.extend(self.secure(&bucket, &key, listed.row).await?.map(|row| (key, row)));
             }
             // The versions of one key would contend with each other.
-            let (catalog, id) = (self.catalog, bucket.id());
+            let catalog = self.catalog;
+            let id = bucket.id();
             let import = async |of_key: &[(ObjectKey, ObjectRow)]| {
                 for (key, row) in of_key {
                     catalog.import_object(id, key, row.clone()).await?;
@@ -87,7 +91,9 @@ impl BucketCopier<'_, '_> {
                 .buffer_unordered(KEYS_AT_ONCE)
                 .try_collect::<()>()
                 .await?;
-            (after, versions, changes) = (page.next, versions + rows.len(), 0);
+            after = page.next;
+            versions = versions + rows.len();
+            changes = 0;
             self.needles
                 .progress
                 .set_message(format!("{versions} versions in {}", bucket.identity.name));

@@ -109,7 +109,8 @@ impl Backup {
     }
 
     fn adopt_catalog(&self) -> Result<()> {
-        let (draft, place) = (self.folder.join(DRAFT_FOLDER), self.folder.join(Database::FOLDER));
+        let draft = self.folder.join(DRAFT_FOLDER);
+        let place = self.folder.join(Database::FOLDER);
         hayloft_common::runtime::disk::create_folder(&place)?;
         ensure!(
             !Redb::has_journal(&draft),
@@ -141,10 +142,10 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
         };
         self.note(&note)?;
 
-        let (offline, progress) =
-            (Offline::create(vec![self.folder.clone()]).await?, spinner("copying"));
-        let (mirror, catalog) =
-            (Mirror::new(offline.stores.stores()[0].clone()), self.new_catalog(&offline).await?);
+        let offline = Offline::create(vec![self.folder.clone()]).await?;
+        let progress = spinner("copying");
+        let mirror = Mirror::new(offline.stores.stores()[0].clone());
+        let catalog = self.new_catalog(&offline).await?;
         for volume in source.volumes().await? {
             let advance = |bytes: u64| {
                 progress.inc(bytes);
@@ -193,7 +194,8 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
 
         let damaged = verify(&mut source, &mirror, &progress).await?;
         offline.stores.close().await;
-        (note.volumes, note.fetched_bytes) = (mirror.volumes().len(), progress.position());
+        note.volumes = mirror.volumes().len();
+        note.fetched_bytes = progress.position();
         note.finished = Some(Timestamp::now().to_string());
         note.missing_volumes = source.unreadable.keys().copied().collect();
         drop(progress);

@@ -88,11 +88,9 @@ impl<'a> NeedleCopier<'a> {
     /// An outage must not cost the backup the only photo that it has for a key. Says whether it has it.
     pub async fn keep_earlier(&mut self, address: Address, version: Version) -> bool {
         let chunks = self.mirror.chunks_of(address).await;
-        chunks
-            .iter()
-            .map(|chunk| chunk.address)
-            .chain([address])
-            .for_each(|address| self.mirror.spare(address));
+        for address in chunks.iter().map(|chunk| chunk.address).chain([address]) {
+            self.mirror.spare(address);
+        }
         self.whole_blobs.insert((address.volume, address.needle));
         self.mirror.has(address.volume, address.needle, version)
     }

@@ -33,8 +33,10 @@ pub struct Source {
 impl Source {
     pub fn new(dialer: Dialer, url: String) -> Self {
         let buckets = buckets::connect(&dialer, vec![url.clone()]);
-        let (directory, (routes, tokens, unreadable)) =
-            (directory::connect(&dialer, vec![url]), Default::default());
+        let directory = directory::connect(&dialer, vec![url]);
+        let routes = Default::default();
+        let tokens = Default::default();
+        let unreadable = Default::default();
         Self {
             directory,
             buckets,
@@ -63,8 +65,8 @@ impl Source {
         let roster = update.changes.roster.context("the Directory named no Store")?;
         let peers = self.connector.connect_all(&Default::default(), &roster.stores);
         let route = |(id, membership)| (id, Route::new(id, membership, peers.clone()));
-        (self.routes, self.tokens) =
-            (update.changes.volumes.into_iter().map(route).collect(), roster.tokens);
+        self.routes = update.changes.volumes.into_iter().map(route).collect();
+        self.tokens = roster.tokens;
         Ok(update.cluster)
     }
 

@@ -79,16 +79,19 @@ impl Export {
     }
 
     fn open_volumes(&self) -> Result<Volumes> {
-        let (mut volumes, descriptors) = (Volumes::default(), Descriptors::new(OPEN_FILES_MAX));
+        let mut volumes = Volumes::default();
+        let descriptors = Descriptors::new(OPEN_FILES_MAX);
         let mut add = |path: &Path| {
             let volume = read_only::open(path, &descriptors);
             let volume = volume.with_context(|| format!("cannot read {}", path.display()))?;
             volumes.files.entry(volume.id()).or_default().push(volume.into());
             anyhow::Ok(())
         };
-        let (mut first_owned, mut parity) = (None, Vec::new());
+        let mut first_owned = None;
+        let mut parity = Vec::new();
         for data in &self.data {
-            let (folder, path) = (Folder::open(data, &descriptors)?, data.join("volumes"));
+            let folder = Folder::open(data, &descriptors)?;
+            let path = data.join("volumes");
             if let Some(owner) = folder.owner() {
                 let (other, cluster) = *first_owned.get_or_insert((data, owner.cluster));
                 ensure!(
@@ -106,11 +109,9 @@ impl Export {
                     eprintln!("{error:#}");
                 }
             }
-            folder
-                .volumes
-                .list()?
-                .iter()
-                .for_each(|name| self.mention_if_left_out(&path.join(name)));
+            for name in folder.volumes.list()?.iter() {
+                self.mention_if_left_out(&path.join(name));
+            }
             volumes.locks.push(folder);
         }
         for path in &self.set_aside {

@@ -133,10 +133,8 @@ impl Source for Objects<'_> {
             bail!("it was deleted or replaced after it was listed, or is lost");
         };
         save(&mut download, file).await?;
-        let (content_type, headers) = (
-            download.content_type().unwrap_or_default().to_owned(),
-            headers_as_text(download.kept_headers()),
-        );
+        let content_type = download.content_type().unwrap_or_default().to_owned();
+        let headers = headers_as_text(download.kept_headers());
         Ok(Some(Exported {
             address: object.address,
             content_type,

@@ -62,7 +62,9 @@ impl Volumes {
 
     /// A volume's photos by the word of all its files, and how many others there may be.
     pub fn live_photos(&self, id: VolumeId) -> (Vec<(Address, Head)>, u64) {
-        let (mut photos, mut seen, mut hidden) = (Vec::new(), HashSet::new(), u64::MAX);
+        let mut photos = Vec::new();
+        let mut seen = HashSet::new();
+        let mut hidden = u64::MAX;
         for volume in &self.files[&id] {
             // A witness decodes every head, so it is asked only for what no copy has shown.
             let is_shown = |needle| hidden == 0 && self.files[&id][0].standing(needle).is_live();

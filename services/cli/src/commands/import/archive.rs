@@ -30,7 +30,8 @@ impl Unpacked {
             .mode(0o700)
             .create(&folder)
             .with_context(|| format!("cannot make {}", folder.display()))?;
-        let (unpacked, _spinner) = (Self(folder), spinner("unpacking"));
+        let unpacked = Self(folder);
+        let _spinner = spinner("unpacking");
         unpacked
             .fill(archive, not_kept)
             .context("it is not a folder, and cannot be unpacked as a tar archive")?;

@@ -66,10 +66,8 @@ impl Import {
             "--sizes does not go with S3, whose sizes are rendered on request"
         );
         ensure!(!self.follow_links, "--follow-links does not go with S3, which has no links");
-        let (source, hayloft) = (
-            S3Server::elsewhere(self.from.as_deref(), &self.front)?,
-            S3Server::hayloft(&self.front)?,
-        );
+        let source = S3Server::elsewhere(self.from.as_deref(), &self.front)?;
+        let hayloft = S3Server::hayloft(&self.front)?;
         let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
         ensure!(
             !bucket.is_empty() || self.bucket.is_none(),
@@ -122,8 +120,9 @@ fn md5_in(etag: &str) -> Option<[u8; 16]> {
 
 impl Transfer<'_> {
     async fn copy_bucket(&self, prefix: &str, totals: &mut Totals) -> Result<()> {
-        let (mut page, progress, mut failures_in_a_row) =
-            (self.source.list(self.from, prefix, None, 1000).await?, spinner("importing"), 0);
+        let mut page = self.source.list(self.from, prefix, None, 1000).await?;
+        let progress = spinner("importing");
+        let mut failures_in_a_row = 0;
         let has_any = !page.contents.is_empty() || page.next_continuation_token.is_some();
         ensure!(has_any || prefix.is_empty(), "no key starts with {prefix:?}");
         let is_wanted = |key: &str| !self.options.excludes(key);
@@ -188,7 +187,8 @@ impl Transfer<'_> {
 
     async fn copy_patiently(&self, object: &Object) -> Result<Outcome> {
         let key = format!("{}{}", self.options.prefix, object.key);
-        let (from, to) = (S3Server::path(self.from, &object.key)?, S3Server::path(self.to, &key)?);
+        let from = S3Server::path(self.from, &object.key)?;
+        let to = S3Server::path(self.to, &key)?;
         for _ in 1..TRIES_MAX {
             match self.copy(object, &key, &from, &to).await {
                 Err(error)
@@ -290,8 +290,8 @@ impl Transfer<'_> {
         let begun: Begun =
             parse(self.hayloft.send(Method::POST, &format!("{to}?uploads"), headers, None).await?)
                 .await?;
-        let (upload, mut first) =
-            (format!("{to}?uploadId={}", in_query(&begun.upload_id)), Some(first));
+        let upload = format!("{to}?uploadId={}", in_query(&begun.upload_id));
+        let mut first = Some(first);
         let send_parts = async {
             let mut parts = String::new();
             for (start, number) in (0..object.size).step_by(part_bytes as usize).zip(1..) {

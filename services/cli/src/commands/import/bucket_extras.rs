@@ -131,7 +131,9 @@ pub async fn of_bucket(
         }
     });
     findings.push(finding("unfinished uploads", uploads.await.map(|()| false)));
-    findings.into_iter().flatten().for_each(|kind| not_kept.add(&kind, name("")));
+    for kind in findings.into_iter().flatten() {
+        not_kept.add(&kind, name(""));
+    }
 }
 
 /// The kinds of thing that it has and its copy lacks.

@@ -119,8 +119,9 @@ impl Import {
         );
         let key = known.map_or(Some(name), |known| known.key.as_ref().map(Key::as_str));
         let key = key.map(|key| format!("{}{key}", self.prefix).parse()).transpose()?;
-        let (file, modified, server) =
-            (path.to_owned(), (found.mtime(), found.mtime_nsec()), self.front.url.clone());
+        let file = path.to_owned();
+        let modified = (found.mtime(), found.mtime_nsec());
+        let server = self.front.url.clone();
         Ok((
             Origin { file, bytes: found.len(), modified, key, server },
             known.cloned().unwrap_or_default(),
@@ -242,7 +243,8 @@ impl Import {
     }
 
     async fn renderable(&self, client: &Client, files: &[Pending]) -> Result<HashSet<String>> {
-        let (mut asked, mut renderable) = (HashSet::new(), HashSet::new());
+        let mut asked = HashSet::new();
+        let mut renderable = HashSet::new();
         for Pending { origin, known, .. } in files {
             for name in known.sizes.iter().filter(|&name| asked.insert(name)) {
                 let key = origin.key.clone().map_or_else(|| "any".parse(), Ok)?;
@@ -283,7 +285,9 @@ impl Import {
         if is_refused {
             totals.failed += totals.conflicts;
         } else if self.dry_run {
-            files.iter().for_each(|file| predict(&transfer, file, &mut totals));
+            for file in files.iter() {
+                predict(&transfer, file, &mut totals);
+            }
         } else {
             self.send(&transfer, files, &mut totals).await?;
         }
@@ -329,8 +333,8 @@ impl Import {
             writeln!(manifest)?;
         }
 
-        let (bar, mut failures_in_a_row) =
-            (progress_bar(files.iter().map(|file| file.origin.bytes).sum()), 0);
+        let bar = progress_bar(files.iter().map(|file| file.origin.bytes).sum());
+        let mut failures_in_a_row = 0;
         let upload = async |mut file: Pending| {
             let Pending { origin, known, held } = &mut file;
             let was_conflict = held.is_conflict();

@@ -36,7 +36,9 @@ impl NotKept {
     pub fn report(&self, always: &str) {
         for (kind, Instances { count, names }) in &self.0 {
             eprintln!("not kept: {kind} ({count})");
-            names.iter().for_each(|name| eprintln!("  {}", printable(name)));
+            for name in names.iter() {
+                eprintln!("  {}", printable(name));
+            }
             if *count > names.len() as u64 {
                 eprintln!("  and {} more", count - names.len() as u64);
             }

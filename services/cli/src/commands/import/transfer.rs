@@ -95,7 +95,8 @@ impl Transfer<'_> {
     fn options(&self, known: &Exported) -> Result<UploadOptions> {
         let mut options = UploadOptions::default();
         options.time_to_live = time_to_live(known)?;
-        (options.cookie, options.file_name) = (known.cookie, known.file_name.clone());
+        options.cookie = known.cookie;
+        options.file_name = known.file_name.clone();
         options.content_type = Some(known.content_type.clone()).filter(|it| !it.is_empty());
         options.headers = known
             .headers
@@ -121,7 +122,8 @@ impl Transfer<'_> {
             let bytes = tokio::fs::metadata(&path).await?.len();
             if bytes.max(photo_bytes) <= PART_BYTES_MAX && total_bytes + bytes < BATCH_BYTES_MAX {
                 total_bytes += bytes;
-                let (name, content_type) = (size.name.clone(), size.content_type.clone());
+                let name = size.name.clone();
+                let content_type = size.content_type.clone();
                 sizes.push(OwnSize {
                     name,
                     content_type,
@@ -153,7 +155,8 @@ impl Transfer<'_> {
         if options.if_match.is_some() {
             patiently(async || upload(&options).await).await?;
         }
-        (options.if_match, options.only_if_new) = (None, false);
+        options.if_match = None;
+        options.only_if_new = false;
         let data = tokio::fs::read(file).await?;
         patiently(async || Ok(self.client.store_with_sizes(key, &data, &sizes, &options).await?))
             .await

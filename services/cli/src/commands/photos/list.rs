@@ -131,7 +131,9 @@ impl List {
         header: [&str; 4],
         row: impl Fn(&T) -> [String; 4],
     ) -> Result<()> {
-        let (mut page, mut separator, mut all_folders) = (pages(None).await?, "", Vec::new());
+        let mut page = pages(None).await?;
+        let mut separator = "";
+        let mut all_folders = Vec::new();
         let is_json = self.scope.format.json;
         if is_json {
             write!(std::io::stdout(), "{{\"photos\": [")?;

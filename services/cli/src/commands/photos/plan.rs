@@ -42,7 +42,9 @@ impl Consent {
         } else if self.yes {
             return Ok(true);
         }
-        steps.iter().take(SHOWN_MAX).for_each(|step| eprintln!("{}", printable(&step.name)));
+        for step in steps.iter().take(SHOWN_MAX) {
+            eprintln!("{}", printable(&step.name));
+        }
         if steps.len() > SHOWN_MAX {
             eprintln!("and {} more", steps.len() - SHOWN_MAX);
         }
@@ -72,8 +74,8 @@ pub async fn carry_out<T, Done>(
     let attempt = async |step: &Step<T>| {
         (step.name.clone(), patiently(async || act(&step.target).await).await)
     };
-    let (mut outcomes, mut done) =
-        (futures_util::stream::iter(steps).map(attempt).buffered(AT_ONCE), Vec::new());
+    let mut outcomes = futures_util::stream::iter(steps).map(attempt).buffered(AT_ONCE);
+    let mut done = Vec::new();
     while let Some((name, outcome)) = outcomes.next().await {
         match outcome {
             Err(error) if matches!(status_of(&error), Some(403 | 404 | 409 | 410 | 412)) => {

@@ -45,8 +45,9 @@ impl Put {
             .await
             .with_context(|| format!("cannot read {}", self.file.display()))?;
         let mut options = UploadOptions::default();
-        (options.cookie, options.content_type, options.time_to_live) =
-            (self.cookie, self.content_type, self.ttl);
+        options.cookie = self.cookie;
+        options.content_type = self.content_type;
+        options.time_to_live = self.ttl;
         options.sizes = self.sizes;
         let photo = match &self.key {
             Some(key) => client.put(key, body, &options).await?,

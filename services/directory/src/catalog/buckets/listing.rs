@@ -81,7 +81,9 @@ impl Lister {
         // A common prefix that the marker lies in has been listed.
         let listed = request.after.as_ref().and_then(|marker| common_prefix(request, &marker.key));
         range.start = range.start.max(listed.map(past).or(start).unwrap_or_default());
-        let (mut items, mut hidden, wanted) = (Vec::new(), 0, limit_of(request) + extra);
+        let mut items = Vec::new();
+        let mut hidden = 0;
+        let wanted = limit_of(request) + extra;
         let mut scan_rows = if request.delimiter.is_empty() { wanted } else { 4 * SCAN_ROWS_MIN };
         while items.len() < wanted && !range.is_empty() {
             let pairs = self.0.engine.scan(range.clone(), scan_rows).await?;
@@ -91,7 +93,8 @@ impl Lister {
                     continue;
                 }
                 let key = table.key_of(entry)?;
-                (range.start, used) = (schema::after(entry.clone()), used + 1);
+                range.start = schema::after(entry.clone());
+                used = used + 1;
                 match (read(value)?, common_prefix(request, &key)) {
                     // Giving up inside a common prefix would pass over the rest of it.
                     (None, None) if hidden >= HIDDEN_MAX => return Ok((items, Some(key))),
@@ -163,7 +166,8 @@ impl Lister {
         }
         // The marker's own key may give nothing, so one more is walked.
         let (keys, gave_up_at) = self.walk(request, &table, start, 2, latest).await?;
-        let (mut items, limit) = (Vec::new(), limit_of(request));
+        let mut items = Vec::new();
+        let limit = limit_of(request);
 
         for item in keys {
             if items.len() > limit {
@@ -173,7 +177,8 @@ impl Lister {
                 items.push(item);
                 continue;
             };
-            let (sequence, noncurrent) = (latest.row.info.sequence, latest.noncurrent);
+            let sequence = latest.row.info.sequence;
+            let noncurrent = latest.noncurrent;
             let below =
                 resumed.filter(|(marked, _)| *marked == key.as_str()).map(|(_, below)| below);
             if below.is_none_or(|below| sequence < below) {

@@ -97,7 +97,8 @@ impl Registry {
         }
         let name = name_key(&bucket.identity.name);
         for _ in 0..TRIES_MAX {
-            let (mut batch, mut bucket) = (Batch::default(), bucket.clone());
+            let mut batch = Batch::default();
+            let mut bucket = bucket.clone();
             let before: Option<Bucket> = self.0.get(by_bucket(BUCKETS, bucket.id())).await?;
             if !is_new {
                 self.0.fence(&mut batch, Fence::from(&bucket)).await?;
@@ -153,9 +154,9 @@ impl Registry {
                 self.get(BucketRef::Id(fence.bucket)).await?.ok_or(Refusal::BucketChanged)?;
             let mut batch = Batch::default();
             batch.expect(key.clone(), Some(closing)).delete(name_key(&bucket.identity.name));
-            [BUCKETS, FENCES, USAGE]
-                .into_iter()
-                .for_each(|table| _ = batch.delete(by_bucket(table, fence.bucket)));
+            for table in [BUCKETS, FENCES, USAGE] {
+                _ = batch.delete(by_bucket(table, fence.bucket));
+            }
             if let Some(needle) = bucket.needle {
                 disown(&mut batch, needle, Deletion::purge(Version::default()));
             }
@@ -225,7 +226,9 @@ impl Registry {
                 photos.identity.versioning = Versioning::Enabled;
             }
         }
-        self.identities().await?.iter().for_each(|it| _ = batch.delete(name_key(&it.name)));
+        for it in self.identities().await?.iter() {
+            _ = batch.delete(name_key(&it.name));
+        }
         // An unacknowledged needle can share a name, and the bucket with objects keeps it.
         let mut buckets: Vec<(bool, Bucket)> = buckets.into_values().collect();
         buckets.sort_by_key(|(has_objects, it)| {
@@ -237,9 +240,9 @@ impl Registry {
                 || bucket.is_photos()
                 || bucket.needle.is_some() && !names.contains(&bucket.identity.name);
             if !is_kept {
-                [BUCKETS, FENCES, USAGE]
-                    .into_iter()
-                    .for_each(|table| _ = batch.delete(by_bucket(table, bucket.id())));
+                for table in [BUCKETS, FENCES, USAGE] {
+                    _ = batch.delete(by_bucket(table, bucket.id()));
+                }
                 if let Some(needle) = bucket.needle {
                     disown(&mut batch, needle, Deletion::purge(Version::default()));
                 }
@@ -271,7 +274,8 @@ fn recovered_name(id: BucketId) -> String {
 
 /// Nothing says whether it had versions or a lock, so it gets both, and belongs to `root`.
 fn with_lost_needle(id: BucketId) -> Bucket {
-    let (name, versioning, lock) =
-        (recovered_name(id), Versioning::Enabled, Some(Default::default()));
+    let name = recovered_name(id);
+    let versioning = Versioning::Enabled;
+    let lock = Some(Default::default());
     Bucket::new(Identity { id, name, versioning, lock, ..Bucket::photos().identity }, None)
 }

@@ -35,8 +35,9 @@ async fn all_parts(rows: &Rows, manifest: Address) -> Result<Vec<(Vec<u8>, PartR
 }
 
 fn drop_chunks(batch: &mut Batch, part: &PartRow) {
-    chunks(part.chunks.clone())
-        .for_each(|chunk| disown(batch, chunk.address, Deletion::purge(Version::default())));
+    for chunk in chunks(part.chunks.clone()) {
+        disown(batch, chunk.address, Deletion::purge(Version::default()));
+    }
 }
 
 /// Adds the end of an upload whose object is at `stored`. False if it has been done already.
@@ -220,7 +221,8 @@ impl Uploads {
         row: &UploadRow,
         is_trusted: bool,
     ) -> Result<(), Fault> {
-        let (mut batch, key) = (Batch::default(), Table::uploads(bucket).entry(key, row.id.0));
+        let mut batch = Batch::default();
+        let key = Table::uploads(bucket).entry(key, row.id.0);
         if self.0.watch(&mut batch, key.clone()).await?.as_ref() == Some(row) {
             self.end(batch, key, row, is_trusted).await?;
         }
@@ -252,10 +254,9 @@ impl Uploads {
             return Ok(false);
         }
         let mut parts = Batch::default();
-        all_parts(&self.0, row.address)
-            .await?
-            .into_iter()
-            .for_each(|(key, _)| _ = parts.delete(key));
+        for (key, _) in all_parts(&self.0, row.address).await? {
+            _ = parts.delete(key);
+        }
         self.0.commit(parts).await
     }
 

@@ -55,7 +55,9 @@ impl Ledger {
                 .await?;
             let before = std::mem::replace(&mut total, self.total(bucket).await?);
             if before == total {
-                changes.into_iter().for_each(|(_, change)| total += change);
+                for (_, change) in changes {
+                    total += change;
+                }
                 break;
             }
         }
@@ -80,7 +82,8 @@ impl Ledger {
             .scan::<Usage>(start.unwrap_or(table.start)..table.end, CHANGES_PER_COMMIT)
             .await?;
         for of_bucket in changes.chunk_by(|one, next| one.0.get(..9) == next.0.get(..9)) {
-            let (bucket, mut batch) = (keys::bucket_of(&of_bucket[0].0)?, Batch::default());
+            let bucket = keys::bucket_of(&of_bucket[0].0)?;
+            let mut batch = Batch::default();
             let mut total: Usage =
                 self.0.watch(&mut batch, by_bucket(USAGE, bucket)).await?.unwrap_or_default();
             for (key, change) in of_bucket {

@@ -53,8 +53,9 @@ enum Attempt {
 }
 
 enum Put {
-    /// With the version that it has displaced.
-    Done(Option<ObjectRow>),
+    Done,
+    /// Done, and this version is queued for deletion.
+    Displaced(Box<ObjectRow>),
     Retry,
 }
 
@@ -204,7 +205,8 @@ impl Versions {
         let mut attempt = Attempt::First;
         for _ in 0..TRIES_MAX {
             match self.try_put(&request, attempt, now).await? {
-                Put::Done(displaced) => return Ok(displaced),
+                Put::Done => return Ok(None),
+                Put::Displaced(row) => return Ok(Some(*row)),
                 Put::Retry => attempt = Attempt::Later,
             }
         }
@@ -229,7 +231,7 @@ impl Versions {
         let place = Place::of(&edit, &row).await?;
         match &place {
             Place::Taken(_) => return Err(Refusal::Changed.into()),
-            Place::Own(held) if held.bound_at >= row.bound_at => return Ok(Put::Done(None)),
+            Place::Own(held) if held.bound_at >= row.bound_at => return Ok(Put::Done),
             _ => check_terms(request, edit.current_row())?,
         }
         if !matches!(place, Place::Own(_)) && is_too_late(&edit, &row, terms).await? {
@@ -239,7 +241,7 @@ impl Versions {
             // A fresh needle has no owner.
             edit.batch.expect(owner_key(row.address), None);
         } else if !Box::pin(self.prepare_unusual(&mut edit, request)).await? {
-            return Ok(Put::Done(None));
+            return Ok(Put::Done);
         }
         // Its writer has seen the current version, so it comes after that. Its id stays the same.
         if let (Terms::IfCurrent(_), Some(current)) = (terms, edit.current_row())
@@ -280,7 +282,10 @@ impl Versions {
             edit.raise_floor();
         }
         usage::check_quota(&self.0, fence.bucket, fence_row, edit.usage.bytes).await?;
-        Ok(if edit.commit().await? { Put::Done(displaced) } else { Put::Retry })
+        if !edit.commit().await? {
+            return Ok(Put::Retry);
+        }
+        Ok(displaced.map_or(Put::Done, |row| Put::Displaced(row.into())))
     }
 
     /// Sees that the needle is not claimed, and ends any upload. False if that has been done already.

@@ -202,8 +202,8 @@ impl Job for Chunks {
             return Ok(Step::Idle(self.sweep_interval.min(INTERVAL_MAX)));
         };
         self.place = (VolumeId(volume.0.saturating_add(1)), NeedleId(0));
-        let (route, after) =
-            (self.control.stores.route(volume)?, if volume == first { after } else { NeedleId(0) });
+        let route = self.control.stores.route(volume)?;
+        let after = if volume == first { after } else { NeedleId(0) };
         if after == NeedleId(0) {
             self.basis = Some(Basis::default());
             self.rest_on(volume);
@@ -217,7 +217,9 @@ impl Job for Chunks {
         for (_, parent) in &chunks {
             manifests.entry(parent.volume).or_default().insert(parent.needle);
         }
-        let (calls, mut gone, mut outcome) = (1 + manifests.len() as u64, BTreeSet::new(), Ok(()));
+        let calls = 1 + manifests.len() as u64;
+        let mut gone = BTreeSet::new();
+        let mut outcome = Ok(());
         for (volume, needles) in manifests {
             match self.judge(volume, needles.into_iter().collect()).await {
                 Ok(needles) => {
@@ -227,7 +229,8 @@ impl Job for Chunks {
             }
         }
         let strays = self.strays.among(volume, &chunks).await.unwrap_or_else(|fault| {
-            (outcome, self.basis) = (Err(fault), None);
+            outcome = Err(fault);
+            self.basis = None;
             BTreeSet::new()
         });
         let ended =

@@ -30,7 +30,8 @@ pub async fn elect(
     mut attendance: Attendance,
     revision_in: RevisionIn,
 ) -> Result<(Vec<FolderCopy>, History), EngineError> {
-    let (mut found, mut failure) = (Vec::new(), None);
+    let mut found = Vec::new();
+    let mut failure = None;
     for folder in folders {
         let read = async {
             let copy = FolderCopy::open(folder).await?;
@@ -80,7 +81,8 @@ pub async fn elect(
         clear(folder, &History::default()).await?;
         return Ok((vec![FolderCopy::open(folder).await?], History::default()));
     };
-    let (mut copies, mut merged) = (vec![first.clone()], Vec::new());
+    let mut copies = vec![first.clone()];
+    let mut merged = Vec::new();
     for (copy, theirs, _) in found {
         let behind_by = history.stamp.sequence.wrapping_sub(theirs.stamp.sequence);
         let has_same_term =

@@ -90,7 +90,8 @@ impl CopySet {
                 .iter()
                 .filter(|it| kept.iter().all(|kept| kept.folder != it.folder))
                 .collect();
-            (*self.copies.write(), writer.needs_term) = (kept.into(), true);
+            *self.copies.write() = kept.into();
+            writer.needs_term = true;
             join_all(dropped.into_iter().map(FolderCopy::close)).await;
         }
     }
@@ -106,7 +107,8 @@ impl CopySet {
             writes.extend(writer.history.advance(keys, std::mem::take(&mut writer.needs_term)));
             let copies = self.copies();
             let outcomes = join_all(copies.iter().map(|copy| copy.write(writes.clone()))).await;
-            let (mut kept, mut failure) = (Vec::new(), None);
+            let mut kept = Vec::new();
+            let mut failure = None;
             for (copy, outcome) in copies.iter().zip(outcomes) {
                 match outcome {
                     Ok(()) => kept.push(copy.clone()),
@@ -267,22 +269,24 @@ impl Mirrored {
     /// One step toward having `wanted` copies, all in those folders and the earlier ones by preference.
     /// Says whether there is more to do.
     pub async fn keep_in(&self, folders: &[PathBuf], wanted: usize) -> Result<bool, EngineError> {
-        let (set, mut present) = (&*self.set, Vec::new());
+        let set = &*self.set;
+        let mut present = Vec::new();
         for folder in folders {
             if FolderCopy::exists_in(folder).await {
                 present.push(folder);
             }
         }
         let mut writer = set.writer.lock().await;
-        let (copies, history) = (set.copies(), writer.history.clone());
+        let copies = set.copies();
+        let history = writer.history.clone();
         let kept: Vec<FolderCopy> = copies
             .iter()
             .filter(|copy| present.contains(&&copy.folder))
             .take(wanted)
             .cloned()
             .collect();
-        let (count, in_use) =
-            (kept.len(), |folder: &&PathBuf| copies.iter().any(|copy| copy.folder == **folder));
+        let count = kept.len();
+        let in_use = |folder: &&PathBuf| copies.iter().any(|copy| copy.folder == **folder);
         // The last copy is kept even if its folder has gone, since its open file can still be copied.
         if (1..copies.len()).contains(&count) {
             set.retain(&mut writer, kept).await;
@@ -312,7 +316,8 @@ impl Mirrored {
             clear(folder, &history).await?;
             if count < wanted { FolderCopy::create(folder).await.map(Some) } else { Ok(None) }
         };
-        let (joining, mut writer) = (joining.await, set.writer.lock().await);
+        let joining = joining.await;
+        let mut writer = set.writer.lock().await;
         writer.joining = joining
             .map_err(|error| writer.note_failure(folder, error))?
             .map(|copy| (copy, Vec::new()));

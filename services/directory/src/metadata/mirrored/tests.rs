@@ -33,8 +33,8 @@ async fn has(engine: &Mirrored, key: &[u8]) -> bool {
 #[tokio::test]
 async fn a_copy_that_is_filled_during_commits_has_them_all() {
     let root = tempfile::tempdir().unwrap();
-    let (all, key) =
-        (folders(&root, "ab"), |number: u32| [&b"k"[..], &number.to_be_bytes()].concat());
+    let all = folders(&root, "ab");
+    let key = |number: u32| [&b"k"[..], &number.to_be_bytes()].concat();
     let mirrored = open(&all[..1], 1).await;
     let writes = (0..5000).map(|number| (key(number), Some(vec![1]))).collect();
     mirrored.commit(Batch { conditions: Vec::new(), writes }).await.unwrap();
@@ -87,7 +87,8 @@ async fn copies_that_went_on_alone_keep_both_revocations_and_ask_for_a_rebuild()
 
 #[tokio::test]
 async fn a_copy_that_turns_up_late_still_revokes() {
-    let (root, token) = (tempfile::tempdir().unwrap(), schema::token(TokenId(5)));
+    let root = tempfile::tempdir().unwrap();
+    let token = schema::token(TokenId(5));
     let all = folders(&root, "ab");
     let mirrored = open(&all, 2).await;
     put(&mirrored, &token, Some(b"token")).await;

@@ -72,7 +72,8 @@ pub fn in_home(name: &str) -> Option<PathBuf> {
 impl Options {
     /// Blocks.
     pub fn gather(url: &str) -> Result<Self, String> {
-        let (mut options, environment) = (Self::from_url(url)?, Self::from_environment()?);
+        let mut options = Self::from_url(url)?;
+        let environment = Self::from_environment()?;
         if let Some(service) = options.get("service").or(environment.get("service")) {
             options.fall_back_on(Self::from_service(service)?);
         }
@@ -140,7 +141,8 @@ impl Options {
         let mut options = Self::default();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').ok_or("an option is written NAME=VALUE")?;
-            let (name, value) = (decode(name)?, decode(value)?);
+            let name = decode(name)?;
+            let value = decode(value)?;
             match (&*name, options.get(&name)) {
                 ("ssl", _) if value == "true" => options.set("requiressl", "1".into()),
                 ("host" | "hostaddr" | "port", Some(earlier)) => {

@@ -28,7 +28,8 @@ fn find(text: &str, wanted: [&str; 4]) -> Option<String> {
 
 /// Also returns what follows its colon, if it has one.
 fn first_field(line: &str) -> (String, Option<&str>) {
-    let (mut field, mut rest) = (String::new(), line.chars());
+    let mut field = String::new();
+    let mut rest = line.chars();
     while let Some(character) = rest.next() {
         match character {
             ':' => return (field, Some(rest.as_str())),

@@ -123,7 +123,8 @@ fn password(options: &Options, config: &Config, host: &Host) -> Option<String> {
     options.get("password").map(str::to_owned).or_else(|| {
         let path = options.get("passfile").map(PathBuf::from).or_else(|| in_home(".pgpass"))?;
         let name = if SOCKET_FOLDERS.contains(&&*host.name) { "localhost" } else { &host.name };
-        let (port, database) = (host.port.to_string(), config.get_dbname()?);
+        let port = host.port.to_string();
+        let database = config.get_dbname()?;
         passwords::look_up(&path, [name, &port, database, config.get_user()?])
     })
 }
@@ -132,7 +133,9 @@ impl Servers {
     /// Checks the options and their files, and does not connect. Blocks.
     pub fn new(url: &str) -> Result<Self, String> {
         let options = Options::gather(url)?;
-        let (mode, config, hosts) = (Mode::of(&options)?, config(&options)?, hosts(&options)?);
+        let mode = Mode::of(&options)?;
+        let config = config(&options)?;
+        let hosts = hosts(&options)?;
         if !hosts.iter().all(Host::is_socket) {
             tls::connector(&options, mode)?;
         }
@@ -149,7 +152,9 @@ impl Servers {
 
     async fn connect_to(&self, host: &Host) -> Result<(Client, AbortHandle), String> {
         let mode = if host.is_socket() { Mode::Disable } else { self.mode };
-        let (options, mut config, own) = (self.options.clone(), self.config.clone(), host.clone());
+        let options = self.options.clone();
+        let mut config = self.config.clone();
+        let own = host.clone();
         // The files are read each time, so that renewed ones need no restart.
         let read_files = off_loop(move || {
             password(&options, &config, &own).map(|it| config.password(it));
@@ -207,7 +212,8 @@ impl Manager for Servers {
     type Error = EngineError;
 
     async fn create(&self) -> Result<Connection, EngineError> {
-        let (first, mut complaints) = (self.first.load(Ordering::Relaxed), Vec::new());
+        let first = self.first.load(Ordering::Relaxed);
+        let mut complaints = Vec::new();
         for at in (first..self.hosts.len()).chain(0..first) {
             let host = &self.hosts[at];
             match self.connect_to(host).await {

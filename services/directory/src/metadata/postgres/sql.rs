@@ -139,9 +139,11 @@ impl Layout {
                 Read::Key(key) => self.get(client, &[key]).await,
                 Read::Range(range, limit) => {
                     let query = self.select_where("key >= $1 AND key < $2 ORDER BY key LIMIT $3");
-                    let (start, end) = (&range.start, LOCK_KEY.min(&range.end));
+                    let start = &range.start;
+                    let end = LOCK_KEY.min(&range.end);
                     let limit = i64::try_from(*limit).unwrap_or(i64::MAX);
-                    let (bytes, number) = (Type::BYTEA, Type::INT8);
+                    let bytes = Type::BYTEA;
+                    let number = Type::INT8;
                     select(
                         client,
                         query,
@@ -151,9 +153,12 @@ impl Layout {
                 }
             }
         };
-        let (begin, end) = (client.simple_query(BEGIN_READ), client.batch_execute("COMMIT"));
+        let begin = client.simple_query(BEGIN_READ);
+        let end = client.batch_execute("COMMIT");
         let (begun, rows, ended) = tokio::join!(biased; begin, rows, end);
-        let (begun, rows, ()) = (begun?, rows?, ended?);
+        let begun = begun?;
+        let rows = rows?;
+        let () = ended?;
         let is_standby = begun
             .iter()
             .any(|it| matches!(it, SimpleQueryMessage::Row(row) if row.get(0) == Some("on")));

@@ -71,7 +71,8 @@ pub fn forget(database: &Path) {
 /// The marker needs no sync of its own: to lose it costs only a check.
 pub fn record(database: &Path, checked: SystemTime) -> io::Result<()> {
     files().sync(database)?;
-    let (path, marker) = (marker_of(database), Marker { file: stamp(database)?, checked });
+    let path = marker_of(database);
+    let marker = Marker { file: stamp(database)?, checked };
     for _ in 0..TICK_WAITS_MAX {
         files().write(&path, &serde_json::to_vec(&marker)?)?;
         if is_from_later_tick(&path, &marker.file) {

@@ -154,7 +154,8 @@ impl DatabaseFile {
         drop(database);
         if matches!(outcome, Err(redb::Error::Io(_) | redb::Error::PreviousIo)) {
             let mut slot = self.database.write();
-            (*slot, *self.checked.lock()) = (None, None);
+            *slot = None;
+            *self.checked.lock() = None;
         }
         outcome.map_err(engine_error)
     }

@@ -83,8 +83,8 @@ impl Redb {
 
     pub async fn open(folder: &Path) -> Result<Self, EngineError> {
         let folder = folder.to_owned();
-        let (tree, changed) =
-            (Arc::new(off_loop(move || Tree::open(folder)).await?), Arc::new(Notify::new()));
+        let tree = Arc::new(off_loop(move || Tree::open(folder)).await?);
+        let changed = Arc::new(Notify::new());
         tokio::spawn(checkpoint_after_changes(Arc::downgrade(&tree), changed.clone()));
         Ok(Self {
             commits: groups(&tree, 1, GROUP_MAX, Tree::commit),

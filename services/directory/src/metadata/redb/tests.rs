@@ -39,12 +39,15 @@ fn flip(text: &'static [u8]) -> impl Fn(&mut Vec<u8>) {
 
 #[test]
 fn reads_match_a_model_through_checkpoints_and_crashes() {
-    let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
-    let (tree, mut model) = (Tree::open(folder.path().to_owned()).unwrap(), BTreeMap::new());
+    let folder = tempfile::tempdir().unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    let tree = Tree::open(folder.path().to_owned()).unwrap();
+    let mut model = BTreeMap::new();
     for round in 0..300 {
         let mut batch = Batch::default();
         for _ in 0..random.usize(1..6) {
-            let (key, value) = (vec![random.u8(..40)], vec![random.u8(..); random.usize(..90)]);
+            let key = vec![random.u8(..40)];
+            let value = vec![random.u8(..); random.usize(..90)];
             if random.bool() {
                 batch.put(key.clone(), value.clone());
                 model.insert(key, value);
@@ -59,7 +62,8 @@ fn reads_match_a_model_through_checkpoints_and_crashes() {
         }
         let crashed = (round % 50 == 49).then(|| after_crash(folder.path(), |_| ()));
         let tree = crashed.as_ref().map_or(&tree, |(tree, _)| tree);
-        let (range, limit) = (vec![random.u8(..20)]..vec![random.u8(20..45)], random.usize(1..30));
+        let range = vec![random.u8(..20)]..vec![random.u8(20..45)];
+        let limit = random.usize(1..30);
         let expected: Vec<_> = model
             .range(range.clone())
             .take(limit)

@@ -71,7 +71,8 @@ impl Tree {
         file.write(&replayed.changes, position)?;
         let journal = Journal::open(&*file.folder, position).map_err(journal_error)?;
         let journal = Mutex::new(Some(journal));
-        let (recent, checkpointing) = Default::default();
+        let recent = Default::default();
+        let checkpointing = Default::default();
         Ok(Self { folder, file, recent, journal, checkpointing })
     }
 
@@ -106,7 +107,8 @@ impl Tree {
 
     /// The changes that can bear on the first `limit` pairs, unless there has been another checkpoint.
     fn recent_in(&self, range: &Range<Vec<u8>>, limit: usize, checkpoints: u64) -> Option<Changes> {
-        let (recent, mut found) = (self.recent.read(), Changes::new());
+        let recent = self.recent.read();
+        let mut found = Changes::new();
         for layer in [Some(&recent.newest), recent.frozen.as_ref().map(|(changes, _)| &**changes)]
             .into_iter()
             .flatten()
@@ -133,7 +135,8 @@ impl Tree {
         }
         let mut journal = self.journal.lock();
         let journal = journal.as_mut().ok_or_else(closed)?;
-        let (mut stored, mut older) = (BTreeMap::new(), Vec::new());
+        let mut stored = BTreeMap::new();
+        let mut older = Vec::new();
         for key in watched_keys(batches) {
             match self.recent(key) {
                 Some(value) => stored.extend(value.map(|value| (key.to_vec(), value))),
@@ -180,7 +183,8 @@ impl Tree {
         let Some((changes, position)) = self.recent.read().frozen.clone() else { return Ok(()) };
         self.file.write(&changes, position)?;
         let mut recent = self.recent.write();
-        (recent.frozen, recent.checkpoints) = (None, recent.checkpoints + 1);
+        recent.frozen = None;
+        recent.checkpoints = recent.checkpoints + 1;
         Ok(())
     }
 
@@ -206,9 +210,11 @@ fn merge(
     range: &Range<Vec<u8>>,
     limit: usize,
 ) -> Result<Vec<Pair>, redb::Error> {
-    let (mut recent, mut pairs) = (recent.into_iter().peekable(), Vec::new());
+    let mut recent = recent.into_iter().peekable();
+    let mut pairs = Vec::new();
     for row in table.range(range.start.as_slice()..range.end.as_slice())? {
-        let ((key, value), mut is_changed) = (row?, false);
+        let (key, value) = row?;
+        let mut is_changed = false;
         while let Some((changed, value)) =
             recent.next_if(|(changed, _)| changed.as_slice() <= key.value())
         {

@@ -99,7 +99,9 @@ fn so_are_those_that_were_not_finished_when_the_store_was_lost() {
     for rounds in 1..12 {
         let mut world = World::new(rounds, 4, 1, 2, 6);
         world.cluster.root.erasure = "3+1".parse().ok();
-        (0..rounds).for_each(|_| _ = world.round());
+        for _ in 0..rounds {
+            _ = world.round();
+        }
         let node = *world.random.choice(world.stores.0.keys()).unwrap();
         world.lose_store(node);
         world.cluster.root.erasure = "2+1".parse().ok();
@@ -177,7 +179,9 @@ fn a_copy_without_the_sealed_bytes_does_not_make_a_stripe_mendable() {
     let spare = stripe.parity_holders()[0].unwrap();
     world.edit(|cluster| {
         let replicas = cluster.volume_mut(id).unwrap().membership.replicas.iter_mut();
-        replicas.for_each(|replica| replica.is_witness = false);
+        for replica in replicas {
+            replica.is_witness = false;
+        }
     });
     let store = world.stores.0.get_mut(&spare).unwrap();
     store.parity.clear();

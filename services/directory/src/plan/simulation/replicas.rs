@@ -72,8 +72,8 @@ impl World {
             replicas,
         };
         self.cluster.volumes.insert(id, VolumeRow::new(id, membership));
-        let (needles, highest_id) =
-            (bytes >> 16, hayloft_common::model::ids::NeedleId(bytes >> 16));
+        let needles = bytes >> 16;
+        let highest_id = hayloft_common::model::ids::NeedleId(bytes >> 16);
         for node in nodes {
             let usage = Usage {
                 bytes,
@@ -91,7 +91,8 @@ impl World {
     }
 
     fn report(&self, node: NodeId) -> StoreReport {
-        let ((files, total_bytes), disk) = (&self.stores[&node], DiskId(node.0 | 1 << 63));
+        let (files, total_bytes) = &self.stores[&node];
+        let disk = DiskId(node.0 | 1 << 63);
         let free_bytes = total_bytes - files.values().map(|usage| usage.bytes).sum::<u64>();
         let blank = DiskReport::of(disk, "/data".as_ref(), None);
         let file = |(&id, &usage): (&VolumeId, &Usage)| {
@@ -202,7 +203,8 @@ impl World {
 fn a_lost_rack_is_restored_and_use_evens_out() {
     const RACKS: u64 = 20;
     let stores: u64 = std::env::var("HAYLOFT_STORES").map_or(60, |count| count.parse().unwrap());
-    let (mut world, mut random) = (World::new(&[], 0), fastrand::Rng::with_seed(1));
+    let mut world = World::new(&[], 0);
+    let mut random = fastrand::Rng::with_seed(1);
     (0..stores)
         .for_each(|n| world.add_store(&(n % RACKS).to_string(), (16 + n / RACKS % 2 * 8) << 40));
     for _ in 0..stores * 100 {
@@ -212,8 +214,9 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
         world.add_volume(&nodes, random.u64(VOLUME_BYTES / 2..=VOLUME_BYTES));
     }
     world.cluster.settle(&Cluster::empty());
-    let (cluster, url, rack) =
-        (world.cluster.root.cluster, world.cluster.stores[&NodeId(1)].url.clone(), "1".into());
+    let cluster = world.cluster.root.cluster;
+    let url = world.cluster.stores[&NodeId(1)].url.clone();
+    let rack = "1".into();
     let heartbeat = StoreHeartbeat {
         cluster,
         url,
@@ -229,7 +232,8 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
 
     let mut stage = |name: &str, event: &dyn Fn(&mut World)| {
         event(&mut world);
-        let (before, (copies, rounds)) = (world.unevenness(), world.settle(POLICY));
+        let before = world.unevenness();
+        let (copies, rounds) = world.settle(POLICY);
         let after = world.unevenness();
         println!(
             "{name}: {copies} copies in {rounds} rounds; uneven by {before:.1}%, then {after:.1}%"

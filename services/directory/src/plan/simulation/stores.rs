@@ -75,7 +75,8 @@ pub struct Stores(pub BTreeMap<NodeId, Store>);
 
 impl Stores {
     pub fn report(&self, node: NodeId) -> StoreReport {
-        let (store, disk) = (&self.0[&node], DiskId(node.0));
+        let store = &self.0[&node];
+        let disk = DiskId(node.0);
         let describe = |(&id, file): (&VolumeId, &File)| {
             let dead_bytes =
                 file.sealed.as_ref().filter(|it| it.pledges.len() == 1).map(|_| file.dead_bytes);
@@ -270,8 +271,8 @@ impl Stores {
     /// How many Stores each volume can lose, whichever they are, by the files that the map keeps.
     pub fn margins(&self, cluster: &Cluster) -> BTreeMap<VolumeId, i32> {
         let mut slots: BTreeMap<StripeId, (&Layout, Vec<Vec<NodeId>>)> = BTreeMap::new();
-        let (mut copies, mut fates) =
-            (BTreeMap::<VolumeId, i32>::new(), BTreeMap::<VolumeId, i32>::new());
+        let mut copies = BTreeMap::<VolumeId, i32>::new();
+        let mut fates = BTreeMap::<VolumeId, i32>::new();
         for (&node, store) in &self.0 {
             for (&(id, row), layout) in &store.parity {
                 let (_, holders) = slots

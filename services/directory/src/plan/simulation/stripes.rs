@@ -118,8 +118,8 @@ impl World {
 
     #[track_caller]
     fn judge(&mut self, after: &str) {
-        let (margins, by_replicas) =
-            (self.stores.margins(&self.cluster), self.policy.replicas as i32 - 1);
+        let margins = self.stores.margins(&self.cluster);
+        let by_replicas = self.policy.replicas as i32 - 1;
         for (id, &before) in &self.margins {
             let is_off = self.cluster.root.erasure == Some(Erasure::Off);
             let promised = self.promised.entry(*id).or_insert(by_replicas);
@@ -154,7 +154,8 @@ impl World {
     /// Says whether anything was left to do.
     pub fn round(&mut self) -> bool {
         let observed = self.observe();
-        let (before, began) = (self.cluster.clone(), Instant::now());
+        let before = self.cluster.clone();
+        let began = Instant::now();
         let plan = plan(&State::new(&before, &observed, self.policy));
         self.slowest_plan = self.slowest_plan.max(began.elapsed());
         self.edit(|cluster| plan.apply(&before, cluster));
@@ -188,7 +189,8 @@ impl World {
     }
 
     fn exchange_heartbeats(&mut self, observed: &Observed) -> bool {
-        let (cluster, mut is_busy) = (self.cluster.clone(), false);
+        let cluster = self.cluster.clone();
+        let mut is_busy = false;
         let state = State::new(&cluster, observed, self.policy);
         for (&node, latest) in &observed.stores {
             let reply = heartbeat_reply(&state, &latest.message, latest.message.volumes.iter());
@@ -247,7 +249,8 @@ impl World {
     /// As the Stores' reports would correct it.
     fn restore(&mut self, old: &Cluster) {
         let now = std::mem::replace(&mut self.cluster, old.clone());
-        (self.cluster.stores, self.cluster.root) = (now.stores, now.root);
+        self.cluster.stores = now.stores;
+        self.cluster.root = now.root;
         let files = Vec::from_iter(self.stores.0.values().flat_map(|it| it.files.clone()));
         self.edit(|cluster| {
             cluster.root.stale = Some(String::new());
@@ -315,7 +318,8 @@ fn live(seed: u64) {
     let (stores, racks) = [(3, 1), (6, 1), (7, 7), (9, 3)][seed as usize % 4];
     let mut world = World::new(seed, stores, racks, 2 + (seed / 4 % 2) as usize, 13);
     let schemes = if stores == 3 { vec![schemes[0], schemes[3]] } else { schemes.to_vec() };
-    (world.flakiness, world.cluster.root.erasure) = (0.3, schemes[0]);
+    world.flakiness = 0.3;
+    world.cluster.root.erasure = schemes[0];
     let mut snapshot = world.cluster.clone();
     for _ in 0..25 {
         let node = *world.random.choice(world.stores.0.keys()).unwrap();
@@ -393,7 +397,8 @@ fn wide_stripes_outlast_four_racks() {
             );
         }
         let counts = Vec::from_iter(world.stores.0.keys().map(|&node| world.stores.count_on(node)));
-        let (fewest, most) = (*counts.iter().min().unwrap(), *counts.iter().max().unwrap());
+        let fewest = *counts.iter().min().unwrap();
+        let most = *counts.iter().max().unwrap();
         println!(
             "{name}: {rounds} rounds, the slowest {:?}; {fewest} to {most} files on a Store",
             std::mem::take(&mut world.slowest_plan)

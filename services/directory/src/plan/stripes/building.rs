@@ -41,7 +41,9 @@ pub fn begin(
         return;
     }
     let ready = ready_by_size(state, planned);
-    let (mut rest, mut begun, mut fruitless) = (&ready[..], 0, 0);
+    let mut rest = &ready[..];
+    let mut begun = 0;
+    let mut fruitless = 0;
     while let Some(group) = rest.get(..scheme.members.into())
         && begun < BEGUN_PER_ROUND_MAX
         && fruitless < FRUITLESS_SEARCHES_MAX

@@ -96,7 +96,8 @@ pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>, copies: u8) {
 
 /// Its witnesses come first, since they have its fates and are in domains of their own.
 fn add_copies(step: &mut Step<'_>, accounts: &mut Accounts<'_>, place: usize, wanted: usize) {
-    let (state, member) = (step.state, &step.survey.members[place]);
+    let state = step.state;
+    let member = &step.survey.members[place];
     let Some(row) = member.row.filter(|_| step.survey.can_fill(place) && member.has_source())
     else {
         return;

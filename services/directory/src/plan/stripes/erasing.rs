@@ -20,7 +20,9 @@ const FULL_DISK_BYTES_MIN: u64 = MIB;
 
 /// For a stripe that is complete, and has no other copies.
 pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>) {
-    let (state, row, survey) = (step.state, step.before, step.survey);
+    let state = step.state;
+    let row = step.before;
+    let survey = step.survey;
     if let Some(id) = row.next {
         let next = Survey::of(state, &Stripe { id, ..row.stripe.clone() }, &row.holders);
         if next.is_complete(&row.holders) {

@@ -26,7 +26,8 @@ pub fn provide(
     node: NodeId,
     needs_bytes: bool,
 ) {
-    let (survey, state) = (step.survey, step.state);
+    let survey = step.survey;
+    let state = step.state;
     let member = &survey.members[place];
     let (Some(account), Some(row)) = (accounts.0.get(&node), member.row) else { return };
     let id = member.id;
@@ -130,7 +131,9 @@ pub fn pledge(step: &mut Step<'_>, survey: &Survey<'_>) {
 
 /// Has the rows that their holders lack computed in one pass, or copied.
 pub fn encode(step: &mut Step<'_>, accounts: &Accounts<'_>, survey: &Survey<'_>) {
-    let (state, id, holders) = (step.state, survey.stripe.id, step.before.parity_holders());
+    let state = step.state;
+    let id = survey.stripe.id;
+    let holders = step.before.parity_holders();
     let lacking = (0u8..).zip(holders).filter_map(|(row, node)| Some((row, (*node)?)));
     let mut lacking = lacking
         .filter(|&(row, node)| {

@@ -98,7 +98,8 @@ pub fn clear(state: &State<'_>, protected: &BTreeSet<StripeId>, plan: &mut Plan)
     for report in state.cluster.stores.keys().filter_map(|&node| state.observed.store(node)) {
         let node = report.node;
         for file in report.striping.parity.iter() {
-            let (stripe, lead) = (&file.layout.stripe, file.layout.stripe.volumes[0]);
+            let stripe = &file.layout.stripe;
+            let lead = file.layout.stripe.volumes[0];
             let mapped = state
                 .cluster
                 .volumes

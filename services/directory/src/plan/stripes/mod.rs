@@ -41,7 +41,8 @@ pub use self::survey::Survey;
 
 /// Takes each stripe a step further, and returns those that need nothing.
 pub fn tend(state: &State<'_>, accounts: &mut Accounts<'_>, plan: &mut Plan) -> BTreeSet<StripeId> {
-    let (mut protected, mut settled) = (BTreeSet::new(), BTreeSet::new());
+    let mut protected = BTreeSet::new();
+    let mut settled = BTreeSet::new();
     let rows = || state.cluster.volumes.values().filter_map(|row| row.led_stripe());
     // One that can get no further must not keep the others from their turn.
     let mut dissolving = rows()

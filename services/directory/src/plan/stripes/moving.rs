@@ -47,11 +47,12 @@ pub fn moves(
     let open =
         || accounts.0.values().filter(|account| account.is_open() && account.has_room_for(0));
     let racks: BTreeSet<&str> = open().map(|account| state.rack_of(account.store.id)).collect();
-    let (slow_stores, mut fruitless) = (open().filter(|account| account.has_tier(true)).count(), 0);
+    let slow_stores = open().filter(|account| account.has_tier(true)).count();
+    let mut fruitless = 0;
     let rows = state.cluster.volumes.values().filter_map(VolumeRow::led_stripe);
     for row in rows.filter(|row| settled.contains(&row.stripe.id)) {
-        let (stripe, holders) =
-            (&row.stripe, Vec::from_iter(row.holders.iter().flatten().copied()));
+        let stripe = &row.stripe;
+        let holders = Vec::from_iter(row.holders.iter().flatten().copied());
         for (&id, &node) in stripe.volumes.iter().zip(&holders).take_while(|_| slow_stores > 0) {
             if let Some(order) = relocation(state, accounts, id, node) {
                 planned.extend(&stripe.volumes);
@@ -79,7 +80,8 @@ pub fn moves(
         }) else {
             continue;
         };
-        let (giver, from) = (holders[slot], state.rack_of(holders[slot]));
+        let giver = holders[slot];
+        let from = state.rack_of(holders[slot]);
         let helps = |taker: &&Account<'_>| {
             let others_there = in_rack(&taker.store.rack) - usize::from(taker.store.rack == from);
             !taker.is_busy()

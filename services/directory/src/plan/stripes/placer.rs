@@ -58,14 +58,13 @@ impl<'a> Placer<'a> {
             .filter_map(|(_, node)| state.cluster.stores.get(&(*node)?))
             .filter(|it| !state.is_lost(it.id))
             .collect();
-        let (bytes, row) = (
-            slot_bytes(state, stripe)[slot],
-            stripe.volumes.get(slot).and_then(|id| state.cluster.volumes.get(id)),
-        );
+        let bytes = slot_bytes(state, stripe)[slot];
+        let row = stripe.volumes.get(slot).and_then(|id| state.cluster.volumes.get(id));
         let copies: Vec<NodeId> = row.iter().flat_map(|row| state.copies(row)).collect();
         let mut best = None;
         for account in accounts.0.values() {
-            let (store, lacks_copy) = (account.store, !copies.contains(&account.store.id));
+            let store = account.store;
+            let lacks_copy = !copies.contains(&account.store.id);
             let rank = |in_rack: usize, at_url: usize| {
                 (
                     in_rack,

@@ -155,10 +155,8 @@ impl<'a> Survey<'a> {
                 !it.is_witness && it.pledges.is_empty() && Some(it.seal) == seal
             };
             let see = |replica: &'a Replica| {
-                let (condition, file) = (
-                    state.condition(id, replica),
-                    observed.replica(replica.node, id).map(|it| it.0),
-                );
+                let condition = state.condition(id, replica);
+                let file = observed.replica(replica.node, id).map(|it| it.0);
                 let pledged = file
                     .and_then(|file| file.sealed.as_ref()?.body_in(stripe.id))
                     .filter(|_| condition == Condition::Sound);
@@ -316,7 +314,8 @@ impl<'a> Survey<'a> {
 
     /// Where each file is, for a map that does not know. Those `preferred` stay if they have theirs.
     pub fn likely_holders(&self, preferred: &[Option<NodeId>]) -> Vec<Option<NodeId>> {
-        let (width, mut used) = (self.stripe.scheme().width(), BTreeSet::new());
+        let width = self.stripe.scheme().width();
+        let mut used = BTreeSet::new();
         let mut holders = vec![None; width];
         for slot in (0..width).rev() {
             let mut found = self.holders_of(slot);

@@ -34,7 +34,9 @@ pub fn advance(
     accounts: &mut Accounts<'_>,
     dissolving: &mut usize,
 ) -> Progress {
-    let (state, row, survey) = (step.state, step.before, step.survey);
+    let state = step.state;
+    let row = step.before;
+    let survey = step.survey;
     if follow_the_files(step) {
         return Progress::Unfinished;
     }
@@ -69,7 +71,9 @@ pub fn advance(
 
 /// An old copy of the database can name an encoding that has been replaced. Says whether it did.
 fn follow_the_files(step: &mut Step<'_>) -> bool {
-    let (state, row, survey) = (step.state, step.before, step.survey);
+    let state = step.state;
+    let row = step.before;
+    let survey = step.survey;
     for member in &survey.members {
         let pledges = member.replicas.iter().filter_map(Seen::sealed).flat_map(|it| &it.pledges);
         let covering = member
@@ -116,7 +120,8 @@ fn follow_the_files(step: &mut Step<'_>) -> bool {
 
 /// Until it has witnesses, a stripe is given up at any trouble, and its volumes are repaired as ever.
 fn is_troubled(step: &Step<'_>, accounts: &Accounts<'_>) -> bool {
-    let (state, row) = (step.state, step.before);
+    let state = step.state;
+    let row = step.before;
     let is_unwell = |seen: &Seen<'_>| match seen.condition {
         Condition::Away => false,
         Condition::Sound => seen.file.is_some_and(|file| !file.usage.is_whole()),
@@ -133,7 +138,8 @@ fn is_troubled(step: &Step<'_>, accounts: &Accounts<'_>) -> bool {
 }
 
 fn needs_another_holder(step: &Step<'_>, accounts: &Accounts<'_>, slot: usize) -> bool {
-    let (state, survey) = (step.state, step.survey);
+    let state = step.state;
+    let survey = step.survey;
     let Some(node) =
         step.before.holders[slot].filter(|&node| !state.is_leaving(node) && !state.is_lost(node))
     else {
@@ -165,7 +171,8 @@ fn needs_another_holder(step: &Step<'_>, accounts: &Accounts<'_>, slot: usize) -
 
 /// Says whether any slot got another holder.
 fn reassign(step: &mut Step<'_>, placer: &Placer<'_>, accounts: &mut Accounts<'_>) -> bool {
-    let (row, mut holders) = (step.before, step.before.holders.clone());
+    let row = step.before;
+    let mut holders = step.before.holders.clone();
     for slot in 0..holders.len() {
         if needs_another_holder(step, accounts, slot)
             && step.survey.can_decode()
@@ -187,7 +194,8 @@ fn reassign(step: &mut Step<'_>, placer: &Placer<'_>, accounts: &mut Accounts<'_
 }
 
 fn repair(step: &mut Step<'_>, accounts: &Accounts<'_>) {
-    let (row, survey) = (step.before, step.survey);
+    let row = step.before;
+    let survey = step.survey;
     // An encoding that cannot end would keep other stripes from having their turn.
     if survey.files() < row.holders.len()
         || survey.members.iter().flat_map(|it| &it.replicas).any(Seen::is_damaged)
@@ -208,7 +216,8 @@ fn repair(step: &mut Step<'_>, accounts: &Accounts<'_>) {
 
 /// For a stripe that is complete: gives up the copies that it replaces, and then erases.
 fn conclude(step: &mut Step<'_>, accounts: &mut Accounts<'_>) -> Progress {
-    let (row, survey) = (step.before, step.survey);
+    let row = step.before;
+    let survey = step.survey;
     step.edit_stripe(|row| row.phase = Phase::Built);
     for member in survey.members.iter().filter(|it| {
         it.row.is_some_and(|row| (row.membership.min_replicas, row.kept_copies) != (1, None))

@@ -34,8 +34,8 @@ fn set_limits() -> io::Result<()> {
 }
 
 pub fn allow_time_for_a_job() -> io::Result<()> {
-    let (used, maximum) =
-        (clock_gettime(ClockId::ProcessCPUTime).tv_sec as u64, getrlimit(Resource::Cpu).maximum);
+    let used = clock_gettime(ClockId::ProcessCPUTime).tv_sec as u64;
+    let maximum = getrlimit(Resource::Cpu).maximum;
     Ok(setrlimit(
         Resource::Cpu,
         Rlimit {
