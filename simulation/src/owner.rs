@@ -23,7 +23,7 @@ pub struct Owner<'a> {
 
 impl Owner<'_> {
     pub async fn admin(&self, method: &'static str, target: &str) -> Reply {
-        let reply = Call::new(method, target).as_owner(self.site, self.site.admin()).await;
+        let reply = Call::new(method, target).send_as_owner(self.site, self.site.admin()).await;
         if method != "GET" {
             trace::note("owner", &reply.route);
         }

@@ -67,7 +67,7 @@ pub async fn insist(complaint: impl Fn() -> String, attempt: impl AsyncFn() -> b
 impl Stage<'_> {
     async fn make_buckets(&self) {
         for call in s3::preparations(&self.clients.kinds) {
-            let attempt = async || call.clone().as_s3_root(self.site).await.is_success();
+            let attempt = async || call.clone().send_as_s3_root(self.site).await.is_success();
             insist(|| "the buckets cannot be made".to_owned(), attempt).await;
         }
     }

@@ -54,7 +54,8 @@ impl Story {
             self.draw_fault(|class| class != Class::Passing).filter(|_| chance::percent(80));
         let class = grave.map(Fault::class);
         let mut faults = Vec::from_iter(grave);
-        for _ in 0..chance::number(0..=5) {
+        let passing_max = if grave.is_some_and(Fault::comes_alone) { 0 } else { 5 };
+        for _ in 0..chance::number(0..=passing_max) {
             faults.extend(self.draw_fault(|class| class == Class::Passing));
         }
         let trouble = async {

@@ -73,7 +73,7 @@ fn the_last_step_of_a_compaction_writes_only_what_is_new() {
     let mut compaction = volume.start_compaction().unwrap();
     while let Some((next, _)) = volume.compact(compaction).unwrap() {
         compaction = next;
-        steps = steps + 1;
+        steps += 1;
         draft_bytes = filled.disk.open("7.hay.tmp").unwrap().length().unwrap();
         change(volume, 9 * steps, Fate::Gone);
         change(volume, 9 * steps + 2, Fate::Restored { version: version(2) });

@@ -253,7 +253,7 @@ fn a_scrub_finds_damage_and_resumes_across_a_reopen() {
         let (volume, _) = fixture.open();
         let (next, progress) = volume.scrub(at).unwrap();
         cursor = next;
-        read_bytes = read_bytes + progress.step_bytes;
+        read_bytes += progress.step_bytes;
         volume.close().unwrap();
     }
     assert_eq!(read_bytes, volume.usage().bytes - 8192);

@@ -68,7 +68,7 @@ impl Metadata {
             let length: usize = pieces.iter().map(|piece| piece.len()).sum();
             encoded.push(tag);
             encoded.extend((length as u16).to_le_bytes());
-            for piece in pieces.iter() {
+            for piece in pieces {
                 encoded.extend_from_slice(piece);
             }
         };
@@ -76,34 +76,34 @@ impl Metadata {
         if let Some((key, cookie)) = &self.key {
             field(tag::KEY, &[&cookie.0.to_le_bytes(), key.as_str().as_bytes()]);
         }
-        for name in self.file_name.iter() {
+        if let Some(name) = &self.file_name {
             field(tag::FILE_NAME, &[name.as_bytes()]);
         }
-        for (name, value) in self.headers.iter() {
+        for (name, value) in &self.headers {
             field(tag::HEADER, &[name.as_bytes(), b":", value]);
         }
-        for name in self.stored_sizes.iter() {
+        for name in &self.stored_sizes {
             field(tag::STORED_SIZE, &[name.as_bytes()]);
         }
-        for name in self.size_name.iter() {
+        if let Some(name) = &self.size_name {
             field(tag::SIZE_NAME, &[name.as_bytes()]);
         }
-        for bytes in self.blob_bytes.iter() {
+        if let Some(bytes) = &self.blob_bytes {
             field(tag::BLOB_BYTES, &[&bytes.to_le_bytes()]);
         }
         if let Some(Parent { volume, needle }) = self.parent {
             field(tag::PARENT, &[&volume.0.to_le_bytes(), &needle.0.to_le_bytes()]);
         }
-        for recipe in self.recipe.iter() {
+        if let Some(recipe) = &self.recipe {
             field(tag::RECIPE, &[recipe.as_bytes()]);
         }
-        for label in self.label.iter() {
+        if let Some(label) = &self.label {
             field(tag::LABEL, &[label]);
         }
-        for digests in self.digests.iter() {
+        if let Some(digests) = &self.digests {
             field(tag::DIGESTS, &[digests]);
         }
-        for info in self.info.iter() {
+        if let Some(info) = &self.info {
             field(tag::INFO, &[info]);
         }
         encoded.into()

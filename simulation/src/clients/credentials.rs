@@ -19,7 +19,7 @@ async fn make(errand: Errand<'_>, photo: Photo) -> Answer {
         _ => (json!({"user": "guest"}), "access_key", "secret_key"),
     };
     let call = Call::new("POST", route(errand.kind)).json(&request);
-    let reply = call.as_owner(errand.site, errand.site.admin()).await;
+    let reply = call.send_as_owner(errand.site, errand.site.admin()).await;
     if reply.is_success() {
         let receipt = Receipt { id: reply.field(id), proof: reply.field(proof) };
         errand.keep(Version::Photo(photo), receipt);
@@ -53,7 +53,7 @@ pub async fn carry_out(errand: Errand<'_>) -> Answer {
         Request::Remove { version, .. } => {
             let target = format!("{}/{}", route(errand.kind), errand.receipt(version).id);
             let call = Call::new("DELETE", target);
-            errand.answer_to_write(call.as_owner(errand.site, errand.site.admin()).await)
+            errand.answer_to_write(call.send_as_owner(errand.site, errand.site.admin()).await)
         }
         other => unreachable!("a credential has no {other:?}"),
     }

@@ -84,7 +84,7 @@ impl Call {
         self.header("authorization", &format!("Bearer {token}")).send(server).await
     }
 
-    pub async fn as_owner(self, site: &Site, server: SocketAddr) -> Reply {
+    pub async fn send_as_owner(self, site: &Site, server: SocketAddr) -> Reply {
         let secret = site.secret.borrow().clone();
         self.with_token(server, &secret).await
     }
@@ -102,7 +102,7 @@ impl Call {
         self.send(server).await
     }
 
-    pub async fn as_s3_root(self, site: &Site) -> Reply {
+    pub async fn send_as_s3_root(self, site: &Site) -> Reply {
         let [(_, access_key), (_, secret_key)] = ROOT_KEY;
         self.with_s3_key(site, access_key, secret_key).await
     }

@@ -43,8 +43,7 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(site: Rc<Site>) -> Self {
-        let has_versioned_photos = chance::percent(20);
-        let keys: &[Kind] = if has_versioned_photos {
+        let keys: &[Kind] = if site.has_versioned_photos {
             &[Kind::VersionedKey]
         } else {
             &[Kind::Key, Kind::KeyThroughS3]

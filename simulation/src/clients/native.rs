@@ -19,7 +19,7 @@ fn url(errand: Errand<'_>) -> String {
 }
 
 async fn send(errand: Errand<'_>, call: Call) -> Reply {
-    call.as_owner(errand.site, errand.site.front(NATIVE_PORT)).await
+    call.send_as_owner(errand.site, errand.site.front(NATIVE_PORT)).await
 }
 
 async fn put(errand: Errand<'_>, photo: Photo, condition: Condition) -> Reply {

@@ -56,13 +56,13 @@ async fn put_in_parts(
     condition: Condition,
 ) -> Result<Reply, Reply> {
     let begin = with_lock(errand, Call::new("POST", format!("{}?uploads", url(errand))));
-    let begun = begin.as_s3_root(errand.site).await;
+    let begun = begin.send_as_s3_root(errand.site).await;
     let [id] = elements(begun.text(), "UploadId")[..] else { return Err(begun) };
     let target = format!("{}?uploadId={id}", url(errand));
     let mut list = String::new();
     for (number, part) in (1..).zip(body.chunks(PART_BYTES)) {
         let call = Call::new("PUT", format!("{target}&partNumber={number}"));
-        let stored = call.body(body.slice_ref(part)).as_s3_root(errand.site).await;
+        let stored = call.body(body.slice_ref(part)).send_as_s3_root(errand.site).await;
         if !stored.is_success() {
             return Err(stored);
         }
@@ -71,7 +71,7 @@ async fn put_in_parts(
     }
     let list = format!("<CompleteMultipartUpload>{list}</CompleteMultipartUpload>");
     let complete = errand.conditional(Call::new("POST", target), condition);
-    let mut reply = complete.body(list).as_s3_root(errand.site).await;
+    let mut reply = complete.body(list).send_as_s3_root(errand.site).await;
     // A slow completion sends its status before it knows the outcome.
     if reply.is_success() && elements(reply.text(), "ETag").is_empty() {
         reply.status = Status::NoAnswer;
@@ -104,7 +104,7 @@ async fn put(errand: Errand<'_>, photo: Photo, condition: Condition) -> Answer {
         }
     } else {
         let call = with_lock(errand, errand.conditional(Call::new("PUT", url(errand)), condition));
-        call.body(body).as_s3_root(errand.site).await
+        call.body(body).send_as_s3_root(errand.site).await
     };
     keep_receipt(errand, Version::Photo(photo), &reply);
     errand.answer_to_write(reply)
@@ -123,7 +123,7 @@ fn photo_with(errand: Errand<'_>, etag: &str) -> Option<Photo> {
 async fn list(errand: Errand<'_>) -> Answer {
     let began = clock::now();
     let target = format!("/{}?versions&prefix={}", bucket(errand.kind), errand.key());
-    let reply = Call::new("GET", target).as_s3_root(errand.site).await;
+    let reply = Call::new("GET", target).send_as_s3_root(errand.site).await;
     if !reply.is_success() {
         return Answer { outcome: Outcome::Refused, route: reply.route };
     }
@@ -138,7 +138,7 @@ async fn list(errand: Errand<'_>) -> Answer {
 
 async fn remove(errand: Errand<'_>, version: Version) -> Answer {
     let target = format!("{}?versionId={}", url(errand), errand.receipt(version).id);
-    let reply = Call::new("DELETE", target).as_s3_root(errand.site).await;
+    let reply = Call::new("DELETE", target).send_as_s3_root(errand.site).await;
     if errand.kind != Kind::LockedObject || matches!(version, Version::Marker(_)) {
         return errand.answer_to_write(reply);
     }
@@ -154,12 +154,12 @@ pub async fn carry_out(errand: Errand<'_>) -> Answer {
     match errand.request {
         Request::Put(photo, condition) => put(errand, photo, condition).await,
         Request::Read => {
-            errand.answer_to_read(Call::new("GET", url(errand)).as_s3_root(errand.site).await)
+            errand.answer_to_read(Call::new("GET", url(errand)).send_as_s3_root(errand.site).await)
         }
         Request::List => list(errand).await,
         Request::Delete { marker, condition } => {
             let call = errand.conditional(Call::new("DELETE", url(errand)), condition);
-            let reply = call.as_s3_root(errand.site).await;
+            let reply = call.send_as_s3_root(errand.site).await;
             if errand.kind.keeps_versions() {
                 keep_receipt(errand, Version::Marker(marker), &reply);
             }

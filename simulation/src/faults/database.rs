@@ -11,7 +11,11 @@ pub async fn lose(owner: &Owner<'_>) {
     owner.expects_rebuild.set(true);
     match &site.database_bay {
         Some(bay) => bay.drive().remove(DATA_FOLDER, "directory"),
-        None => site.bays.iter().for_each(|bay| bay.drive().remove(DATA_FOLDER, "directory")),
+        None => {
+            for bay in &site.bays {
+                bay.drive().remove(DATA_FOLDER, "directory");
+            }
+        }
     }
     downtime().await;
     // With several folders `serve` rebuilds by itself, and with one it refuses to start and says this.

@@ -41,6 +41,18 @@ pub async fn empty(site: &Site) {
     join_all(victims(site).into_iter().map(|bay| swap(site, bay, Bay::blank()))).await;
 }
 
+/// A drive that is only full is no reason to keep fewer copies of what is still acknowledged.
+pub async fn empty_one_while_another_is_full(site: &Site) {
+    let full_at = chance::index(site.bays.len());
+    let lost_at = (full_at + 1 + chance::index(site.bays.len() - 1)) % site.bays.len();
+    let full = &site.bays[full_at];
+    full.note("is Full");
+    full.drive().set_condition(Condition::Full);
+    events::sleep(chance::seconds(10..=60)).await;
+    swap(site, &site.bays[lost_at], Bay::blank()).await;
+    full.drive().set_condition(Condition::Sound);
+}
+
 pub async fn kill_drive(site: &Site) {
     let die = async |bay: &Bay| {
         bay.note("dies");

@@ -45,6 +45,7 @@ pub enum Fault {
     OldDrive,
     Rot,
     FileCutShort,
+    LossBesideFullDrive,
     DatabaseLost,
     NeedlessRebuild,
 }
@@ -62,7 +63,7 @@ pub enum Class {
 }
 
 impl Fault {
-    pub const ALL: [Self; 24] = [
+    pub const ALL: [Self; 25] = [
         Self::LostMessages,
         Self::SlowMessages,
         Self::RepeatedMessages,
@@ -85,6 +86,7 @@ impl Fault {
         Self::OldDrive,
         Self::Rot,
         Self::FileCutShort,
+        Self::LossBesideFullDrive,
         Self::DatabaseLost,
         Self::NeedlessRebuild,
     ];
@@ -100,7 +102,8 @@ impl Fault {
             | Self::DriveDies
             | Self::OldDrive
             | Self::Rot
-            | Self::FileCutShort => Class::Loss,
+            | Self::FileCutShort
+            | Self::LossBesideFullDrive => Class::Loss,
             Self::DatabaseLost | Self::NeedlessRebuild => Class::Rebuild,
             _ => Class::Passing,
         }
@@ -111,10 +114,16 @@ impl Fault {
         matches!(self, Self::Rot | Self::FileCutShort)
     }
 
+    /// Its loss strikes late, by when another fault could have left a photo with too few copies.
+    pub fn comes_alone(self) -> bool {
+        self == Self::LossBesideFullDrive
+    }
+
     fn suits(self, site: &Site) -> bool {
         match self {
             Self::Partition | Self::RepeatedMessages => !site.is_one_process(),
             Self::DriveAway => site.is_one_process() && site.bays.len() > 1,
+            Self::LossBesideFullDrive => site.is_one_process() && site.losses > 0,
             _ => self.class() != Class::Loss || site.losses > 0,
         }
     }
@@ -154,6 +163,7 @@ impl Fault {
             Self::OldDrive => losses::put_back_old_copy(site, keepsakes).await,
             Self::Rot => losses::rot(site),
             Self::FileCutShort => losses::cut_a_file_short(site).await,
+            Self::LossBesideFullDrive => losses::empty_one_while_another_is_full(site).await,
             Self::DatabaseLost => database::lose(owner).await,
             Self::NeedlessRebuild => database::rebuild_needlessly(owner).await,
         }

@@ -31,7 +31,7 @@ impl<'a> Front<'a> {
     }
 
     pub async fn send(&self, call: Call) -> Reply {
-        call.as_owner(self.site, (self.node.machine.ip(), NATIVE_PORT).into()).await
+        call.send_as_owner(self.site, (self.node.machine.ip(), NATIVE_PORT).into()).await
     }
 
     pub async fn call(&self, method: &'static str, target: &str) -> Reply {

@@ -28,16 +28,39 @@ async fn race(stage: &Stage<'_>, name: NameId, one: Request, other: Request) {
     join(run(one), run(other)).await;
 }
 
-pub async fn no_write_lands_beneath_one_that_had_a_condition() {
-    play(Site::cluster(Scheme::replicated(2), Duration::ZERO), async |stage| {
+fn put(stage: &Stage<'_>, name: NameId, condition: Condition) -> Request {
+    Request::Put(stage.clients.ledger.borrow_mut().add_photo(name, PHOTO_BYTES), condition)
+}
+
+async fn race_plain_writes_with_conditional(site: Site, kinds: &[Kind]) {
+    play(site, async |stage| {
         for _ in 0..ROUNDS {
-            let kind = chance::one_of(&[Kind::Object, Kind::VersionedObject]);
-            let (name, first) = fresh_name(stage, kind).await;
-            let put = |condition| {
-                let photo = stage.clients.ledger.borrow_mut().add_photo(name, PHOTO_BYTES);
-                Request::Put(photo, condition)
-            };
-            race(stage, name, put(Condition::None), put(Condition::Is(first))).await;
+            let (name, first) = fresh_name(stage, chance::one_of(kinds)).await;
+            let plain = put(stage, name, Condition::None);
+            race(stage, name, plain, put(stage, name, Condition::Is(first))).await;
+        }
+    })
+    .await;
+}
+
+pub async fn no_write_lands_beneath_one_that_had_a_condition() {
+    let site = Site::cluster(Scheme::replicated(2), Duration::ZERO);
+    race_plain_writes_with_conditional(site, &[Kind::Object, Kind::VersionedObject]).await;
+}
+
+pub async fn a_native_write_that_loses_a_race_becomes_the_newest_version() {
+    let mut site = Site::one_process(Scheme::replicated(2), Duration::ZERO);
+    site.has_versioned_photos = true;
+    race_plain_writes_with_conditional(site, &[Kind::VersionedKey]).await;
+}
+
+pub async fn a_photo_that_is_deleted_by_its_address_meets_no_condition() {
+    let trash = Duration::from_secs(3600);
+    play(Site::cluster(Scheme::replicated(2), trash), async |stage| {
+        for _ in 0..ROUNDS {
+            let (name, first) = fresh_name(stage, Kind::Key).await;
+            let delete = Request::Remove { version: Version::Photo(first), is_purge: false };
+            race(stage, name, delete, put(stage, name, Condition::Is(first))).await;
         }
     })
     .await;

@@ -87,7 +87,7 @@ pub async fn a_jump_ahead_ends_nothing_until_it_is_trusted() {
 
 pub async fn an_unfinished_upload_outlasts_its_caches_and_many_sweeps() {
     play(either_layout(Duration::ZERO), async |stage| {
-        let send = async |call: Call| call.as_s3_root(stage.site).await.expect(200);
+        let send = async |call: Call| call.send_as_s3_root(stage.site).await.expect(200);
         let begun = send(Call::new("POST", "/plain/slow?uploads")).await;
         let upload = format!("/plain/slow?uploadId={}", elements(begun.text(), "UploadId")[0]);
         let part = send(Call::new("PUT", format!("{upload}&partNumber=1")).body("the part")).await;

@@ -115,11 +115,12 @@ fn member(machine: MachineId, duty: Duty, mut flags: Vec<String>) -> Node {
 impl Site {
     pub fn draw() -> Self {
         let trash = Duration::from_secs(chance::one_of(&[0, 20, 20, 3600]));
-        if chance::percent(50) {
+        let site = if chance::percent(50) {
             Self::one_process(chance::one_of(&SCHEMES_OF_SERVE), trash)
         } else {
             Self::cluster(chance::one_of(&SCHEMES_OF_CLUSTERS), trash)
-        }
+        };
+        Self { has_versioned_photos: chance::percent(20), ..site }
     }
 
     fn empty(scheme: Scheme, trash: Duration) -> Self {
@@ -130,6 +131,7 @@ impl Site {
             losses: scheme.replicas - 1,
             erasure: scheme.erasure,
             trash,
+            has_versioned_photos: false,
             secret: RefCell::default(),
         }
     }

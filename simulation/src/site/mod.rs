@@ -32,6 +32,8 @@ pub struct Site {
     pub losses: usize,
     pub erasure: Option<&'static str>,
     pub trash: Duration,
+    /// Whether its owner turns versions on for the native keys.
+    pub has_versioned_photos: bool,
     /// As the owner noted it at the first start.
     pub secret: RefCell<String>,
 }

@@ -130,19 +130,15 @@ impl Bucket {
 
     /// As it is until it is given settings.
     pub fn photos() -> Self {
-        let created = Default::default();
-        let sequence = Default::default();
-        let versioning = Default::default();
-        let lock = Default::default();
         Self::new(
             Identity {
                 id: BucketId::PHOTOS,
                 name: PHOTOS.into(),
                 owner: ROOT.into(),
-                created,
-                sequence,
-                versioning,
-                lock,
+                created: Default::default(),
+                sequence: Default::default(),
+                versioning: Default::default(),
+                lock: Default::default(),
             },
             None,
         )

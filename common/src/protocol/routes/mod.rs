@@ -45,11 +45,16 @@ impl<S: Clone + Send + Sync + 'static> Operation<S> {
         let method: Method = method.parse().expect("a route's method is valid");
         let handler =
             on(MethodFilter::try_from(method.clone()).expect("it is a usual one"), handler);
-        let parameters = Default::default();
-        let bodies = Default::default();
-        let replies = Default::default();
         Self {
-            description: Description { method, path, access, summary, parameters, bodies, replies },
+            description: Description {
+                method,
+                path,
+                access,
+                summary,
+                parameters: Default::default(),
+                bodies: Default::default(),
+                replies: Default::default(),
+            },
             handler,
         }
     }

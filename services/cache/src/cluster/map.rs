@@ -62,9 +62,13 @@ pub struct VolumeMap {
 
 impl VolumeMap {
     pub fn new(directory: Arc<dyn DirectoryApi>, connector: Connector, gate: Gate) -> Self {
-        let current = Default::default();
-        let refreshed = Default::default();
-        Self { directory, connector, gate, current, refreshed }
+        Self {
+            directory,
+            connector,
+            gate,
+            current: Default::default(),
+            refreshed: Default::default(),
+        }
     }
 
     pub fn current(&self) -> Arc<Snapshot> {

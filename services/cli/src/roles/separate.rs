@@ -224,7 +224,7 @@ impl CacheRole {
             Cache::new(config, directory, Connector::new(dialer, None), gate, requests.clone());
         cache.start();
         announce(&format!("The Cache is listening on {}", listener.url()));
-        for s3 in s3.iter() {
+        if let Some(s3) = &s3 {
             announce(&format!("S3 is at {}", s3.listener.url()));
         }
         let measured = cache.clone();

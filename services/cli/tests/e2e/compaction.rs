@@ -18,8 +18,8 @@ fn a_full_volume_gets_its_room_back(layout: Layout) {
     for it in addresses[..5].iter() {
         site.front.get(it).expect(404);
     }
-    for n in 5..11 {
-        site.front.assert_serves(&addresses[n], &photo(n));
+    for (n, address) in addresses[..11].iter().enumerate().skip(5) {
+        site.front.assert_serves(address, &photo(n));
     }
 }
 

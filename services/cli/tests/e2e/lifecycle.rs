@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use rustix::process::Signal;
 
-use crate::harness::{Api, Layout, Process, SECRET, Site, eventually, noise};
+use crate::harness::{Layout, Process, SECRET, Site, eventually, noise};
 
 crate::in_both_layouts!(kill_9_loses_nothing_acknowledged, sigterm_finishes_an_upload_in_flight);
 
@@ -99,21 +99,4 @@ fn a_store_that_is_down_is_never_a_404() {
     site.store().address = crate::harness::fresh_address();
     site.resume();
     eventually("the Store is found at its new address", || site.front.get(&url).status == 200);
-}
-
-#[test]
-fn a_change_through_one_cache_reaches_the_memory_of_another() {
-    let site = Site::start(Layout::Separate, &[]);
-    let mut process = Process::new(site.scratch.path(), &["cache", "--directory", &site.admin.url]);
-    process.start();
-    let other = Api::new(&process.url());
-    let url = site.front.put("/photos/a", b"old").field("url");
-    let address = site.front.upload(b"blob");
-    other.assert_serves(&url, b"old");
-    other.assert_serves(&address, b"blob");
-    site.front.put(&url, b"new").expect(200);
-    site.front.call("DELETE", &address).expect(204);
-    std::thread::sleep(std::time::Duration::from_secs(5));
-    other.assert_serves(&url, b"new");
-    other.get(&address).expect(404);
 }

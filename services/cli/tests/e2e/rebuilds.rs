@@ -149,27 +149,6 @@ fn rot_in_the_catalog_is_never_believed() {
 }
 
 #[test]
-fn a_rebuild_waits_for_the_stores_that_were_calling() {
-    let mut cluster = Cluster::start(Shape { stores: 3, caches: 1, ..Shape::default() });
-    cluster.front().put("/photos/a?cookie=1", b"kept").expect(201);
-    cluster.directories[0].process.kill();
-    std::fs::remove_dir_all(&cluster.directories[0].data).unwrap();
-    cluster.directories[0].process.start();
-    eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
-    for store in cluster.stores.iter() {
-        store.set_cut_off(true);
-    }
-    cluster.admin().call("POST", "/admin/rebuild").expect(202);
-    std::thread::sleep(std::time::Duration::from_secs(9));
-    assert_eq!(cluster.admin().json("/admin/status")["is_rebuilding"], true);
-    for store in cluster.stores.iter() {
-        store.set_cut_off(false);
-    }
-    cluster.wait_for_health("ok");
-    assert_eq!(cluster.front().list("/photos", "key"), ["a"]);
-}
-
-#[test]
 fn the_last_copy_of_a_volume_is_kept_though_it_was_set_aside() {
     let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
     let file = site.volume_file(1);

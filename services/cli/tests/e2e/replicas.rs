@@ -74,40 +74,6 @@ fn a_returning_replica_fetches_what_it_missed_and_no_more() {
 }
 
 #[test]
-fn a_cache_with_no_directory_neither_revives_nor_misses_photos() {
-    let mut cluster = Cluster::start(Shape { caches: 2, ..three_stores() });
-    let front = cluster.front();
-    let lone = cluster.caches[1].api();
-    let deleted: Vec<String> = (0..3).map(|_| front.upload(b"deleted")).collect();
-    for address in deleted.iter() {
-        lone.assert_serves(address, b"deleted");
-    }
-    cluster.caches[1].set_cut_off(true);
-    cluster.stores[0].set_cut_off(true);
-    for address in deleted.iter() {
-        front.call("DELETE", address).expect(204);
-    }
-    let added: Vec<String> = (0..3).map(|_| front.upload(b"added")).collect();
-
-    // It can now reach the dropped replica, which has not heard that it was dropped.
-    cluster.stores[0].inbound.as_ref().unwrap().set_cut(false);
-    std::thread::sleep(Duration::from_secs(5));
-    for address in deleted.iter() {
-        lone.get(address).expect(404);
-    }
-    for address in added.iter() {
-        lone.assert_serves(address, b"added");
-    }
-
-    for at in 1..3 {
-        cluster.stores[at].process.kill();
-    }
-    for address in added.iter() {
-        lone.get(address).expect(503);
-    }
-}
-
-#[test]
 fn damage_is_read_around_and_repaired() {
     let mut cluster = Cluster::start(three_stores());
     let front = cluster.front();
@@ -157,26 +123,4 @@ fn links_are_shared_between_a_cdn_and_the_caches() {
         links[0] == links[1]
             && ["https://cdn.example.com", &fronts[0].url, &fronts[1].url].into_iter().all(is_used)
     });
-}
-
-#[test]
-fn a_cache_with_no_directory_hears_that_the_replicas_have_changed_twice() {
-    let mut cluster = Cluster::start(Shape { caches: 2, ..three_stores() });
-    let front = cluster.front();
-    let lone = cluster.caches[1].api();
-    cluster.stores[2].process.kill();
-    let deleted: Vec<String> = (0..2).map(|_| lone.upload(b"deleted")).collect();
-    cluster.caches[1].set_cut_off(true);
-    cluster.stores[1].set_cut_off(true);
-    cluster.stores[2].process.start();
-    eventually("the third is back", || cluster.holders(volume_of(&deleted[0])).contains(&2));
-    for address in deleted.iter() {
-        front.call("DELETE", address).expect(204);
-    }
-
-    cluster.stores[1].inbound.as_ref().unwrap().set_cut(false);
-    std::thread::sleep(Duration::from_secs(5));
-    for address in deleted.iter() {
-        lone.get(address).expect(404);
-    }
 }

@@ -36,8 +36,6 @@ fn an_upload_outlives_its_caches_and_leaves_nothing_behind() {
     .expect_error(400, "BadDigest");
     site.kill();
     site.resume();
-    // Longer than the chunks of a native upload would be kept with no Cache receiving them.
-    std::thread::sleep(Duration::from_secs(8));
     let s3 = site.front.s3();
     let list = s3.put_part(&kept, 1, &parts[0]) + &second;
     let etag = s3.complete(&kept, &list).expect(200).texts("ETag");

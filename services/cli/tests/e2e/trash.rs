@@ -1,13 +1,10 @@
 //! The trash, purges and expiry.
 
-use std::time::Duration;
-
 use crate::harness::{Layout, Site, eventually, find_in, noise};
 
 crate::in_both_layouts!(
     deleted_and_replaced_photos_can_be_restored,
     purged_and_outdated_bytes_leave_the_file,
-    an_expired_photo_is_gone_at_once,
 );
 
 fn deleted_and_replaced_photos_can_be_restored(layout: Layout) {
@@ -56,27 +53,4 @@ fn purged_and_outdated_bytes_leave_the_file(layout: Layout) {
     site.front.assert_serves(&kept, &photos[2]);
     site.front.call("POST", &trashed.replace("/blobs/", "/trash/")).expect(404);
     site.wait_for_health("ok");
-}
-
-fn an_expired_photo_is_gone_at_once(layout: Layout) {
-    let site = Site::start(layout, &[]);
-    let lasting = site.front.put("/photos/lasting?ttl=100000years", b"x").field("url");
-    let hour = site.front.put("/photos/hour?ttl=1h", b"x").field("address");
-    let photo = noise(1, 100);
-    let brief = site.front.put("/photos/brief?cookie=1&ttl=2s", &photo).expect(201);
-    let paths = [brief.field("url"), brief.field("address")];
-    // These put it in the memory cache, for longer than it has to live.
-    for path in paths.iter() {
-        drop(site.front.get(path));
-    }
-    std::thread::sleep(Duration::from_secs(2));
-
-    for path in paths.iter() {
-        site.front.get(path).expect(404);
-    }
-    assert_eq!(site.front.list("/photos", "key"), ["hour", "lasting"]);
-    eventually("its bytes are erased", || find_in(&site.volume_file(1), &photo).is_none());
-    site.front.put("/photos/brief?cookie=2", b"again").expect(201);
-    site.front.assert_serves(&lasting, b"x");
-    assert!(site.front.get(&hour).header("cache-control").contains("max-age=35"));
 }

@@ -63,11 +63,12 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start(shape: Shape<'_>) -> Self {
-        let caches = Default::default();
-        let stores = Default::default();
-        let directories = Default::default();
-        let mut cluster =
-            Self { caches, stores, directories, scratch: tempfile::tempdir().unwrap() };
+        let mut cluster = Self {
+            caches: Default::default(),
+            stores: Default::default(),
+            directories: Default::default(),
+            scratch: tempfile::tempdir().unwrap(),
+        };
         for n in 0..if shape.database.is_empty() { 1 } else { 2 } {
             let outbound: Vec<Relay> = shape.database.iter().copied().map(Relay::to).collect();
             let hosts: Vec<String> =

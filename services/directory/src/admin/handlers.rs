@@ -43,7 +43,7 @@ pub async fn start(
                     .stripe
                     .as_mut()
                     .filter(|it| it.stripe == stripe.stripe);
-                for row in row {
+                if let Some(row) = row {
                     Arc::make_mut(row).first_purge = Some(Timestamp(0));
                 }
             }

@@ -190,27 +190,20 @@ mod tests {
     }
 
     fn report(revision: u64, volumes: Vec<VolumeReport>) -> StoreReport {
-        let run = Default::default();
-        let sequence = Default::default();
-        let disks = Default::default();
-        let set_aside = Default::default();
-        let jobs = Default::default();
-        let clock = Default::default();
-        let striping = Default::default();
         let node = NodeId(1);
         let volumes = volumes.into();
         let revision = Revision(revision);
         StoreReport {
             node,
-            run,
-            sequence,
-            disks,
+            run: Default::default(),
+            sequence: Default::default(),
+            disks: Default::default(),
             volumes,
-            set_aside,
+            set_aside: Default::default(),
             revision,
-            jobs,
-            clock,
-            striping,
+            jobs: Default::default(),
+            clock: Default::default(),
+            striping: Default::default(),
             given_folders: Vec::new(),
             kept_files: Vec::new(),
             readable_format: Format::LATEST,
@@ -228,15 +221,19 @@ mod tests {
 
     /// A report with this is cut short, since its Store cannot be asked about it.
     fn unknown_volume() -> VolumeReport {
-        let usage = Default::default();
-        let failure = Default::default();
-        let position = Default::default();
-        let is_unverified = Default::default();
-        let sealed = Default::default();
         let id = VolumeId(7);
         let disk = DiskId(1);
         let is_open = true;
-        VolumeReport { id, disk, usage, is_open, failure, position, is_unverified, sealed }
+        VolumeReport {
+            id,
+            disk,
+            usage: Default::default(),
+            is_open,
+            failure: Default::default(),
+            position: Default::default(),
+            is_unverified: Default::default(),
+            sealed: Default::default(),
+        }
     }
 
     #[tokio::test(flavor = "multi_thread")]

@@ -58,12 +58,15 @@ pub struct Observed {
 
 impl Observed {
     pub fn new() -> Self {
-        let stores = Default::default();
-        let caches = Default::default();
-        let awaited = Default::default();
-        let avoided = Default::default();
         let now = Instant::now();
-        Self { stores, caches, awaited, avoided, began: now, last_arrival: now }
+        Self {
+            stores: Default::default(),
+            caches: Default::default(),
+            awaited: Default::default(),
+            avoided: Default::default(),
+            began: now,
+            last_arrival: now,
+        }
     }
 
     /// A copy in which who is up is settled as of now, and cannot change halfway through a plan.

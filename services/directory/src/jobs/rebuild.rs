@@ -44,13 +44,18 @@ pub struct Rebuild {
 
 impl Rebuild {
     pub fn new(control: Arc<ControlPlane>, catalog: Arc<Catalog>) -> Self {
-        let done = Default::default();
-        let place = Default::default();
-        let failed = Default::default();
-        let postponed = Default::default();
         let mut adopter = Adopter::new(control.clone(), catalog.clone());
         adopter.expect_uploads_under_way();
-        Self { control, catalog, adopter, done, place, failed, postponed, with_keys: true }
+        Self {
+            control,
+            catalog,
+            adopter,
+            done: Default::default(),
+            place: Default::default(),
+            failed: Default::default(),
+            postponed: Default::default(),
+            with_keys: true,
+        }
     }
 
     /// An empty Directory first becomes that of the Stores that are calling it.

@@ -122,7 +122,7 @@ impl<'a> Accounts<'a> {
             if let Some(stripe) =
                 row.stripe.as_ref().filter(|it| !matches!(it.phase, Phase::Dissolving { .. }))
             {
-                if let Some(_) = row.led_stripe() {
+                if row.led_stripe().is_some() {
                     accounts.enter_stripe(state, stripe);
                 }
                 continue;

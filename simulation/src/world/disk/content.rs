@@ -1,5 +1,6 @@
 //! One file's bytes: those that a reader sees, and those that would outlast a power cut.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
@@ -123,8 +124,8 @@ impl Content {
 
     pub fn allocate(&mut self, bytes: &Range<u64>) {
         for number in pages_of(bytes) {
-            if !self.cached.pages.contains_key(&number) {
-                self.cached.pages.insert(number, zeros());
+            if let Entry::Vacant(page) = self.cached.pages.entry(number) {
+                page.insert(zeros());
                 self.dirty.insert(number);
             }
         }

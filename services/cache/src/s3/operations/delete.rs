@@ -90,7 +90,7 @@ pub async fn one(call: Call<'_>) -> Result<Response> {
         .map(|name| call.request.header(name));
     let marker = delete(call, conditions).await?;
     let mut response = no_content();
-    if let Some(_) = marker {
+    if marker.is_some() {
         set(response.headers_mut(), "x-amz-delete-marker", true);
     }
     if let Some(version) = marker.or(call.version) {

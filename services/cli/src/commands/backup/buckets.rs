@@ -70,7 +70,7 @@ impl BucketCopier<'_, '_> {
                     return Ok(versions);
                 };
                 bucket = changed;
-                changes = changes + 1;
+                changes += 1;
                 continue;
             };
             let mut rows = Vec::new();
@@ -92,7 +92,7 @@ impl BucketCopier<'_, '_> {
                 .try_collect::<()>()
                 .await?;
             after = page.next;
-            versions = versions + rows.len();
+            versions += rows.len();
             changes = 0;
             self.needles
                 .progress

@@ -34,16 +34,13 @@ impl Source {
     pub fn new(dialer: Dialer, url: String) -> Self {
         let buckets = buckets::connect(&dialer, vec![url.clone()]);
         let directory = directory::connect(&dialer, vec![url]);
-        let routes = Default::default();
-        let tokens = Default::default();
-        let unreadable = Default::default();
         Self {
             directory,
             buckets,
             connector: Connector::new(dialer, None),
-            routes,
-            tokens,
-            unreadable,
+            routes: Default::default(),
+            tokens: Default::default(),
+            unreadable: Default::default(),
         }
     }
 

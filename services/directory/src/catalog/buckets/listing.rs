@@ -94,7 +94,7 @@ impl Lister {
                 }
                 let key = table.key_of(entry)?;
                 range.start = schema::after(entry.clone());
-                used = used + 1;
+                used += 1;
                 match (read(value)?, common_prefix(request, &key)) {
                     // Giving up inside a common prefix would pass over the rest of it.
                     (None, None) if hidden >= HIDDEN_MAX => return Ok((items, Some(key))),

@@ -71,9 +71,13 @@ impl Tree {
         file.write(&replayed.changes, position)?;
         let journal = Journal::open(&*file.folder, position).map_err(journal_error)?;
         let journal = Mutex::new(Some(journal));
-        let recent = Default::default();
-        let checkpointing = Default::default();
-        Ok(Self { folder, file, recent, journal, checkpointing })
+        Ok(Self {
+            folder,
+            file,
+            recent: Default::default(),
+            journal,
+            checkpointing: Default::default(),
+        })
     }
 
     /// The key's value or none, if it has changed since the last checkpoint.
@@ -184,7 +188,7 @@ impl Tree {
         self.file.write(&changes, position)?;
         let mut recent = self.recent.write();
         recent.frozen = None;
-        recent.checkpoints = recent.checkpoints + 1;
+        recent.checkpoints += 1;
         Ok(())
     }
 
