@@ -90,10 +90,14 @@ pub fn examine(
     walker.position = if form.is_witness() { form.durable_bytes() } else { RECORDS_START };
     while let Some(found) = walker.next(if visit.is_some() { index.end } else { tail_start })? {
         let Verdict { whole, damaged, spoiled } = Verdict::on(&found, &index);
-        whole.into_iter().for_each(|entry| _ = index.damaged.remove(&(entry.id, entry.alternate)));
+        for entry in whole {
+            index.damaged.remove(&(entry.id, entry.alternate));
+        }
         index.damaged.extend(damaged.iter().map(|entry| (entry.id, entry.alternate)));
         has_harmless_damage |= !spoiled.is_empty();
-        visit.iter_mut().for_each(|visit| visit(describe(&found, &index)));
+        if let Some(visit) = &mut visit {
+            visit(describe(&found, &index));
+        }
         walker.position = index.freed.end_of(walker.position).unwrap_or(walker.position);
         progress(length.saturating_sub(tail_start) + walker.position.min(tail_start));
     }

@@ -87,7 +87,9 @@ impl Unerased {
 
 impl Extend<Extent> for Unerased {
     fn extend<I: IntoIterator<Item = Extent>>(&mut self, extents: I) {
-        extents.into_iter().for_each(|extent| self.insert(extent));
+        for extent in extents {
+            self.insert(extent);
+        }
     }
 }
 

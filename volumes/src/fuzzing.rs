@@ -83,7 +83,9 @@ pub fn parity_file(input: &[u8]) {
         .expect("its layout is valid")
         .swap_remove(row.into());
     let mut pieces = coding::Pieces::new(layout.into(), blocks);
-    (1..members.len()).for_each(|member| pieces.add_member(member, members[member].clone()));
+    for member in 1..members.len() {
+        pieces.add_member(member, members[member].clone());
+    }
     pieces.add_cells(row, members[0].clone());
     pieces.decode(0);
     pieces.add_cells(row, cells.into());

@@ -35,7 +35,9 @@ impl LocalStripes {
     fn salvage(&self, layout: &Arc<Layout>, wanted: usize, blocks: Extent) -> Option<Salvage> {
         let mut pieces = Pieces::new(layout.clone(), blocks);
         for file in self.parity.iter().filter(|file| file.layout == *layout) {
-            file.read(blocks).into_iter().for_each(|cells| pieces.add_cells(file.row, cells));
+            if let Ok(cells) = file.read(blocks) {
+                pieces.add_cells(file.row, cells);
+            }
         }
         for volume in self.volumes.iter().filter_map(Weak::upgrade) {
             let Some(member) = layout.stripe.place_of(volume.id()) else { continue };

@@ -69,7 +69,9 @@ pub fn replay(
         progress(walker.position.min(length));
     }
     in_doubt.truncate(whole_writes(&in_doubt));
-    in_doubt.into_iter().for_each(|item| replay.accept(item));
+    for item in in_doubt {
+        replay.accept(item);
+    }
     Ok(replay.finish())
 }
 

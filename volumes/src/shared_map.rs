@@ -100,7 +100,9 @@ impl<'a, K: Copy + Ord, V: Copy + PartialEq> IntoIterator for &'a SharedMap<K, V
 
 impl<K: Copy + Ord, V: Copy + PartialEq> Extend<(K, V)> for SharedMap<K, V> {
     fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
-        entries.into_iter().for_each(|(key, value)| self.insert(key, value));
+        for (key, value) in entries {
+            self.insert(key, value);
+        }
     }
 }
 

@@ -32,7 +32,9 @@ impl Fixture {
         let folder = tempfile::tempdir().unwrap();
         let disk = Arc::new(OsDisk::new(folder.path(), Descriptors::new(2)));
         let volume = create(disk.clone()).unwrap();
-        (1..=5).for_each(|id| append(&volume, &numbered(id)));
+        for id in 1..=5 {
+            append(&volume, &numbered(id));
+        }
         volume.close().unwrap();
         Self { folder, disk }
     }
@@ -244,7 +246,9 @@ fn an_expiry_is_exact_and_outlasts_compaction() {
 fn a_scrub_finds_damage_and_resumes_across_a_reopen() {
     let fixture = Fixture::new();
     let (volume, _) = fixture.open();
-    (10..20).for_each(|id| append(&volume, &photo(id, &[1 << 20])));
+    for id in 10..20 {
+        append(&volume, &photo(id, &[1 << 20]));
+    }
     volume.close().unwrap();
     fixture.spoil(fixture.offset_of(19) + 3000, 1);
     let mut cursor = Some(Default::default());
@@ -289,7 +293,9 @@ fn reads_uploads_and_deletes_go_on_during_compaction() {
     let fixture = Fixture::new();
     let (volume, _) = fixture.open();
     let large = |id| photo(id, &[300_000, 50]);
-    (10..40).for_each(|id| append(&volume, &large(id)));
+    for id in 10..40 {
+        append(&volume, &large(id));
+    }
     let is_done = AtomicBool::new(false);
     let until_done = |work: &dyn Fn()| {
         while !is_done.load(Ordering::SeqCst) {
@@ -346,7 +352,9 @@ fn replicas_are_alike_whatever_their_order_and_compaction() {
     let volume = one.open().0;
     let peer = other.open().0;
     change(&volume, 1, Fate::Gone);
-    [8, 6].into_iter().for_each(|id| append(&peer, &numbered(id)));
+    for id in [8, 6] {
+        append(&peer, &numbered(id));
+    }
     change(&peer, 8, trashed(1));
     assert_ne!(volume.digests(), peer.digests());
     assert!(matches!(volume.export(NeedleId(3)).unwrap(), Exported::Unavailable));
@@ -378,11 +386,15 @@ fn a_file_that_is_set_aside_replaces_no_earlier_one() {
 
     remove_set_aside(disk, "7.removed").unwrap();
     let others = ["7.old.removed", "7.written-off", "71.removed"];
-    others.iter().for_each(|name| fs::write(fixture.folder.path().join(name), "").unwrap());
+    for name in others.iter() {
+        fs::write(fixture.folder.path().join(name), "").unwrap();
+    }
     let listed = list_set_aside(disk).unwrap();
     let its = Vec::from_iter(listed.iter().filter(|(_, id)| **id == ID).map(|(name, _)| name));
     assert_eq!(its, ["7.2.removed", "7.3.removed"]);
-    its.iter().for_each(|name| remove_set_aside(disk, name).unwrap());
+    for name in its.iter() {
+        remove_set_aside(disk, name).unwrap();
+    }
     let mut left = disk.list().unwrap();
     left.sort();
     assert_eq!(left, others);

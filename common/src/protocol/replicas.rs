@@ -235,7 +235,9 @@ impl Route {
             };
             match answered {
                 Err(_) if unasked.len() > 0 => {
-                    asked.into_iter().for_each(|node| self.suspect(node))
+                    for node in asked {
+                        self.suspect(node);
+                    }
                 }
                 Err(_) | Ok(None) => break,
                 Ok(Some((_, Ok(reply))))

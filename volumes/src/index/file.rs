@@ -63,7 +63,9 @@ pub fn decode(bytes: &[u8]) -> Option<(Superblock, Index)> {
         return None;
     }
     let mut index = Index::empty();
-    contents.ledger.iter().for_each(|fact| index.learn(fact));
+    for fact in contents.ledger.iter() {
+        index.learn(fact);
+    }
     index.unerased = Unerased::default();
     index.unerased.extend(unerased);
     index.parents.extend(parents);

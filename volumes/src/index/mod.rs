@@ -107,7 +107,11 @@ impl Index {
         match header.kind {
             Kind::Remains if header.id == NeedleId(0) => self.apply_gap(extent),
             Kind::Needle | Kind::Remains => self.add(record),
-            Kind::Note => record.facts.iter().for_each(|fact| self.learn(fact)),
+            Kind::Note => {
+                for fact in record.facts.iter() {
+                    self.learn(fact);
+                }
+            }
             Kind::Pad | Kind::Mark => {}
         }
         self.end = extent.end();
@@ -173,10 +177,9 @@ impl Index {
                 (self.sealing, self.masked_erased) = (sealing.clone(), 0)
             }
             Fact::Witnesses(epoch, ref nodes) if epoch == self.membership.epoch => {
-                self.membership
-                    .replicas
-                    .iter_mut()
-                    .for_each(|it| it.is_witness = nodes.contains(&it.node));
+                for it in self.membership.replicas.iter_mut() {
+                    it.is_witness = nodes.contains(&it.node);
+                }
             }
             Fact::Membership(_) | Fact::Sealing(_) | Fact::Witnesses(..) => {}
             Fact::HighestId(id) => self.highest_id = self.highest_id.max(id),
@@ -203,7 +206,9 @@ impl Index {
             self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
             let fated = self.fates.range(NeedleId(*ids.start())..=NeedleId(*ids.end()));
             let fated: Vec<NeedleId> = fated.map(|(&id, _)| id).collect();
-            fated.iter().for_each(|id| self.fates.remove(id));
+            for id in fated.iter() {
+                self.fates.remove(id);
+            }
             self.gone.insert_range(ids.clone());
         }
     }

@@ -336,7 +336,9 @@ pub mod tests {
     fn rot_in_every_file_at_another_offset_is_passed_over() {
         let (layout, members, rows) = sample(4, 2);
         let mut files = files(&members, rows);
-        (0..).zip(&mut files).for_each(|(at, file)| file[at * BLOCK + 999] ^= 1);
+        for (at, file) in (0..).zip(&mut files) {
+            file[at * BLOCK + 999] ^= 1;
+        }
         assert!(pieces(&layout, &files, 1).decode(0).unwrap() == members[0]);
     }
 

@@ -53,7 +53,9 @@ impl Draft {
         let extent = self.appender.extent();
         self.file.write_direct(extent.offset, &self.appender.pieces())?;
         self.file.sync()?;
-        self.appender.records.iter().for_each(|record| self.index.apply(record));
+        for record in self.appender.records.iter() {
+            self.index.apply(record);
+        }
         self.appender = Appender::in_draft(self.superblock.salt, extent.end());
         Ok(())
     }

@@ -28,8 +28,12 @@ impl Index {
             let digest = spans.entry(Span::of(id)).or_default();
             digest.0 = digest.0.wrapping_add(xxh3_64_with_seed(what, id.0));
         };
-        self.table.entries_from(NeedleId(0)).for_each(|entry| add(entry.id, &[entry.alternate.0]));
-        self.gone.iter().for_each(|id| add(NeedleId(id), b"gone"));
+        for entry in self.table.entries_from(NeedleId(0)) {
+            add(entry.id, &[entry.alternate.0]);
+        }
+        for id in self.gone.iter() {
+            add(NeedleId(id), b"gone");
+        }
         for (&id, fate) in &self.fates {
             add(id, &postcard::to_stdvec(fate).unwrap_or_default());
         }

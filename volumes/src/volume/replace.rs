@@ -69,7 +69,9 @@ impl Replacement {
         self.write_superblocks(superblock, form)?;
         let mut known = base.clone();
         known.learn(&Fact::Sealing(sealing));
-        earlier.iter().flat_map(|view| view.index.facts()).for_each(|fact| known.learn(&fact));
+        for fact in earlier.iter().flat_map(|view| view.index.facts()) {
+            known.learn(&fact);
+        }
         let file = witness::as_volume(self.file.clone(), superblock, form, rebuilder);
         let mut draft = Draft {
             file,
@@ -161,19 +163,14 @@ fn base_of(View { index, .. }: &View) -> Index {
         .map(|it| Extent::between(it.offset, it.end().min(bytes)))
         .collect();
     let sealing = Fact::Sealing(Sealing { version: 1, bytes, pledges: Vec::new() });
-    index
-        .facts()
-        .into_iter()
-        .chain(Fact::freed(&freed))
-        .chain([sealing])
-        .for_each(|fact| base.learn(&fact));
+    for fact in index.facts().into_iter().chain(Fact::freed(&freed)).chain([sealing]) {
+        base.learn(&fact);
+    }
     base.unerased = Unerased::default();
     base.unerased.extend(index.unerased.from(0).filter(|dead| dead.end() <= bytes));
-    index
-        .table
-        .entries_from(NeedleId(0))
-        .filter(|entry| entry.extent.offset < bytes)
-        .for_each(|entry| _ = base.table.insert(entry));
+    for entry in index.table.entries_from(NeedleId(0)).filter(|entry| entry.extent.offset < bytes) {
+        let _ = base.table.insert(entry);
+    }
     base.parents = index.parents.clone();
     base.end = bytes;
     base

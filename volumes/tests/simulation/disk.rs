@@ -156,9 +156,9 @@ fn count_down(counter: &mut Option<u32>) -> bool {
 impl State {
     fn step(&mut self) -> &mut Image {
         self.moments.push(self.image.clone());
-        self.timeline
-            .iter()
-            .for_each(|(timeline, disk)| timeline.steps.lock().push((*disk, self.image.clone())));
+        if let Some((timeline, disk)) = &self.timeline {
+            timeline.steps.lock().push((*disk, self.image.clone()));
+        }
         &mut self.image
     }
 
@@ -213,9 +213,9 @@ impl FakeDisk {
             disks: disks.iter().map(|disk| Arc::downgrade(&disk.0)).collect(),
             steps: Arc::default(),
         };
-        (0..)
-            .zip(disks)
-            .for_each(|(at, disk)| disk.0.lock().timeline = Some((timeline.clone(), at)));
+        for (at, disk) in (0..).zip(disks) {
+            disk.0.lock().timeline = Some((timeline.clone(), at));
+        }
         timeline
     }
 

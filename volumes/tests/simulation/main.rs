@@ -57,7 +57,9 @@ fn no_crash_loses_revives_or_splits_a_write() {
 #[test]
 fn leaving_out_any_one_sync_is_caught() {
     let mut tally = Tally::default();
-    QUICK_SEEDS.for_each(|seed| run(seed, None, &mut tally));
+    for seed in QUICK_SEEDS {
+        run(seed, None, &mut tally);
+    }
     for &site in &tally.syncs {
         let fails =
             |&seed: &u64| catch_unwind(|| run(seed, Some(site), &mut Tally::default())).is_err();

@@ -43,7 +43,9 @@ impl Model {
     pub fn with_trash_emptied(&self) -> Self {
         let mut model = self.clone();
         let is_due = |fate: &&mut Fate| matches!(fate, Fate::Trashed { until: Timestamp(1), .. });
-        model.fates.values_mut().filter(is_due).for_each(|fate| *fate = Fate::Gone);
+        for fate in model.fates.values_mut().filter(is_due) {
+            *fate = Fate::Gone;
+        }
         model
     }
 

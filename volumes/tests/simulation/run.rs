@@ -94,7 +94,9 @@ pub fn run(seed: u64, skipped_sync: Option<Site>, tally: &mut Tally) {
         }
     }
     let mut run = Run { judge, random, disk, volume, compaction: None };
-    (0..OPERATIONS).for_each(|_| run.operate());
+    for _ in 0..OPERATIONS {
+        run.operate();
+    }
     let model = run.judge.model_of(&run.volume);
     run.judge.tally.flips += rot::check(run.disk.image(), &model, &mut run.random);
 }
@@ -116,7 +118,9 @@ impl Run<'_> {
 
         self.judge.models = vec![before.clone(), after.clone()];
         let moments = self.disk.take_moments();
-        moments.iter().for_each(|moment| drop(self.judge.crash(moment.clone(), true)));
+        for moment in moments.iter() {
+            drop(self.judge.crash(moment.clone(), true));
+        }
         if self.random.u8(..6) == 0
             && let Some(moment) = self.random.choice(moments)
         {

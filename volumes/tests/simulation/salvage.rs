@@ -48,7 +48,9 @@ fn striped(random: &mut Rng) -> (Vec<Image>, Vec<Shot>) {
         }
     }
     let running = Running::start(&disks);
-    (0..2).for_each(|place| running.pledge(place, 1).unwrap());
+    for place in 0..2 {
+        running.pledge(place, 1).unwrap();
+    }
     running.encode(1).unwrap();
     running.each(|volume| volume.assign(with_witness(2, true))).unwrap();
     for place in 0..2 {
@@ -119,7 +121,9 @@ pub fn run(seed: u64) {
             false => (1, "8.hay", bad.offset),
         };
         images[disk].rot(name, |bytes| {
-            bytes.iter_mut().skip(offset as usize + 1000).take(1).for_each(|byte| *byte ^= 1)
+            for byte in bytes.iter_mut().skip(offset as usize + 1000).take(1) {
+                *byte ^= 1;
+            }
         });
 
         let live = disks(&images);

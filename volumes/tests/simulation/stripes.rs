@@ -51,7 +51,9 @@ impl Running {
             volumes: running.volumes.iter().map(|it| Arc::downgrade(&it.1)).collect(),
             parity: running.parity(),
         });
-        running.volumes.iter().for_each(|(_, volume)| volume.rebuild_with(stripes.clone()));
+        for (_, volume) in running.volumes.iter() {
+            volume.rebuild_with(stripes.clone());
+        }
         running
     }
 
@@ -216,7 +218,9 @@ impl Life {
             assert!(attempt == 0 || outcome.is_ok(), "{what}: {outcome:?}");
             let mut moments = timeline.moments();
             moments.push(disks.iter().map(FakeDisk::image).collect());
-            moments.iter().for_each(|images| self.judge(images, what));
+            for images in moments.iter() {
+                self.judge(images, what);
+            }
             let stopped_at =
                 if attempt == 1 { self.random.usize(..moments.len()) } else { moments.len() - 1 };
             self.images = if attempt == 1 {
@@ -229,7 +233,9 @@ impl Life {
 
     fn purge_some(&mut self) {
         let chosen: Vec<usize> = (0..3).map(|_| self.random.usize(..self.photos.len())).collect();
-        chosen.iter().for_each(|&at| _ = self.photos[at].2.take_if(|is_live| *is_live));
+        for &at in chosen.iter() {
+            let _ = self.photos[at].2.take_if(|is_live| *is_live);
+        }
         let ids: Vec<(VolumeId, NeedleId)> =
             chosen.iter().map(|&at| (IDS[self.photos[at].1], self.photos[at].0.id)).collect();
         self.step("a purge", |it| {
@@ -242,7 +248,9 @@ impl Life {
                 volume.commit(&[Write::Change(volume.epoch(), fates)]).remove(0).map(drop)
             })
         });
-        chosen.iter().for_each(|&at| self.photos[at].2 = Some(false));
+        for &at in chosen.iter() {
+            self.photos[at].2 = Some(false);
+        }
     }
 }
 
@@ -268,7 +276,9 @@ pub fn run(seed: u64) -> u64 {
             };
             let photo =
                 photo(number + 100 * place as u64, &[bytes, 300][..life.random.usize(1..3)]);
-            replicas.iter().for_each(|replica| append(replica, &photo));
+            for replica in replicas.iter() {
+                append(replica, &photo);
+            }
             life.photos.push((photo, place, Some(true)));
         }
     }

@@ -273,7 +273,9 @@ impl Receiver {
         let mut chunks = Vec::new();
         let outcome = self.store_chunks(None, Cutter::new(self, stream), parent, &mut chunks).await;
         outcome.inspect_err(|_| {
-            chunks.iter().for_each(|chunk| self.placement.abandon(chunk.address))
+            for chunk in chunks.iter() {
+                self.placement.abandon(chunk.address);
+            }
         })?;
         Ok(chunks)
     }

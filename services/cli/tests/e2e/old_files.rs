@@ -26,7 +26,9 @@ fn roll_back() -> (Cluster, Vec<String>, String) {
     copy_folder(&cluster.stores[0].data, &snapshot);
     cluster.resume();
     cluster.wait_for_health("ok");
-    purged.iter().for_each(|it| _ = front.call("DELETE", &format!("{it}?purge=true")).expect(204));
+    for it in purged.iter() {
+        let _ = front.call("DELETE", &format!("{it}?purge=true")).expect(204);
+    }
     cluster.wait_for_health("ok");
     cluster.stores[0].process.kill();
     copy_folder(&snapshot, &cluster.stores[0].data);

@@ -93,11 +93,11 @@ impl Model {
                 .flat_map(|(key, versions)| versions.iter().map(move |(id, data)| (key, id, data)))
         };
         assert_eq!(listed, Vec::from_iter(all().map(|(key, id, _)| (key.to_string(), id.clone()))));
-        all().for_each(|(key, id, data)| {
-            _ = data
+        for (key, id, data) in all() {
+            let _ = data
                 .as_ref()
-                .inspect(|data| s3.assert_serves(&format!("/model/{key}?versionId={id}"), data))
-        });
+                .inspect(|data| s3.assert_serves(&format!("/model/{key}?versionId={id}"), data));
+        }
         assert_eq!(
             s3.get("/model").texts("Key"),
             Vec::from_iter(KEYS.into_iter().filter(|key| self.current(key).is_some()))

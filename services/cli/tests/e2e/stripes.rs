@@ -314,7 +314,9 @@ fn many_degraded_reads_at_once_take_few_threads() {
     std::thread::scope(|scope| {
         for _ in 0..100 {
             scope.spawn(|| {
-                (0..10).for_each(|_| disks.site.front.assert_serves(&shot.address, &shot.bytes))
+                for _ in 0..10 {
+                    disks.site.front.assert_serves(&shot.address, &shot.bytes);
+                }
             });
         }
     });

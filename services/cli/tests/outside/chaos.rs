@@ -115,9 +115,15 @@ impl Fault {
             FreezeStore | FreezeDirectory => {}
             CutOffStore => store.set_cut_off(true),
             CutStoreOneWay if random.bool() => {
-                store.inbound.iter().for_each(|relay| relay.set_cut(true))
+                for relay in store.inbound.iter() {
+                    relay.set_cut(true);
+                }
             }
-            CutStoreOneWay => store.outbound.iter().for_each(|relay| relay.set_cut(true)),
+            CutStoreOneWay => {
+                for relay in store.outbound.iter() {
+                    relay.set_cut(true);
+                }
+            }
             KillDirectory => directory.process.kill(),
             CutOffDirectory => directory.set_cut_off(true),
             KillCache => cache.process.kill(),

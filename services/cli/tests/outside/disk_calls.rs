@@ -65,10 +65,9 @@ fn read_cold(options: &[&str]) -> String {
         std::thread::scope(|scope| {
             for (addresses, photos) in addresses.chunks(20).zip(photos.chunks(20)) {
                 scope.spawn(move || {
-                    addresses
-                        .iter()
-                        .zip(photos)
-                        .for_each(|(it, photo)| site.front.assert_serves(it, photo))
+                    for (it, photo) in addresses.iter().zip(photos) {
+                        site.front.assert_serves(it, photo);
+                    }
                 });
             }
         });

@@ -68,9 +68,9 @@ fn every_answer_follows_syncs_that_uploads_share() {
         for writer in 0..WRITERS {
             let keys = (0..UPLOADS_EACH).map(move |n| key(writer * UPLOADS_EACH + n));
             scope.spawn(|| {
-                keys.for_each(|key| {
-                    drop(site.front.put(&format!("/photos/{key}"), b"x").expect(201))
-                })
+                for key in keys {
+                    drop(site.front.put(&format!("/photos/{key}"), b"x").expect(201));
+                }
             });
         }
     });

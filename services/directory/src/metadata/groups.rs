@@ -45,12 +45,15 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
                 let working = work(asks);
                 tokio::spawn(async move {
                     match working.await {
-                        Ok(all) => replies
-                            .into_iter()
-                            .zip(all)
-                            .for_each(|(reply, it)| _ = reply.send(Ok(it))),
+                        Ok(all) => {
+                            for (reply, it) in replies.into_iter().zip(all) {
+                                let _ = reply.send(Ok(it));
+                            }
+                        }
                         Err(error) => {
-                            replies.into_iter().for_each(|reply| _ = reply.send(Err(error.clone())))
+                            for reply in replies {
+                                let _ = reply.send(Err(error.clone()));
+                            }
                         }
                     }
                     drop(turn);

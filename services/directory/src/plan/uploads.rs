@@ -178,7 +178,9 @@ impl State<'_> {
             .map(|volume| self.places_once_caught_up(volume.id))
             .filter(|it| it.len() >= replicas)
         {
-            places.into_iter().for_each(|place| *lagging.entry(place).or_default() += 1);
+            for place in places {
+                *lagging.entry(place).or_default() += 1;
+            }
         }
         served.extend(
             lagging.into_iter().filter(|&(_, count)| count >= LAGGING_VOLUMES_MAX).map(|it| it.0),

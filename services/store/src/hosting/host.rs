@@ -92,7 +92,9 @@ impl Host {
 
             node,
         };
-        host.disks.iter().for_each(|disk| host.settle(disk));
+        for disk in host.disks.iter() {
+            host.settle(disk);
+        }
         for_each_at_once(&host.disks, |disk| {
             disk.set_failure(host.open_volumes(disk).err().map(|it| it.detail));
         });
@@ -142,7 +144,9 @@ impl Host {
     pub fn abandon(&self) {
         for disk in &self.disks {
             disk.set_failure(Some("its folder has gone".to_owned()));
-            self.volumes.on(disk).iter().for_each(|hosted| hosted.volume.retire());
+            for hosted in self.volumes.on(disk).iter() {
+                hosted.volume.retire();
+            }
             disk.folder.unlock();
         }
     }

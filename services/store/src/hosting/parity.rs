@@ -194,7 +194,9 @@ impl ParityFiles {
     pub fn drop_idle_drafts(&self) {
         let Some(mut drafts) = self.drafts.try_lock() else { return };
         let idle = drafts.extract_if(.., |_, (_, written)| written.elapsed() > DRAFT_IDLE_MAX);
-        idle.for_each(|(_, (draft, _))| draft.abandon());
+        for (_, (draft, _)) in idle {
+            draft.abandon();
+        }
     }
 
     pub fn report(&self, disk: DiskId) -> Vec<ParityReport> {

@@ -51,10 +51,9 @@ impl Registry {
     }
 
     fn equip(&self, volume: &Volume) {
-        self.rebuilder
-            .get()
-            .into_iter()
-            .for_each(|rebuilder| volume.rebuild_with(rebuilder.clone()));
+        if let Some(rebuilder) = self.rebuilder.get() {
+            volume.rebuild_with(rebuilder.clone());
+        }
     }
 
     /// Runs the last step of work that leaves a volume's file on `disk`. Blocks.

@@ -95,7 +95,9 @@ impl Reports {
             .collect();
         let mut by_disk = |name: &'static str, help: &str, figure: fn(&DiskReport) -> u64| {
             page.gauge(name, help);
-            disks.iter().for_each(|disk| _ = page.sample(&[("disk", &disk.path)], figure(disk)));
+            for disk in disks.iter() {
+                let _ = page.sample(&[("disk", &disk.path)], figure(disk));
+            }
         };
         by_disk("store_disk_size_bytes", "The size of each disk", |disk| disk.total_bytes);
         by_disk("store_disk_free_bytes", "Its free space", |disk| disk.free_bytes);

@@ -120,7 +120,9 @@ impl Heartbeat {
                 directory.store_heartbeat(heartbeat).await?
             }
         };
-        reply.not_current.iter().for_each(|id| _ = self.current.remove(id));
+        for id in reply.not_current.iter() {
+            self.current.remove(id);
+        }
         self.current.extend(&reply.current);
         self.told = reply.map_version.map(|version| (report, version));
         Ok(reply)

@@ -119,10 +119,9 @@ impl Mirror {
                 .run(|it| Ok(it.volume.chunks(NeedleId(0), usize::MAX)))
                 .await?;
             if let Some(deletes) = self.deletes.lock().get_mut(&volume) {
-                chunks
-                    .iter()
-                    .filter(|(_, parent)| lost.contains(&parent.volume))
-                    .for_each(|(id, _)| _ = deletes.remove(id));
+                for (id, _) in chunks.iter().filter(|(_, parent)| lost.contains(&parent.volume)) {
+                    deletes.remove(id);
+                }
             }
         }
         Ok(())

@@ -120,7 +120,9 @@ impl Proof {
                 ours.evidence = ours.evidence.max(ours.evidence_in(theirs, head.as_ref()));
             }
         }
-        held.values().for_each(|it| self.count(it.evidence));
+        for it in held.values() {
+            self.count(it.evidence);
+        }
         self.spans.pop_front();
         Ok(Some(held.len()))
     }

@@ -109,13 +109,17 @@ impl StoreSet {
             opening.await
         };
         if let Err(error) = &opened {
-            folders.iter().for_each(|path| self.note_idle(path, error.to_string()));
+            for path in folders.iter() {
+                self.note_idle(path, error.to_string());
+            }
         }
         opened
     }
 
     fn add(&self, store: Arc<Store>) {
-        folders_of(&store).iter().for_each(|path| _ = self.idle.lock().remove(path));
+        for path in folders_of(&store).iter() {
+            self.idle.lock().remove(path);
+        }
         self.roll.write().push(store.served.clone());
         self.stores.write().push(store);
     }
@@ -144,7 +148,9 @@ impl StoreSet {
                 .host
                 .working_disks()
                 .filter(|it| it.folder.load(mounts::FILE_NAME).as_ref() != Some(&mounts));
-            outdated.for_each(|disk| _ = disk.folder.save(mounts::FILE_NAME, &mounts));
+            for disk in outdated {
+                let _ = disk.folder.save(mounts::FILE_NAME, &mounts);
+            }
         }
     }
 

@@ -184,7 +184,9 @@ impl Gatherer {
             }
             more = 1;
             let Ok(answer) = tokio::time::timeout(HEDGE_AFTER, calls.next()).await else {
-                asked.iter().for_each(|source| self.routes[0].suspect(source.node()));
+                for source in asked.iter() {
+                    self.routes[0].suspect(source.node());
+                }
                 continue;
             };
             let Some((source, outcome)) = answer else {
@@ -197,7 +199,9 @@ impl Gatherer {
             match outcome {
                 Ok(Fetched::Member(member, bytes)) => pieces.add_member(member, bytes),
                 Ok(Fetched::Parity(rows)) => {
-                    rows.into_iter().for_each(|it| pieces.add_cells(it.row, it.bytes))
+                    for it in rows {
+                        pieces.add_cells(it.row, it.bytes);
+                    }
                 }
                 Err(fault) => {
                     trouble = Some(fault);

@@ -180,9 +180,9 @@ impl Encoding {
             segments(self.offset, layout.bytes()).take(SEGMENTS_PER_STEP).collect();
         let mut rows = vec![Vec::new(); self.targets.len()];
         for &segment in &step {
-            rows.iter_mut()
-                .zip(self.source.cells(segment).await?)
-                .for_each(|(row, cells)| row.extend(cells));
+            for (row, cells) in rows.iter_mut().zip(self.source.cells(segment).await?) {
+                row.extend(cells);
+            }
         }
         let writes =
             self.targets.iter().zip(rows).map(|(&ParityTarget { row, node, disk }, cells)| {

@@ -127,7 +127,8 @@ impl Uploads {
                 Some(_) if upload.fence.bucket == BucketId::RESUMABLE => {
                     return Err(Refusal::Changed.into());
                 }
-                replaced => replaced.iter().for_each(|it| drop_chunks(&mut batch, it)),
+                Some(replaced) => drop_chunks(&mut batch, &replaced),
+                None => {}
             }
             batch.put(key, encode(&part));
             if self.0.commit(batch).await? {

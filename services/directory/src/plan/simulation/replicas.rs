@@ -47,7 +47,9 @@ impl World {
             stores: BTreeMap::new(),
             slowest_plan: Duration::ZERO,
         };
-        racks.iter().for_each(|rack| world.add_store(rack, disk_bytes));
+        for rack in racks.iter() {
+            world.add_store(rack, disk_bytes);
+        }
         world
     }
 
@@ -131,7 +133,9 @@ impl World {
     fn with_state<T>(&self, policy: Policy, read: impl FnOnce(&State<'_>) -> T) -> T {
         let reports: Vec<StoreReport> = self.stores.keys().map(|&node| self.report(node)).collect();
         let mut observed = Observed::new();
-        reports.into_iter().for_each(|report| observed.hear_store(report.into()));
+        for report in reports {
+            observed.hear_store(report.into());
+        }
         read(&State::new(&self.cluster, &observed, policy))
     }
 
@@ -205,8 +209,9 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
     let stores: u64 = std::env::var("HAYLOFT_STORES").map_or(60, |count| count.parse().unwrap());
     let mut world = World::new(&[], 0);
     let mut random = fastrand::Rng::with_seed(1);
-    (0..stores)
-        .for_each(|n| world.add_store(&(n % RACKS).to_string(), (16 + n / RACKS % 2 * 8) << 40));
+    for n in 0..stores {
+        world.add_store(&(n % RACKS).to_string(), (16 + n / RACKS % 2 * 8) << 40);
+    }
     for _ in 0..stores * 100 {
         let racks = random.choose_multiple(0..RACKS, 3).into_iter();
         let nodes: Vec<u64> =
@@ -244,7 +249,9 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
     stage("placed at random", &|_| {});
     stage("a rack lost", &|world| world.stores.retain(|node, _| node.0 % RACKS != 0));
     stage("an empty rack added", &|world| {
-        (0..stores / RACKS).for_each(|_| world.add_store("new", 16 << 40))
+        for _ in 0..stores / RACKS {
+            world.add_store("new", 16 << 40);
+        }
     });
     println!("the slowest plan took {:?}", std::mem::take(&mut world.slowest_plan));
     assert_eq!(world.round(POLICY), None);
@@ -274,9 +281,13 @@ fn the_only_undamaged_copy_is_not_drained_and_an_old_database_removes_nothing() 
     let mut world = World::new(&[""; 4], 1 << 40);
     world.add_volume(&[0, 1, 2, 3], GIB);
     world.cluster.store_mut(NodeId(0)).unwrap().draining = true;
-    (1..4).for_each(|node| world.files(node).values_mut().for_each(|it| it.damaged_needles = 1));
+    for node in 1..4 {
+        world.files(node).values_mut().for_each(|it| it.damaged_needles = 1);
+    }
     assert_eq!(world.settle(POLICY), (0, 0));
-    world.files(1).values_mut().for_each(|usage| usage.damaged_needles = 0);
+    for usage in world.files(1).values_mut() {
+        usage.damaged_needles = 0;
+    }
     world.cluster.root.stale = Some(String::new());
     assert_eq!(world.settle(POLICY), (0, 0));
     world.cluster.root.stale = None;
@@ -327,7 +338,9 @@ fn a_move_gives_way_to_a_drain_that_needs_its_source() {
 fn a_damaged_source_is_copied_without_waiting_for_a_lost_replica() {
     let mut world = World::new(&[""; 4], 1 << 40);
     world.add_volume(&[0, 1], GIB);
-    world.files(0).values_mut().for_each(|usage| usage.unidentified_damage = 1);
+    for usage in world.files(0).values_mut() {
+        usage.unidentified_damage = 1;
+    }
     world.stores.remove(&NodeId(1));
     assert_eq!(
         world.with_state(POLICY, |state| plan(state).actions),

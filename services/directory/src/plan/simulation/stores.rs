@@ -291,11 +291,11 @@ impl Stores {
                 *fates.entry(id).or_default() += 1;
                 for (stripe, body) in file.sealed.iter().flat_map(|it| &it.pledges) {
                     let place = stripe.place_of(id).unwrap();
-                    slots
-                        .get_mut(&stripe.id)
-                        .filter(|it| it.0.bodies[place] == *body)
-                        .into_iter()
-                        .for_each(|it| it.1[place].push(node));
+                    if let Some(it) =
+                        slots.get_mut(&stripe.id).filter(|it| it.0.bodies[place] == *body)
+                    {
+                        it.1[place].push(node);
+                    }
                 }
             }
         }

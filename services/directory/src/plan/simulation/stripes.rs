@@ -76,15 +76,15 @@ impl World {
                 min_replicas: 1,
                 replicas,
             };
-            membership.nodes().for_each(|node| {
-                _ = world
+            for node in membership.nodes() {
+                let _ = world
                     .stores
                     .0
                     .get_mut(&node)
                     .unwrap()
                     .files
-                    .insert(id, File::new(membership.clone()))
-            });
+                    .insert(id, File::new(membership.clone()));
+            }
             world.cluster.volumes.insert(id, VolumeRow::new(id, membership));
         }
         world.cluster.settle(&Cluster::empty());
@@ -147,7 +147,9 @@ impl World {
 
     pub fn observe(&self) -> Observed {
         let mut observed = Observed::new();
-        self.stores.0.keys().for_each(|&node| observed.hear_store(self.stores.report(node).into()));
+        for &node in self.stores.0.keys() {
+            observed.hear_store(self.stores.report(node).into());
+        }
         observed
     }
 
@@ -197,9 +199,9 @@ impl World {
             is_busy |= !reply.memberships.is_empty() || !reply.removed.is_empty();
             if self.happens() {
                 let Store { files, written_off, .. } = self.stores.0.get_mut(&node).unwrap();
-                reply.memberships.into_iter().for_each(|(id, membership)| {
-                    files.get_mut(&id).unwrap().membership = membership
-                });
+                for (id, membership) in reply.memberships {
+                    files.get_mut(&id).unwrap().membership = membership;
+                }
                 for (id, epoch) in reply.removed {
                     if files[&id].membership.epoch < epoch {
                         let file = files.remove_entry(&id);
@@ -263,7 +265,9 @@ impl World {
         self.margins = self.stores.margins(&self.cluster);
         // Only the map knew how many copies a volume was to keep between two stripes.
         self.promised.retain(|id, _| self.cluster.volumes[id].has_witnesses());
-        (0..self.random.usize(..5)).for_each(|_| _ = self.round());
+        for _ in 0..self.random.usize(..5) {
+            let _ = self.round();
+        }
         self.cluster.root.stale = None;
     }
 
@@ -328,20 +332,26 @@ fn live(seed: u64) {
             1 | 2 if world.margins.values().all(|&margin| margin > 0) && world.is_all_in_sync() => {
                 world.replace_store(node)
             }
-            3 => world
-                .stores
-                .0
-                .get_mut(&node)
-                .unwrap()
-                .files
-                .values_mut()
-                .filter(|it| it.sealed.is_some())
-                .for_each(|it| it.dead_bytes = 1),
+            3 => {
+                for it in world
+                    .stores
+                    .0
+                    .get_mut(&node)
+                    .unwrap()
+                    .files
+                    .values_mut()
+                    .filter(|it| it.sealed.is_some())
+                {
+                    it.dead_bytes = 1;
+                }
+            }
             4 => snapshot = world.cluster.clone(),
             5 => world.restore(&snapshot),
             _ => {}
         }
-        (0..world.random.usize(..25)).for_each(|_| _ = world.round());
+        for _ in 0..world.random.usize(..25) {
+            let _ = world.round();
+        }
     }
     world.settle();
     world.check_at_rest();

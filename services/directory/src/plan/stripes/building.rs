@@ -62,11 +62,9 @@ pub fn begin(
             fruitless += 1;
             continue;
         };
-        holders
-            .iter()
-            .flatten()
-            .zip(slot_bytes(state, &stripe))
-            .for_each(|(&node, bytes)| accounts.book(node, None, bytes));
+        for (&node, bytes) in holders.iter().flatten().zip(slot_bytes(state, &stripe)) {
+            accounts.book(node, None, bytes);
+        }
         planned.extend(&stripe.volumes);
         let stripe = Some(Arc::new(StripeRow::new(stripe, holders, Phase::Building)));
         plan.edits.push(

@@ -42,11 +42,9 @@ pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>, copies: u8) {
                 && seen.replica.is_witness
                 && seen.file.is_some_and(|file| !file.is_witness())
         };
-        member
-            .replicas
-            .iter()
-            .filter(has_photos)
-            .for_each(|seen| step.set_witness(member.id, seen.replica.node, false));
+        for seen in member.replicas.iter().filter(has_photos) {
+            step.set_witness(member.id, seen.replica.node, false);
+        }
     }
     let is_staying = |member: &Member<'_>, seen: &Seen<'_>| {
         member.is_current(seen) && !state.is_leaving(seen.replica.node)

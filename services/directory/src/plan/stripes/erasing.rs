@@ -52,9 +52,8 @@ pub fn advance(step: &mut Step<'_>, accounts: &mut Accounts<'_>) {
     // A disk keeps room for one new parity file.
     if is_due && holders().all(|it| !it.is_erasing) {
         step.edit_stripe(|row| row.next = Some(StripeId(random_u64())));
-        row.holders
-            .iter()
-            .flatten()
-            .for_each(|&node| _ = accounts.0.entry(node).and_modify(|it| it.is_erasing = true));
+        for &node in row.holders.iter().flatten() {
+            accounts.0.entry(node).and_modify(|it| it.is_erasing = true);
+        }
     }
 }

@@ -30,7 +30,9 @@ pub fn adopt(state: &State<'_>, plan: &mut Plan) {
         };
         if row.membership.replicas.iter().any(is_unmarked) && planned.insert(row.id) {
             let mut marked = VolumeRow { is_warm: true, ..row.clone() };
-            marked.membership.replicas.iter_mut().for_each(|it| it.is_witness |= is_unmarked(it));
+            for it in marked.membership.replicas.iter_mut() {
+                it.is_witness |= is_unmarked(it);
+            }
             plan.edits.push(vec![marked]);
         }
         if !row.has_witnesses() {

@@ -37,7 +37,9 @@ impl<'a> Step<'a> {
     }
 
     pub fn edit_stripe(&mut self, change: impl FnOnce(&mut StripeRow)) {
-        self.row.iter_mut().zip([change]).for_each(|(row, change)| change(row));
+        if let Some(row) = &mut self.row {
+            change(row);
+        }
     }
 
     /// Does nothing to a volume that the map lacks.
@@ -49,11 +51,9 @@ impl<'a> Step<'a> {
 
     pub fn set_witness(&mut self, volume: VolumeId, node: NodeId, is_witness: bool) {
         self.edit(volume, |row| {
-            row.membership
-                .replicas
-                .iter_mut()
-                .filter(|it| it.node == node)
-                .for_each(|it| it.is_witness = is_witness)
+            for it in row.membership.replicas.iter_mut().filter(|it| it.node == node) {
+                it.is_witness = is_witness;
+            }
         });
     }
 
@@ -78,11 +78,9 @@ impl<'a> Step<'a> {
     pub fn finish(mut self, plan: &mut Plan) {
         if self.row.as_ref() != Some(self.before) {
             let row = self.row.take().map(Arc::new);
-            self.before
-                .stripe
-                .volumes
-                .iter()
-                .for_each(|&id| self.edit(id, |it| it.stripe = row.clone()));
+            for &id in self.before.stripe.volumes.iter() {
+                self.edit(id, |it| it.stripe = row.clone());
+            }
         }
         self.edited.retain(|id, row| self.state.cluster.volumes.get(id) != Some(row));
         plan.orders

@@ -203,13 +203,12 @@ fn repair(step: &mut Step<'_>, accounts: &Accounts<'_>) {
         step.edit_stripe(|row| row.next = None);
     }
     for place in 0..survey.members.len() {
-        row.holders[place]
-            .into_iter()
-            .for_each(|node| files::provide(step, accounts, place, node, true));
-        row.parity_holders()
-            .iter()
-            .flatten()
-            .for_each(|&node| files::provide(step, accounts, place, node, false));
+        if let Some(node) = row.holders[place] {
+            files::provide(step, accounts, place, node, true);
+        }
+        for &node in row.parity_holders().iter().flatten() {
+            files::provide(step, accounts, place, node, false);
+        }
     }
     files::encode(step, accounts, survey);
 }
