@@ -1,9 +1,44 @@
 //! The Directory's database is lost, or is rebuilt for no reason.
 
+use std::time::Duration;
+
 use super::processes::{any_ending, downtime};
 use crate::owner::Owner;
-use crate::site::DATA_FOLDER;
-use crate::world::trace;
+use crate::site::{DATA_FOLDER, Duty, Site};
+use crate::world::{chance, events, network, trace};
+
+/// By then a Directory is running again, and every Store has called it.
+const CALLING_TIME: Duration = Duration::from_secs(15);
+
+/// A photo that is replaced while its volume is away is dead only by the database's word.
+pub async fn lose_while_stores_are_down(owner: &Owner<'_>) {
+    let stores = owner.site.all(Duty::Store);
+    let victims = (0..chance::number(1..=2)).map(|_| chance::one_of(&stores));
+    let _down: Vec<_> = victims.map(|store| store.end(any_ending())).collect();
+    events::sleep(chance::seconds(8..=30)).await;
+    lose(owner).await;
+}
+
+/// The owner asks for the rebuild as the guide says, and the Stores then fall silent.
+pub async fn lose_and_interrupt_the_rebuild(owner: &Owner<'_>) {
+    lose(owner).await;
+    events::sleep(CALLING_TIME).await;
+    silence_stores(owner.site, async {
+        owner.admin("POST", "/admin/rebuild").await.expect(202);
+        // To ask once must be enough.
+        owner.expects_rebuild.set(false);
+        events::sleep(chance::seconds(2..=30)).await;
+    })
+    .await;
+}
+
+async fn silence_stores(site: &Site, meanwhile: impl Future<Output = ()>) {
+    for store in site.all(Duty::Store).into_iter().filter(|_| chance::percent(70)) {
+        network::part(store.machine, site.head().machine);
+    }
+    meanwhile.await;
+    network::mend_all();
+}
 
 pub async fn lose(owner: &Owner<'_>) {
     let site = owner.site;

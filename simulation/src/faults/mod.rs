@@ -47,6 +47,8 @@ pub enum Fault {
     FileCutShort,
     LossBesideFullDrive,
     DatabaseLost,
+    DatabaseLostAmidOutage,
+    RebuildInterrupted,
     NeedlessRebuild,
 }
 
@@ -63,7 +65,7 @@ pub enum Class {
 }
 
 impl Fault {
-    pub const ALL: [Self; 25] = [
+    pub const ALL: [Self; 27] = [
         Self::LostMessages,
         Self::SlowMessages,
         Self::RepeatedMessages,
@@ -88,6 +90,8 @@ impl Fault {
         Self::FileCutShort,
         Self::LossBesideFullDrive,
         Self::DatabaseLost,
+        Self::DatabaseLostAmidOutage,
+        Self::RebuildInterrupted,
         Self::NeedlessRebuild,
     ];
 
@@ -104,7 +108,10 @@ impl Fault {
             | Self::Rot
             | Self::FileCutShort
             | Self::LossBesideFullDrive => Class::Loss,
-            Self::DatabaseLost | Self::NeedlessRebuild => Class::Rebuild,
+            Self::DatabaseLost
+            | Self::DatabaseLostAmidOutage
+            | Self::RebuildInterrupted
+            | Self::NeedlessRebuild => Class::Rebuild,
             _ => Class::Passing,
         }
     }
@@ -114,14 +121,17 @@ impl Fault {
         matches!(self, Self::Rot | Self::FileCutShort)
     }
 
-    /// Its loss strikes late, by when another fault could have left a photo with too few copies.
+    /// It strikes late, and what it expects of Hayloft holds only if nothing else is wrong by then.
     pub fn comes_alone(self) -> bool {
-        self == Self::LossBesideFullDrive
+        matches!(self, Self::LossBesideFullDrive | Self::RebuildInterrupted)
     }
 
     fn suits(self, site: &Site) -> bool {
         match self {
-            Self::Partition | Self::RepeatedMessages => !site.is_one_process(),
+            Self::Partition
+            | Self::RepeatedMessages
+            | Self::DatabaseLostAmidOutage
+            | Self::RebuildInterrupted => !site.is_one_process(),
             Self::DriveAway => site.is_one_process() && site.bays.len() > 1,
             Self::LossBesideFullDrive => site.is_one_process() && site.losses > 0,
             _ => self.class() != Class::Loss || site.losses > 0,
@@ -165,6 +175,8 @@ impl Fault {
             Self::FileCutShort => losses::cut_a_file_short(site).await,
             Self::LossBesideFullDrive => losses::empty_one_while_another_is_full(site).await,
             Self::DatabaseLost => database::lose(owner).await,
+            Self::DatabaseLostAmidOutage => database::lose_while_stores_are_down(owner).await,
+            Self::RebuildInterrupted => database::lose_and_interrupt_the_rebuild(owner).await,
             Self::NeedlessRebuild => database::rebuild_needlessly(owner).await,
         }
         trace::note("fault", format_args!("{self:?} ends"));

@@ -12,6 +12,7 @@ use crate::stage::{Stage, play};
 use crate::world::{chance, events};
 
 const ROUNDS: usize = 100;
+const READS: usize = 8;
 const PHOTO_BYTES: u64 = 100;
 
 async fn fresh_name(stage: &Stage<'_>, kind: Kind) -> (NameId, Photo) {
@@ -56,11 +57,17 @@ pub async fn a_native_write_that_loses_a_race_becomes_the_newest_version() {
 
 pub async fn a_photo_that_is_deleted_by_its_address_meets_no_condition() {
     let trash = Duration::from_secs(3600);
-    play(Site::cluster(Scheme::replicated(2), trash), async |stage| {
+    play(Site::one_process(Scheme::replicated(2), trash), async |stage| {
         for _ in 0..ROUNDS {
             let (name, first) = fresh_name(stage, Kind::Key).await;
             let delete = Request::Remove { version: Version::Photo(first), is_purge: false };
-            race(stage, name, delete, put(stage, name, Condition::Is(first))).await;
+            let writes = race(stage, name, delete, put(stage, name, Condition::Is(first)));
+            let reads = async {
+                for _ in 0..READS {
+                    stage.clients.ask(name, Request::Read).await;
+                }
+            };
+            join(writes, reads).await;
         }
     })
     .await;

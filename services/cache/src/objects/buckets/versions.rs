@@ -15,7 +15,7 @@ use hayloft_common::protocol::labels;
 
 use super::target::Target;
 use crate::objects::append::{Appender, head_of};
-use crate::objects::catalog::Catalog;
+use crate::objects::catalog::{Catalog, Change};
 use crate::objects::needles::Needles;
 use crate::objects::read::Reader;
 use crate::objects::{Content, Found, Request};
@@ -130,6 +130,7 @@ impl Versions {
 
     /// Gives a stored needle its place. Returns the version that it has displaced.
     pub async fn bind(&self, request: PutObject) -> Decided<Option<ObjectRow>> {
+        let change = self.begin_change(request.fence.bucket, &request.key);
         let mut decision = self.catalog.put_version(request.clone()).await;
         // The first try may have gone through, and been replaced since. So only one with a condition
         // is repeated, and only a success is believed.
@@ -139,7 +140,7 @@ impl Versions {
         {
             decision = Ok(Ok(displaced));
         }
-        self.forget(request.fence.bucket, &request.key);
+        drop(change);
         let displaced = decision??;
         match &displaced {
             Some(old) if old.info.is_delete_marker => {
@@ -153,13 +154,12 @@ impl Versions {
         Ok(displaced)
     }
 
-    /// So that the next native read of the key asks the Directory.
-    fn forget(&self, bucket: BucketId, key: &ObjectKey) {
-        if bucket == BucketId::PHOTOS
-            && let Ok(key) = key.as_str().parse()
-        {
-            self.hints.forget(&key);
+    /// Only the native API remembers rows.
+    fn begin_change(&self, bucket: BucketId, key: &ObjectKey) -> Option<Change<'_>> {
+        if bucket != BucketId::PHOTOS {
+            return None;
         }
+        Some(self.hints.begin_change(key.as_str().parse().ok()?))
     }
 
     /// The catalog decides, by the version's lock. The answer waits for the tombstone.
@@ -181,8 +181,9 @@ impl Versions {
             bypasses_governance,
             is_purge,
         };
+        let change = self.begin_change(target.bucket.id(), target.key);
         let decision = self.catalog.remove_object(request).await;
-        self.forget(target.bucket.id(), target.key);
+        drop(change);
         decision??;
         match standing {
             None => {}

@@ -333,15 +333,8 @@ fn live(seed: u64) {
                 world.replace_store(node)
             }
             3 => {
-                for it in world
-                    .stores
-                    .0
-                    .get_mut(&node)
-                    .unwrap()
-                    .files
-                    .values_mut()
-                    .filter(|it| it.sealed.is_some())
-                {
+                let files = &mut world.stores.0.get_mut(&node).unwrap().files;
+                for it in files.values_mut().filter(|it| it.sealed.is_some()) {
                     it.dead_bytes = 1;
                 }
             }
