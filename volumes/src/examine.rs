@@ -90,7 +90,7 @@ pub fn examine(
     walker.position = if form.is_witness() { form.durable_bytes() } else { RECORDS_START };
     while let Some(found) = walker.next(if visit.is_some() { index.end } else { tail_start })? {
         let Verdict { whole, damaged, spoiled } = Verdict::on(&found, &index);
-        for entry in whole {
+        if let Some(entry) = whole {
             index.damaged.remove(&(entry.id, entry.alternate));
         }
         index.damaged.extend(damaged.iter().map(|entry| (entry.id, entry.alternate)));

@@ -83,8 +83,8 @@ pub fn parity_file(input: &[u8]) {
         .expect("its layout is valid")
         .swap_remove(row.into());
     let mut pieces = coding::Pieces::new(layout.into(), blocks);
-    for member in 1..members.len() {
-        pieces.add_member(member, members[member].clone());
+    for (member, bytes) in members.iter().enumerate().skip(1) {
+        pieces.add_member(member, bytes.clone());
     }
     pieces.add_cells(row, members[0].clone());
     pieces.decode(0);

@@ -386,13 +386,13 @@ fn a_file_that_is_set_aside_replaces_no_earlier_one() {
 
     remove_set_aside(disk, "7.removed").unwrap();
     let others = ["7.old.removed", "7.written-off", "71.removed"];
-    for name in others.iter() {
+    for name in &others {
         fs::write(fixture.folder.path().join(name), "").unwrap();
     }
     let listed = list_set_aside(disk).unwrap();
     let its = Vec::from_iter(listed.iter().filter(|(_, id)| **id == ID).map(|(name, _)| name));
     assert_eq!(its, ["7.2.removed", "7.3.removed"]);
-    for name in its.iter() {
+    for name in &its {
         remove_set_aside(disk, name).unwrap();
     }
     let mut left = disk.list().unwrap();

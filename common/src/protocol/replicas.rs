@@ -235,7 +235,7 @@ impl Route {
             };
             match answered {
                 Err(_) if unasked.len() > 0 => {
-                    for node in asked {
+                    if let Some(node) = asked {
                         self.suspect(node);
                     }
                 }

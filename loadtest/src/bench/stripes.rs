@@ -148,7 +148,7 @@ impl Rig {
 
     /// One read at a time, from the disk. The disk's figures need a block device.
     async fn report_cold_reads(&self, name: &str, addresses: &[String]) -> Result<()> {
-        for file in self.files().iter() {
+        for file in &self.files() {
             _ = evict(file);
         }
         let sample: Vec<&String> = addresses.iter().step_by(7).collect();

@@ -298,7 +298,7 @@ fn form(
         let start = format!(
             "--{BOUNDARY}\r\nContent-Disposition: form-data; name=\"{name}\"{file}\r\n\r\n"
         );
-        for piece in [start.as_bytes(), content, b"\r\n"].iter() {
+        for piece in &[start.as_bytes(), content, b"\r\n"] {
             body.extend_from_slice(piece);
         }
     };

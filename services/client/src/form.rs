@@ -36,7 +36,7 @@ impl Form {
         let head = format!(
             "--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"{rest_of_head}\r\n\r\n"
         );
-        for it in [head.as_bytes(), data, b"\r\n"].iter() {
+        for it in &[head.as_bytes(), data, b"\r\n"] {
             self.body.extend_from_slice(it);
         }
     }

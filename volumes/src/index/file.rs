@@ -63,7 +63,7 @@ pub fn decode(bytes: &[u8]) -> Option<(Superblock, Index)> {
         return None;
     }
     let mut index = Index::empty();
-    for fact in contents.ledger.iter() {
+    for fact in &contents.ledger {
         index.learn(fact);
     }
     index.unerased = Unerased::default();

@@ -108,7 +108,7 @@ impl Index {
             Kind::Remains if header.id == NeedleId(0) => self.apply_gap(extent),
             Kind::Needle | Kind::Remains => self.add(record),
             Kind::Note => {
-                for fact in record.facts.iter() {
+                for fact in &record.facts {
                     self.learn(fact);
                 }
             }
@@ -177,7 +177,7 @@ impl Index {
                 (self.sealing, self.masked_erased) = (sealing.clone(), 0)
             }
             Fact::Witnesses(epoch, ref nodes) if epoch == self.membership.epoch => {
-                for it in self.membership.replicas.iter_mut() {
+                for it in &mut self.membership.replicas {
                     it.is_witness = nodes.contains(&it.node);
                 }
             }
@@ -206,7 +206,7 @@ impl Index {
             self.highest_id = self.highest_id.max(NeedleId(*ids.end()));
             let fated = self.fates.range(NeedleId(*ids.start())..=NeedleId(*ids.end()));
             let fated: Vec<NeedleId> = fated.map(|(&id, _)| id).collect();
-            for id in fated.iter() {
+            for id in &fated {
                 self.fates.remove(id);
             }
             self.gone.insert_range(ids.clone());

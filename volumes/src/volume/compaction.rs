@@ -124,7 +124,7 @@ impl Volume {
         }
         draft.push_facts(&facts)?;
         *stated = index;
-        *fact_rounds = *fact_rounds + 1;
+        *fact_rounds += 1;
         Ok(true)
     }
 

@@ -53,7 +53,7 @@ impl Draft {
         let extent = self.appender.extent();
         self.file.write_direct(extent.offset, &self.appender.pieces())?;
         self.file.sync()?;
-        for record in self.appender.records.iter() {
+        for record in &self.appender.records {
             self.index.apply(record);
         }
         self.appender = Appender::in_draft(self.superblock.salt, extent.end());

@@ -31,7 +31,7 @@ impl Index {
         for entry in self.table.entries_from(NeedleId(0)) {
             add(entry.id, &[entry.alternate.0]);
         }
-        for id in self.gone.iter() {
+        for id in &self.gone {
             add(NeedleId(id), b"gone");
         }
         for (&id, fate) in &self.fates {

@@ -118,7 +118,7 @@ impl Run<'_> {
 
         self.judge.models = vec![before.clone(), after.clone()];
         let moments = self.disk.take_moments();
-        for moment in moments.iter() {
+        for moment in &moments {
             drop(self.judge.crash(moment.clone(), true));
         }
         if self.random.u8(..6) == 0

@@ -51,7 +51,7 @@ impl Running {
             volumes: running.volumes.iter().map(|it| Arc::downgrade(&it.1)).collect(),
             parity: running.parity(),
         });
-        for (_, volume) in running.volumes.iter() {
+        for (_, volume) in &running.volumes {
             volume.rebuild_with(stripes.clone());
         }
         running
@@ -218,7 +218,7 @@ impl Life {
             assert!(attempt == 0 || outcome.is_ok(), "{what}: {outcome:?}");
             let mut moments = timeline.moments();
             moments.push(disks.iter().map(FakeDisk::image).collect());
-            for images in moments.iter() {
+            for images in &moments {
                 self.judge(images, what);
             }
             let stopped_at =
@@ -233,7 +233,7 @@ impl Life {
 
     fn purge_some(&mut self) {
         let chosen: Vec<usize> = (0..3).map(|_| self.random.usize(..self.photos.len())).collect();
-        for &at in chosen.iter() {
+        for &at in &chosen {
             let _ = self.photos[at].2.take_if(|is_live| *is_live);
         }
         let ids: Vec<(VolumeId, NeedleId)> =
@@ -248,7 +248,7 @@ impl Life {
                 volume.commit(&[Write::Change(volume.epoch(), fates)]).remove(0).map(drop)
             })
         });
-        for &at in chosen.iter() {
+        for &at in &chosen {
             self.photos[at].2 = Some(false);
         }
     }
@@ -276,7 +276,7 @@ pub fn run(seed: u64) -> u64 {
             };
             let photo =
                 photo(number + 100 * place as u64, &[bytes, 300][..life.random.usize(1..3)]);
-            for replica in replicas.iter() {
+            for replica in &replicas {
                 append(replica, &photo);
             }
             life.photos.push((photo, place, Some(true)));

@@ -273,7 +273,7 @@ impl Receiver {
         let mut chunks = Vec::new();
         let outcome = self.store_chunks(None, Cutter::new(self, stream), parent, &mut chunks).await;
         outcome.inspect_err(|_| {
-            for chunk in chunks.iter() {
+            for chunk in &chunks {
                 self.placement.abandon(chunk.address);
             }
         })?;

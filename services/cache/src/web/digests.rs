@@ -189,7 +189,7 @@ impl Digests {
     }
 
     pub fn update(&mut self, chunk: &[u8]) {
-        for (_, hasher) in self.hashers.iter_mut() {
+        for (_, hasher) in &mut self.hashers {
             hasher.update(chunk);
         }
         self.precaution.take_if(|it| it.bytes() + chunk.len() > HELD_BYTES_MAX);

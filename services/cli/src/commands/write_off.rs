@@ -37,7 +37,7 @@ impl WriteOff {
     }
 
     fn ask(&self, keys: &[String]) -> Result<()> {
-        for key in keys.iter() {
+        for key in keys {
             eprintln!("{key}");
         }
         eprintln!(

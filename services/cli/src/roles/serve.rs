@@ -135,7 +135,7 @@ impl Serve {
         stores.forget_other_folders().await;
         let fatal = folders.fatal.clone();
         let keeper = directory.runner_for_folders();
-        for store in stores.stores().iter() {
+        for store in &stores.stores() {
             store.start(&directories, &connector, &gate);
         }
         if has_several {

@@ -39,12 +39,12 @@ fn a_cluster_is_backed_up_under_load_destroyed_and_restored() {
         site.resume();
         site.wait_for_health("ok");
         assert_eq!(album.read(&site.front, &fields, &["etag"]), before);
-        for url in site.front.list("/photos", "url").iter() {
+        for url in &site.front.list("/photos", "url") {
             _ = site.front.get(url).expect(200);
         }
         if folder == "later" {
             assert_eq!(album.survey(&site.front), in_the_end);
-            for ledger in ledgers.iter() {
+            for ledger in &ledgers {
                 ledger.check_all(&site.front);
             }
         }

@@ -9,13 +9,13 @@ fn a_full_volume_gets_its_room_back(layout: Layout) {
     let photo = |n: usize| noise(n as u64, 200_000);
     let addresses: Vec<String> = (0..11).map(|n| site.front.upload(&photo(n))).collect();
     assert_eq!(site.volume(1)["state"], "full");
-    for it in addresses[..5].iter() {
+    for it in &addresses[..5] {
         site.front.call("DELETE", it).expect(204);
     }
 
     eventually("it is compacted", || site.volume(1)["state"] == "writable");
     eventually("it takes an upload", || volume_of(&site.front.upload(b"x")) == 1);
-    for it in addresses[..5].iter() {
+    for it in &addresses[..5] {
         site.front.get(it).expect(404);
     }
     for (n, address) in addresses[..11].iter().enumerate().skip(5) {
@@ -39,7 +39,7 @@ fn compaction_on_request_survives_a_kill(layout: Layout) {
     site.run(&["volume", "compact", "1"]);
     eventually("it is compacted", || site.volume(1)["garbage_bytes"] == 0);
     assert!(site.volume_file(1).metadata().unwrap().len() < 7_400_000);
-    for address in addresses[1..].iter() {
+    for address in &addresses[1..] {
         site.front.assert_serves(address, &photo);
     }
     site.front.get(&addresses[0]).expect(404);

@@ -30,7 +30,7 @@ fn the_scrubber_finds_rot_and_readers_get_an_error(layout: Layout) {
 fn a_scrub_goes_on_where_it_stopped() {
     let mut site = Site::start(Layout::Serve, &["--scrub-interval=30d"]);
     let photos: Vec<Vec<u8>> = (0..12).map(|seed| noise(seed, 1 << 20)).collect();
-    for photo in photos.iter() {
+    for photo in &photos {
         drop(site.front.upload(photo));
     }
     site.stop();

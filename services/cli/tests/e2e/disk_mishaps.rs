@@ -82,7 +82,7 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
 
     let mut kept = Vec::new();
     for (run, away) in halves.iter().enumerate() {
-        for &folder in away.iter() {
+        for &folder in away {
             disks.lose(folder);
         }
         disks.site.resume();
@@ -97,7 +97,7 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
             }
         }
         disks.site.stop();
-        for &folder in away.iter() {
+        for &folder in away {
             disks.put_back(folder);
         }
     }
@@ -172,7 +172,7 @@ fn no_catalog_is_begun_while_a_folder_that_may_have_one_is_absent() {
     disks.site.wait_for_health("ok");
     disks.site.stop();
 
-    for &folder in [0, 1].iter() {
+    for &folder in &[0, 1] {
         disks.lose(folder);
     }
     disks.site.processes[0].spawn();
@@ -192,7 +192,7 @@ fn no_catalog_is_begun_while_a_folder_that_may_have_one_is_absent() {
         fs::write(disks.folders[2].join("mounts.json"), "").unwrap();
     }
 
-    for &folder in [0, 1].iter() {
+    for &folder in &[0, 1] {
         disks.put_back(folder);
     }
     disks.site.resume();
@@ -369,7 +369,7 @@ fn files_that_are_removed_under_a_running_server_are_written_again() {
     let library = Library::fill(&disks.site.front, 20);
     disks.site.wait_for_health("ok");
     let files = disks.files(".hay");
-    for file in files.iter() {
+    for file in &files {
         fs::remove_file(file).unwrap();
     }
     eventually("they are back", || files.iter().all(|file| file.exists()));

@@ -13,7 +13,7 @@ const KEYS: [&str; 6] = ["a", "trip/1.jpg", "trip/2.jpg", "trip/day/3.jpg", "tri
 
 fn filled(layout: Layout) -> Site {
     let site = Site::start(layout, &[]);
-    for key in KEYS.iter() {
+    for key in &KEYS {
         drop(site.front.put(&format!("/photos/{key}"), key.as_bytes()));
     }
     site

@@ -77,7 +77,7 @@ fn an_export_is_imported_with_its_keys_cookies_and_headers() {
 #[test]
 fn an_import_that_would_leave_photos_out_says_so() {
     let mut site = Site::start(Layout::Serve, &[]);
-    for path in ["/photos/a", "/photos/b"].iter() {
+    for path in &["/photos/a", "/photos/b"] {
         _ = site.front.put(path, b"x");
     }
     site.run(&["export", "out"]);
@@ -161,7 +161,7 @@ fn a_different_photo_under_the_same_key_is_a_conflict() {
     let site = Site::start(Layout::Serve, &[]);
     let scratch = site.scratch.path();
     fs::create_dir(scratch.join("in")).unwrap();
-    for name in ["other", "free", "same"].iter() {
+    for name in &["other", "free", "same"] {
         fs::write(scratch.join("in").join(name), "new").unwrap();
     }
     let url = site.front.put("/photos/other", b"old").field("url");

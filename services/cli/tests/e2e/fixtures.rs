@@ -113,7 +113,7 @@ fn check_0_2_0(site: &mut Site, has_credentials: bool) {
         let reply = get();
         if reply.status == 200 {
             assert_eq!(crc32fast::hash(&reply.body), read["crc32"], "{path}");
-            for (name, value) in read["headers"].as_object().unwrap().iter() {
+            for (name, value) in read["headers"].as_object().unwrap() {
                 assert_eq!(reply.header(name), value, "{path}");
             }
         }
@@ -153,7 +153,7 @@ fn any_two_folders_of_0_2_0_are_enough() {
 #[test]
 fn the_dump_of_0_2_0_loads() {
     let mut site = unpack_0_2_0(&["second", "third"]);
-    for name in ["data", "second", "third"].iter() {
+    for name in &["data", "second", "third"] {
         _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory"));
     }
     site.run(&["directory", "load", "directory.dump"]);
@@ -163,7 +163,7 @@ fn the_dump_of_0_2_0_loads() {
 #[test]
 fn the_volumes_of_0_2_0_are_enough() {
     let mut site = unpack_0_2_0(&["second", "third"]);
-    for name in ["data", "second", "third"].iter() {
+    for name in &["data", "second", "third"] {
         _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory"));
     }
     check_0_2_0(&mut site, false);

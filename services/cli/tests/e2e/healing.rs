@@ -11,7 +11,7 @@ fn fill(front: &Api, count: u64) -> Vec<(String, Vec<u8>)> {
 }
 
 fn check(front: &Api, photos: &[(String, Vec<u8>)]) {
-    for (address, photo) in photos.iter() {
+    for (address, photo) in photos {
         front.assert_serves(address, photo);
     }
 }

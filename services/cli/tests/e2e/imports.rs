@@ -69,15 +69,13 @@ fn buckets_come_from_another_server_with_their_metadata() {
         .send("PUT", odd, &[&headers[..], &[("x-amz-tagging", "a%20b=c%2B")]].concat(), b"odd")
         .expect(200);
     theirs.put_in_one_part("/albums/parts", b"in parts");
-    for (key, data) in [
+    for (key, data) in &[
         ("large", &large[..]),
         ("empty", b""),
         ("changed", b"1"),
         ("edited", b"1"),
         ("x.tmp", b"1"),
-    ]
-    .iter()
-    {
+    ] {
         drop(theirs.put(&format!("/albums/{key}"), data));
     }
     let import = |words: &[&str]| {

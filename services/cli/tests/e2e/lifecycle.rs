@@ -37,7 +37,7 @@ fn kill_9_loses_nothing_acknowledged(layout: Layout) {
                 drop(scope.spawn(move || upload_until_failure(writer)));
             }
             eventually("uploads are under way", || acknowledged.lock().unwrap().len() >= goal);
-            for process in site.processes.iter() {
+            for process in &site.processes {
                 process.signal(Signal::KILL);
             }
         });

@@ -26,7 +26,7 @@ fn roll_back() -> (Cluster, Vec<String>, String) {
     copy_folder(&cluster.stores[0].data, &snapshot);
     cluster.resume();
     cluster.wait_for_health("ok");
-    for it in purged.iter() {
+    for it in &purged {
         let _ = front.call("DELETE", &format!("{it}?purge=true")).expect(204);
     }
     cluster.wait_for_health("ok");
@@ -43,18 +43,18 @@ fn a_store_with_old_files_learns_of_deletes_from_its_peers_with_no_directory() {
     let front = cluster.front();
     let store = cluster.stores[0].api();
     eventually("it listens", || store.try_call("GET", "/healthz", b"").is_ok());
-    for address in purged.iter() {
+    for address in &purged {
         assert_ne!(front.get(address).status, 200);
     }
     eventually("it has the tombstones", || {
         let file = cluster.stores[0].file(1);
         needles_in(&file) == 1
     });
-    for store in cluster.stores[1..].iter_mut() {
+    for store in &mut cluster.stores[1..] {
         store.process.kill();
     }
     eventually("it serves", || front.get(&kept).status == 200);
-    for address in purged.iter() {
+    for address in &purged {
         assert_ne!(front.get(address).status, 200);
     }
 }
@@ -69,7 +69,7 @@ fn needles_in(file: &std::path::Path) -> u64 {
 #[test]
 fn a_store_with_old_files_serves_nothing_while_its_peers_are_away() {
     let (mut cluster, purged, kept) = roll_back();
-    for store in cluster.stores[1..].iter_mut() {
+    for store in &mut cluster.stores[1..] {
         store.process.kill();
     }
     cluster.stores[0].process.start();
@@ -80,7 +80,7 @@ fn a_store_with_old_files_serves_nothing_while_its_peers_are_away() {
     }
     cluster.resume();
     cluster.wait_until_replicas_are_equal();
-    for address in purged.iter() {
+    for address in &purged {
         _ = front.get(address).expect(404);
     }
     front.assert_serves(&kept, b"kept");
@@ -95,7 +95,7 @@ fn a_store_that_only_restarted_serves_while_its_peers_are_away() {
         ..Shape::default()
     });
     let address = cluster.front().upload(b"kept");
-    for store in cluster.stores.iter_mut() {
+    for store in &mut cluster.stores {
         store.process.kill();
     }
     cluster.stores[0].process.start();

@@ -49,7 +49,7 @@ fn a_backup_finishes_while_large_blobs_are_replaced() {
     let site = Site::start(Layout::Serve, &["--trash=0", "--sweep-interval=1s"]);
     let blob = noise(1, (8 << 20) + 1);
     let urls = ["/photos/a?cookie=1", "/photos/b?cookie=1"];
-    for url in urls.iter() {
+    for url in &urls {
         _ = site.front.put(url, &blob).expect(201);
     }
     std::thread::scope(|scope| {
@@ -60,7 +60,7 @@ fn a_backup_finishes_while_large_blobs_are_replaced() {
     });
     let mut restored = Site::new(Layout::Serve, &[], Some(&site.scratch.path().join("safe")));
     restored.resume();
-    for url in urls.iter() {
+    for url in &urls {
         restored.front.assert_serves(url, &blob);
     }
 }

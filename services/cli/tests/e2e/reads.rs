@@ -122,7 +122,7 @@ fn haystacks_rule_keeps_only_what_a_browser_reads_from_a_writable_volume() {
         site.stop();
         site.resume();
         addresses.push(site.front.upload(&photos[3]));
-        for address in addresses[..2].iter() {
+        for address in &addresses[..2] {
             site.front.get(address).expect(200);
         }
         site.front.get_with(&addresses[2], &[("via", "1.1 cdn")]).expect(200);

@@ -193,7 +193,7 @@ fn two_caches_that_finish_one_upload_store_it_once() {
             asker.join().unwrap(),
         ]
     });
-    for address in addresses.iter() {
+    for address in &addresses {
         other.assert_serves(address, &blob);
     }
     assert!(one.list("/trash", "key").is_empty());

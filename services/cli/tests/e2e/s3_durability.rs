@@ -115,7 +115,7 @@ fn every_cache_sees_a_write_at_once_and_none_writes_by_old_settings() {
     assert_eq!(won.iter().sum::<u16>(), 200 + 3 * 412, "{won:?}");
     let upload = one.begin_upload("/album/b");
     one.complete(&upload, &other.put_part(&upload, 1, b"part")).expect(200);
-    for relay in cluster.caches[1].outbound.iter() {
+    for relay in &cluster.caches[1].outbound {
         relay.set_cut(true);
     }
     other.get("/album/a").expect(503);

@@ -75,7 +75,7 @@ fn any_key_is_kept_as_it_is_and_listed_in_byte_order() {
             &format!("{line} HTTP/1.1\r\nHost: album.s3.test:1\r\nConnection: close\r\n\r\n"),
         )
     };
-    for key in keys.iter() {
+    for key in &keys {
         assert!(send(&format!("PUT /{key}")).starts_with("HTTP/1.1 200"));
     }
     site.run(&["directory", "rebuild"]);
@@ -146,7 +146,7 @@ fn keys_reach_only_what_they_should(layout: Layout) {
     let owner = with(json!({"user": "ann"}));
     let stranger = with(json!({"user": "bob"}));
     let reader = with(json!({"user": "ann", "bucket": "album", "read_only": true}));
-    for bucket in ["/album", "/other"].iter() {
+    for bucket in &["/album", "/other"] {
         _ = owner.put(bucket, "");
     }
     let address = owner.put("/album/a", "mine").header("x-hayloft-address").to_owned();

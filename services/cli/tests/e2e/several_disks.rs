@@ -60,7 +60,7 @@ fn a_catalog_that_no_folder_has_is_rebuilt_with_no_command() {
     let mut library = Library::fill(&disks.site.front, 30);
     library.delete(&disks.site.front, "", |at, _| at % 4 == 0);
     disks.site.stop();
-    for folder in disks.folders.iter() {
+    for folder in &disks.folders {
         _ = fs::remove_dir_all(folder.join("directory"));
     }
     disks.site.resume();

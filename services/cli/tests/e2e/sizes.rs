@@ -61,7 +61,7 @@ fn sizes_are_stored_or_rendered_on_request(layout: Layout) {
     site.front.get(&format!("{address}/card")).expect(200);
     site.front.get(&format!("{address}/thumb")).expect(200);
     site.front.call("DELETE", &address).expect(204);
-    for size in ["card", "thumb"].iter() {
+    for size in &["card", "thumb"] {
         site.front.get(&format!("{address}/{size}")).expect(404);
     }
 }

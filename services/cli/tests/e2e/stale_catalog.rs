@@ -63,7 +63,7 @@ fn a_new_cache_says_nothing_on_the_word_of_an_emptied_directory() {
     front.get(&address).expect(503);
     assert_no_answer(&front, "a");
 
-    for store in cluster.stores.iter_mut() {
+    for store in &mut cluster.stores {
         store.process.spawn();
     }
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));

@@ -178,7 +178,7 @@ fn a_lost_photo_that_no_request_can_name_is_ended_by_fsck() {
     assert_eq!(fsck(&[copy.parent().unwrap().parent().unwrap()]), Some(8));
     assert_eq!(fsck(&Vec::from_iter(disks.folders.iter().map(PathBuf::as_path))), Some(4));
     disks.site.resume();
-    for &at in lost.iter() {
+    for &at in &lost {
         library.0[at].is_deleted = true;
     }
     wait_for_stripes(&disks.site.admin, 1);

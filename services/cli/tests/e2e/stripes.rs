@@ -40,25 +40,25 @@ fn any_two_of_six_folders_can_be_lost() {
     library.delete(&disks.site.front, "", |at, _| at % 9 == 0);
     for lost in sets_of(6, 2) {
         disks.site.kill();
-        for &folder in lost.iter() {
+        for &folder in &lost {
             disks.lose(folder);
         }
         disks.site.resume();
         library.check(&disks.site.front);
-        for &folder in lost.iter() {
+        for &folder in &lost {
             disks.put_back(folder);
         }
         disks.site.wait_for_health("ok");
     }
     // While it runs, and then twice more, so that only rebuilt files are left.
     for (round, lost) in [[0, 1], [2, 3], [4, 5]].into_iter().enumerate() {
-        for &folder in lost.iter() {
+        for &folder in &lost {
             disks.lose(folder);
         }
         eventually("it has noticed", || stripes_of(&disks.site.admin)[0]["losses_left"] == 0);
         library.delete(&disks.site.front, "", |at, _| at % 9 == round + 1);
         library.check(&disks.site.front);
-        for &folder in lost.iter() {
+        for &folder in &lost {
             disks.replace(folder);
         }
         wait_for_stripes(&disks.site.admin, 1);
@@ -98,7 +98,7 @@ fn a_cluster_rebuilds_each_store_in_turn_and_drains_one() {
             left => Err(format!("the drained Store still has {left:?}")),
         }
     });
-    for store in cluster.stores[..2].iter_mut() {
+    for store in &mut cluster.stores[..2] {
         store.process.kill();
     }
     library.check(&cluster.front());
@@ -169,7 +169,7 @@ fn rot_in_every_file_is_found_and_rebuilt_in_place() {
         flip(file, spot);
     }
     library.check(&disks.site.front);
-    for id in stripe["volumes"].as_array().unwrap().iter() {
+    for id in stripe["volumes"].as_array().unwrap() {
         _ = disks.site.run(&["volume", "scrub", &id.to_string()]);
     }
     eventually("each file is as it was", || bytes_at_spots() == before);
@@ -257,7 +257,7 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
     let (disks, library, stripe) = striped(&[]);
     let lost =
         [&stripe["holders"][0], &stripe["parity"][0]["node"]].map(|node| disks.folder_of(node));
-    for &folder in lost.iter() {
+    for &folder in &lost {
         disks.lose(folder);
     }
     assert!(
@@ -274,7 +274,7 @@ fn past_the_promised_losses_the_survivor_is_read_and_copied() {
     eventually("the lost volume is unavailable", || {
         shots(0).all(|shot| disks.site.front.get(&shot.address).status == 503)
     });
-    for &folder in lost.iter() {
+    for &folder in &lost {
         disks.replace(folder);
     }
     eventually("the survivor has two copies", || {

@@ -68,10 +68,10 @@ fn fsck_checks_parity_and_a_rebuild_finds_the_stripes() {
     assert_eq!(fsck(&disks).status.code(), Some(1));
     flip(&parity, 50_000);
 
-    for folder in disks.folders.iter() {
+    for folder in &disks.folders {
         _ = fs::remove_dir_all(folder.join("directory"));
     }
-    for file in disks.files(".idx").iter() {
+    for file in &disks.files(".idx") {
         fs::remove_file(file).unwrap();
     }
     disks.lose(disks.folder_of(&stripe["holders"][0]));
@@ -110,7 +110,7 @@ fn an_old_catalog_takes_no_parity_for_an_orphan() {
     });
     for name in ["first-encoding", "unstriped"] {
         disks.site.stop();
-        for folder in disks.folders.iter() {
+        for folder in &disks.folders {
             _ = fs::remove_dir_all(folder.join("directory"));
         }
         copy_folder(&disks.site.scratch.path().join(name), &disks.folders[0].join("directory"));

@@ -56,7 +56,7 @@ fn more_volumes_than_file_descriptors(layout: Layout) {
     );
     site.stop();
     site.resume();
-    for address in addresses.iter() {
+    for address in &addresses {
         site.front.assert_serves(address, &blob);
     }
     site.front.call("DELETE", &addresses[0]).expect(204);

@@ -228,7 +228,7 @@ impl Ledger {
 
     #[track_caller]
     pub fn check_all(&self, api: &Api) {
-        for name in self.names.iter() {
+        for name in &self.names {
             name.check(&call(api, "GET", &name.path, b"").unwrap(), &self.disasters)
         }
     }

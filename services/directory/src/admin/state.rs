@@ -51,11 +51,11 @@ impl Admin {
         let usage = self.usage.lock().clone();
         let objects =
             page.gauge("bucket_objects", "Objects in each S3 bucket, old versions included");
-        for (name, it) in usage.iter() {
+        for (name, it) in &usage {
             _ = objects.sample(&[("bucket", name)], it.objects.max(0) as u64)
         }
         let bytes = page.gauge("bucket_bytes", "Their bytes");
-        for (name, it) in usage.iter() {
+        for (name, it) in &usage {
             _ = bytes.sample(&[("bucket", name)], it.bytes.max(0) as u64);
         }
         self.planner.with_state(|state| {

@@ -57,7 +57,7 @@ impl Plan {
                 .iter()
                 .all(|row| cluster.volumes.get(&row.id) == planned_on.volumes.get(&row.id))
             {
-                for row in rows.iter() {
+                for row in rows {
                     cluster.volumes.insert(row.id, row.clone());
                 }
             }

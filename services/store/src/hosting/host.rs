@@ -92,7 +92,7 @@ impl Host {
 
             node,
         };
-        for disk in host.disks.iter() {
+        for disk in &host.disks {
             host.settle(disk);
         }
         for_each_at_once(&host.disks, |disk| {
@@ -144,7 +144,7 @@ impl Host {
     pub fn abandon(&self) {
         for disk in &self.disks {
             disk.set_failure(Some("its folder has gone".to_owned()));
-            for hosted in self.volumes.on(disk).iter() {
+            for hosted in &self.volumes.on(disk) {
                 hosted.volume.retire();
             }
             disk.folder.unlock();

@@ -95,7 +95,7 @@ impl Reports {
             .collect();
         let mut by_disk = |name: &'static str, help: &str, figure: fn(&DiskReport) -> u64| {
             page.gauge(name, help);
-            for disk in disks.iter() {
+            for disk in &disks {
                 let _ = page.sample(&[("disk", &disk.path)], figure(disk));
             }
         };

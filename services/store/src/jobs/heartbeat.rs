@@ -120,7 +120,7 @@ impl Heartbeat {
                 directory.store_heartbeat(heartbeat).await?
             }
         };
-        for id in reply.not_current.iter() {
+        for id in &reply.not_current {
             self.current.remove(id);
         }
         self.current.extend(&reply.current);

@@ -109,7 +109,7 @@ impl StoreSet {
             opening.await
         };
         if let Err(error) = &opened {
-            for path in folders.iter() {
+            for path in &folders {
                 self.note_idle(path, error.to_string());
             }
         }
@@ -117,7 +117,7 @@ impl StoreSet {
     }
 
     fn add(&self, store: Arc<Store>) {
-        for path in folders_of(&store).iter() {
+        for path in &folders_of(&store) {
             self.idle.lock().remove(path);
         }
         self.roll.write().push(store.served.clone());

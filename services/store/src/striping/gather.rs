@@ -184,7 +184,7 @@ impl Gatherer {
             }
             more = 1;
             let Ok(answer) = tokio::time::timeout(HEDGE_AFTER, calls.next()).await else {
-                for source in asked.iter() {
+                for source in &asked {
                     self.routes[0].suspect(source.node());
                 }
                 continue;

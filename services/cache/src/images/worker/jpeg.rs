@@ -50,7 +50,7 @@ pub fn decode(file: &[u8], targets: &[Target]) -> Result<Picture, Unrenderable> 
     let mut pixels: Vec<u8> = decoder.read_scanlines().map_err(malformed)?;
     if channels == Channels::Cmyk {
         // JPEG files store inks inverted, by Adobe's convention.
-        for ink in pixels.iter_mut() {
+        for ink in &mut pixels {
             *ink = !*ink;
         }
     }

@@ -54,7 +54,7 @@ impl Decoder {
                 } else {
                     Expecting::Data { left_bytes }
                 };
-                for (hash, _) in self.chunk.iter_mut() {
+                if let Some((hash, _)) = &mut self.chunk {
                     hash.update(&data);
                 }
                 return Ok(Some(data));

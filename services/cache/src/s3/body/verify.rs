@@ -121,10 +121,10 @@ impl Verifier {
     pub fn update(&mut self, data: &[u8]) {
         self.bytes += data.len() as u64;
         self.md5.update(data);
-        for it in self.sha256.iter_mut() {
+        if let Some(it) = &mut self.sha256 {
             it.update(data);
         }
-        for it in self.checksum.iter_mut() {
+        if let Some(it) = &mut self.checksum {
             it.update(data);
         }
     }

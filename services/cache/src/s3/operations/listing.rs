@@ -80,7 +80,7 @@ impl<'a> Listing<'a> {
     }
 
     fn end<T>(&self, mut xml: Xml, page: &Page<T>) -> Response {
-        for prefix in page.prefixes.iter() {
+        for prefix in &page.prefixes {
             _ = xml.nest("CommonPrefixes", |xml| xml.text("Prefix", self.name(prefix)))
         }
         xml.into_response()
@@ -140,7 +140,7 @@ pub async fn objects(call: Call<'_>) -> Result<Response> {
             .maybe("NextMarker", next.map(|key| listing.name(key)));
     }
     let with_owner = !is_v2 || call.request.parameter("fetch-owner") == Some("true");
-    for (key, it) in page.entries.iter() {
+    for (key, it) in &page.entries {
         _ = xml.nest("Contents", |xml| listing.describe(xml, key.as_str(), &it.row, with_owner))
     }
     Ok(listing.end(xml, &page))

@@ -109,7 +109,7 @@ impl Export {
                     eprintln!("{error:#}");
                 }
             }
-            for name in folder.volumes.list()?.iter() {
+            for name in &folder.volumes.list()? {
                 self.mention_if_left_out(&path.join(name));
             }
             volumes.locks.push(folder);

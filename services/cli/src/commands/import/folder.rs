@@ -285,7 +285,7 @@ impl Import {
         if is_refused {
             totals.failed += totals.conflicts;
         } else if self.dry_run {
-            for file in files.iter() {
+            for file in &files {
                 predict(&transfer, file, &mut totals);
             }
         } else {

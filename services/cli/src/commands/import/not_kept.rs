@@ -36,7 +36,7 @@ impl NotKept {
     pub fn report(&self, always: &str) {
         for (kind, Instances { count, names }) in &self.0 {
             eprintln!("not kept: {kind} ({count})");
-            for name in names.iter() {
+            for name in names {
                 eprintln!("  {}", printable(name));
             }
             if *count > names.len() as u64 {

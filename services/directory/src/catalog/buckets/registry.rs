@@ -226,7 +226,7 @@ impl Registry {
                 photos.identity.versioning = Versioning::Enabled;
             }
         }
-        for it in self.identities().await?.iter() {
+        for it in &self.identities().await? {
             _ = batch.delete(name_key(&it.name));
         }
         // An unacknowledged needle can share a name, and the bucket with objects keeps it.

@@ -47,7 +47,7 @@ impl World {
             stores: BTreeMap::new(),
             slowest_plan: Duration::ZERO,
         };
-        for rack in racks.iter() {
+        for rack in racks {
             world.add_store(rack, disk_bytes);
         }
         world

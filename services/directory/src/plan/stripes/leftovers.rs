@@ -30,7 +30,7 @@ pub fn adopt(state: &State<'_>, plan: &mut Plan) {
         };
         if row.membership.replicas.iter().any(is_unmarked) && planned.insert(row.id) {
             let mut marked = VolumeRow { is_warm: true, ..row.clone() };
-            for it in marked.membership.replicas.iter_mut() {
+            for it in &mut marked.membership.replicas {
                 it.is_witness |= is_unmarked(it);
             }
             plan.edits.push(vec![marked]);

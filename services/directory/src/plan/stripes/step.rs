@@ -78,7 +78,7 @@ impl<'a> Step<'a> {
     pub fn finish(mut self, plan: &mut Plan) {
         if self.row.as_ref() != Some(self.before) {
             let row = self.row.take().map(Arc::new);
-            for &id in self.before.stripe.volumes.iter() {
+            for &id in &self.before.stripe.volumes {
                 self.edit(id, |it| it.stripe = row.clone());
             }
         }
