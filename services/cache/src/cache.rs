@@ -23,6 +23,7 @@ use crate::cluster::volumes::Volumes;
 use crate::config::{Config, S3Config};
 use crate::http::{Api, Front};
 use crate::objects::Objects;
+use crate::objects::buckets::WatchPhotos;
 use crate::s3::{self, S3Front};
 
 pub struct Cache {
@@ -91,6 +92,7 @@ impl Cache {
         };
         self.runner.spawn(schedule("format"), survey);
         self.runner.spawn(schedule("map"), Refresh(self.map.clone()));
+        self.runner.spawn(schedule("photos"), WatchPhotos(self.objects.photos.clone()));
         self.runner
             .spawn(schedule("ids"), Restock { map: self.map.clone(), ids: self.ids.clone() });
     }

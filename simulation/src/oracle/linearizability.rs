@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use super::history::{Operation, Outcome};
+use super::history::{Operation, Outcome, Request};
 use super::last_listing::LastListing;
 use super::model::State;
 
@@ -66,12 +66,20 @@ pub fn says_anything(operation: &Operation) -> bool {
 }
 
 /// The first operation that no order can explain, if there is one.
-pub fn first_unexplained(history: &[Operation], initial: State) -> Option<&Operation> {
+pub fn first_unexplained<'a>(history: &'a [Operation], initial: State) -> Option<&'a Operation> {
     let operations: Vec<&Operation> = history.iter().filter(|it| says_anything(it)).collect();
     assert!(operations.len() <= OPERATIONS_MAX, "a name is left alone before it has this many");
-    let last_listing = LastListing::of(history);
-    let mut search = Search { last_listing, operations, tried: HashSet::new(), furthest: 0 };
-    if search.can_finish(0, initial) { None } else { search.most_urgent(search.furthest) }
+    let search = |operations: Vec<&'a Operation>| {
+        let last_listing = LastListing::of(history);
+        let mut search = Search { last_listing, operations, tried: HashSet::new(), furthest: 0 };
+        let has_order = search.can_finish(0, initial.clone());
+        if has_order { None } else { search.most_urgent(search.furthest) }
+    };
+    // A rebuild may adopt nothing, and usually does. All that it could adopt can use up the tries.
+    let mut without_adoptions = operations.clone();
+    without_adoptions.retain(|operation| !matches!(operation.request, Request::Adopt(_)));
+    search(without_adoptions)?;
+    search(operations)
 }
 
 #[cfg(test)]

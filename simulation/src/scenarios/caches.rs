@@ -39,6 +39,28 @@ pub async fn a_cache_that_cannot_ask_calls_no_token_invalid() {
     .await;
 }
 
+pub async fn a_cache_with_no_directory_shows_no_version_that_was_deleted() {
+    play(three_stores(), async |stage| {
+        let front = Front::first(stage.site);
+        let lone = Front::second(stage.site);
+        let url = front.put("/photos/a", "deleted").await.expect(201).field("url");
+        lone.expect_body(&url, "deleted").await;
+        let on = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+        Call::new("PUT", "/photos?versioning")
+            .body(on)
+            .send_as_s3_root(stage.site)
+            .await
+            .expect(200);
+        front.call("DELETE", &url).await.expect(204);
+        settle().await;
+        apart_from_the_directory(stage.site, &[lone.node], async {
+            lone.call("GET", &url).await.expect(503);
+        })
+        .await;
+    })
+    .await;
+}
+
 pub async fn a_change_through_one_cache_reaches_the_memory_of_another() {
     let site = three_stores();
     Front::second(&site).node.set_flag("--cache-size", "64MiB");

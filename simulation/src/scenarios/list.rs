@@ -3,6 +3,7 @@ scenarios! {
     caches::a_cache_that_cannot_ask_calls_no_token_invalid,
     caches::a_cache_with_no_directory_hears_that_the_replicas_have_changed_twice,
     caches::a_cache_with_no_directory_neither_revives_nor_misses_photos,
+    caches::a_cache_with_no_directory_shows_no_version_that_was_deleted,
     caches::a_change_through_one_cache_reaches_the_memory_of_another,
     catalog::a_power_cut_after_failed_syncs_leaves_the_catalog_sound,
     catalog::a_rebuild_waits_for_the_stores_that_were_calling,

@@ -1,7 +1,7 @@
 //! The catalog as the native API reads it, with a memory of the rows that were read lately.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::Address;
@@ -32,6 +32,8 @@ pub struct Catalog {
     directory: Arc<dyn DirectoryApi>,
     rows: Memory<Key, Row>,
     changes_under_way: Box<[AtomicU32]>,
+    /// Without versions, a needle ends when its key moves on, and that gives an old row away.
+    may_have_versions: AtomicBool,
 }
 
 /// Held while a key's row may be changing. Others can see the new row before its writer has the answer,
@@ -55,7 +57,12 @@ impl Catalog {
             directory,
             rows: Memory::new((memory_bytes / 16).max(MEMORY_BYTES_MIN)),
             changes_under_way: (0..CHANGE_COUNTERS).map(|_| AtomicU32::new(0)).collect(),
+            may_have_versions: AtomicBool::new(true),
         }
+    }
+
+    pub fn set_has_versions(&self, has_versions: bool) {
+        self.may_have_versions.store(has_versions, Ordering::SeqCst);
     }
 
     fn changes_of(&self, key: &Key) -> &AtomicU32 {
@@ -80,7 +87,11 @@ impl Catalog {
         {
             return Ok(row);
         }
-        let holds = async |known: Row| Ok(load().await.map_or(true, |row| row == Some(known)));
+        let holds = async |known: Row| match load().await {
+            Ok(row) => Ok(row == Some(known)),
+            Err(fault) if self.may_have_versions.load(Ordering::SeqCst) => Err(fault),
+            Err(_) => Ok(true),
+        };
         self.rows.get(key, load, holds).await
     }
 

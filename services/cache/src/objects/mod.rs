@@ -70,6 +70,7 @@ pub struct Objects {
     pub reader: Arc<Reader>,
     pub deleter: Arc<Deleter>,
     pub buckets: Registry,
+    pub photos: Arc<Photos>,
     pub versions: Arc<Versions>,
     pub uploads: Uploads,
     pub resumable: ResumableUploads,
@@ -126,7 +127,7 @@ impl Objects {
             versions: versions.clone(),
         });
         let keys = Arc::new(KeyWriter {
-            photos,
+            photos: photos.clone(),
             versions: versions.clone(),
             needles: needles.clone(),
             appender: appender.clone(),
@@ -144,6 +145,7 @@ impl Objects {
             },
             uploads: Uploads { versions: versions.clone(), receiver: receiver.clone() },
             receiver,
+            photos,
             keys,
             reader,
             versions: versions.clone(),

@@ -11,7 +11,7 @@ mod uploads;
 mod versions;
 
 pub use by_address::ByAddress;
-pub use photos::{KeyState, Photos};
+pub use photos::{KeyState, Photos, WatchPhotos};
 pub use registry::{Registry, bucket_changed};
 pub use target::Target;
 pub use uploads::{Uploads, part_table};

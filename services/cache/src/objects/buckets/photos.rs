@@ -4,6 +4,7 @@
 //! no call.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::BucketId;
@@ -11,6 +12,7 @@ use hayloft_common::model::key::Key;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, Versioning};
 use hayloft_common::protocol::buckets::{BucketRef, Listed, Refusal, Stop};
 use hayloft_common::protocol::directory::Row;
+use hayloft_common::runtime::jobs::{Job, Step};
 use parking_lot::RwLock;
 
 use super::registry::bucket_changed;
@@ -18,6 +20,8 @@ use super::target::Target;
 use super::versions::Versions;
 
 const CHANGES_MAX: usize = 16;
+/// Less than the time for which a Cache trusts a row.
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A native key and its bucket, as they were when the catalog was asked.
 pub struct KeyState {
@@ -80,7 +84,20 @@ impl Photos {
 
     pub async fn refresh(&self) -> Result<(), Fault> {
         let bucket = self.versions.catalog.bucket(BucketRef::Id(BucketId::PHOTOS)).await?;
-        *self.known.write() = Arc::new(bucket.ok_or_else(bucket_changed)?);
+        let bucket = bucket.ok_or_else(bucket_changed)?;
+        self.versions.hints.set_has_versions(bucket.identity.versioning != Versioning::Off);
+        *self.known.write() = Arc::new(bucket);
         Ok(())
+    }
+}
+
+/// A Cache that only reads is refused nothing, and must still hear that versioning is on.
+pub struct WatchPhotos(pub Arc<Photos>);
+
+impl Job for WatchPhotos {
+    async fn step(&mut self) -> Result<Step, Fault> {
+        // Other jobs say so when the Directory is away, or cannot be trusted.
+        let _ = self.0.refresh().await;
+        Ok(Step::Idle(WATCH_INTERVAL))
     }
 }
