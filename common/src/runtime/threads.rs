@@ -3,6 +3,7 @@
 use std::pin::{Pin, pin};
 use std::sync::LazyLock;
 
+use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -26,6 +27,8 @@ pub trait Threads: Send + Sync {
     fn run_together(&self, works: Vec<Work<'_>>);
     /// Only for work that one of the others has started.
     fn block_on(&self, future: Pin<&mut dyn Future<Output = ()>>) -> Result<(), Fault>;
+    /// Likewise.
+    fn let_others_run(&self);
 }
 
 struct OsThreads;
@@ -66,6 +69,10 @@ impl Threads for OsThreads {
         let runtime = Handle::try_current().map_err(|error| task_failed(&error))?;
         runtime.block_on(future);
         Ok(())
+    }
+
+    fn let_others_run(&self) {
+        std::thread::yield_now();
     }
 }
 
@@ -113,4 +120,25 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> Result<T, Fault> {
     let mut outcome = None;
     threads().block_on(pin!(async { outcome = Some(future.await) }))?;
     Ok(outcome.expect("the future has ended"))
+}
+
+/// A lock that may be held across [`block_on`]. A stand-in may have only one thread, and to put that
+/// to sleep would stop the holder too.
+#[derive(Default)]
+pub struct LongLock<T>(Mutex<T>);
+
+impl<T> LongLock<T> {
+    pub fn new(value: T) -> Self {
+        Self(Mutex::new(value))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        let Some(stand_in) = THREADS.stand_in() else { return self.0.lock() };
+        loop {
+            if let Some(guard) = self.0.try_lock() {
+                return guard;
+            }
+            stand_in.let_others_run();
+        }
+    }
 }

@@ -6,7 +6,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::ptr;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -20,6 +20,7 @@ use tokio::task::JoinHandle;
 use super::{chance, disk, events, trace};
 
 const STACK_BYTES: usize = 2 << 20;
+const LOCK_POLL: Duration = Duration::from_millis(2);
 const HUNG_DRIVE_POLL: Duration = Duration::from_millis(200);
 
 thread_local! {
@@ -102,18 +103,27 @@ impl Threads for InlineThreads {
         }
     }
 
-    fn block_on(&self, mut future: Pin<&mut dyn Future<Output = ()>>) -> Result<(), Fault> {
+    fn block_on(&self, future: Pin<&mut dyn Future<Output = ()>>) -> Result<(), Fault> {
         trace::count("a read that is decoded from a stripe");
-        let yielder = YIELDER.get();
-        assert!(!yielder.is_null(), "the event loop must not block");
-        loop {
-            let waker = WAKER.with_borrow(Waker::clone);
-            if future.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
-                return Ok(());
-            }
-            // SAFETY: It is that of the fiber which runs this, and lives on that fiber's stack.
-            unsafe { &*yielder }.suspend(());
-            YIELDER.set(yielder);
+        suspend_until(future);
+        Ok(())
+    }
+
+    fn let_others_run(&self) {
+        suspend_until(pin!(events::sleep(LOCK_POLL)));
+    }
+}
+
+fn suspend_until(mut future: Pin<&mut dyn Future<Output = ()>>) {
+    let yielder = YIELDER.get();
+    assert!(!yielder.is_null(), "the event loop must not block");
+    loop {
+        let waker = WAKER.with_borrow(Waker::clone);
+        if future.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
+            return;
         }
+        // SAFETY: It is that of the fiber which runs this, and lives on that fiber's stack.
+        unsafe { &*yielder }.suspend(());
+        YIELDER.set(yielder);
     }
 }

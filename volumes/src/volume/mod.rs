@@ -33,6 +33,7 @@ use hayloft_common::model::needle::{Standing, Version};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::model::usage::Usage;
 use hayloft_common::runtime::disk::{Disk, File};
+use hayloft_common::runtime::threads::LongLock;
 use parking_lot::{Mutex, RwLock};
 
 use crate::appender::Appender;
@@ -50,11 +51,11 @@ pub struct Volume {
     pub(crate) id: VolumeId,
     disk: RwLock<Arc<dyn Disk>>,
     pub(crate) view: RwLock<View>,
-    pub(crate) writer: Mutex<Writer>,
+    pub(crate) writer: LongLock<Writer>,
     /// Held while the index file is written. Taken before `writer`.
-    pub(crate) index_file: Mutex<()>,
+    pub(crate) index_file: LongLock<()>,
     /// Held while unidentified damage is read again or written off. Taken before `writer`.
-    pub(crate) identifying: Mutex<()>,
+    pub(crate) identifying: LongLock<()>,
     rebuilder: SharedRebuilder,
     /// The offsets of sealed segments that are known not to match their checksums.
     rotten: Mutex<BTreeSet<u64>>,
@@ -103,19 +104,18 @@ impl Volume {
         let rebuilder = SharedRebuilder::default();
         let Recovered { view, checkpoint_end, lone_facts, report } =
             recover(&*disk, id, owner, None, &rebuilder)?;
-        let writer = Mutex::new(Writer::new(checkpoint_end, view.index.end));
-        let (index_file, identifying, rotten, erasure_hold, is_drafting) = Default::default();
+        let writer = LongLock::new(Writer::new(checkpoint_end, view.index.end));
         let volume = Self {
             id,
             disk: disk.into(),
             view: view.into(),
             writer,
-            index_file,
-            identifying,
+            index_file: Default::default(),
+            identifying: Default::default(),
             rebuilder,
-            rotten,
-            erasure_hold,
-            is_drafting,
+            rotten: Default::default(),
+            erasure_hold: Default::default(),
+            is_drafting: Default::default(),
         };
         volume.note_cut(&report);
         volume.make_whole(&mut volume.writer.lock(), &lone_facts);
