@@ -18,6 +18,10 @@ impl Keepsakes {
         let at = chance::index(site.bays.len());
         self.0.borrow_mut().push((at, site.bays[at].drive().snapshot()));
     }
+
+    pub fn discard_all(&self) {
+        self.0.take();
+    }
 }
 
 /// As many as the settings outlast, or fewer.

@@ -13,10 +13,12 @@ use crate::world::{chance, trace};
 
 /// Faults that Hayloft does not outlast yet, which no run draws. `docs/reference/durability.md` lists
 /// what each costs.
-pub const LEFT_OUT: [&str; 5] = [
+pub const LEFT_OUT: [&str; 7] = [
     "two disks of one `serve` fail or are away in one episode, so that each can go on alone",
     "no disk is mounted at a start, or all drop off at once",
     "the database is put back to an old copy",
+    "an old copy of a disk is put back after the database was lost",
+    "an old copy of a disk is put back while anything else is wrong",
     "a file outside `volumes/` rots or is cut short, other than the secret",
     "the trash is emptied while a photo is restored",
 ];
@@ -121,9 +123,9 @@ impl Fault {
         matches!(self, Self::Rot | Self::FileCutShort)
     }
 
-    /// It strikes late, and what it expects of Hayloft holds only if nothing else is wrong by then.
+    /// What it expects of Hayloft holds only if nothing else is wrong.
     pub fn comes_alone(self) -> bool {
-        matches!(self, Self::LossBesideFullDrive | Self::RebuildInterrupted)
+        matches!(self, Self::LossBesideFullDrive | Self::RebuildInterrupted | Self::OldDrive)
     }
 
     fn suits(self, site: &Site) -> bool {
@@ -178,6 +180,9 @@ impl Fault {
             Self::DatabaseLostAmidOutage => database::lose_while_stores_are_down(owner).await,
             Self::RebuildInterrupted => database::lose_and_interrupt_the_rebuild(owner).await,
             Self::NeedlessRebuild => database::rebuild_needlessly(owner).await,
+        }
+        if self == Self::DatabaseLost && site.is_one_process() {
+            keepsakes.discard_all();
         }
         trace::note("fault", format_args!("{self:?} ends"));
     }

@@ -75,10 +75,14 @@ pub fn first_unexplained<'a>(history: &'a [Operation], initial: State) -> Option
         let has_order = search.can_finish(0, initial.clone());
         if has_order { None } else { search.most_urgent(search.furthest) }
     };
-    // A rebuild may adopt nothing, and usually does. All that it could adopt can use up the tries.
-    let mut without_adoptions = operations.clone();
-    without_adoptions.retain(|operation| !matches!(operation.request, Request::Adopt(_)));
-    search(without_adoptions)?;
+    // A rebuild usually adopts nothing, or one version. All that it could adopt can use up the tries.
+    let is_adoption = |operation: &Operation| matches!(operation.request, Request::Adopt(_));
+    let adoptions = operations.iter().copied().filter(|operation| is_adoption(operation));
+    for adopted in [None].into_iter().chain(adoptions.map(Some)) {
+        let mut fewer = operations.clone();
+        fewer.retain(|&it| !is_adoption(it) || adopted.is_some_and(|one| std::ptr::eq(it, one)));
+        search(fewer)?;
+    }
     search(operations)
 }
 

@@ -79,8 +79,8 @@ impl Deleter {
             return Err(Fault::no_such_photo().into());
         }
         conditions.require(Some(&photo))?;
-        let target = state.target();
         if !purge && state.keeps_versions() {
+            let target = state.target();
             let marker = ObjectInfo { is_delete_marker: true, ..ObjectInfo::default() };
             let marker = target.next_version(Some(row), marker);
             let terms = Terms::IfCurrent(Some(row.address));
@@ -88,10 +88,20 @@ impl Deleter {
                 .await
                 .map(drop);
         }
-        self.versions.remove(target, row, false, purge).await?;
-        // A restore that is being repeated can bind the key again meanwhile.
+        self.remove(key, state, row, purge).await
+    }
+
+    async fn remove(
+        &self,
+        key: &Key,
+        state: &KeyState,
+        row: &ObjectRow,
+        purge: bool,
+    ) -> Decided<()> {
+        self.versions.remove(state.target(), row, false, purge).await?;
+        // A Directory of 0.2.0 lets a restore that is being repeated bind the key again meanwhile.
         if row.bound_at > Version::COMPLETED {
-            self.unbind_if_deleted(key, Some(&photo)).await?;
+            self.unbind_if_deleted(key, Some(&Row::of_object(row.clone())?)).await?;
         }
         Ok(())
     }
@@ -152,7 +162,7 @@ impl Deleter {
             let state = self.photos.look(key).await?;
             let row = state.visible().filter(|row| row.address == address);
             let row = row.ok_or_else(|| Verdict::Failed.fault())?;
-            match self.versions.remove(state.target(), row, false, purge).await {
+            match self.remove(key, &state, row, purge).await {
                 Err(Stop::Refused(refusal)) if refusal.is_race() => {}
                 outcome => return Ok(outcome?),
             }
@@ -173,8 +183,8 @@ impl Deleter {
         if let Some(key) = key.as_ref().filter(|_| standing.is_live()) {
             // The row goes first, so that no write has its condition met by a photo that has gone.
             let released = Box::pin(self.release(key, address, purge)).await;
-            if conditions.if_match.is_some() {
-                released?;
+            if released.is_ok() || conditions.if_match.is_some() {
+                return released;
             }
         }
         self.delete(key.as_ref(), &row, standing, purge).await?;
@@ -214,18 +224,20 @@ impl Deleter {
         purge: bool,
     ) -> Result<Version, Fault> {
         // This only finishes another's delete, so a restore that has come since stands.
-        if let (Standing::Trashed { version, until }, false) = (standing, purge) {
+        if let Standing::Trashed { version, until } = standing
+            && !purge
+        {
             self.needles.change(address, Fate::Trashed { version, until }).await?;
             return Ok(version);
         }
         let mut fate = Fate::Gone;
         for _ in 0..RESTORES_MAX {
             fate = match standing {
-                _ if purge => Fate::Gone,
-                Standing::Gone => Fate::Gone,
-                Standing::Absent => self.needles.deletion(address, bound_at).await?,
-                Standing::Live { version } => self.needles.deletion(address, version).await?,
-                Standing::Trashed { version, until } => Fate::Trashed { version, until },
+                Standing::Absent if !purge => self.needles.deletion(address, bound_at).await?,
+                Standing::Live { version } if !purge => {
+                    self.needles.deletion(address, version).await?
+                }
+                _ => Fate::Gone,
             };
             standing = self.needles.change(address, fate).await?;
             if !standing.is_live() {

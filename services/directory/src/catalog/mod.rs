@@ -1,7 +1,7 @@
 //! The map from bucket and key to address. It uses only `metadata`.
 //!
 //! Invariants, each kept by a single commit:
-//! - A row and the owner entry of its needle come and go together.
+//! - A row and the owner entry of its needle come together. When the row goes, the needle is claimed.
 //! - A needle that loses its row to a replacement, or to a delete by key, is queued for deletion.
 //! - A claimed needle cannot be bound at the version claimed, or an earlier one.
 
@@ -74,9 +74,6 @@ impl Catalog {
                 versions.unbind(bucket, key, Some(sequence), (volume, id), deleted_at).await
             }
             Owner::Bucket(bucket) => registry.forget_needle(bucket, id).await,
-            Owner::Claimed(version) if deleted_at == Version::FINAL => {
-                self.drop_claim(volume, id, version).await
-            }
             Owner::Claimed(_) | Owner::Upload => Ok(()),
         }
     }
@@ -112,7 +109,7 @@ impl Catalog {
         Ok(self.engine.commit(batch).await? == Outcome::Committed)
     }
 
-    /// Drops the claim on a needle that is gone for good, which no upload can be about to bind.
+    /// For a needle that has been gone for longer than a write can be on its way.
     pub async fn drop_claim(
         &self,
         volume: VolumeId,

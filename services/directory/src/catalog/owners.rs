@@ -14,6 +14,7 @@ use crate::metadata::schema::{self, OWNERS, QUEUE, encode};
 pub enum Owner {
     /// The null version of a key of `photos`, as it was written before there was one catalog.
     Key(Namespace, Key),
+    /// Nothing names it, and no write may bind it at this version or an earlier one.
     Claimed(Version),
     Object(BucketId, ObjectKey, Sequence),
     Bucket(BucketId),
@@ -42,11 +43,14 @@ pub fn owner_key(address: Address) -> Vec<u8> {
     schema::by_needle(OWNERS, address.volume, address.needle)
 }
 
+pub fn enqueue(batch: &mut Batch, address: Address, deletion: Deletion) {
+    batch.put(schema::by_needle(QUEUE, address.volume, address.needle), encode(&deletion));
+}
+
 /// Leaves a needle with no owner, and queues it for deletion.
 pub fn disown(batch: &mut Batch, address: Address, deletion: Deletion) {
-    batch
-        .delete(owner_key(address))
-        .put(schema::by_needle(QUEUE, address.volume, address.needle), encode(&deletion));
+    batch.delete(owner_key(address));
+    enqueue(batch, address, deletion);
 }
 
 impl Deletion {

@@ -85,4 +85,13 @@ impl ControlPlane {
             monitor,
         })
     }
+
+    #[cfg(test)]
+    pub async fn with_no_nodes(engine: Arc<dyn Engine>) -> Self {
+        use hayloft_common::protocol::auth::Secret;
+        use hayloft_common::protocol::rpc::Dialer;
+
+        let dialer = Dialer::new(Secret::random(), &Default::default()).unwrap();
+        Self::open(engine, Connector::new(dialer, None), Gate::new(Secret::random())).await.unwrap()
+    }
 }

@@ -172,21 +172,13 @@ impl Monitor {
 mod tests {
     use hayloft_common::model::format::Format;
     use hayloft_common::model::ids::{DiskId, NeedleId, Revision};
-    use hayloft_common::protocol::auth::{Gate, Secret};
-    use hayloft_common::protocol::peers::Connector;
-    use hayloft_common::protocol::rpc::Dialer;
-    use hayloft_common::runtime::tls::Trust;
 
     use super::*;
     use crate::cluster::ControlPlane;
     use crate::metadata::Redb;
 
     async fn control_in(folder: &std::path::Path) -> ControlPlane {
-        let engine = Arc::new(Redb::open(folder).await.unwrap());
-        let dialer = Dialer::new(Secret::random(), &Trust::default()).unwrap();
-        let connector = Connector::new(dialer, None);
-        let gate = Gate::new(Secret::random());
-        ControlPlane::open(engine, connector, gate).await.unwrap()
+        ControlPlane::with_no_nodes(Arc::new(Redb::open(folder).await.unwrap())).await
     }
 
     fn report(revision: u64, volumes: Vec<VolumeReport>) -> StoreReport {

@@ -3,7 +3,7 @@
 //! Of two live needles of one key the newer wins, and the other goes to the trash. But an upload
 //! that has lost a race for the key is newer too, until it ends its needle. Nothing else tells it
 //! from one that was acknowledged, so the choice waits for as long as that can take. A needle that
-//! is queued for deletion displaces nothing, or the key would lose both.
+//! is queued for deletion gets no key, which would then name a deleted photo.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -118,11 +118,11 @@ impl Adopter {
         let versions = &self.catalog.buckets.versions;
         let mut adoption = Adoption::Decided;
         for row in rows {
-            let held = versions.find(bucket, &key, Some(row.info.version_id())).await?;
-            let held = held.map(|it| it.row).filter(|held| held.address != row.address);
-            if held.is_some() && self.catalog.is_queued(row.address, row.bound_at).await? {
+            if self.catalog.is_queued(row.address, row.bound_at).await? {
                 continue;
             }
+            let held = versions.find(bucket, &key, Some(row.info.version_id())).await?;
+            let held = held.map(|it| it.row).filter(|held| held.address != row.address);
             if let Some(held) = held
                 && let is_early = self.may_be_under_way(held.created.max(row.created))
                 && (is_early || held.info.sequence >= row.info.sequence)
@@ -144,5 +144,28 @@ impl Adopter {
             versions.adopt(bucket, &key, row).await?;
         }
         Ok(adoption)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::buckets::tests::{key, photo};
+    use crate::metadata::Redb;
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_needle_that_the_sweep_has_taken_gets_no_key() {
+        let folder = tempfile::tempdir().unwrap();
+        let engine = Arc::new(Redb::open(folder.path()).await.unwrap());
+        let catalog = Arc::new(Catalog::new(engine.clone()));
+        let adopter =
+            Adopter::new(ControlPlane::with_no_nodes(engine).await.into(), catalog.clone());
+        let Address { volume, needle, .. } = photo(1).address;
+        assert!(catalog.claim(volume, needle, Version::default()).await.unwrap());
+        for (needle, has_key) in [(1, false), (2, true)] {
+            adopter.adopt_key(BucketId::PHOTOS, key(needle), vec![photo(needle)]).await.unwrap();
+            let found = catalog.buckets.versions.find(BucketId::PHOTOS, &key(needle), None).await;
+            assert_eq!(found.unwrap().is_some(), has_key);
+        }
     }
 }

@@ -256,7 +256,9 @@ impl Job for Rebuild {
         if leadership.holds() && cluster.root.is_rebuilding && has_heard {
             return self.work().await;
         }
-        (self.done, self.place, self.postponed) = Default::default();
+        self.done.clear();
+        self.place = None;
+        self.postponed.clear();
         self.adopter.expect_uploads_under_way();
         Ok(Step::Idle(INTERVAL))
     }

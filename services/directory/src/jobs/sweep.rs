@@ -7,6 +7,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::future::try_join_all;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{NeedleId, VolumeId};
 use hayloft_common::model::needle::{Standing, Version};
@@ -21,6 +22,7 @@ use crate::cluster::ControlPlane;
 pub const ROWS_PER_SECOND: u64 = 20_000;
 const GRACE_MAX: Duration = Duration::from_secs(60);
 const SUSPECTS_MAX: usize = 100_000;
+const SPENT_PAGES_MAX: usize = 1000;
 
 /// A needle that was written under a key, and had no row.
 struct Suspect {
@@ -28,6 +30,13 @@ struct Suspect {
     needle: NeedleId,
     version: Version,
     claim_at: Instant,
+}
+
+/// Claims on needles that are gone. They stay for the grace, in case a write is still on its way.
+struct SpentClaims {
+    volume: VolumeId,
+    claims: Vec<(NeedleId, Version)>,
+    drop_at: Instant,
 }
 
 pub struct Sweep {
@@ -38,6 +47,7 @@ pub struct Sweep {
     /// The pass goes on after this needle.
     place: Option<(VolumeId, NeedleId)>,
     suspects: VecDeque<Suspect>,
+    spent: VecDeque<SpentClaims>,
 }
 
 impl Sweep {
@@ -47,7 +57,15 @@ impl Sweep {
         sweep_interval: Duration,
     ) -> Self {
         let next_pass = Instant::now() + grace(sweep_interval);
-        Self { control, catalog, sweep_interval, next_pass, place: None, suspects: VecDeque::new() }
+        Self {
+            control,
+            catalog,
+            sweep_interval,
+            next_pass,
+            place: None,
+            suspects: VecDeque::new(),
+            spent: VecDeque::new(),
+        }
     }
 
     /// Compares one page of each side, and returns the needle to go on after.
@@ -86,8 +104,28 @@ impl Sweep {
         let claim_at = Instant::now() + grace(self.sweep_interval);
         let suspect = |(needle, version)| Suspect { volume, needle, version, claim_at };
         self.suspects.extend(needles.into_iter().map(suspect));
-        remove_dangling(catalog, &route, &dangling).await?;
+        let claims = remove_dangling(catalog, &route, &dangling).await?;
+        if !claims.is_empty() {
+            self.spent.push_back(SpentClaims { volume, claims, drop_at: claim_at });
+        }
         Ok((last, rows))
+    }
+
+    async fn drop_claims(&self, spent: SpentClaims) -> Result<Step, Fault> {
+        let drop = |&(needle, version)| self.catalog.drop_claim(spent.volume, needle, version);
+        try_join_all(spent.claims.iter().map(drop)).await?;
+        let doing = format!("sweeping volume {}", spent.volume);
+        Ok(Step::Worked { bytes: spent.claims.len() as u64, doing })
+    }
+
+    fn has_room(&self) -> bool {
+        self.suspects.len() < SUSPECTS_MAX && self.spent.len() < SPENT_PAGES_MAX
+    }
+
+    fn next_due(&self) -> Instant {
+        let suspect = self.suspects.front().map(|suspect| suspect.claim_at);
+        let spent = self.spent.front().map(|spent| spent.drop_at);
+        suspect.into_iter().chain(spent).min().unwrap_or(self.next_pass)
     }
 
     fn volume_after(&self, volume: VolumeId) -> Option<(VolumeId, NeedleId)> {
@@ -97,22 +135,27 @@ impl Sweep {
     }
 }
 
-/// Of these owners, removes the keys of needles that are deleted, and the claims on those that are gone.
+/// Of these owners, removes the keys of needles that are deleted. Returns the claims on those that are gone.
 pub async fn remove_dangling(
     catalog: &Catalog,
     route: &Route,
     owners: &[(NeedleId, Owner)],
-) -> Result<(), Fault> {
-    let volume = route.volume;
+) -> Result<Vec<(NeedleId, Version)>, Fault> {
     let ids = owners.iter().map(|&(id, _)| id).collect();
     let standings = route.any(ids, |store, at| store.standings(at)).await?;
-    let removals = owners.iter().zip(standings).map(|((id, owner), standing)| async move {
-        match standing.deleted_at() {
-            Some(deleted_at) => catalog.unbind(owner, (volume, *id), deleted_at).await,
-            None => Ok(()),
+    let mut spent_claims = Vec::new();
+    let mut removals = Vec::new();
+    for ((id, owner), standing) in owners.iter().zip(standings) {
+        match (owner, standing.deleted_at()) {
+            (Owner::Claimed(version), Some(Version::FINAL)) => spent_claims.push((*id, *version)),
+            (_, Some(deleted_at)) => {
+                removals.push(catalog.unbind(owner, (route.volume, *id), deleted_at));
+            }
+            (_, None) => {}
         }
-    });
-    futures_util::future::try_join_all(removals).await.map(drop)
+    }
+    try_join_all(removals).await?;
+    Ok(spent_claims)
 }
 
 fn grace(sweep_interval: Duration) -> Duration {
@@ -142,14 +185,15 @@ impl Job for Sweep {
             }
             return Ok(Step::Worked { bytes: 1, doing: "sweeping unfinished uploads".to_owned() });
         }
+        if let Some(spent) = self.spent.pop_front_if(|spent| spent.drop_at <= now) {
+            return self.drop_claims(spent).await;
+        }
         if self.place.is_none() && self.next_pass <= now {
             self.next_pass = now + self.sweep_interval;
             self.place = self.volume_after(VolumeId(0));
         }
-        let Some((volume, after)) = self.place.filter(|_| self.suspects.len() < SUSPECTS_MAX)
-        else {
-            let next = self.suspects.front().map_or(self.next_pass, |suspect| suspect.claim_at);
-            return Ok(Step::Idle(next.saturating_duration_since(now)));
+        let Some((volume, after)) = self.place.filter(|_| self.has_room()) else {
+            return Ok(Step::Idle(self.next_due().saturating_duration_since(now)));
         };
         // A volume that is out of reach waits for the next pass.
         self.place = self.volume_after(volume);

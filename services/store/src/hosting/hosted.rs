@@ -44,14 +44,13 @@ impl Hosted {
     }
 
     fn on(volume: Arc<Volume>, disk: Arc<HostDisk>, freshness: Freshness) -> Arc<Self> {
-        let (known_current, next_comparison) = Default::default();
         let queue = Queue::new(volume.clone(), disk.clone());
         Arc::new(Self {
             volume,
             disk,
             queue,
-            known_current,
-            next_comparison,
+            known_current: Default::default(),
+            next_comparison: Default::default(),
             freshness: freshness.into(),
             is_unlinked: AtomicBool::new(false),
         })

@@ -34,8 +34,12 @@ pub struct Reader {
 
 impl Default for Reader {
     fn default() -> Self {
-        let (ring, miss_score, scan_reads) = Default::default();
-        Self { ring, turns: Arc::new(Semaphore::new(READS_MAX)), miss_score, scan_reads }
+        Self {
+            ring: Default::default(),
+            turns: Arc::new(Semaphore::new(READS_MAX)),
+            miss_score: Default::default(),
+            scan_reads: Default::default(),
+        }
     }
 }
 

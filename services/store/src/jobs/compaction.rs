@@ -43,16 +43,15 @@ pub struct Compactor {
 
 impl Compactor {
     pub fn new(host: Arc<Host>, disk: Arc<HostDisk>, compact_at_percent: u64) -> Self {
-        let (under_way, failed, freed_at, rewriting, rewritten_at) = Default::default();
         Self {
             compact_at_percent,
             host,
             disk,
-            under_way,
-            failed,
-            freed_at,
-            rewriting,
-            rewritten_at,
+            under_way: Default::default(),
+            failed: Default::default(),
+            freed_at: Default::default(),
+            rewriting: Default::default(),
+            rewritten_at: Default::default(),
         }
     }
 

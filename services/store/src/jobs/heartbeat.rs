@@ -49,9 +49,16 @@ impl Member {
             scrub: Pace::new(config.scrub_bytes_per_second),
             copy: Pace::new(config.copy_bytes_per_second),
         };
-        let (peers, accepted) = Default::default();
         let applying = Arc::new(Semaphore::new(1));
-        Self { config, host, peers, paces, accepted, reports, applying }
+        Self {
+            config,
+            host,
+            peers: Default::default(),
+            paces,
+            accepted: Default::default(),
+            reports,
+            applying,
+        }
     }
 }
 

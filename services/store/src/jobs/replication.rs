@@ -57,7 +57,6 @@ impl Replication {
         directory: Arc<dyn DirectoryApi>,
         mode: Mode,
     ) -> Self {
-        let (pull, resting, turns) = Default::default();
         Self {
             host: member.host.clone(),
             peers: member.peers.clone(),
@@ -65,9 +64,9 @@ impl Replication {
             disk,
             directory,
             mode,
-            pull,
-            resting,
-            turns,
+            pull: Default::default(),
+            resting: Default::default(),
+            turns: Default::default(),
             turn_began: Instant::now(),
         }
     }

@@ -58,17 +58,16 @@ impl Pull {
     /// From replicas that need not count this one as a member.
     pub fn from(hosted: Arc<Hosted>, route: Route, state: ReplicaState) -> Self {
         let unvisited = route.by_preference(random_u64()).into_iter().rev().collect();
-        let (postponed, source, unsupplied, has_complete_source, trouble) = Default::default();
         Self {
             hosted,
             route,
             state,
-            postponed,
+            postponed: Default::default(),
             unvisited,
-            source,
-            unsupplied,
-            has_complete_source,
-            trouble,
+            source: Default::default(),
+            unsupplied: Default::default(),
+            has_complete_source: Default::default(),
+            trouble: Default::default(),
         }
     }
 

@@ -13,7 +13,7 @@ use super::current::{self, Current};
 use super::keys::{self, Table};
 use super::rows::{Decided, Rows, encode};
 use super::{census, usage};
-use crate::catalog::owners::{Deletion, Owner, disown, owner_key};
+use crate::catalog::owners::{Deletion, Owner, enqueue, owner_key};
 use crate::metadata::{Batch, schema};
 
 pub struct Edit<'a> {
@@ -150,7 +150,7 @@ impl<'a> Edit<'a> {
         let is_its_own = self.current.as_ref().is_some_and(may_hold_it);
         self.require(is_its_own, "a key loses only a version that it has");
         self.usage += -usage::of(row);
-        self.batch.delete(owner_key(row.address));
+        self.claim(row);
         let Some(mut current) = self.current.take().filter(|it| it.noncurrent > 0) else {
             return Ok(());
         };
@@ -201,7 +201,13 @@ impl<'a> Edit<'a> {
     pub fn discard(&mut self, row: &ObjectRow, deletion: Deletion) {
         let is_current = self.current_row().is_some_and(|it| it.address == row.address);
         self.require(!is_current, "the needle of a current version is never deleted");
-        disown(&mut self.batch, row.address, deletion);
+        enqueue(&mut self.batch, row.address, deletion);
+        self.claim(row);
+    }
+
+    /// Its write may come late, or twice, and must not bind a needle that is deleted.
+    fn claim(&mut self, row: &ObjectRow) {
+        self.batch.put(owner_key(row.address), schema::encode(&Owner::Claimed(row.bound_at)));
     }
 
     /// Says whether its conditions held.

@@ -13,7 +13,7 @@ mod listing;
 mod registry;
 mod rows;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod uploads;
 mod usage;
 mod versions;

@@ -5,7 +5,7 @@ use hayloft_common::model::ids::{Address, BucketId, Cookie, Epoch, NeedleId, Seq
 use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, Usage, VersionId};
 use hayloft_common::model::units::Timestamp;
-use hayloft_common::protocol::buckets::{Decision, PutObject, Refusal, Terms};
+use hayloft_common::protocol::buckets::{Decision, PutObject, Refusal, RemoveObject, Terms};
 use hayloft_common::protocol::directory::Row;
 
 use super::current::Current;
@@ -16,7 +16,7 @@ use crate::metadata::{Batch, Engine, Redb, schema};
 
 const VOLUME: VolumeId = VolumeId(1);
 
-fn photo(needle: u64) -> ObjectRow {
+pub fn photo(needle: u64) -> ObjectRow {
     let row = Row {
         cookie: Cookie(1),
         address: Address { volume: VOLUME, needle: NeedleId(needle), cookie: Cookie(2) },
@@ -32,7 +32,7 @@ fn photo(needle: u64) -> ObjectRow {
     row.into_object()
 }
 
-fn key(name: impl ToString) -> ObjectKey {
+pub fn key(name: impl ToString) -> ObjectKey {
     ObjectKey::new(name.to_string()).unwrap()
 }
 
@@ -86,6 +86,40 @@ async fn a_claim_and_a_late_write_never_both_succeed() {
     for needle in 2..40 {
         let (is_claimed, bound) = tokio::join!(claim(needle), bind(needle, first));
         assert_eq!(bound, if is_claimed { Err(Refusal::Claimed) } else { Ok(None) });
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_that_is_repeated_late_does_not_bind_what_has_left_its_key() {
+    let bench = Bench::new().await;
+    bench.raise().await;
+    let catalog = &bench.catalog;
+    let remove = async |name| {
+        let request = RemoveObject {
+            fence: (&Bucket::photos()).into(),
+            key: key(name),
+            version: VersionId::Null,
+            expect: None,
+            must_be_alone: None,
+            bypasses_governance: false,
+            is_purge: false,
+        };
+        assert!(catalog.buckets.versions.remove(request, Timestamp::now()).await.is_ok());
+    };
+    let writes = [("removed", 1), ("unbound", 2), ("replaced", 3)];
+    for (name, needle) in writes {
+        bench.put(name, photo(needle)).await.unwrap();
+    }
+    bench.put("replaced", photo(6)).await.unwrap();
+    for name in ["removed", "replaced"] {
+        remove(name).await;
+    }
+    let owner = catalog.owner(photo(2).address).await.unwrap().unwrap();
+    catalog.unbind(&owner, (VOLUME, NeedleId(2)), Version::FINAL).await.unwrap();
+    catalog.dequeue(&catalog.queued(VOLUME).await.unwrap()).await.unwrap();
+
+    for (name, needle) in writes {
+        assert_eq!(bench.put(name, photo(needle)).await, Err(Refusal::Claimed), "{name}");
     }
 }
 

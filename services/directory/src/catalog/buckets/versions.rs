@@ -101,10 +101,8 @@ fn deletion(row: &ObjectRow) -> Deletion {
     Deletion { version: row.bound_at, is_orphan: false, is_purge: row.info.is_delete_marker }
 }
 
-/// Its upload may still be under way, and must not bind a needle that is about to be deleted.
 fn discard_orphan(edit: &mut Edit<'_>, row: &ObjectRow) {
     edit.discard(row, Deletion { is_orphan: true, ..deletion(row) });
-    edit.batch.put(owner_key(row.address), schema::encode(&Owner::Claimed(row.bound_at)));
 }
 
 /// Of one upload, whose last try is the one that was answered. A multipart upload can be completed

@@ -110,20 +110,19 @@ impl World {
                 sealed: None,
             }
         };
-        let (run, sequence, set_aside, revision, jobs) = Default::default();
         let disks =
             vec![DiskReport { total_bytes: *total_bytes, free_bytes, has_room: true, ..blank }];
         StoreReport {
             node,
-            run,
-            sequence,
+            run: Default::default(),
+            sequence: Default::default(),
             disks,
             volumes: files.iter().map(file).collect(),
-            set_aside,
+            set_aside: Default::default(),
             kept_files: Vec::new(),
             readable_format: Format::LATEST,
-            revision,
-            jobs,
+            revision: Default::default(),
+            jobs: Default::default(),
             clock: None,
             striping: Default::default(),
             given_folders: Vec::new(),

@@ -107,17 +107,16 @@ impl Stores {
             rotten_segments: 0,
         });
         let free_bytes = DISK_BYTES.saturating_sub(self.count_on(node) as u64 * VOLUME_BYTES);
-        let (run, sequence, set_aside, revision, jobs, clock) = Default::default();
         StoreReport {
             node,
-            run,
-            sequence,
-            set_aside,
+            run: Default::default(),
+            sequence: Default::default(),
+            set_aside: Default::default(),
             kept_files: Vec::new(),
             readable_format: Format::LATEST,
-            revision,
-            jobs,
-            clock,
+            revision: Default::default(),
+            jobs: Default::default(),
+            clock: Default::default(),
             given_folders: Vec::new(),
             disks: vec![DiskReport {
                 total_bytes: DISK_BYTES,

@@ -50,17 +50,16 @@ impl World {
             warm_after: Duration::ZERO,
             erase_within: Duration::ZERO,
         };
-        let (delayed, margins, promised, slowest_plan) = Default::default();
         let mut world = Self {
             cluster: Cluster::empty(),
             stores: Stores::default(),
             policy,
             random: Rng::with_seed(seed),
             flakiness: 0.0,
-            delayed,
-            margins,
-            promised,
-            slowest_plan,
+            delayed: Default::default(),
+            margins: Default::default(),
+            promised: Default::default(),
+            slowest_plan: Default::default(),
         };
         let nodes: Vec<NodeId> =
             (0..stores).map(|number| world.add_store((number % racks).to_string())).collect();
