@@ -1,7 +1,7 @@
 //! What goes wrong. Each fault begins, lasts a while, and is over when its future ends.
 
 mod chores;
-mod database;
+pub mod database;
 mod drives;
 mod losses;
 mod network;

@@ -1,8 +1,10 @@
 //! Mishaps of the Directory's database.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::front::Front;
+use crate::faults::database;
 use crate::site::{DATA_FOLDER, Duty, Scheme, Site};
 use crate::stage::{insist, play};
 use crate::world::disk::Condition;
@@ -44,6 +46,28 @@ pub async fn a_rebuild_waits_for_the_stores_that_were_calling() {
         network::mend_all();
         stage.owner.wait_for_health().await;
         assert_eq!(front.keys().await, ["a"]);
+    })
+    .await;
+}
+
+pub async fn a_second_rebuild_issues_no_id_that_the_first_has_leased() {
+    play(Site::cluster(Scheme::replicated(2), Duration::ZERO), async |stage| {
+        let fronts = [Front::first(stage.site), Front::second(stage.site)];
+        for front in &fronts {
+            database::lose(&stage.owner).await;
+            stage.owner.wait_for_health().await;
+            front.node.end(Ending::Kill);
+            stage.owner.wait_for_health().await;
+        }
+        // An id above all that it has issued would make the Directory ask for a third.
+        stage.owner.expects_rebuild.set(false);
+        let mut needles = BTreeSet::new();
+        for front in &fronts {
+            for address in front.upload(8, "photo").await {
+                let (needle, _cookie) = address.rsplit_once('/').expect("it has three parts");
+                assert!(needles.insert(needle.to_owned()), "{address} has a used id");
+            }
+        }
     })
     .await;
 }

@@ -7,6 +7,7 @@ scenarios! {
     caches::a_change_through_one_cache_reaches_the_memory_of_another,
     catalog::a_power_cut_after_failed_syncs_leaves_the_catalog_sound,
     catalog::a_rebuild_waits_for_the_stores_that_were_calling,
+    catalog::a_second_rebuild_issues_no_id_that_the_first_has_leased,
     races::a_delete_that_finds_nothing_undoes_no_restore,
     races::a_native_write_that_loses_a_race_becomes_the_newest_version,
     races::a_photo_that_is_deleted_by_its_address_meets_no_condition,

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::ids::{NeedleId, Revision, VolumeId};
 use hayloft_common::protocol::directory::Lease;
 use parking_lot::Mutex;
 
@@ -17,6 +17,13 @@ use crate::metadata::{Batch, Engine, Outcome};
 const IDS_PER_LEASE: u64 = 4096;
 /// An old copy of the database does not know which leases the Caches hold.
 const STALE_MARGIN_IDS: u64 = 1 << 24;
+/// Nor does it know the margin that an earlier rebuild has left, if no upload has used it. The revision
+/// outlasts the database, so a later margin is the wider.
+const STALE_MARGIN_IDS_PER_REVISION: u64 = 1 << 16;
+
+fn stale_margin(revision: Revision) -> u64 {
+    revision.0.saturating_mul(STALE_MARGIN_IDS_PER_REVISION).saturating_add(STALE_MARGIN_IDS)
+}
 
 async fn read_next(engine: &dyn Engine, volume: VolumeId) -> Result<(Option<Vec<u8>>, u64), Fault> {
     let stored = engine.get(schema::next_id(volume)).await?;
@@ -72,7 +79,7 @@ impl Leases {
         let highest_on =
             |node| Some(self.observed.lock().last_seen(node, volume)?.usage.highest_id);
         let highest = nodes.filter_map(highest_on).max().unwrap_or_default();
-        let margin = cluster.root.stale.as_ref().map_or(0, |_| STALE_MARGIN_IDS);
+        let margin = cluster.root.stale.as_ref().map_or(0, |_| stale_margin(cluster.root.revision));
         let floor = NeedleId(highest.0.saturating_add(margin));
         Ok(Lease { volume, ids: issue(&*self.engine, volume, floor).await? })
     }
