@@ -81,7 +81,11 @@ impl Leadership {
     /// Lets another take over at once. If this fails, it does so a little later.
     pub async fn resign(&self) {
         if let Some(lease) = self.lease().filter(|_| self.holds.swap(false, Ordering::SeqCst)) {
-            let batch = Batch { conditions: vec![lease], writes: vec![(schema::planner(), None)] };
+            let batch = Batch {
+                conditions: vec![lease],
+                writes: vec![(schema::planner(), None)],
+                summand: None,
+            };
             let _ = self.engine.commit(batch).await;
         }
     }

@@ -130,7 +130,7 @@ impl Topology {
             let mut after = (*before).clone();
             let value = change(&mut after)?;
             let mut batch =
-                Batch { conditions: lease.clone().into_iter().collect(), writes: Vec::new() };
+                Batch { conditions: lease.clone().into_iter().collect(), ..Batch::default() };
             batch.expect(schema::cluster(), Some(stored_root.clone()));
             let mut root = stored_root.clone();
             if after.settle(&before) {

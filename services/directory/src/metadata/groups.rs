@@ -1,12 +1,12 @@
 //! Grouped work: a worker takes all that is waiting, so that it shares one sync or one thread.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
-use super::{Batch, EngineError, Outcome};
+use super::{Batch, EngineError, Outcome, Summand};
 
 const WAITING_MAX: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -70,28 +70,61 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
     }
 }
 
-pub type Writes<'a> = BTreeMap<&'a [u8], Option<&'a [u8]>>;
+/// Each key, and its new value or none.
+pub type Writes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// Each batch's outcome as if they ran in turn, and what they write in all. `stored` has those of
 /// the conditions' keys that exist.
-pub fn resolve<'a>(
-    batches: &'a [Batch],
-    stored: &BTreeMap<Vec<u8>, Vec<u8>>,
-) -> (Vec<Outcome>, Writes<'a>) {
+pub fn resolve(batches: &[Batch], stored: &BTreeMap<Vec<u8>, Vec<u8>>) -> (Vec<Outcome>, Writes) {
+    let mut outcomes = Vec::with_capacity(batches.len());
     let mut writes = Writes::new();
-    let outcomes = batches.iter().map(|batch| {
-        let value = |key: &[u8]| {
-            writes.get(key).copied().unwrap_or_else(|| stored.get(key).map(|it| &it[..]))
-        };
-        if batch.conditions.iter().any(|(key, expected)| value(key) != expected.as_deref()) {
-            return Outcome::Conflict;
+    let mut summands = Vec::new();
+    for batch in batches {
+        let value = |key: &[u8]| writes.get(key).map_or_else(|| stored.get(key), Option::as_ref);
+        if batch.conditions.iter().any(|(key, expected)| value(key) != expected.as_ref()) {
+            outcomes.push(Outcome::Conflict);
+            continue;
         }
-        writes.extend(batch.writes.iter().map(|(key, value)| (&key[..], value.as_deref())));
-        Outcome::Committed
-    });
-    (outcomes.collect(), writes)
+        writes.extend(batch.writes.iter().cloned());
+        summands.extend(&batch.summand);
+        outcomes.push(Outcome::Committed);
+    }
+    add_up(summands, &mut writes);
+    (outcomes, writes)
 }
 
-pub fn watched_keys(batches: &[Batch]) -> impl Iterator<Item = &[u8]> {
-    batches.iter().flat_map(|batch| &batch.conditions).map(|(key, _)| &key[..])
+fn add_up(mut summands: Vec<&Summand>, writes: &mut Writes) {
+    summands.sort_by_key(|summand| summand.sum);
+    for of_one_sum in summands.chunk_by(|one, next| one.sum == next.sum) {
+        let amounts = std::array::from_fn(|at| of_one_sum.iter().map(|it| it.amounts[at]).sum());
+        let Summand { sum, to_row, .. } = *of_one_sum[0];
+        let (key, value) = to_row(sum, amounts);
+        writes.insert(key, Some(value));
+    }
+}
+
+/// Each once, since all the writes to a bucket depend on its fence.
+pub fn watched_keys(batches: &[Batch]) -> BTreeSet<&[u8]> {
+    batches.iter().flat_map(|batch| &batch.conditions).map(|(key, _)| &key[..]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn adding(sum: u64, amounts: [i64; 2]) -> Batch {
+        let to_row = |sum, amounts| (vec![sum as u8], format!("{amounts:?}").into_bytes());
+        Batch { summand: Some(Summand { sum, amounts, to_row }), ..Batch::default() }
+    }
+
+    #[test]
+    fn a_group_writes_one_row_for_each_sum_and_leaves_out_what_conflicts() {
+        let mut loser = adding(1, [100, 100]);
+        loser.expect(b"missing".into(), Some(Vec::new()));
+        let batches = [adding(1, [1, 10]), adding(2, [1, 7]), loser, adding(1, [2, -3])];
+        let (outcomes, writes) = resolve(&batches, &BTreeMap::new());
+        assert_eq!(outcomes[2], Outcome::Conflict);
+        let expected = [(vec![1], Some(b"[3, 7]".into())), (vec![2], Some(b"[1, 7]".into()))];
+        assert_eq!(writes, Writes::from(expected));
+    }
 }

@@ -74,10 +74,20 @@ pub trait Engine: Send + Sync {
 /// A key, and its value or none.
 pub type Cell = (Vec<u8>, Option<Vec<u8>>);
 
+/// A change to a sum that is kept as many rows. Those that are committed together share one new row.
+#[derive(Clone, Debug)]
+pub struct Summand {
+    pub sum: u64,
+    pub amounts: [i64; 2],
+    /// Makes a row, with a key that no other has, of a sum and the amounts that are added to it.
+    pub to_row: fn(u64, [i64; 2]) -> Pair,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
     pub conditions: Vec<Cell>,
     pub writes: Vec<Cell>,
+    pub summand: Option<Summand>,
 }
 
 impl Batch {

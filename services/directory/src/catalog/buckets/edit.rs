@@ -236,9 +236,9 @@ impl<'a> Edit<'a> {
     }
 
     /// Fails, unless another edit has come between its reads and so explains it.
-    async fn give_up(mut self, invariant: &str) -> Result<(), Fault> {
-        self.batch.writes.clear();
-        if !self.rows.commit(self.batch).await? {
+    async fn give_up(self, invariant: &str) -> Result<(), Fault> {
+        let only_conditions = Batch { conditions: self.batch.conditions, ..Batch::default() };
+        if !self.rows.commit(only_conditions).await? {
             return Ok(());
         }
         Err(Fault::new(Code::Internal, format!("a change was refused, since {invariant}")))

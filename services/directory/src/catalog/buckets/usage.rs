@@ -1,5 +1,5 @@
-//! What each bucket holds. A write adds a row of its own with its change, so that writers never
-//! contend for a counter, and a job adds those rows in.
+//! What each bucket holds. Writes that are committed together add a row with their change, so that
+//! writers never contend for a counter, and a job adds those rows in.
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{BucketId, random_u64};
@@ -8,7 +8,7 @@ use hayloft_common::protocol::buckets::Refusal;
 
 use super::keys::{self, FENCES, USAGE, USAGE_CHANGES, by_bucket};
 use super::rows::{Decided, FenceRow, Rows, encode};
-use crate::metadata::{Batch, schema};
+use crate::metadata::{Batch, Pair, Summand, schema};
 
 const CHANGES_PER_COMMIT: usize = 1000;
 
@@ -19,12 +19,16 @@ pub fn of(row: &ObjectRow) -> Usage {
 }
 
 pub fn record(batch: &mut Batch, bucket: BucketId, change: Usage) {
+    assert!(batch.summand.is_none(), "a commit changes the usage once");
     if change != Usage::default() {
-        batch.put(
-            [by_bucket(USAGE_CHANGES, bucket), random_u64().to_be_bytes().into()].concat(),
-            encode(&change),
-        );
+        let amounts = [change.objects, change.bytes];
+        batch.summand = Some(Summand { sum: bucket.0, amounts, to_row: change_row });
     }
+}
+
+fn change_row(bucket: u64, [objects, bytes]: [i64; 2]) -> Pair {
+    let key = [by_bucket(USAGE_CHANGES, BucketId(bucket)), random_u64().to_be_bytes().into()];
+    (key.concat(), encode(&Usage { objects, bytes }))
 }
 
 /// Writes that race can pass the quota together.

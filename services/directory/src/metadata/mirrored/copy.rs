@@ -137,7 +137,7 @@ impl FolderCopy {
     }
 
     pub async fn write(&self, writes: Vec<Cell>) -> Result<(), EngineError> {
-        in_time(self.engine.commit(Batch { conditions: Vec::new(), writes })).await.map(drop)
+        in_time(self.engine.commit(Batch { writes, ..Batch::default() })).await.map(drop)
     }
 
     /// The keys of its tokens that the other lacks, and so may have revoked.

@@ -140,17 +140,16 @@ impl CopySet {
 
     async fn commit(self: Arc<Self>, batches: Vec<Batch>) -> Result<Vec<Outcome>, EngineError> {
         let mut writer = self.writer.lock().await;
-        let keys: BTreeSet<Vec<u8>> = watched_keys(&batches).map(<[u8]>::to_vec).collect();
+        let keys = watched_keys(&batches);
         let values = try_join_all(keys.iter().map(|key| self.get(key))).await?;
-        let stored =
-            keys.into_iter().zip(values).filter_map(|(key, value)| Some((key, value?))).collect();
-        let (outcomes, writes) = resolve(&batches, &stored);
-        let writes: Vec<Cell> = writes
+        let stored = keys
             .into_iter()
-            .map(|(key, value)| (key.to_vec(), value.map(<[u8]>::to_vec)))
+            .zip(values)
+            .filter_map(|(key, value)| Some((key.to_vec(), value?)))
             .collect();
+        let (outcomes, writes) = resolve(&batches, &stored);
         if !writes.is_empty() {
-            self.write(&mut writer, writes).await?;
+            self.write(&mut writer, writes.into_iter().collect()).await?;
         }
         Ok(outcomes)
     }

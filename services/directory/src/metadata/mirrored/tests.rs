@@ -23,7 +23,7 @@ async fn open(folders: &[PathBuf], wanted: usize) -> Arc<Mirrored> {
 
 async fn put(engine: &Mirrored, key: &[u8], value: Option<&[u8]>) {
     let writes = vec![(key.to_vec(), value.map(<[u8]>::to_vec))];
-    engine.commit(Batch { conditions: Vec::new(), writes }).await.unwrap();
+    engine.commit(Batch { writes, ..Batch::default() }).await.unwrap();
 }
 
 async fn has(engine: &Mirrored, key: &[u8]) -> bool {
@@ -37,7 +37,7 @@ async fn a_copy_that_is_filled_during_commits_has_them_all() {
     let key = |number: u32| [&b"k"[..], &number.to_be_bytes()].concat();
     let mirrored = open(&all[..1], 1).await;
     let writes = (0..5000).map(|number| (key(number), Some(vec![1]))).collect();
-    mirrored.commit(Batch { conditions: Vec::new(), writes }).await.unwrap();
+    mirrored.commit(Batch { writes, ..Batch::default() }).await.unwrap();
     let mut step = 0;
     while mirrored.keep_in(&all, 2).await.unwrap() {
         put(&mirrored, &key(step), None).await;

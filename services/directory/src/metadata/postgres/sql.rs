@@ -175,7 +175,7 @@ impl Layout {
                 Self::Legacy => client.batch_execute(LEGACY_LOCK).await,
             }
         };
-        let watched: Vec<&[u8]> = watched_keys(batches).collect();
+        let watched: Vec<&[u8]> = watched_keys(batches).into_iter().collect();
         let begin = client.batch_execute(BEGIN_WRITE);
         let (begun, locked, stored) = tokio::join!(biased; begin, lock, self.get(client, &watched));
         let stored = begun.and(locked).and(stored)?;
@@ -186,9 +186,9 @@ impl Layout {
         }
 
         let deleted: Vec<&[u8]> =
-            writes.iter().filter(|it| it.1.is_none()).map(|it| *it.0).collect();
+            writes.iter().filter(|it| it.1.is_none()).map(|it| &it.0[..]).collect();
         let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) =
-            writes.into_iter().filter_map(|(key, value)| Some((key, value?))).unzip();
+            writes.iter().filter_map(|(key, value)| Some((&key[..], value.as_deref()?))).unzip();
         let delete = async { client.execute_typed(DELETE, &[(&deleted, Type::BYTEA_ARRAY)]).await };
         let (deleted, put) = tokio::join!(biased; delete, self.put(client, &keys, &values));
         deleted.and(put)?;

@@ -151,14 +151,10 @@ impl Tree {
         stored.extend(values.filter_map(|(key, value)| Some((key.to_vec(), value?))));
         let (outcomes, writes) = resolve(batches, &stored);
         if !writes.is_empty() {
-            let changes: Changes = writes
-                .into_iter()
-                .map(|(key, value)| (key.to_vec(), value.map(<[u8]>::to_vec)))
-                .collect();
             journal
-                .append(&changes, |bytes| self.file.reserve.make_room(bytes, Need::Reclaim))
+                .append(&writes, |bytes| self.file.reserve.make_room(bytes, Need::Reclaim))
                 .map_err(journal_error)?;
-            self.recent.write().newest.extend(changes);
+            self.recent.write().newest.extend(writes);
         }
         Ok(outcomes)
     }
