@@ -13,10 +13,9 @@ ops/install-packages.sh g++
 HAYLOFT_FUZZ_CORPUS=$work/corpus cargo test --locked --package hayloft-volumes --package hayloft-cache --lib fuzzing
 coverage=(level=4 inline-8bit-counters pc-table trace-compares)
 RUSTFLAGS="--cfg fuzzing -Cpasses=sancov-module ${coverage[*]/#/-Cllvm-args=-sanitizer-coverage-}" \
-    cargo build --locked --release --features libfuzzer --target "$host" --target-dir "$work" \
-    --manifest-path fuzz/Cargo.toml
+    cargo build --locked --profile fuzz --package hayloft-fuzz --target "$host" --target-dir "$work"
 
 for target in "${targets[@]}"; do
-    "$work/$host/release/$target" -max_total_time="$seconds" -max_len=2048 -timeout=10 \
+    "$work/$host/fuzz/$target" -max_total_time="$seconds" -max_len=2048 -timeout=10 \
         -artifact_prefix="$work/$target-" "$work/corpus/$target"
 done

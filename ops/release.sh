@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-cargo build --release --locked --workspace
+cargo build --release --locked
 target=${CARGO_TARGET_DIR:-target}
 hayloft=$target/release/hayloft
 name=$("$hayloft" --version | tr ' ' -)-$(rustc --print host-tuple)
@@ -19,7 +19,7 @@ cp -r README.md CHANGELOG.md CONTRIBUTING.md LICENSE-* docs "$work/$name"
 cp -r ops/{cdn,hayloft.toml,monitoring,systemd} "$work/$name/ops"
 
 # The licences of the crates that are linked in.
-cargo tree --locked --workspace --edges normal --prefix none --format '{p}' |
+cargo tree --locked --edges normal --prefix none --format '{p}' |
     awk '!/^hayloft/ && NF { print $1 "-" substr($2, 2) }' | sort -u | while read -r crate; do
     mkdir -p "$work/$name/licences/$crate"
     for source in "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*/"$crate"; do

@@ -11,9 +11,8 @@ ops/lint-dashboard.sh
 ops/install-s3-clients.sh
 cargo fmt --all --check
 cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-fuzz=(--manifest-path fuzz/Cargo.toml)
-cargo fmt "${fuzz[@]}" --check
-RUSTFLAGS="--cfg fuzzing" cargo clippy --locked "${fuzz[@]}" --target-dir target/fuzz -- -D warnings
-cargo build --locked --workspace --all-features
-cargo test --locked --workspace --all-features
-cargo test --locked --workspace --all-features --test outside
+# With the tests' dependencies too, or their features would have most crates compiled a second time.
+tested=(--locked --workspace --exclude hayloft-fuzz --all-features)
+cargo build "${tested[@]}" --all-targets
+cargo test "${tested[@]}"
+cargo test "${tested[@]}" --test outside

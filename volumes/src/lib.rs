@@ -15,7 +15,7 @@ mod error;
 mod examine;
 mod extent;
 mod format;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod index;
 mod local_stripes;

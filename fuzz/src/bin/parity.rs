@@ -1,3 +1,3 @@
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| hayloft_volumes::fuzzing::parity_file(input));
+hayloft_fuzz::target!(hayloft_volumes::fuzzing::parity_file);

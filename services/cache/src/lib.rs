@@ -21,5 +21,5 @@ pub use config::{Admission, Config, S3Config};
 pub use http::Front;
 pub use images::{Size, Sizes, worker as image_worker};
 pub use s3::S3Front;
-#[cfg(fuzzing)]
+#[cfg(feature = "fuzzing")]
 pub use s3::fuzzing;

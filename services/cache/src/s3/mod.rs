@@ -13,7 +13,7 @@ mod cors;
 mod dispatch;
 mod error;
 mod form;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod keep_alive;
 mod operations;
