@@ -22,6 +22,15 @@ enum Item<T> {
     Prefix(String),
 }
 
+impl<T> Item<T> {
+    fn name(&self) -> &str {
+        match self {
+            Self::Entry(key, _) => key.as_str(),
+            Self::Prefix(prefix) => prefix,
+        }
+    }
+}
+
 /// The items, and the last key that was seen if the walk gave up.
 type Walked<T> = (Vec<Item<T>>, Option<String>);
 
@@ -168,6 +177,7 @@ impl Lister {
         let (keys, gave_up_at) = self.walk(request, &table, start, 2, latest).await?;
         let mut items = Vec::new();
         let limit = limit_of(request);
+        let walked_to = keys.get(limit + 1).map(|item| item.name().to_owned());
 
         for item in keys {
             if items.len() > limit {
@@ -177,41 +187,66 @@ impl Lister {
                 items.push(item);
                 continue;
             };
-            let sequence = latest.row.info.sequence;
-            let noncurrent = latest.noncurrent;
             let below =
                 resumed.filter(|(marked, _)| *marked == key.as_str()).map(|(_, below)| below);
-            if below.is_none_or(|below| sequence < below) {
-                items.push(Item::Entry(key.clone(), latest));
-            }
-            if noncurrent > 0 && items.len() <= limit {
-                let first = schema::after(keys::noncurrent(
-                    bucket,
-                    key.as_str(),
-                    below.map_or(sequence, |it| it.min(sequence)),
-                ));
-                let mut rows = self
-                    .0
-                    .scan::<ObjectRow>(
-                        first..Table::noncurrent(bucket).after(key.as_str()),
-                        limit + 1 - items.len(),
-                    )
-                    .await?;
-                // If the current version has been removed since the walk, the next has left that table for its place.
-                let now = read_current(&self.0, bucket, key.as_str()).await?;
-                let is_missed = |row: &ObjectRow| {
-                    row.info.sequence < below.map_or(sequence, |it| it.min(sequence))
-                        && rows.iter().all(|it| it.1.info.sequence < row.info.sequence)
-                };
-                if let Some(promoted) = now.map(|it| it.row).filter(is_missed) {
-                    rows.insert(0, (Vec::new(), promoted));
-                }
-                items.extend(rows.into_iter().map(|(_, row)| {
-                    Item::Entry(key.clone(), Listed { row, is_latest: false, noncurrent })
-                }));
-            }
+            let wanted = limit + 1 - items.len();
+            let versions = self.versions_of(bucket, key.as_str(), latest, below, wanted).await?;
+            items.extend(versions.into_iter().map(|it| Item::Entry(key.clone(), it)));
         }
-        Ok(page(request, (items, gave_up_at), |it| Some(it.row.info.version_id())))
+        // Keys that are emptied meanwhile leave the page short, and it must not then pass for the last.
+        let stopped_at = gave_up_at.or(walked_to.filter(|_| items.len() <= limit));
+        Ok(page(request, (items, stopped_at), |it| Some(it.row.info.version_id())))
+    }
+
+    /// The first `wanted` of a key's versions that are `below` that sequence.
+    async fn versions_of(
+        &self,
+        bucket: BucketId,
+        key: &str,
+        mut latest: Listed,
+        below: Option<Sequence>,
+        wanted: usize,
+    ) -> Result<Vec<Listed>, Fault> {
+        for _ in 0..schema::TRIES_MAX {
+            let top = latest.row.info.sequence;
+            let noncurrent = latest.noncurrent;
+            let shows_top = below.is_none_or(|below| top < below);
+            let older_wanted = wanted - usize::from(shows_top);
+            if noncurrent == 0 || older_wanted == 0 {
+                return Ok(Vec::from_iter(shows_top.then_some(latest)));
+            }
+            let above = keys::noncurrent(bucket, key, below.map_or(top, |below| below.min(top)));
+            let range = schema::after(above)..Table::noncurrent(bucket).after(key);
+            let older = self.0.scan::<ObjectRow>(range, older_wanted).await?;
+            let Some(now) = read_current(&self.0, bucket, key).await? else {
+                return Ok(Vec::new());
+            };
+            // While it is there, no version beneath it can have left the table to become current.
+            if self.has_kept(bucket, key, &now, &latest.row).await? {
+                let older =
+                    older.into_iter().map(|(_, row)| Listed { row, is_latest: false, noncurrent });
+                return Ok(shows_top.then_some(latest).into_iter().chain(older).collect());
+            }
+            latest = Listed { row: now.row, is_latest: true, noncurrent: now.noncurrent };
+        }
+        Err(schema::contended())
+    }
+
+    /// Whether the key has had that version ever since it was read. A restore binds it anew.
+    async fn has_kept(
+        &self,
+        bucket: BucketId,
+        key: &str,
+        now: &Current,
+        version: &ObjectRow,
+    ) -> Result<bool, Fault> {
+        let is_it =
+            |row: &ObjectRow| row.address == version.address && row.bound_at == version.bound_at;
+        if is_it(&now.row) {
+            return Ok(true);
+        }
+        let covered = self.0.get(keys::noncurrent(bucket, key, version.info.sequence)).await?;
+        Ok(covered.as_ref().is_some_and(is_it))
     }
 
     pub async fn uploads(&self, request: &PageRequest) -> Decided<Page<UploadRow>> {

@@ -10,6 +10,8 @@ mod current;
 mod edit;
 mod keys;
 mod listing;
+#[cfg(test)]
+mod listing_races;
 mod registry;
 mod rows;
 #[cfg(test)]
