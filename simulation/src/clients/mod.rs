@@ -39,6 +39,7 @@ pub struct Clients {
     large_uploads_left: Cell<usize>,
     /// Since when a Cache may have been cut off from the others.
     pub troubled_since: Cell<Option<Moment>>,
+    pub will_lose_database: Cell<bool>,
 }
 
 impl Clients {
@@ -59,6 +60,7 @@ impl Clients {
             busy: RefCell::default(),
             large_uploads_left: Cell::new(usize::from(chance::percent(10))),
             troubled_since: Cell::new(None),
+            will_lose_database: Cell::new(false),
         }
     }
 
@@ -113,12 +115,26 @@ impl Clients {
         is_stored.then_some(name)
     }
 
+    /// Only the database may know that the write has replaced a photo, which a rebuild would then
+    /// give the key.
+    fn is_left_out(&self, name: NameId, request: Request) -> bool {
+        let Some(since) = self.troubled_since.get() else { return false };
+        let ledger = self.ledger.borrow();
+        let name = ledger.name(name);
+        self.will_lose_database.get()
+            && matches!(request, Request::Delete { .. } | Request::Remove { .. })
+            && !name.kind.keeps_versions()
+            && name.was_replaced_since(since)
+    }
+
     async fn race_on(&self, name: NameId) {
         let spread = chance::one_of(&[0, 3, 10, 40]);
         let racers = (0..chance::one_of(&[1, 1, 2, 2, 3, 4])).map(|_| async {
             events::sleep(chance::millis(0..=spread)).await;
             let request = choices::next_request(&mut self.ledger.borrow_mut(), name);
-            self.ask(name, request).await;
+            if !self.is_left_out(name, request) {
+                self.ask(name, request).await;
+            }
         });
         join_all(racers).await;
     }

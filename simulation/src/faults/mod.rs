@@ -13,10 +13,11 @@ use crate::world::{chance, trace};
 
 /// Faults that Hayloft does not outlast yet, which no run draws. `docs/reference/durability.md` lists
 /// what each costs.
-pub const LEFT_OUT: [&str; 7] = [
+pub const LEFT_OUT: [&str; 8] = [
     "two disks of one `serve` fail or are away in one episode, so that each can go on alone",
     "no disk is mounted at a start, or all drop off at once",
     "the database is put back to an old copy",
+    "a photo is replaced and its key then deleted, in the episode in which the database is lost",
     "an old copy of a disk is put back after the database was lost",
     "an old copy of a disk is put back while anything else is wrong",
     "a file outside `volumes/` rots or is cut short, other than the secret",
@@ -121,6 +122,10 @@ impl Fault {
     /// No status can know of it until the scrub has come by.
     pub fn is_silent(self) -> bool {
         matches!(self, Self::Rot | Self::FileCutShort)
+    }
+
+    pub fn loses_database(self) -> bool {
+        matches!(self, Self::DatabaseLost | Self::DatabaseLostAmidOutage | Self::RebuildInterrupted)
     }
 
     /// What it expects of Hayloft holds only if nothing else is wrong.

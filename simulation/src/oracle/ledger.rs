@@ -86,6 +86,11 @@ impl Name {
         })
     }
 
+    pub fn was_replaced_since(&self, since: Moment) -> bool {
+        let puts = self.history.iter().filter(|it| matches!(it.request, Request::Put(..)));
+        puts.skip(1).any(|put| put.ended >= since)
+    }
+
     /// An address or a credential is known only from its receipt.
     pub fn can_be_asked_for(&self) -> bool {
         !self.receipts.is_empty() || self.kind != Kind::Blob && !self.kind.is_credential()
