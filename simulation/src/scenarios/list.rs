@@ -11,6 +11,7 @@ scenarios! {
     races::a_delete_that_finds_nothing_undoes_no_restore,
     races::a_native_write_that_loses_a_race_becomes_the_newest_version,
     races::a_photo_that_is_deleted_by_its_address_meets_no_condition,
+    races::a_photo_that_was_seen_deleted_does_not_return_with_a_hung_disk,
     races::no_write_lands_beneath_one_that_had_a_condition,
     time::a_jump_ahead_ends_nothing_until_it_is_trusted,
     time::an_expired_photo_is_gone_at_once,

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use futures_util::future::join;
+use futures_util::future::{join, join_all, join4};
 
 use crate::oracle::history::{Condition, Request, Version};
 use crate::oracle::ledger::{Kind, NameId};
 use crate::oracle::photos::Photo;
 use crate::site::{Scheme, Site};
 use crate::stage::{Stage, play};
-use crate::world::{chance, events};
+use crate::world::{chance, disk, events};
 
 const ROUNDS: usize = 100;
+const HANGS: usize = 12;
 const READS: usize = 8;
 const PHOTO_BYTES: u64 = 100;
 
@@ -81,6 +82,36 @@ pub async fn a_delete_that_finds_nothing_undoes_no_restore() {
             let delete = Request::Remove { version: Version::Photo(photo), is_purge: false };
             stage.clients.ask(name, delete).await;
             race(stage, name, delete, Request::Restore(photo)).await;
+        }
+    })
+    .await;
+}
+
+pub async fn a_photo_that_was_seen_deleted_does_not_return_with_a_hung_disk() {
+    let trash = Duration::from_secs(3600);
+    play(Site::one_process(Scheme::replicated(2), trash), async |stage| {
+        for _ in 0..HANGS {
+            let (name, photo) = fresh_name(stage, Kind::Blob).await;
+            let drive = stage.site.any_bay().drive();
+            drive.set_condition(disk::Condition::Hung);
+            let hang = async {
+                events::sleep(chance::millis(3000..=5000)).await;
+                drive.set_condition(disk::Condition::Sound);
+            };
+            // These hold up the volume and the catalog, so the delete can neither reach that replica nor drop it.
+            let uploads =
+                join_all([Kind::Blob, Kind::Key].map(|kind| stage.clients.add_name(kind)));
+            let delete = async {
+                events::sleep(chance::millis(100..=1500)).await;
+                let delete = Request::Remove { version: Version::Photo(photo), is_purge: false };
+                stage.clients.ask(name, delete).await;
+            };
+            let reads = (0..READS as u32).map(|turn| async move {
+                events::sleep(Duration::from_secs(2) + turn * Duration::from_millis(400)).await;
+                stage.clients.ask(name, Request::Read).await;
+            });
+            join4(hang, uploads, delete, join_all(reads)).await;
+            stage.owner.wait_for_health().await;
         }
     })
     .await;

@@ -19,6 +19,7 @@ mod resize;
 mod resumable;
 mod stored;
 mod trash;
+mod unsettled;
 
 use std::sync::Arc;
 

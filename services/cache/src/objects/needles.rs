@@ -6,13 +6,18 @@ use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Address, Alternate};
 use hayloft_common::model::metadata;
 use hayloft_common::model::needle::{ByteRange, Fate, Head, Needle, Standing, Version};
+use hayloft_common::protocol::replicas::Call;
 use hayloft_common::protocol::store::{Inspection, Wanted};
 use hayloft_common::runtime::metrics::Counter;
 
+use super::unsettled::{self, Unsettled};
 use crate::cluster::volumes::Volumes;
 use crate::config::{Admission, Config};
 use crate::images::Format;
 use crate::memory::Memory;
+
+/// How many deletes and restores in a row a read will wait for.
+const CHANGES_MAX: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 pub struct Request<'a> {
@@ -29,6 +34,7 @@ pub struct Needles {
     pub hits: Counter,
     pub misses: Counter,
     pub volumes: Arc<Volumes>,
+    unsettled: Unsettled,
     admission: Admission,
     /// The original and each size: all that the memory cache can hold of one photo.
     alternates: Vec<Alternate>,
@@ -42,9 +48,27 @@ impl Needles {
             hits: Counter::default(),
             misses: Counter::default(),
             volumes,
+            unsettled: Unsettled::default(),
             admission: config.admission,
             alternates: sizes.chain([Alternate::ORIGINAL]).collect(),
         }
+    }
+
+    /// Passes on no answer that came while this Cache was changing the needle.
+    async fn ask<What: Clone, Reply>(
+        &self,
+        address: Address,
+        what: What,
+        call: Call<What, Reply>,
+        is_miss: fn(&Reply) -> bool,
+    ) -> Result<Reply, Fault> {
+        for _ in 0..CHANGES_MAX {
+            let reply = self.volumes.ask(address, what.clone(), call, is_miss).await?;
+            let Some(ended) = self.unsettled.end_of(address) else { return Ok(reply) };
+            drop(reply);
+            Box::pin(unsettled::wait_for(ended)).await?;
+        }
+        Err(unsettled::still_changing())
     }
 
     /// From a replica, past the memory cache.
@@ -54,14 +78,13 @@ impl Needles {
         alternate: Alternate,
         range: Option<ByteRange>,
     ) -> Result<Option<Needle>, Fault> {
-        self.volumes
-            .ask(
-                address,
-                Wanted { address, alternate, range },
-                |store, at| store.read(at),
-                Option::is_none,
-            )
-            .await
+        self.ask(
+            address,
+            Wanted { address, alternate, range },
+            |store, at| store.read(at),
+            Option::is_none,
+        )
+        .await
     }
 
     fn admits(&self, address: Address, request: Request<'_>) -> bool {
@@ -103,12 +126,8 @@ impl Needles {
 
     pub async fn standing(&self, address: Address) -> Result<Standing, Fault> {
         let is_miss = |found: &Vec<Standing>| !found.iter().any(|standing| standing.is_live());
-        let found = self.volumes.ask(
-            address,
-            vec![address.needle],
-            |store, at| store.standings(at),
-            is_miss,
-        );
+        let found =
+            self.ask(address, vec![address.needle], |store, at| store.standings(at), is_miss);
         Ok(found.await?.first().copied().unwrap_or(Standing::Absent))
     }
 
@@ -123,11 +142,7 @@ impl Needles {
     /// A photo that is live or in the trash, if the cookie is its own.
     pub async fn inspect(&self, address: Address) -> Result<(Standing, Head), Fault> {
         let is_miss = |found: &Inspection| found.head.is_none() || !found.standing.is_live();
-        match self
-            .volumes
-            .ask(address, address.needle, |store, at| store.inspect(at), is_miss)
-            .await?
-        {
+        match self.ask(address, address.needle, |store, at| store.inspect(at), is_miss).await? {
             Inspection { standing, head: Some(head) }
                 if head.cookie == address.cookie
                     && !head.is_expired()
@@ -171,6 +186,7 @@ impl Needles {
 
     /// Records a fate on every replica, and returns the needle's standing afterwards.
     pub async fn change(&self, address: Address, fate: Fate) -> Result<Standing, Fault> {
+        let _write = self.unsettled.begin(address);
         let fates = vec![(address.needle, fate)];
         let outcome = self
             .volumes
