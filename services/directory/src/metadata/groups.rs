@@ -71,13 +71,13 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
 }
 
 /// Each key, and its new value or none.
-pub type Writes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// Each batch's outcome as if they ran in turn, and what they write in all. `stored` has those of
 /// the conditions' keys that exist.
-pub fn resolve(batches: &[Batch], stored: &BTreeMap<Vec<u8>, Vec<u8>>) -> (Vec<Outcome>, Writes) {
+pub fn resolve(batches: &[Batch], stored: &BTreeMap<Vec<u8>, Vec<u8>>) -> (Vec<Outcome>, Changes) {
     let mut outcomes = Vec::with_capacity(batches.len());
-    let mut writes = Writes::new();
+    let mut writes = Changes::new();
     let mut summands = Vec::new();
     for batch in batches {
         let value = |key: &[u8]| writes.get(key).map_or_else(|| stored.get(key), Option::as_ref);
@@ -93,7 +93,7 @@ pub fn resolve(batches: &[Batch], stored: &BTreeMap<Vec<u8>, Vec<u8>>) -> (Vec<O
     (outcomes, writes)
 }
 
-fn add_up(mut summands: Vec<&Summand>, writes: &mut Writes) {
+fn add_up(mut summands: Vec<&Summand>, writes: &mut Changes) {
     summands.sort_by_key(|summand| summand.sum);
     for of_one_sum in summands.chunk_by(|one, next| one.sum == next.sum) {
         let amounts = std::array::from_fn(|at| of_one_sum.iter().map(|it| it.amounts[at]).sum());
@@ -125,6 +125,6 @@ mod tests {
         let (outcomes, writes) = resolve(&batches, &BTreeMap::new());
         assert_eq!(outcomes[2], Outcome::Conflict);
         let expected = [(vec![1], Some(b"[3, 7]".into())), (vec![2], Some(b"[1, 7]".into()))];
-        assert_eq!(writes, Writes::from(expected));
+        assert_eq!(writes, Changes::from(expected));
     }
 }

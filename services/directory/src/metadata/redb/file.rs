@@ -16,9 +16,10 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use super::backend::Backend;
 use super::clean_close;
 use super::guard::{self, TABLE};
-use super::journal::{Changes, Position};
+use super::journal::Position;
 use crate::metadata::EngineError;
 use crate::metadata::folder_lock::FolderLock;
+use crate::metadata::groups::Changes;
 
 pub const FILE_NAME: &str = "metadata.redb";
 

@@ -17,13 +17,12 @@ use hayloft_common::model::units::KIB;
 use hayloft_common::protocol::encoding::{checked, with_checksum};
 use hayloft_common::runtime::disk::{Disk, File, files};
 
+use crate::metadata::groups::Changes;
+
 const FILE_NAMES: [&str; 2] = ["metadata.journal-0", "metadata.journal-1"];
 const HEADER_BYTES: usize = 20;
 /// Zeros are written ahead, so that most syncs need not change the file's length.
 const GROWTH_BYTES: u64 = 256 * KIB;
-
-/// Each key, and its new value or none.
-pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {

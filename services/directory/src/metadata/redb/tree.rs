@@ -17,8 +17,8 @@ use parking_lot::{Mutex, RwLock};
 use redb::ReadableTable;
 
 use super::file::{DatabaseFile, Table};
-use super::journal::{self, Changes, Journal, Position};
-use crate::metadata::groups::{resolve, watched_keys};
+use super::journal::{self, Journal, Position};
+use crate::metadata::groups::{Changes, resolve, watched_keys};
 use crate::metadata::{Batch, EngineError, LOST_COMMITS, Outcome, Pair};
 
 /// Commits wait for a checkpoint once the journal has this much.
