@@ -10,7 +10,7 @@ use hayloft_common::model::ids::Address;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-/// Longer than a write waits for a replica that hangs.
+/// As long as a write waits for a replica that hangs.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
