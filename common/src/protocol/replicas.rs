@@ -40,6 +40,8 @@ pub struct Failure {
     pub fault: Fault,
     /// The replica that knows of a later epoch, or else all that failed.
     pub nodes: Vec<NodeId>,
+    /// Some other replica has taken the write.
+    pub is_partial: bool,
 }
 
 impl From<Failure> for Fault {
@@ -49,6 +51,10 @@ impl From<Failure> for Fault {
 }
 
 impl Failure {
+    fn at(node: NodeId, fault: Fault) -> Self {
+        Self { fault, nodes: vec![node], is_partial: false }
+    }
+
     /// Takes the fault that most decides what the caller should do next.
     fn of(mut faults: Vec<(NodeId, Fault)>) -> Option<Self> {
         faults.sort_by_key(|(_, fault)| match fault.code {
@@ -60,7 +66,8 @@ impl Failure {
         });
         let fault = faults.first()?.1.clone();
         let blamed = if fault.code == Code::StaleEpoch { 1 } else { faults.len() };
-        Some(Self { fault, nodes: faults[..blamed].iter().map(|&(node, _)| node).collect() })
+        let nodes = faults[..blamed].iter().map(|&(node, _)| node).collect();
+        Some(Self { fault, nodes, is_partial: false })
     }
 }
 
@@ -202,9 +209,7 @@ impl Route {
     ) -> Result<Answer<Reply>, Failure> {
         if let [only] = self.membership.replicas[..] {
             let outcome = self.on(only.node, what, call).await;
-            return outcome
-                .map(Answer::Sure)
-                .map_err(|fault| Failure { fault, nodes: vec![only.node] });
+            return outcome.map(Answer::Sure).map_err(|fault| Failure::at(only.node, fault));
         }
         Box::pin(self.search_several(spread, what, call, is_miss)).await
     }
@@ -247,7 +252,7 @@ impl Route {
                 }
                 Ok(Some((_, Ok(reply)))) => return Ok(Answer::Sure(reply)),
                 Ok(Some((node, Err(fault)))) if fault.code == Code::StaleEpoch => {
-                    return Err(Failure { fault, nodes: vec![node] });
+                    return Err(Failure::at(node, fault));
                 }
                 Ok(Some((node, Err(fault)))) => {
                     if fault.code == Code::Unavailable {
@@ -275,9 +280,7 @@ impl Route {
         }
         if let [only] = self.membership.replicas[..] {
             let outcome = self.write_on(only.node, what, call).await;
-            return outcome
-                .map(|reply| vec![reply])
-                .map_err(|fault| Failure { fault, nodes: vec![only.node] });
+            return outcome.map(|reply| vec![reply]).map_err(|fault| Failure::at(only.node, fault));
         }
         Box::pin(self.all_of_several(what, call)).await
     }
@@ -326,13 +329,14 @@ impl Route {
         };
         let Some(mut failure) = Failure::of(faults.clone()) else { return Ok(replies) };
         failure.nodes.retain(|node| !self.is_patient() || !is_only_busy(node));
+        failure.is_partial = !replies.is_empty();
         Err(failure)
     }
 
     fn too_few(&self) -> Failure {
         let detail =
             format!("volume {} has too few replicas in sync; see `hayloft status`", self.volume);
-        Failure { fault: Fault::unavailable(detail), nodes: Vec::new() }
+        Failure { fault: Fault::unavailable(detail), nodes: Vec::new(), is_partial: false }
     }
 
     /// The fate that deletes a needle seen at `version`, and keeps it restorable for `trash_time`.

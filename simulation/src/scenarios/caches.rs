@@ -133,3 +133,26 @@ pub async fn a_cache_with_no_directory_hears_that_the_replicas_have_changed_twic
     })
     .await;
 }
+
+pub async fn a_delete_that_has_reached_some_replicas_goes_on_to_the_others() {
+    let site = three_stores();
+    for store in site.all(Duty::Store) {
+        store.set_flag("--compare-interval", "1h");
+    }
+    play(site, async |stage| {
+        let front = Front::first(stage.site);
+        let stores = stage.site.all(Duty::Store);
+        let deleted = front.upload(6, "deleted").await;
+        settle().await;
+        // The Cache can neither reach that replica nor have it dropped.
+        apart_from_the_directory(stage.site, &[front.node], async {
+            network::part(front.node.machine, stores[0].machine);
+            front.expect_of_each("DELETE", &deleted, 503).await;
+            front.expect_of_each("GET", &deleted, 404).await;
+        })
+        .await;
+        events::sleep(Duration::from_secs(30)).await;
+        Front::second(stage.site).expect_of_each("GET", &deleted, 404).await;
+    })
+    .await;
+}

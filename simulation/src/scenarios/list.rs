@@ -5,6 +5,7 @@ scenarios! {
     caches::a_cache_with_no_directory_neither_revives_nor_misses_photos,
     caches::a_cache_with_no_directory_shows_no_version_that_was_deleted,
     caches::a_change_through_one_cache_reaches_the_memory_of_another,
+    caches::a_delete_that_has_reached_some_replicas_goes_on_to_the_others,
     catalog::a_power_cut_after_failed_syncs_leaves_the_catalog_sound,
     catalog::a_rebuild_waits_for_the_stores_that_were_calling,
     catalog::a_second_rebuild_issues_no_id_that_the_first_has_leased,

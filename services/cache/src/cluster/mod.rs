@@ -4,6 +4,7 @@
 //! It uses only `hayloft-common`. It reports a photo as missing only on the word of a replica that
 //! must be current, and a write as done only once every replica in sync has it.
 
+pub mod fates;
 pub mod ids;
 pub mod jobs;
 pub mod links;

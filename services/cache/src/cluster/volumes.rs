@@ -26,6 +26,12 @@ pub struct Volumes {
     epochs_checked: Mutex<HashMap<VolumeId, Instant>>,
 }
 
+pub struct WriteFailure {
+    pub fault: Fault,
+    /// Some replica has taken the write.
+    pub is_partial: bool,
+}
+
 fn keeps_changing(volume: VolumeId) -> Fault {
     Fault::unavailable(format!("the replicas of volume {volume} keep changing; try again shortly"))
 }
@@ -73,12 +79,31 @@ impl Volumes {
         call: Call<What, Reply>,
         is_refusal: fn(Code) -> bool,
     ) -> Result<Vec<Reply>, Fault> {
+        self.try_write(volume, what, call, is_refusal).await.map_err(|failure| failure.fault)
+    }
+
+    /// As [`Self::write`], and says how far a write that has failed got.
+    pub async fn try_write<What: Clone, Reply>(
+        &self,
+        volume: VolumeId,
+        what: What,
+        call: Call<What, Reply>,
+        is_refusal: fn(Code) -> bool,
+    ) -> Result<Vec<Reply>, WriteFailure> {
+        let mut is_partial = false;
         for _ in 0..EPOCHS_MAX {
-            let route = self.map.route(volume).await?;
-            let fault = match route.all(what.clone(), call).await {
+            let route = self.map.route(volume).await;
+            let route = route.map_err(|fault| WriteFailure { fault, is_partial })?;
+            let failure = match route.all(what.clone(), call).await {
                 Ok(replies) => return Ok(replies),
-                Err(Failure { fault, .. }) if is_refusal(fault.code) => return Err(fault),
-                Err(Failure { fault, nodes })
+                Err(failure) => failure,
+            };
+            is_partial |= failure.is_partial;
+            let fault = match failure {
+                Failure { fault, .. } if is_refusal(fault.code) => {
+                    return Err(WriteFailure { fault, is_partial });
+                }
+                Failure { fault, nodes, .. }
                     if fault.code != Code::StaleEpoch && route.membership.can_spare(&nodes) =>
                 {
                     let failed = Replicas { volume, epoch: route.membership.epoch, nodes };
@@ -87,13 +112,13 @@ impl Volumes {
                     }
                     fault
                 }
-                Err(failure) => Box::pin(self.learn_from(&route, failure)).await,
+                failure => Box::pin(self.learn_from(&route, failure)).await,
             };
             if !self.has_moved_past(&route) {
-                return Err(fault);
+                return Err(WriteFailure { fault, is_partial });
             }
         }
-        Err(keeps_changing(volume))
+        Err(WriteFailure { fault: keeps_changing(volume), is_partial })
     }
 
     fn has_moved_past(&self, route: &Route) -> bool {
@@ -103,7 +128,7 @@ impl Volumes {
     }
 
     /// A replica that refuses an epoch can say what the later one is, with or without a Directory.
-    async fn learn_from(&self, route: &Route, Failure { fault, nodes }: Failure) -> Fault {
+    async fn learn_from(&self, route: &Route, Failure { fault, nodes, .. }: Failure) -> Fault {
         if fault.code == Code::StaleEpoch {
             join_all(nodes.into_iter().map(|node| self.fetch_membership(route, node))).await;
         } else if fault.code == Code::Unavailable {

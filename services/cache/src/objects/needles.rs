@@ -11,6 +11,7 @@ use hayloft_common::protocol::store::{Inspection, Wanted};
 use hayloft_common::runtime::metrics::Counter;
 
 use super::unsettled::{self, Unsettled};
+use crate::cluster::fates::Fates;
 use crate::cluster::volumes::Volumes;
 use crate::config::{Admission, Config};
 use crate::images::Format;
@@ -34,6 +35,7 @@ pub struct Needles {
     pub hits: Counter,
     pub misses: Counter,
     pub volumes: Arc<Volumes>,
+    fates: Fates,
     unsettled: Unsettled,
     admission: Admission,
     /// The original and each size: all that the memory cache can hold of one photo.
@@ -47,6 +49,7 @@ impl Needles {
             memory: Memory::new(config.memory_bytes),
             hits: Counter::default(),
             misses: Counter::default(),
+            fates: Fates::new(volumes.clone()),
             volumes,
             unsettled: Unsettled::default(),
             admission: config.admission,
@@ -187,11 +190,7 @@ impl Needles {
     /// Records a fate on every replica, and returns the needle's standing afterwards.
     pub async fn change(&self, address: Address, fate: Fate) -> Result<Standing, Fault> {
         let _write = self.unsettled.begin(address);
-        let fates = vec![(address.needle, fate)];
-        let outcome = self
-            .volumes
-            .write(address.volume, fates, |store, at| store.change(at), |_| false)
-            .await;
+        let outcome = self.fates.record(address, fate).await;
         for &alternate in &self.alternates {
             let formats =
                 Format::ALL.into_iter().filter(|_| alternate != Alternate::ORIGINAL).map(Some);
@@ -204,6 +203,6 @@ impl Needles {
             Standing::Live { version } => Some((version, false)),
             deleted => deleted.deleted_at().map(|version| (version, true)),
         };
-        Ok(outcome?.into_iter().flatten().max_by_key(rank).unwrap_or(Standing::Absent))
+        Ok(outcome?.into_iter().max_by_key(rank).unwrap_or(Standing::Absent))
     }
 }

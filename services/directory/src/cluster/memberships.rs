@@ -61,7 +61,7 @@ impl Memberships {
         what: What,
         call: Call<What, Reply>,
     ) -> Result<(), Fault> {
-        let Err(Failure { fault, nodes }) = route.all(what, call).await else { return Ok(()) };
+        let Err(Failure { fault, nodes, .. }) = route.all(what, call).await else { return Ok(()) };
         if !matches!(fault.code, Code::StaleEpoch | Code::VolumeFull | Code::ReadOnly) {
             let volume = route.volume;
             let epoch = route.membership.epoch;
