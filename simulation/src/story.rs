@@ -62,7 +62,7 @@ impl Story {
             events::sleep(chance::seconds(2..=5)).await;
             owner.wait_for_health().await;
             clients.troubled_since.set(Some(clock::now()));
-            clients.will_lose_database.set(grave.is_some_and(Fault::loses_database));
+            clients.coming_loss.set(grave.and_then(Fault::database_loss));
             allowances.is_loss_unrepaired.set(class == Some(Class::Loss));
             join_all(faults.iter().map(|&fault| self.inflict(stage, fault))).await;
             events::sleep(chance::seconds(0..=10)).await;
@@ -73,7 +73,7 @@ impl Story {
         }
         owner.wait_for_health().await;
         owner.expects_rebuild.set(false);
-        clients.will_lose_database.set(false);
+        clients.coming_loss.set(None);
         allowances.is_loss_unrepaired.set(false);
         let began = clients.troubled_since.take().expect("the faults have set it");
         if class == Some(Class::Rebuild) {

@@ -28,6 +28,12 @@ const BUSY_NAMES: usize = 5;
 /// A Cache trusts what it remembers for 3 seconds, and hears of revocations within about one.
 const MEMORY_TIME: Duration = Duration::from_secs(3);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DatabaseLoss {
+    Plain,
+    AmidOutage,
+}
+
 pub struct Clients {
     site: Rc<Site>,
     pub ledger: Rc<RefCell<Ledger>>,
@@ -39,7 +45,7 @@ pub struct Clients {
     large_uploads_left: Cell<usize>,
     /// Since when a Cache may have been cut off from the others.
     pub troubled_since: Cell<Option<Moment>>,
-    pub will_lose_database: Cell<bool>,
+    pub coming_loss: Cell<Option<DatabaseLoss>>,
 }
 
 impl Clients {
@@ -60,7 +66,7 @@ impl Clients {
             busy: RefCell::default(),
             large_uploads_left: Cell::new(usize::from(chance::percent(10))),
             troubled_since: Cell::new(None),
-            will_lose_database: Cell::new(false),
+            coming_loss: Cell::new(None),
         }
     }
 
@@ -115,16 +121,22 @@ impl Clients {
         is_stored.then_some(name)
     }
 
-    /// Only the database may know that the write has replaced a photo, which a rebuild would then
-    /// give the key.
+    /// A rebuild would undo the deletes that only the database knows of.
     fn is_left_out(&self, name: NameId, request: Request) -> bool {
-        let Some(since) = self.troubled_since.get() else { return false };
+        let Some(loss) = self.coming_loss.get() else { return false };
+        let since = self.troubled_since.get().expect("a loss comes in an episode");
         let ledger = self.ledger.borrow();
         let name = ledger.name(name);
-        self.will_lose_database.get()
-            && matches!(request, Request::Delete { .. } | Request::Remove { .. })
-            && !name.kind.keeps_versions()
-            && name.was_replaced_since(since)
+        let keeps_versions = name.kind.keeps_versions();
+        let removes_row = match request {
+            // A marker is a needle, which a rebuild finds.
+            Request::Delete { .. } => !keeps_versions,
+            Request::Remove { .. } => name.kind != Kind::Blob && !name.kind.is_credential(),
+            _ => false,
+        };
+        let may_lack_tombstone =
+            loss == DatabaseLoss::AmidOutage || !keeps_versions && name.was_replaced_since(since);
+        removes_row && may_lack_tombstone
     }
 
     async fn race_on(&self, name: NameId) {

@@ -7,6 +7,7 @@ mod losses;
 mod network;
 mod processes;
 
+use crate::clients::DatabaseLoss;
 use crate::owner::Owner;
 use crate::site::Site;
 use crate::world::{chance, trace};
@@ -17,7 +18,7 @@ pub const LEFT_OUT: [&str; 8] = [
     "two disks of one `serve` fail or are away in one episode, so that each can go on alone",
     "no disk is mounted at a start, or all drop off at once",
     "the database is put back to an old copy",
-    "a photo is replaced and its key then deleted, in the episode in which the database is lost",
+    "the database is lost after the delete of a key that was just replaced, or of a row while Stores are down",
     "an old copy of a disk is put back after the database was lost",
     "an old copy of a disk is put back while anything else is wrong",
     "a file outside `volumes/` rots or is cut short, other than the secret",
@@ -124,8 +125,12 @@ impl Fault {
         matches!(self, Self::Rot | Self::FileCutShort)
     }
 
-    pub fn loses_database(self) -> bool {
-        matches!(self, Self::DatabaseLost | Self::DatabaseLostAmidOutage | Self::RebuildInterrupted)
+    pub fn database_loss(self) -> Option<DatabaseLoss> {
+        match self {
+            Self::DatabaseLost | Self::RebuildInterrupted => Some(DatabaseLoss::Plain),
+            Self::DatabaseLostAmidOutage => Some(DatabaseLoss::AmidOutage),
+            _ => None,
+        }
     }
 
     /// What it expects of Hayloft holds only if nothing else is wrong.
