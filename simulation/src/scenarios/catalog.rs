@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::front::Front;
+use super::front::{Front, settle};
 use crate::faults::database;
 use crate::site::{DATA_FOLDER, Duty, Scheme, Site};
 use crate::stage::{insist, play};
@@ -68,6 +68,52 @@ pub async fn a_second_rebuild_issues_no_id_that_the_first_has_leased() {
                 assert!(needles.insert(needle.to_owned()), "{address} has a used id");
             }
         }
+    })
+    .await;
+}
+
+pub async fn a_rebuild_gives_no_key_to_a_photo_that_one_replica_has_deleted() {
+    let site = Site::cluster(Scheme::replicated(3), Duration::from_secs(3600));
+    for store in site.all(Duty::Store) {
+        store.set_flag("--compare-interval", "1h");
+    }
+    play(site, async |stage| {
+        let front = Front::first(stage.site);
+        let address = front.put("/photos/deleted", "photo").await.expect(201).field("address");
+        front.put("/photos/kept", "photo").await.expect(201);
+        settle().await;
+        let down = stage.site.head().end(Ending::Kill);
+        network::part(front.node.machine, stage.site.all(Duty::Store)[0].machine);
+        front.call("DELETE", &address).await.expect(503);
+        // It would send the delete on.
+        front.node.end(Ending::Kill);
+        network::mend_all();
+        database::lose(&stage.owner).await;
+        drop(down);
+        stage.owner.wait_for_health().await;
+        assert_eq!(front.keys().await, ["kept"]);
+    })
+    .await;
+}
+
+pub async fn a_cache_forgets_an_epoch_that_only_the_lost_database_had() {
+    play(Site::cluster(Scheme::replicated(3), Duration::ZERO), async |stage| {
+        let front = Front::first(stage.site);
+        let photos = front.upload(1, "photo").await;
+        let volume = photos[0].split('/').nth(2).expect("an address has a volume");
+        for store in stage.site.all(Duty::Store) {
+            network::part(store.machine, stage.site.head().machine);
+        }
+        stage.owner.admin("PUT", &format!("/admin/volumes/{volume}/read-only")).await;
+        settle().await;
+        let down = stage.site.head().end(Ending::Kill);
+        database::lose(&stage.owner).await;
+        network::mend_all();
+        drop(down);
+        stage.owner.wait_for_health().await;
+        stage.owner.expects_rebuild.set(false);
+        front.expect_of_each("DELETE", &photos, 204).await;
+        stage.owner.wait_for_health().await;
     })
     .await;
 }

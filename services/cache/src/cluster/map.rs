@@ -1,6 +1,7 @@
 //! This Cache's copy of the volume map. Reads go on from it while the Directory is down.
 //!
-//! Invariant: a volume's epoch here never falls, whoever the news of it comes from.
+//! Invariant: a volume's epoch here falls only on the word of a Directory that is trusted, which is
+//! what a Cache that started now would go by.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,6 +33,8 @@ pub struct Snapshot {
     roster_version: Option<MapVersion>,
     cluster: Option<ClusterId>,
     is_stale: bool,
+    /// What the Directory says of the volumes on which it contradicts this Cache.
+    disputed: RedBlackTreeMapSync<VolumeId, Membership>,
 }
 
 impl Snapshot {
@@ -45,8 +48,25 @@ impl Snapshot {
 
     fn learn(&mut self, volume: VolumeId, membership: Membership) {
         if self.routes.get(&volume).is_none_or(|known| known.membership.epoch < membership.epoch) {
-            let route = Route::new(volume, membership, self.peers.clone());
-            self.routes.insert_mut(volume, route.into());
+            self.set_route(volume, membership);
+        }
+    }
+
+    fn set_route(&mut self, volume: VolumeId, membership: Membership) {
+        let route = Route::new(volume, membership, self.peers.clone());
+        self.routes.insert_mut(volume, route.into());
+    }
+
+    /// Whether a Directory that says this has lost an epoch which had been issued by now.
+    fn is_contradicted_by(&self, volume: VolumeId, membership: &Membership) -> bool {
+        let known = self.routes.get(&volume).map(|route| &route.membership);
+        known.is_some_and(|known| known.epoch >= membership.epoch && known != membership)
+    }
+
+    /// An epoch that a rebuild has not found was on no replica, so no write was acknowledged in it.
+    fn concede(&mut self) {
+        for (&volume, membership) in &std::mem::take(&mut self.disputed) {
+            self.set_route(volume, membership.clone());
         }
     }
 }
@@ -135,8 +155,11 @@ impl VolumeMap {
             knows_buckets: true,
             readable_format: Format::LATEST,
         };
-        let outcome =
-            self.directory.map_update(request).await.map(|update| self.adopt(update, began));
+        let outcome = self
+            .directory
+            .map_update(request)
+            .await
+            .map(|update| self.adopt(update, &known, began));
         if outcome.as_ref().is_err_and(|fault| fault.code == Code::WrongCluster) {
             Arc::make_mut(&mut self.current.write()).is_stale = true;
         }
@@ -146,7 +169,8 @@ impl VolumeMap {
         outcome
     }
 
-    fn adopt(&self, update: MapUpdate, as_of: Instant) {
+    /// `before` is the map from before the update was asked for.
+    fn adopt(&self, update: MapUpdate, before: &Snapshot, as_of: Instant) {
         let MapUpdate {
             cluster,
             changes,
@@ -189,9 +213,18 @@ impl VolumeMap {
             roster_version,
             cluster,
             is_stale,
+            disputed: current.disputed.clone(),
         };
         for (volume, membership) in changes.volumes {
-            snapshot.learn(volume, membership);
+            if before.is_contradicted_by(volume, &membership) {
+                snapshot.disputed.insert_mut(volume, membership);
+            } else {
+                snapshot.disputed.remove_mut(&volume);
+                snapshot.learn(volume, membership);
+            }
+        }
+        if !is_stale {
+            snapshot.concede();
         }
         *current = Arc::new(snapshot);
     }

@@ -15,6 +15,7 @@ mod lifecycle;
 mod markers;
 pub mod planner;
 pub mod rebuild;
+mod survey;
 mod sweep;
 pub mod usage;
 

@@ -4,20 +4,18 @@
 //! Each key takes its newest live needle, and loses one that is deleted, so it can stop and start
 //! anywhere.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
-use hayloft_common::model::needle::{Head, Version};
 use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
-use hayloft_common::protocol::replicas::Route;
 use hayloft_common::runtime::jobs::{Job, Step};
 
 use super::adoption::{Adopter, Adoption};
 use super::growth::STALE_MARGIN_VOLUMES;
+use super::survey::{Found, Survey};
 use super::sweep::remove_dangling;
 use crate::catalog::Catalog;
 use crate::catalog::buckets::BucketCatalog;
@@ -147,7 +145,7 @@ impl Rebuild {
         if route.membership.is_written_off() {
             return Ok((None, Adoption::Decided));
         }
-        let (found, last) = survey(&route, after).await?;
+        let Survey { needles: found, last } = Survey::of_page(&route, after).await?;
         let owners = self.catalog.owners(volume, after).await?;
         let last =
             [last, owners.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id)].into_iter().flatten().min();
@@ -155,7 +153,7 @@ impl Rebuild {
             owners.into_iter().filter(|(id, _)| !found.contains_key(id)).collect();
         remove_dangling(&self.catalog, &route, &dangling).await?;
         let mut needles = Vec::new();
-        for (needle, (version, head)) in found {
+        for (needle, Found { version, head }) in found {
             match head {
                 Some(head) => {
                     needles.push((Address { volume, needle, cookie: head.cookie }, head, version))
@@ -206,42 +204,6 @@ impl Rebuild {
         };
         self.control.topology.edit_if(self.control.leadership.lease(), trust).await
     }
-}
-
-type Found = BTreeMap<NeedleId, (Version, Option<Head>)>;
-
-/// A page of keyed needles, and the needle to go on after. Every replica in sync is asked, since
-/// damage hides needles from one, and enough must answer that a later epoch would show.
-async fn survey(route: &Route, after: NeedleId) -> Result<(Found, Option<NeedleId>), Fault> {
-    let ask = async |node| {
-        (node, route.on(node, (after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await)
-    };
-    let mut found = Found::new();
-    let mut page_ends = Vec::new();
-    let mut answers = 0;
-    for (node, needles) in join_all(route.by_preference(0).into_iter().map(ask)).await {
-        let mut needles = match needles {
-            Err(fault) if fault.code == Code::Unavailable => continue,
-            needles => needles?,
-        };
-        answers += 1;
-        page_ends.extend(needles.get(PAGE_ROWS_MAX - 1).map(|&(last, _)| last));
-        needles.retain(|(id, _)| found.get(id).is_none_or(|(_, head)| head.is_none()));
-        let ids = needles.iter().map(|&(id, _)| id).collect();
-        let heads = route.on(node, ids, |store, at| store.heads(at)).await?;
-        found.extend(
-            needles.into_iter().zip(heads).map(|((id, version), head)| (id, (version, head))),
-        );
-    }
-    // Where an eviction is recorded on every disk in reach, one survivor knows of it.
-    if answers < if route.is_patient() { 1 } else { route.membership.quorum() } {
-        let detail = format!(
-            "too few replicas of volume {} answer; start their Stores, or give every --data folder, or, if it is lost for good, run `hayloft volume write-off {0}`",
-            route.volume
-        );
-        return Err(Fault::unavailable(detail));
-    }
-    Ok((found, page_ends.into_iter().min()))
 }
 
 impl Job for Rebuild {
