@@ -22,14 +22,14 @@ pub struct Fates {
     unfinished: Arc<Semaphore>,
 }
 
-/// Returns the needle's standing on each replica.
-async fn write(
+/// Tries once, and returns the needle's standing on each replica.
+pub async fn write(
     volumes: &Volumes,
     address: Address,
     fate: Fate,
 ) -> Result<Vec<Standing>, WriteFailure> {
     let fates = vec![(address.needle, fate)];
-    let writing = volumes.try_write(address.volume, fates, |store, at| store.change(at), |_| false);
+    let writing = volumes.write(address.volume, fates, |store, at| store.change(at), |_| false);
     Ok(writing.await?.concat())
 }
 

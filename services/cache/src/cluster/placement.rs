@@ -8,6 +8,7 @@ use hayloft_common::model::ids::{Address, Cookie, NeedleId};
 use hayloft_common::model::needle::{Checksum, Fate, Upload};
 use tokio::sync::Semaphore;
 
+use super::fates;
 use super::ids::IdPool;
 use super::volumes::Volumes;
 
@@ -33,7 +34,8 @@ impl Placement {
     pub async fn complete(&self, address: Address, upload: Upload) -> Result<Checksum, Fault> {
         let completed =
             self.volumes.write(address.volume, upload, |store, at| store.complete(at), is_refusal);
-        Ok(completed.await?.concat().first().copied().unwrap_or_default())
+        let replies = completed.await.map_err(|failure| failure.fault)?;
+        Ok(replies.concat().first().copied().unwrap_or_default())
     }
 
     pub async fn complete_or_abandon(
@@ -71,7 +73,7 @@ impl Placement {
                 self.volumes.write(volume, uploads, |store, at| store.append(at), is_refusal);
             let fault = match append.await {
                 Ok(replies) => return Ok((address, replies[0][0])),
-                Err(fault) => as_passing(fault),
+                Err(failure) => as_passing(failure.fault),
             };
             self.ids.refuse_for_markers().await;
             // Some replica may have taken it all the same. An id that was taken is another photo's.
@@ -109,7 +111,7 @@ impl Placement {
                 .await
             {
                 Ok(mut replies) => return Ok((first, replies.swap_remove(0))),
-                Err(fault) => as_passing(fault),
+                Err(failure) => as_passing(failure.fault),
             };
             match fault.code {
                 Code::StaleEpoch | Code::VolumeFull | Code::ReadOnly => detours += 1,
@@ -141,12 +143,7 @@ impl Placement {
     pub fn abandon(&self, address: Address) {
         if let Ok(turn) = self.clean_ups.clone().try_acquire_owned() {
             let volumes = self.volumes.clone();
-            let fates = vec![(address.needle, Fate::Gone)];
-            tokio::spawn(async move {
-                let ending =
-                    volumes.write(address.volume, fates, |store, at| store.change(at), |_| false);
-                (ending.await, turn)
-            });
+            tokio::spawn(async move { (fates::write(&volumes, address, Fate::Gone).await, turn) });
         }
     }
 }

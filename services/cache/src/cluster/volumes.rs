@@ -78,17 +78,6 @@ impl Volumes {
         what: What,
         call: Call<What, Reply>,
         is_refusal: fn(Code) -> bool,
-    ) -> Result<Vec<Reply>, Fault> {
-        self.try_write(volume, what, call, is_refusal).await.map_err(|failure| failure.fault)
-    }
-
-    /// As [`Self::write`], and says how far a write that has failed got.
-    pub async fn try_write<What: Clone, Reply>(
-        &self,
-        volume: VolumeId,
-        what: What,
-        call: Call<What, Reply>,
-        is_refusal: fn(Code) -> bool,
     ) -> Result<Vec<Reply>, WriteFailure> {
         let mut is_partial = false;
         for _ in 0..EPOCHS_MAX {
