@@ -24,7 +24,7 @@ impl Story {
     async fn run(&self, stage: &Stage<'_>) {
         stage.clients.work_during(events::sleep(chance::seconds(5..=30))).await;
         for _ in 0..chance::number(2..=4) {
-            self.keepsakes.take_one(stage.site);
+            self.keepsakes.take_some(stage.site);
             self.episode(stage).await;
             stage.judge().await;
         }

@@ -14,6 +14,7 @@ pub mod manifest;
 pub mod membership;
 pub mod metadata;
 pub mod needle;
+pub mod position;
 pub mod s3;
 pub mod stripe;
 pub mod units;

@@ -14,16 +14,14 @@ use crate::model::needle::{Fate, Version};
 use crate::model::units::Timestamp;
 use crate::protocol::peers::Peers;
 use crate::protocol::store::{At, StoreApi, StoreReport};
+use crate::runtime::patience::{DISK_PATIENCE, LAG_MAX};
 
 /// A read that has taken this long is sent to the next replica as well.
 const HEDGE_AFTER: Duration = Duration::from_millis(300);
 const SECOND_OPINION_TIME: Duration = Duration::from_secs(1);
 /// A write waits for a replica twice as long as the others took, and this much more.
-const STRAGGLER_TIME: Duration = Duration::from_millis(1500);
+const STRAGGLER_TIME: Duration = LAG_MAX;
 const SUSPECT_STRAGGLER_TIME: Duration = Duration::from_millis(250);
-
-/// Longer than a disk takes to wake.
-const PATIENT_STRAGGLER_TIME: Duration = Duration::from_secs(20);
 
 /// One call of [`StoreApi`], such as `|store, at| store.read(at)`.
 pub type Call<What, Reply> =
@@ -153,7 +151,7 @@ impl Route {
     }
 
     /// Whether it is a stripe's, or has several disks of this process. One replica in sync is then
-    /// enough for a write, so none is dropped for being slow, as a disk is that wakes.
+    /// enough for a write, so none is dropped for being busy.
     pub fn is_patient(&self) -> bool {
         let is_local = |node: NodeId| self.peers.get(&node).is_some_and(|peer| peer.is_local);
         let is_known = |node: &NodeId| self.peers.contains_key(node);
@@ -163,12 +161,15 @@ impl Route {
     }
 
     fn grace_for(&self, pending: &[NodeId]) -> Duration {
-        let is_down = |node: &NodeId| self.peers.get(node).is_none_or(|peer| peer.is_down());
-        match self.is_patient() {
-            true if !pending.iter().all(is_down) => PATIENT_STRAGGLER_TIME,
-            _ if pending.iter().all(|&node| self.is_suspect(node)) => SUSPECT_STRAGGLER_TIME,
-            _ => STRAGGLER_TIME,
+        let may_be_waking = |node: &NodeId| {
+            self.peers.get(node).is_some_and(|peer| !peer.is_local && !peer.is_down())
+        };
+        // A stripe's files on other machines may be all that can record a delete.
+        if self.membership.witnesses().next().is_some() && pending.iter().any(may_be_waking) {
+            return DISK_PATIENCE;
         }
+        let are_suspect = pending.iter().all(|&node| self.is_suspect(node));
+        if are_suspect { SUSPECT_STRAGGLER_TIME } else { STRAGGLER_TIME }
     }
 
     pub fn is_suspect(&self, node: NodeId) -> bool {

@@ -12,6 +12,8 @@ use super::threads::blocking;
 
 /// Longer than a disk takes to wake.
 pub const DISK_PATIENCE: Duration = Duration::from_secs(20);
+/// A folder that is this far behind another is left out, until it has caught up.
+pub const LAG_MAX: Duration = Duration::from_millis(1500);
 const KNOCK_INTERVAL: Duration = Duration::from_secs(2);
 const KNOCK_NAME: &str = "knock.tmp";
 

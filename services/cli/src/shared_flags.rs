@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::ClusterId;
 use hayloft_common::model::units::{ByteSize, KIB, parse_duration};
-use hayloft_directory::metadata::{self, Engine, EngineError};
-use hayloft_directory::metadata::{Attendance, Mirrored};
+use hayloft_directory::metadata::{
+    self, Attendance, Engine, EngineError, Home, Opening, Redb, Upkeep,
+};
 
 #[derive(clap::Args)]
 pub struct Database {
@@ -23,31 +25,26 @@ pub struct Database {
 }
 
 impl Database {
-    pub const FOLDER: &str = "directory";
-
     pub fn is_in_data_folder(&self) -> bool {
         self.metadata.is_none()
     }
 
-    pub fn folders_in(data: &[PathBuf]) -> Vec<PathBuf> {
-        data.iter().map(|folder| folder.join(Self::FOLDER)).collect()
-    }
-
-    pub async fn open(&self, data: &[PathBuf]) -> Result<Arc<dyn Engine>, EngineError> {
-        let attendance = if data.len() > 1 { Attendance::Complete } else { Attendance::Alone };
-        Ok(self.open_mirrored(data, attendance).await?.0)
-    }
-
-    /// Also gives the way to keep it in several of the data folders, if that is where it is.
-    pub async fn open_mirrored(
+    /// `cluster` is that of the Stores in the data folders, if it is known.
+    pub async fn open(
         &self,
         data: &[PathBuf],
-        attendance: Attendance,
-    ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
-        match &self.metadata {
-            Some(url) => Ok((metadata::open(url).await?, None)),
-            None => hayloft_directory::open_in_folders(&Self::folders_in(data), attendance).await,
+        cluster: Option<ClusterId>,
+        upkeep: Upkeep,
+    ) -> Result<Arc<dyn Engine>, EngineError> {
+        if let Some(url) = &self.metadata {
+            return metadata::open_with(url, upkeep).await;
         }
+        let mut homes = Vec::new();
+        for folder in data {
+            homes.push(Home::in_data_folder_at(folder).await?);
+        }
+        let attendance = if data.len() > 1 { Attendance::Complete } else { Attendance::Alone };
+        Ok(Arc::new(Redb::open_in(homes, Opening { attendance, cluster, upkeep }).await?))
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use hayloft_common::model::ids::ClusterId;
+
 use crate::cluster::replication::ReplicationFlags;
 
 #[derive(Clone, Debug)]
@@ -19,4 +21,6 @@ pub struct Config {
     pub sweep_interval: Duration,
     /// A CDN's base URL, and the percentage of links that lead to it.
     pub cdn: Option<(String, u8)>,
+    /// If the database is empty, it is made again from the volumes of this cluster, and founds none.
+    pub salvaged_cluster: Option<ClusterId>,
 }

@@ -1,17 +1,11 @@
 //! A Directory's parts put together, its start and its end.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::catalog::buckets::decision;
-use crate::cluster::map::Root;
-use crate::metadata::Attendance;
-use crate::metadata::EngineError;
-use crate::metadata::Mirrored;
 use axum::Router;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::BucketId;
-use hayloft_common::model::ids::TokenId;
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::model::stripe::Erasure;
@@ -38,15 +32,6 @@ use crate::jobs::planner::Planner;
 use crate::jobs::rebuild::Rebuild;
 use crate::metadata::{Engine, schema};
 
-/// The embedded engine in these folders, and the way to keep its copies if it has any.
-pub async fn open_in_folders(
-    folders: &[PathBuf],
-    attendance: Attendance,
-) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>), EngineError> {
-    Mirrored::open(folders, attendance, |root| Root::decode(root).map_or(0, |root| root.revision.0))
-        .await
-}
-
 pub struct Directory {
     config: Config,
     engine: Arc<dyn Engine>,
@@ -64,7 +49,9 @@ impl Directory {
     ) -> Result<Arc<Self>, Fault> {
         let dialer = connector.dialer.clone();
         let runner = Runner::default();
-        let control = Arc::new(ControlPlane::open(engine.clone(), connector, gate.clone()).await?);
+        let control =
+            ControlPlane::open(engine.clone(), config.salvaged_cluster, connector, gate.clone());
+        let control = Arc::new(control.await?);
         if config.replication.are_given() {
             config.replication.record(&control.topology).await?;
         }
@@ -123,14 +110,6 @@ impl Directory {
         self.api.control.topology.current().root.erasure.and_then(Erasure::scheme)
     }
 
-    pub async fn revoke_tokens(&self, ids: &[TokenId]) -> Result<(), Fault> {
-        let revoke = |credentials: &mut Credentials| {
-            credentials.tokens.retain(|id, _| !ids.contains(id));
-            Ok(())
-        };
-        self.api.control.keyring.edit(revoke).await
-    }
-
     /// Whether its data is an old copy, and no rebuild has begun.
     pub fn needs_rebuild(&self) -> bool {
         let root = &self.api.control.topology.current().root;
@@ -154,6 +133,7 @@ impl Directory {
             })
         });
         jobs::start(&self.runner, &self.config, control, catalog, planner, growth);
+        jobs::watch_copies(&self.runner, self.engine.clone());
         jobs::start_for_buckets(
             &self.runner,
             &self.config,

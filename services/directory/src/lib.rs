@@ -22,6 +22,6 @@ mod plan;
 pub use cluster::replication::ReplicationFlags;
 pub use compat::*;
 pub use config::Config;
-pub use directory::{Directory, open_in_folders};
+pub use directory::Directory;
 pub use jobs::FOLDERS_JOB;
 pub use plan::Policy;

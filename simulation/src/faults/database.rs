@@ -1,10 +1,10 @@
-//! The Directory's database is lost, or is rebuilt for no reason.
+//! The Directory's database is lost with its log, or is rebuilt for no reason.
 
 use std::time::Duration;
 
 use super::processes::{any_ending, downtime};
 use crate::owner::Owner;
-use crate::site::{DATA_FOLDER, Duty, Site};
+use crate::site::{DATA_FOLDER, DATABASE_FOLDER, Duty, LOG_FOLDER, Site};
 use crate::world::{chance, events, network, trace};
 
 /// By then a Directory is running again, and every Store has called it.
@@ -40,18 +40,18 @@ async fn silence_stores(site: &Site, meanwhile: impl Future<Output = ()>) {
     network::mend_all();
 }
 
+pub fn remove_catalog(site: &Site) {
+    for bay in site.catalog_bays() {
+        bay.drive().remove(DATA_FOLDER, DATABASE_FOLDER);
+        bay.drive().remove(DATA_FOLDER, LOG_FOLDER);
+    }
+}
+
 pub async fn lose(owner: &Owner<'_>) {
     let site = owner.site;
     let _down = site.head().end(any_ending());
     owner.expects_rebuild.set(true);
-    match &site.database_bay {
-        Some(bay) => bay.drive().remove(DATA_FOLDER, "directory"),
-        None => {
-            for bay in &site.bays {
-                bay.drive().remove(DATA_FOLDER, "directory");
-            }
-        }
-    }
+    remove_catalog(site);
     downtime().await;
     // With several folders `serve` rebuilds by itself, and with one it refuses to start and says this.
     if let ([bay], None) = (&site.bays[..], &site.database_bay) {

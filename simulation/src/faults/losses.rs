@@ -5,18 +5,26 @@ use std::cell::RefCell;
 use futures_util::future::join_all;
 
 use super::processes::{any_ending, downtime};
-use crate::site::{Bay, DATA_FOLDER, Site};
+use crate::site::{Bay, BayName, DATA_FOLDER, Site};
 use crate::world::disk::{Condition, DriveId};
 use crate::world::{chance, events};
 
-/// Old copies of drives, each with the place of its bay.
+/// Old copies of drives, each with the name of its bay.
 #[derive(Default)]
-pub struct Keepsakes(RefCell<Vec<(usize, DriveId)>>);
+pub struct Keepsakes(RefCell<Vec<(BayName, DriveId)>>);
 
 impl Keepsakes {
-    pub fn take_one(&self, site: &Site) {
-        let at = chance::index(site.bays.len());
-        self.0.borrow_mut().push((at, site.bays[at].drive().snapshot()));
+    /// Of each drive that can have the catalog, and of one more.
+    pub fn take_some(&self, site: &Site) {
+        for bay in site.catalog_bays().iter().chain([site.any_bay()]) {
+            self.0.borrow_mut().push((bay.name(), bay.drive().snapshot()));
+        }
+    }
+
+    pub fn any_of(&self, bay: &Bay) -> Option<DriveId> {
+        let mut of_bay = self.0.borrow().clone();
+        of_bay.retain(|(name, _)| *name == bay.name());
+        chance::any_of(&of_bay).map(|(_, drive)| drive)
     }
 
     pub fn discard_all(&self) {
@@ -68,8 +76,9 @@ pub async fn kill_drive(site: &Site) {
 }
 
 pub async fn put_back_old_copy(site: &Site, keepsakes: &Keepsakes) {
-    let Some((at, old)) = chance::any_of(&keepsakes.0.borrow()) else { return };
-    swap(site, &site.bays[at], old.snapshot()).await;
+    let kept = site.bays.iter().filter_map(|bay| Some((bay, keepsakes.any_of(bay)?)));
+    let Some((bay, old)) = chance::any_of(&Vec::from_iter(kept)) else { return };
+    swap(site, bay, old.snapshot()).await;
 }
 
 /// Those that have any bytes, and in `serve` the secret too.

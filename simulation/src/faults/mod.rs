@@ -1,6 +1,7 @@
 //! What goes wrong. Each fault begins, lasts a while, and is over when its future ends.
 
 mod chores;
+mod copies;
 pub mod database;
 mod drives;
 mod losses;
@@ -14,14 +15,13 @@ use crate::world::{chance, trace};
 
 /// Faults that Hayloft does not outlast yet, which no run draws. `docs/reference/durability.md` lists
 /// what each costs.
-pub const LEFT_OUT: [&str; 8] = [
+pub const LEFT_OUT: [&str; 7] = [
     "two disks of one `serve` fail or are away in one episode, so that each can go on alone",
     "no disk is mounted at a start, or all drop off at once",
-    "the database is put back to an old copy",
-    "the database is lost after the delete of a key that was just replaced, or of a row while Stores are down",
-    "an old copy of a disk is put back after the database was lost",
+    "the catalog is lost after the delete of a key that was just replaced, or of a row while Stores are down",
+    "an old copy of a disk is put back after the catalog was lost",
     "an old copy of a disk is put back while anything else is wrong",
-    "a file outside `volumes/` rots or is cut short, other than the secret",
+    "a file at the top of a data folder rots or is cut short, other than the secret",
     "the trash is emptied while a photo is restored",
 ];
 
@@ -50,8 +50,10 @@ pub enum Fault {
     Rot,
     FileCutShort,
     LossBesideFullDrive,
-    DatabaseLost,
-    DatabaseLostAmidOutage,
+    DatabaseSpoilt,
+    LogSpoilt,
+    CatalogLost,
+    CatalogLostAmidOutage,
     RebuildInterrupted,
     NeedlessRebuild,
 }
@@ -61,15 +63,17 @@ pub enum Fault {
 pub enum Class {
     /// It destroys nothing, and any number can overlap.
     Passing,
-    /// It keeps one drive from its work for a while. An episode has one of these or of the next two.
+    /// It keeps one drive from its work for a while. An episode has one of these or of the next three.
     Mishap,
     /// It destroys what the settings promise to outlast, at a moment when the health is `ok`.
     Loss,
+    /// Likewise, where that is the database or one copy of the log, which any settings outlast.
+    Spoiling,
     Rebuild,
 }
 
 impl Fault {
-    pub const ALL: [Self; 27] = [
+    pub const ALL: [Self; 29] = [
         Self::LostMessages,
         Self::SlowMessages,
         Self::RepeatedMessages,
@@ -93,8 +97,10 @@ impl Fault {
         Self::Rot,
         Self::FileCutShort,
         Self::LossBesideFullDrive,
-        Self::DatabaseLost,
-        Self::DatabaseLostAmidOutage,
+        Self::DatabaseSpoilt,
+        Self::LogSpoilt,
+        Self::CatalogLost,
+        Self::CatalogLostAmidOutage,
         Self::RebuildInterrupted,
         Self::NeedlessRebuild,
     ];
@@ -112,8 +118,9 @@ impl Fault {
             | Self::Rot
             | Self::FileCutShort
             | Self::LossBesideFullDrive => Class::Loss,
-            Self::DatabaseLost
-            | Self::DatabaseLostAmidOutage
+            Self::DatabaseSpoilt | Self::LogSpoilt => Class::Spoiling,
+            Self::CatalogLost
+            | Self::CatalogLostAmidOutage
             | Self::RebuildInterrupted
             | Self::NeedlessRebuild => Class::Rebuild,
             _ => Class::Passing,
@@ -122,13 +129,13 @@ impl Fault {
 
     /// No status can know of it until the scrub has come by.
     pub fn is_silent(self) -> bool {
-        matches!(self, Self::Rot | Self::FileCutShort)
+        matches!(self, Self::Rot | Self::FileCutShort) || self.class() == Class::Spoiling
     }
 
     pub fn database_loss(self) -> Option<DatabaseLoss> {
         match self {
-            Self::DatabaseLost | Self::RebuildInterrupted => Some(DatabaseLoss::Plain),
-            Self::DatabaseLostAmidOutage => Some(DatabaseLoss::AmidOutage),
+            Self::CatalogLost | Self::RebuildInterrupted => Some(DatabaseLoss::Plain),
+            Self::CatalogLostAmidOutage => Some(DatabaseLoss::AmidOutage),
             _ => None,
         }
     }
@@ -142,7 +149,7 @@ impl Fault {
         match self {
             Self::Partition
             | Self::RepeatedMessages
-            | Self::DatabaseLostAmidOutage
+            | Self::CatalogLostAmidOutage
             | Self::RebuildInterrupted => !site.is_one_process(),
             Self::DriveAway => site.is_one_process() && site.bays.len() > 1,
             Self::LossBesideFullDrive => site.is_one_process() && site.losses > 0,
@@ -186,12 +193,14 @@ impl Fault {
             Self::Rot => losses::rot(site),
             Self::FileCutShort => losses::cut_a_file_short(site).await,
             Self::LossBesideFullDrive => losses::empty_one_while_another_is_full(site).await,
-            Self::DatabaseLost => database::lose(owner).await,
-            Self::DatabaseLostAmidOutage => database::lose_while_stores_are_down(owner).await,
+            Self::DatabaseSpoilt => copies::spoil_database(site, keepsakes).await,
+            Self::LogSpoilt => copies::spoil_log(site, keepsakes).await,
+            Self::CatalogLost => database::lose(owner).await,
+            Self::CatalogLostAmidOutage => database::lose_while_stores_are_down(owner).await,
             Self::RebuildInterrupted => database::lose_and_interrupt_the_rebuild(owner).await,
             Self::NeedlessRebuild => database::rebuild_needlessly(owner).await,
         }
-        if self == Self::DatabaseLost && site.is_one_process() {
+        if self.database_loss().is_some() {
             keepsakes.discard_all();
         }
         trace::note("fault", format_args!("{self:?} ends"));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::front::{Front, settle};
 use crate::faults::database;
-use crate::site::{DATA_FOLDER, Duty, Scheme, Site};
+use crate::site::{Duty, Scheme, Site};
 use crate::stage::{insist, play};
 use crate::world::disk::Condition;
 use crate::world::machine::Ending;
@@ -31,8 +31,7 @@ pub async fn a_rebuild_waits_for_the_stores_that_were_calling() {
         let front = Front::first(stage.site);
         front.put("/photos/a?cookie=1", "kept").await.expect(201);
         directory.end(Ending::Kill);
-        let bay = stage.site.database_bay.as_ref().expect("a cluster has one");
-        bay.drive().remove(DATA_FOLDER, "directory");
+        database::remove_catalog(stage.site);
         let status = async || stage.owner.admin("GET", "/admin/status").await;
         let asks = async || status().await.text().contains("hayloft directory rebuild");
         insist(|| "it has not asked for a rebuild".to_owned(), asks).await;

@@ -11,6 +11,11 @@ use crate::world::{chance, trace};
 /// At the top of each drive.
 pub const DATA_FOLDER: &str = "hayloft";
 pub const VOLUMES_FOLDER: &str = "volumes";
+pub const DATABASE_FOLDER: &str = "directory";
+pub const LOG_FOLDER: &str = "log";
+
+/// Its machine, and where it is mounted.
+pub type BayName = (MachineId, String);
 
 pub struct Bay {
     pub machine: MachineId,
@@ -30,6 +35,10 @@ impl Bay {
     /// With the data folder that its owner has made.
     pub fn blank() -> DriveId {
         DriveId::blank(chance::number(160..=400) * MIB, &[DATA_FOLDER])
+    }
+
+    pub fn name(&self) -> BayName {
+        (self.machine, self.mount_point.clone())
     }
 
     pub fn drive(&self) -> DriveId {

@@ -175,6 +175,7 @@ impl Site {
         let mut flags = directory_flags(scheme, self.trash);
         flags.push(listen("listen", machine, ADMIN_PORT));
         flags.push(flag("data", bay.data_folder()));
+        flags.push(flag("scrub-interval", seconds(SCRUB_INTERVAL)));
         self.nodes.push(member(machine, Duty::Directory, flags));
         self.database_bay = Some(bay);
     }

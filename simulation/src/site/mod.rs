@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub use self::bay::{Bay, DATA_FOLDER, VOLUMES_FOLDER};
+pub use self::bay::{Bay, BayName, DATA_FOLDER, DATABASE_FOLDER, LOG_FOLDER, VOLUMES_FOLDER};
 pub use self::layout::{SCRUB_INTERVAL, SWEEP_INTERVAL, Scheme};
 pub use self::node::{Duty, Node};
 use crate::world::{chance, events};
@@ -58,6 +58,11 @@ impl Site {
 
     pub fn any_bay(&self) -> &Bay {
         &self.bays[chance::index(self.bays.len())]
+    }
+
+    /// Those in which the Directory can keep its database and its log.
+    pub fn catalog_bays(&self) -> &[Bay] {
+        if self.is_one_process() { &self.bays } else { self.database_bay.as_slice() }
     }
 
     pub fn node_of(&self, bay: &Bay) -> &Node {

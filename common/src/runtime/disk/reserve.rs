@@ -37,6 +37,8 @@ pub struct Reserve {
     ballast: Mutex<Ballast>,
     /// Further room that uploads leave alone.
     kept_bytes: AtomicU64,
+    /// Likewise, and nothing else of the Store takes it either.
+    snapshot_bytes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -62,6 +64,7 @@ impl Reserve {
             half_bytes,
             ballast: Mutex::new(found.unwrap_or_default()),
             kept_bytes: AtomicU64::new(0),
+            snapshot_bytes: AtomicU64::new(0),
         };
         reserve.make_up(u64::MAX);
         reserve
@@ -77,8 +80,13 @@ impl Reserve {
         self.kept_bytes.store(bytes, Ordering::Relaxed);
     }
 
+    /// Keeps room for the next snapshot of the Directory's log. Does not block.
+    pub fn keep_for_snapshot(&self, bytes: u64) {
+        self.snapshot_bytes.store(bytes, Ordering::Relaxed);
+    }
+
     pub fn spare_and_kept_bytes(&self) -> u64 {
-        self.make_up(FILL_STEP_BYTES)
+        self.make_up(FILL_STEP_BYTES).saturating_sub(self.snapshot_bytes.load(Ordering::Relaxed))
     }
 
     fn make_up(&self, fill_bytes_max: u64) -> u64 {

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use hayloft_directory::metadata::dump::{dump, load};
+use hayloft_directory::metadata::dump::{DumpError, check, dump, load};
+use hayloft_directory::metadata::{DATABASE_FOLDER, LOG_FOLDER, Redb, Upkeep};
 
 use super::access::Access;
 use super::offline::Offline;
@@ -57,10 +58,11 @@ impl Maintenance {
 impl Transfer {
     /// The file holds cookies, so it is for its owner alone. It appears only once it is whole.
     async fn dump(self) -> Result<()> {
-        let is_there = !self.database.is_in_data_folder()
-            || Database::folders_in(&self.data).iter().any(|folder| folder.is_dir());
+        let has_data =
+            |data: &PathBuf| [DATABASE_FOLDER, LOG_FOLDER].iter().any(|it| data.join(it).is_dir());
+        let is_there = !self.database.is_in_data_folder() || self.data.iter().any(has_data);
         ensure!(is_there, "{} has no Directory's data", self.data[0].display());
-        let engine = self.database.open(&self.data).await?;
+        let engine = self.database.open(&self.data, None, Upkeep::NONE).await?;
         let folder = std::path::absolute(&self.file)?.with_file_name("");
         let draft = tempfile::NamedTempFile::new_in(&folder)
             .with_context(|| format!("cannot write {}", self.file.display()))?;
@@ -75,12 +77,23 @@ impl Transfer {
 
     async fn load(self) -> Result<()> {
         let cannot_load = || format!("cannot load {}", self.file.display());
-        let file = BufReader::new(File::open(&self.file).with_context(cannot_load)?);
-        let engine = self.database.open(&self.data).await?;
+        let mut file = BufReader::new(File::open(&self.file).with_context(cannot_load)?);
+        let has_database =
+            |data: &PathBuf| data.join(DATABASE_FOLDER).join(Redb::FILE_NAME).exists();
+        let is_lost = self.database.is_in_data_folder() && !self.data.iter().any(has_database);
         let _spinner = spinner("loading");
-        let rows = load(&*engine, file).await.with_context(cannot_load)?;
+        // Opening makes a database that is lost again from its log, so the file is checked first.
+        let cluster = check(&mut file).with_context(cannot_load)?;
+        let engine =
+            self.database.open(&self.data, cluster.filter(|_| is_lost), Upkeep::NONE).await?;
+        let loaded = load(&*engine, file).await;
         engine.close().await;
-        say(&format!("Loaded {rows} rows"))
+        match loaded {
+            Err(DumpError::Occupied) if is_lost => {
+                say("Loaded nothing, since the database has been made again from its own log")
+            }
+            loaded => say(&format!("Loaded {} rows", loaded.with_context(cannot_load)?)),
+        }
     }
 }
 
@@ -91,10 +104,10 @@ impl Rebuild {
             let offline = Offline::open(self.data.clone()).await?;
             let engine = self
                 .database
-                .open(&self.data)
+                .open(&self.data, offline.stores.cluster(), Upkeep::NONE)
                 .await
                 .context("if the Directory's files are damaged, move them away first")?;
-            let directory = offline.directory(engine).await?;
+            let directory = offline.directory_to_rebuild(engine).await?;
             offline
                 .rebuild(&directory, true, |doing| spinner.set_message(doing.to_owned()))
                 .await?;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hayloft_common::model::fault::Code;
+use hayloft_common::model::ids::ClusterId;
 use hayloft_common::protocol::auth::{Gate, Secret};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::rpc::Dialer;
@@ -46,6 +47,19 @@ impl Offline {
 
     /// It gives the Store no orders.
     pub async fn bare_directory(&self, engine: Arc<dyn Engine>) -> Result<Arc<Directory>> {
+        self.open_directory(engine, None).await
+    }
+
+    /// An empty one is that of these Stores from the start.
+    pub async fn directory_to_rebuild(&self, engine: Arc<dyn Engine>) -> Result<Arc<Directory>> {
+        self.open_directory(engine, self.stores.cluster()).await
+    }
+
+    async fn open_directory(
+        &self,
+        engine: Arc<dyn Engine>,
+        salvaged_cluster: Option<ClusterId>,
+    ) -> Result<Arc<Directory>> {
         let replication = ReplicationFlags {
             replicas: None,
             min_replicas: None,
@@ -64,6 +78,7 @@ impl Offline {
             trash_time,
             sweep_interval,
             cdn: None,
+            salvaged_cluster,
         };
         Ok(Directory::open(config, engine, self.connector.clone(), self.gate.clone()).await?)
     }

@@ -14,6 +14,7 @@ use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::{self};
 use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::ReplicationFlags;
+use hayloft_directory::metadata::Upkeep;
 
 use super::process::Listener;
 use crate::shared_flags::{Database, interval, rate};
@@ -82,7 +83,12 @@ impl DirectoryFlags {
             trash_time: self.trash,
             sweep_interval: self.sweep_interval,
             cdn: self.cdn_url.clone().map(|url| (url, self.cdn_share)),
+            salvaged_cluster: None,
         })
+    }
+
+    pub fn upkeep(&self, scrub_interval: Duration) -> Upkeep {
+        Upkeep { kept_for: self.trash.max(self.sweep_interval), scrub_interval }
     }
 }
 
@@ -127,7 +133,7 @@ pub struct StoreFlags {
     compact_rate: ByteSize,
     /// How often every byte is read and checked
     #[arg(long, value_name = "TIME", env = "HAYLOFT_SCRUB_INTERVAL", default_value = "7d", value_parser = interval)]
-    scrub_interval: Duration,
+    pub scrub_interval: Duration,
     /// What that check may read in a second, on each disk
     #[arg(long, value_name = "SIZE", env = "HAYLOFT_SCRUB_RATE", default_value = "32MiB", value_parser = rate)]
     scrub_rate: ByteSize,

@@ -13,24 +13,25 @@ use hayloft_common::runtime::jobs::blocking;
 use hayloft_common::runtime::jobs::{Job, Step};
 use hayloft_common::runtime::patience::DISK_PATIENCE;
 use hayloft_directory::Directory;
-use hayloft_directory::metadata::Mirrored;
+use hayloft_directory::metadata::{Home, Redb};
 use hayloft_store::{OpenError, StoreSet};
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::kept_files::{self, KeptFile, Occasion};
-use crate::shared_flags::Database;
 
 pub const INTERVAL: Duration = Duration::from_millis(500);
 /// A start waits this long for the Directory's data to be copied, and the job does the rest.
 const FIRST_COPY_PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_COPY_POLL: Duration = Duration::from_millis(10);
 const SPREAD_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Folders {
     pub stores: Arc<StoreSet>,
     pub directory: Arc<Directory>,
-    pub mirrored: Option<Arc<Mirrored>>,
+    /// The metadata engine, if it is in the data folders.
+    pub embedded: Option<Arc<Redb>>,
     /// Held while the secret is being spread.
     pub spreading: Arc<Mutex<()>>,
     pub is_secret_kept: bool,
@@ -39,6 +40,10 @@ pub struct Folders {
     pub stop: CancellationToken,
     /// Why this job has stopped the process, if it has.
     pub fatal: Arc<Mutex<Option<OpenError>>>,
+}
+
+pub fn homes(stores: &StoreSet) -> Vec<Home> {
+    stores.working_roots().into_iter().map(Home::in_data_folder).collect()
 }
 
 /// The folder from which a start takes that file, or in which it makes it.
@@ -61,24 +66,12 @@ impl Folders {
         self.directory.replicas().max(losses + 1)
     }
 
-    fn database_folders(&self) -> Vec<PathBuf> {
-        Database::folders_in(&self.stores.working_folders())
-    }
-
-    /// Says whether there is more to do.
-    async fn mirror(&self) -> Result<bool, Fault> {
-        let Some(mirrored) = &self.mirrored else { return Ok(false) };
-        let has_more = mirrored.keep_in(&self.database_folders(), self.wanted_copies()).await;
-        if let revoked @ [_, ..] = &mirrored.take_revoked()[..] {
-            self.directory.revoke_tokens(revoked).await?;
+    fn place_log(&self) {
+        let Some(engine) = &self.embedded else { return };
+        if self.stores.has_several_folders() {
+            engine.keep_in(homes(&self.stores), self.wanted_copies());
         }
-        Ok(has_more?)
-    }
-
-    async fn check_copies(&self) -> Result<(), Fault> {
-        let Some(mirrored) = &self.mirrored else { return Ok(()) };
-        let shortfall = mirrored.shortfall(&self.database_folders(), self.wanted_copies()).await;
-        shortfall.map_or(Ok(()), |why| Err(Fault::unavailable(why)))
+        self.stores.keep_room_for_snapshots(|folder| engine.next_snapshot_bytes(folder));
     }
 
     async fn spread_files(&self) -> Result<(), Fault> {
@@ -102,7 +95,7 @@ impl Folders {
 
     /// A rebuild drops keys and policies that an absent folder may still have.
     async fn rebuild_if_due(&self) -> Result<(), Fault> {
-        let is_due = self.mirrored.is_some() && self.directory.needs_rebuild();
+        let is_due = self.embedded.is_some() && self.directory.needs_rebuild();
         if !is_due || !self.stores.absent_folders().is_empty() {
             return Ok(());
         }
@@ -114,7 +107,11 @@ impl Folders {
 
     pub async fn prepare(&self) -> Result<(), Fault> {
         let began = Instant::now();
-        while began.elapsed() < FIRST_COPY_PATIENCE && self.mirror().await.unwrap_or(true) {}
+        self.place_log();
+        let is_copying = || self.embedded.as_ref().is_some_and(|engine| !engine.is_complete());
+        while began.elapsed() < FIRST_COPY_PATIENCE && is_copying() {
+            sleep(FIRST_COPY_POLL).await;
+        }
         self.spread_files().await
     }
 }
@@ -129,17 +126,15 @@ impl Job for Folders {
                 return Ok(Step::Idle(Duration::MAX));
             }
         };
+        self.place_log();
         if !self.stores.has_several_folders() {
             return Ok(Step::Idle(INTERVAL));
         }
         for store in opened {
             store.start(&self.directory.as_only_one(), &self.connector, &self.gate);
         }
-        // At once, while the review holds: this goes by the folders' paths.
-        let has_more = self.mirror().await;
         self.spread_files().await?;
         self.rebuild_if_due().await?;
-        self.check_copies().await?;
-        Ok(Step::Idle(if has_more? { Duration::ZERO } else { INTERVAL }))
+        Ok(Step::Idle(INTERVAL))
     }
 }

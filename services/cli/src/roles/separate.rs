@@ -24,6 +24,7 @@ use super::flags::{CacheFlags, DirectoryFlags, DirectoryUrls, StoreFlags, replic
 use super::process::{ProcessFlags, announce};
 use super::s3::{S3Flags, S3Listener};
 use crate::commands::directory::Maintenance;
+use crate::shared_flags::interval;
 use hayloft_common::protocol::buckets;
 
 const DATABASE_RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -44,6 +45,9 @@ pub struct DirectoryRole {
     #[arg(long, value_name = "N", env = "HAYLOFT_REPLICAS")]
     #[arg(value_parser = replica_count())]
     replicas: Option<u8>,
+    /// How often every byte of its log is read and checked
+    #[arg(long, value_name = "TIME", env = "HAYLOFT_SCRUB_INTERVAL", default_value = "7d", value_parser = interval)]
+    scrub_interval: Duration,
     #[command(flatten)]
     directory: DirectoryFlags,
     #[command(flatten)]
@@ -66,7 +70,8 @@ impl DirectoryRole {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let config = self.directory.config(self.replicas, 3)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
-        let engine = self.directory.database.open(self.data.as_slice()).await?;
+        let upkeep = self.directory.upkeep(self.scrub_interval);
+        let engine = self.directory.database.open(self.data.as_slice(), None, upkeep).await?;
         let connector = Connector::new(self.process.dialer(&gate.secret)?, None);
         let Some(directory) = open_directory(config, engine, connector, &gate, &stop).await? else {
             return Ok(());

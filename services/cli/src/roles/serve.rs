@@ -13,7 +13,7 @@ use hayloft_common::protocol::store;
 use hayloft_common::runtime::jobs::Schedule;
 use hayloft_common::runtime::metrics::Page;
 use hayloft_directory::FOLDERS_JOB;
-use hayloft_directory::metadata::{Attendance, Engine, EngineError, Mirrored};
+use hayloft_directory::metadata::{Attendance, Engine, EngineError, Opening, Redb};
 use hayloft_store::StoreSet;
 use tokio_util::sync::CancellationToken;
 
@@ -66,6 +66,27 @@ fn no_catalog(stores: &StoreSet) -> anyhow::Error {
     )
 }
 
+fn advice_to_rebuild(stores: &StoreSet) -> String {
+    let flag = |folder: &PathBuf| format!(" --data {}", shell_word(&folder.to_string_lossy()));
+    let flags: String = stores.working_folders().iter().map(flag).collect();
+    format!("run `hayloft directory rebuild{flags}`")
+}
+
+fn missing_catalog(stores: &StoreSet) -> anyhow::Error {
+    anyhow::anyhow!(
+        "the Directory's data is missing, or is not that of these volumes; restore it, or {}",
+        advice_to_rebuild(stores)
+    )
+}
+
+/// Has the Stores report to the Directory.
+async fn introduce(Folders { stores, directory, connector, gate, .. }: &Folders) -> Result<()> {
+    match stores.announce(&*directory.api(), connector, gate).await {
+        Err(fault) if fault.code == Code::WrongCluster => Err(missing_catalog(stores)),
+        announced => Ok(announced?),
+    }
+}
+
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let (stop, _log) = self.process.begin()?;
@@ -97,7 +118,8 @@ impl Serve {
             async |file| folders::home_of(&stores, file).await.context("no data folder is usable");
         let secret_home = home_of(kept_files::SECRET).await?;
         let s3_home = home_of(kept_files::S3_CREDENTIALS).await?;
-        let (engine, mirrored) = self.open_database(&stores).await?;
+        let (engine, embedded) = self.open_database(&stores).await?;
+        directory_config.salvaged_cluster = stores.cluster().filter(|_| embedded.is_some());
         let s3 = self.s3.listen(&self.process, Some(&s3_home)).await?;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&secret_home), Ok)?;
         let secret_file = given_secret.is_none().then(|| secret_home.join(secret::FILE_NAME));
@@ -123,7 +145,7 @@ impl Serve {
         let folders = Folders {
             stores: stores.clone(),
             directory: directory.clone(),
-            mirrored: mirrored.filter(|_| has_several),
+            embedded,
             spreading: Arc::default(),
             is_secret_kept: given_secret.is_none(),
             connector: connector.clone(),
@@ -131,7 +153,7 @@ impl Serve {
             stop: stop.clone(),
             fatal: Arc::default(),
         };
-        self.introduce(&folders).await?;
+        introduce(&folders).await?;
         stores.forget_other_folders().await;
         let fatal = folders.fatal.clone();
         let keeper = directory.runner_for_folders();
@@ -180,10 +202,15 @@ impl Serve {
         fatal.map_or(Ok(()), |error| Err(error.into()))
     }
 
+    /// Also gives the engine itself, if it is in the data folders.
     async fn open_database(
         &self,
         stores: &StoreSet,
-    ) -> Result<(Arc<dyn Engine>, Option<Arc<Mirrored>>)> {
+    ) -> Result<(Arc<dyn Engine>, Option<Arc<Redb>>)> {
+        let upkeep = self.directory.upkeep(self.store.scrub_interval);
+        if !self.directory.database.is_in_data_folder() {
+            return Ok((self.directory.database.open(&[], None, upkeep).await?, None));
+        }
         let attendance = if !stores.has_several_folders() {
             Attendance::Alone
         } else if stores.is_new() || stores.absent_folders().is_empty() {
@@ -191,41 +218,22 @@ impl Serve {
         } else {
             Attendance::Incomplete
         };
-        match self.directory.database.open_mirrored(&stores.working_folders(), attendance).await {
-            Err(EngineError::NoCopy) => Err(no_catalog(stores)),
-            opened => Ok(opened?),
-        }
-    }
-
-    /// Has the Stores report to the Directory. With several folders, one that has lost its data is rebuilt.
-    async fn introduce(
-        &self,
-        Folders { stores, directory, mirrored, connector, gate, .. }: &Folders,
-    ) -> Result<()> {
-        let announce = async || stores.announce(&*directory.api(), connector, gate).await;
-        match announce().await {
-            Err(fault) if fault.code == Code::WrongCluster && mirrored.is_some() => {
-                if !stores.absent_folders().is_empty() {
-                    return Err(no_catalog(stores));
-                }
-                tracing::warn!(
-                    "no data folder has the Directory's data, so it is being rebuilt from the volumes"
-                );
-                directory.begin_rebuild().await?;
-                Ok(announce().await?)
+        let opening = Opening { attendance, cluster: stores.cluster(), upkeep };
+        let engine = match Redb::open_in(folders::homes(stores), opening).await {
+            Err(EngineError::NoCopy) => return Err(no_catalog(stores)),
+            Err(damage @ EngineError::Damaged { .. }) => {
+                anyhow::bail!("{damage}; move it away, and {}", advice_to_rebuild(stores))
             }
-            Err(fault) if fault.code == Code::WrongCluster => {
-                let flags: String = stores
-                    .working_folders()
-                    .iter()
-                    .map(|it| format!(" --data {}", shell_word(&it.to_string_lossy())))
-                    .collect();
-                anyhow::bail!(
-                    "the Directory's data is missing, or is not that of these volumes; restore it, or run `hayloft directory rebuild{flags}`"
-                )
-            }
-            announced => Ok(announced?),
+            opened => Arc::new(opened?),
+        };
+        if stores.cluster().is_some() && engine.is_empty() && attendance != Attendance::Complete {
+            engine.close().await;
+            return Err(match attendance {
+                Attendance::Alone => missing_catalog(stores),
+                _ => no_catalog(stores),
+            });
         }
+        Ok((engine.clone(), Some(engine)))
     }
 
     fn greeting(

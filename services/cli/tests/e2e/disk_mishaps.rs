@@ -236,7 +236,7 @@ fn disks_that_arrive_after_the_start_are_left_as_they_are(count: usize) {
     let mut disks = Disks::start(count, &[]);
     let library = Library::fill(&disks.site.front, 5);
     disks.site.wait_for_health("ok");
-    // So that the latest keys are only in the journal.
+    // So that the latest keys are only in the log.
     disks.site.kill();
     let before: Vec<_> = disks.folders.iter().map(|folder| contents(folder)).collect();
 
@@ -341,7 +341,7 @@ fn uploads_are_refused_where_a_read_only_disk_would_leave_them_one_copy() {
 fn a_folder_that_cannot_keep_its_copy_of_the_catalog_is_named() {
     let mut disks = Disks::new(2, &[]);
     fs::create_dir(&disks.folders[1]).unwrap();
-    fs::write(disks.folders[1].join("directory"), "in the way").unwrap();
+    fs::write(disks.folders[1].join("log"), "in the way").unwrap();
     disks.site.resume();
     eventually("it says so", || problems(&disks.site).contains("keys has 1 of 2 copies"));
     disks.site.wait_for_health("degraded");

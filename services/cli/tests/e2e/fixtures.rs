@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use crate::harness::{Layout, SECRET, Site};
+use crate::harness::{Layout, SECRET, Site, lose_catalog};
 use crate::harness::{eventually, wait_for_stripes};
 
 /// Unpacks a release's `data`, its `directory.dump` and `expected.json`, and does not start it.
@@ -71,7 +71,7 @@ fn the_folder_of_0_1_0_opens() {
 #[test]
 fn the_dump_of_0_1_0_loads() {
     let site = unpack("0.1.0");
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "load", "directory.dump"]);
     check(site, true);
 }
@@ -79,7 +79,7 @@ fn the_dump_of_0_1_0_loads() {
 #[test]
 fn the_volumes_of_0_1_0_are_enough() {
     let site = unpack("0.1.0");
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     for file in fs::read_dir(site.data.join("volumes")).unwrap() {
         fs::remove_file(file.unwrap().path().with_extension("idx")).ok();
     }
@@ -154,7 +154,7 @@ fn any_two_folders_of_0_2_0_are_enough() {
 fn the_dump_of_0_2_0_loads() {
     let mut site = unpack_0_2_0(&["second", "third"]);
     for name in &["data", "second", "third"] {
-        _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory"));
+        lose_catalog(&site.scratch.path().join(name));
     }
     site.run(&["directory", "load", "directory.dump"]);
     check_0_2_0(&mut site, true);
@@ -164,7 +164,7 @@ fn the_dump_of_0_2_0_loads() {
 fn the_volumes_of_0_2_0_are_enough() {
     let mut site = unpack_0_2_0(&["second", "third"]);
     for name in &["data", "second", "third"] {
-        _ = fs::remove_dir_all(site.scratch.path().join(name).join("directory"));
+        lose_catalog(&site.scratch.path().join(name));
     }
     check_0_2_0(&mut site, false);
 }

@@ -25,6 +25,7 @@ mod keys;
 mod large_blobs;
 mod lifecycle;
 mod limits;
+mod log;
 mod lost_volumes;
 mod old_files;
 mod photos_bucket;

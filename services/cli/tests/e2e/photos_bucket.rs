@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::fixtures::unpack;
 use crate::format::format_of;
-use crate::harness::{Layout, S3, Site, eventually, noise};
+use crate::harness::{Layout, S3, Site, eventually, lose_catalog, noise};
 
 crate::in_both_layouts!(a_native_put_makes_a_version_that_s3_lists);
 
@@ -156,7 +156,7 @@ fn a_rebuild_a_backup_and_an_export_keep_the_versions() {
         assert!(!folder.join("deleted").exists());
     }
 
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "rebuild", "--data", "data"]);
     site.resume();
     check(&site);
@@ -170,7 +170,7 @@ fn a_rebuild_revives_no_acl_where_photos_has_no_settings() {
     s3.send("PUT", "/photos/a", &[("x-amz-acl", "public-read")], b"x").expect(200);
     s3.send("PUT", "/photos/a?acl", &[("x-amz-acl", "private")], b"").expect(200);
     site.stop();
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "rebuild", "--data", "data"]);
     site.resume();
     site.front.s3().assert_serves("/photos/a", "x");

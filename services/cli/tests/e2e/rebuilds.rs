@@ -3,7 +3,8 @@
 use std::fs;
 
 use crate::harness::{
-    Album, Cluster, Layout, Ledger, Shape, Site, eventually, find_in, flip, noise, volume_of,
+    Album, Cluster, Layout, Ledger, Shape, Site, eventually, find_in, flip, lose_catalog, noise,
+    volume_of,
 };
 
 #[test]
@@ -15,7 +16,7 @@ fn a_dump_that_is_damaged_or_not_needed_is_refused() {
     site.stop();
     site.run(&["directory", "dump", "all"]);
     assert!(site.complaint(&["directory", "load", "all"]).contains("there already"));
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     let dump = fs::read_to_string(site.scratch.path().join("all")).unwrap();
     fs::write(site.scratch.path().join("cut"), &dump[..dump.len() - 14]).unwrap();
     assert!(site.complaint(&["directory", "load", "cut"]).contains("damaged or missing"));
@@ -31,7 +32,7 @@ fn the_directory_of_one_machine_is_rebuilt_offline() {
     site.run(&["volume", "read-only", "1"]);
     let before = album.survey(&site.front);
     site.kill();
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.store().spawn();
     assert_eq!(site.store().wait().code(), Some(1));
     assert!(site.store().log().contains("hayloft directory rebuild --data"));
@@ -112,12 +113,11 @@ fn a_volume_that_is_out_of_reach_holds_up_no_other() {
     let mut site = Site::start(Layout::Serve, &["--volume-size=1MiB"]);
     site.front.upload(&noise(1, 1 << 20));
     site.stop();
-    let catalog = site.catalog_file();
-    let old = fs::read(&catalog).unwrap();
+    let old = site.copy_catalog();
     site.resume();
     let url = site.front.put("/photos/a", &noise(2, 1 << 20)).field("url");
     site.stop();
-    fs::write(catalog, old).unwrap();
+    site.put_back_catalog(&old);
     fs::remove_file(site.volume_file(1)).unwrap();
     site.resume();
 
@@ -129,7 +129,7 @@ fn a_volume_that_is_out_of_reach_holds_up_no_other() {
 }
 
 #[test]
-fn rot_in_the_catalog_is_never_believed() {
+fn rot_in_a_catalog_with_no_log_is_never_believed() {
     let mut site = Site::start(Layout::Serve, &[]);
     let key = "a-key-long-enough-to-be-found-in-the-file";
     let url = site.front.put(&format!("/photos/{key}"), b"x").field("url");
@@ -139,6 +139,7 @@ fn rot_in_the_catalog_is_never_believed() {
     for at in memchr::memmem::find_iter(&bytes, key) {
         flip(&catalog, at as u64);
     }
+    fs::remove_dir_all(site.data.join("log")).unwrap();
     site.store().spawn();
     assert_eq!(site.store().wait().code(), Some(1));
     assert!(site.store().log().contains("hayloft directory rebuild"));
@@ -163,7 +164,7 @@ fn the_last_copy_of_a_volume_is_kept_though_it_was_set_aside() {
     fs::rename(&file, &set_aside).unwrap();
     fs::remove_file(file.with_extension("idx")).unwrap();
     let last_copy = fs::read(&set_aside).unwrap();
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "rebuild", "--data", "data"]);
 
     // What a failed attempt to make that volume would have left.

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::harness::{Cluster, Layout, S3, Shape, Site, eventually, noise, volume_of};
+use crate::harness::{
+    Cluster, Layout, S3, Shape, Site, eventually, lose_catalog, noise, volume_of,
+};
 
 const FAR: &str = "2099-01-01T00:00:00Z";
 const PUBLIC: &str = r#"{"Statement": {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::album/*"}}"#;
@@ -88,7 +90,7 @@ fn a_lost_volume_costs_no_upload_no_bucket_and_no_backup() {
     restored.front.s3().assert_serves("/album/large", "backed up");
     eventually("the upload completes", || s3.complete(&upload, &part).status == 200);
     site.stop();
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "rebuild", "--data", "data"]);
     site.resume();
     site.front.s3().assert_serves("/album/a", "kept");
@@ -166,7 +168,7 @@ fn a_backup_a_dump_and_an_export_have_the_buckets() {
         assert_eq!([count("buckets/album"), count("renamed"), count("versions/album")], [1, 1, 2]);
     }
     site.run(&["directory", "dump", "dump", "--data", "data"]);
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "load", "dump", "--data", "data"]);
     site.resume();
     let mut restored = Site::new(
@@ -199,7 +201,7 @@ fn a_lock_holds_against_the_native_api_and_a_rebuild_fails_closed() {
     eventually("the policy has gone", || owner.anonymous().get("/album/a").status == 403);
 
     site.stop();
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "rebuild", "--data", "data"]);
     site.resume();
     let root = site.front.s3();

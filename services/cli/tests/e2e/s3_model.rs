@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use crate::harness::{Layout, S3, Site};
+use crate::harness::{Layout, S3, Site, lose_catalog};
 
 const KEYS: [&str; 4] = ["a", "a/", "a/b", "b"];
 
@@ -127,7 +127,7 @@ fn a_bucket_follows_its_model() {
         model.check(&s3);
         site.kill();
         if round % 2 == 1 {
-            std::fs::remove_dir_all(site.data.join("directory")).unwrap();
+            lose_catalog(&site.data);
             site.run(&["directory", "rebuild", "--data", "data"]);
         }
         site.resume();

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Api, Disks, Library, eventually, fresh_address, hayloft};
+use crate::harness::{Api, Disks, Library, eventually, fresh_address, hayloft, lose_catalog};
 
 fn catalogs(disks: &Disks) -> usize {
     disks.folders.iter().filter(|folder| folder.join("directory/metadata.redb").exists()).count()
@@ -61,7 +61,7 @@ fn a_catalog_that_no_folder_has_is_rebuilt_with_no_command() {
     library.delete(&disks.site.front, "", |at, _| at % 4 == 0);
     disks.site.stop();
     for folder in &disks.folders {
-        _ = fs::remove_dir_all(folder.join("directory"));
+        lose_catalog(folder);
     }
     disks.site.resume();
     disks.site.wait_for_health("ok");

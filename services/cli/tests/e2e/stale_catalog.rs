@@ -1,8 +1,9 @@
-//! A catalog that is an old copy, is empty, or has not yet been compared with the Stores.
+//! A catalog that is an old copy with its log, is empty, or has not yet been compared with the Stores.
 
+use std::collections::BTreeMap;
 use std::fs;
 
-use crate::harness::{Api, Cluster, Layout, Shape, Site, eventually};
+use crate::harness::{Api, Cluster, Layout, Shape, Site, eventually, find_in};
 
 crate::in_both_layouts!(no_answer_rests_on_an_old_catalog);
 
@@ -30,13 +31,13 @@ fn no_answer_rests_on_an_old_catalog(layout: Layout) {
         site.front.put(&url(key), b"first").expect(201);
     }
     site.stop();
-    let old = fs::read(site.catalog_file()).unwrap();
+    let old = site.copy_catalog();
     site.resume();
     site.front.put(&url("replaced"), b"second").expect(200);
     site.front.put(&url("new"), b"second").expect(201);
     site.front.call("DELETE", &url("deleted")).expect(204);
     site.stop();
-    fs::write(site.catalog_file(), old).unwrap();
+    site.put_back_catalog(&old);
     site.resume();
 
     for key in ["replaced", "new", "deleted", "never"] {
@@ -72,13 +73,22 @@ fn a_new_cache_says_nothing_on_the_word_of_an_emptied_directory() {
 }
 
 #[test]
-fn an_idle_directory_leaves_its_file_alone() {
-    let site = Site::start(Layout::Serve, &["--sweep-interval=1s"]);
-    site.front.put("/photos/a", b"x").expect(201);
-    eventually("the file rests for several seconds", || {
-        let modified = || site.catalog_file().metadata().unwrap().modified().unwrap();
-        let before = modified();
-        std::thread::sleep(std::time::Duration::from_secs(3));
-        modified() == before
+fn an_idle_directory_leaves_its_files_alone_once_its_log_has_expired() {
+    let site = Site::start(Layout::Serve, &["--sweep-interval=1s", "--trash=0"]);
+    let name = "the-name-of-a-photo-that-is-to-be-forgotten";
+    let url = site.front.put(&format!("/photos/{name}"), b"x").field("url");
+    site.front.call("DELETE", &url).expect(204);
+    let files = || {
+        let all = ["directory", "log"].map(|name| fs::read_dir(site.data.join(name)).unwrap());
+        let stamp =
+            |file: fs::DirEntry| Some((file.path(), file.metadata().ok()?.modified().ok()?));
+        BTreeMap::from_iter(all.into_iter().flatten().flatten().filter_map(stamp))
+    };
+    eventually("the files rest for several seconds", || {
+        let before = files();
+        std::thread::sleep(std::time::Duration::from_secs(5));
+        files() == before
     });
+    let mut logged = files().into_keys().filter(|it| it.starts_with(site.data.join("log")));
+    assert_eq!(logged.find(|file| find_in(file, name.as_bytes()).is_some()), None);
 }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::harness::{
-    Disks, Layout, Library, Site, copy_folder, eventually, flip, stripes_of, wait_for_stripes,
+    Disks, Layout, Library, Site, eventually, flip, lose_catalog, stripes_of, wait_for_stripes,
 };
 use crate::stripes::striped;
 
@@ -69,7 +69,7 @@ fn fsck_checks_parity_and_a_rebuild_finds_the_stripes() {
     flip(&parity, 50_000);
 
     for folder in &disks.folders {
-        _ = fs::remove_dir_all(folder.join("directory"));
+        lose_catalog(folder);
     }
     for file in &disks.files(".idx") {
         fs::remove_file(file).unwrap();
@@ -95,25 +95,26 @@ fn fsck_checks_parity_and_a_rebuild_finds_the_stripes() {
 fn an_old_catalog_takes_no_parity_for_an_orphan() {
     let mut disks = Disks::start(3, &["--erasure=2+1", "--erase-within=0s"]);
     let mut library = Library::fill(&disks.site.front, 50);
-    let snapshot = |disks: &mut Disks, name: &str| {
+    let snapshot = |disks: &mut Disks| {
         disks.site.stop();
-        copy_folder(&disks.folders[0].join("directory"), &disks.site.scratch.path().join(name));
+        let copy = disks.site.copy_catalog();
         disks.site.resume();
+        copy
     };
-    snapshot(&mut disks, "unstriped");
+    let unstriped = snapshot(&mut disks);
     disks.restart_with("--warm-after=0s");
     let first = wait_for_stripes(&disks.site.admin, 1).remove(0);
-    snapshot(&mut disks, "first-encoding");
+    let first_encoding = snapshot(&mut disks);
     library.delete(&disks.site.front, "&purge=true", |at, _| at % 10 == 0);
     eventually("the first encoding is gone", || {
         disks.files(&format!("{}-0.parity", first["id"].as_str().unwrap())).is_empty()
     });
-    for name in ["first-encoding", "unstriped"] {
+    for old in [first_encoding, unstriped] {
         disks.site.stop();
         for folder in &disks.folders {
-            _ = fs::remove_dir_all(folder.join("directory"));
+            lose_catalog(folder);
         }
-        copy_folder(&disks.site.scratch.path().join(name), &disks.folders[0].join("directory"));
+        disks.site.put_back_catalog(&old);
         disks.site.resume();
         wait_for_stripes(&disks.site.admin, 1);
         let stripe = stripes_of(&disks.site.admin).remove(0);

@@ -46,9 +46,8 @@ fn slow_folders_make_up_the_copies_that_too_few_fast_ones_cannot_hold() {
             );
             assert_eq!(copies_on_fast_disks(&disks, fast, &shot.bytes), fast);
         }
-        let catalogs =
-            || disks.folders.iter().filter(|it| it.join("directory/metadata.redb").exists());
-        eventually("the catalog has as many", || catalogs().count() == copies);
+        let catalogs = || disks.folders.iter().filter(|it| it.join("log").exists());
+        eventually("the log has as many", || catalogs().count() == copies);
     }
 }
 

@@ -35,7 +35,7 @@ pub use program::Program;
 pub use relay::Relay;
 pub use s3::{ROOT_KEY, S3, s3_address};
 pub use s3_clients::{client_file, run_s3_client};
-pub use site::{Layout, Site};
+pub use site::{Layout, Site, lose_catalog};
 
 /// Generous, since it is only ever used up by a test that is failing.
 pub const PATIENCE: Duration = Duration::from_secs(60);

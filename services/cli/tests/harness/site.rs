@@ -9,6 +9,8 @@ use tempfile::TempDir;
 
 use super::{Api, Process, SECRET, copy_folder, eventually, fresh_address, hayloft};
 
+const CATALOG_FOLDERS: [&str; 2] = ["directory", "log"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     Serve,
@@ -112,14 +114,14 @@ impl Site {
         self.data.join("directory/metadata.redb")
     }
 
-    /// The Directory's folder as of one moment, which is its database and that database's journal.
+    /// The Directory's database and its log, as of one moment.
     pub fn copy_catalog(&self) -> TempDir {
         let copy = tempfile::tempdir().unwrap();
         let directory = self.processes.last().filter(|it| it.is_running());
         if let Some(it) = directory {
             it.signal(Signal::STOP);
         }
-        copy_folder(&self.data.join("directory"), copy.path());
+        copy_catalog(&self.data, copy.path());
         if let Some(it) = directory {
             it.signal(Signal::CONT);
         }
@@ -127,7 +129,7 @@ impl Site {
     }
 
     pub fn put_back_catalog(&self, copy: &TempDir) {
-        copy_folder(copy.path(), &self.data.join("directory"));
+        copy_catalog(copy.path(), &self.data);
     }
 
     pub fn wait_for_health(&self, health: &str) -> String {
@@ -165,5 +167,19 @@ impl Site {
             String::from_utf8_lossy(&output.stderr)
         );
         String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+}
+
+/// Removes a data folder's database and its log, if it has them.
+pub fn lose_catalog(data: &Path) {
+    for name in CATALOG_FOLDERS {
+        let _ = std::fs::remove_dir_all(data.join(name));
+    }
+}
+
+fn copy_catalog(from: &Path, to: &Path) {
+    lose_catalog(to);
+    for name in CATALOG_FOLDERS {
+        copy_folder(&from.join(name), &to.join(name));
     }
 }

@@ -5,8 +5,8 @@ use std::fs;
 use tempfile::TempDir;
 
 use crate::harness::{
-    Api, Cluster, FakeClock, Layout, Reply, Shape, Site, eventually, find_in, needle_of, noise,
-    volume_of,
+    Api, Cluster, FakeClock, Layout, Reply, Shape, Site, eventually, find_in, lose_catalog,
+    needle_of, noise, volume_of,
 };
 
 const NATIVE: &str = "/photos/a?cookie=1";
@@ -80,7 +80,7 @@ impl Rivals {
 
     fn rebuild(&mut self, is_from_nothing: bool) {
         match is_from_nothing {
-            true => fs::remove_dir_all(self.site.data.join("directory")).unwrap(),
+            true => lose_catalog(&self.site.data),
             false => self.site.put_back_catalog(&self.old_catalog),
         }
         for process in self.site.processes.iter_mut() {

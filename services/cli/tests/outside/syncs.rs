@@ -87,16 +87,14 @@ fn every_answer_follows_syncs_that_uploads_share() {
     let uploads = WRITERS * UPLOADS_EACH;
     for key in (0..uploads).map(key) {
         let needle_synced = find(["fdatasync(", ".hay>"], find([".hay>", &key], 0).returned);
-        let row_synced = find(
-            ["fdatasync(", ".journal-"],
-            find([".journal-", &key], needle_synced.returned).returned,
-        );
+        let row_synced =
+            find(["fdatasync(", ".log>"], find([".log>", &key], needle_synced.returned).returned);
         assert!(
             row_synced.returned < find(["HTTP/1.1 201", &key], 0).began,
             "{key} was answered early"
         );
     }
-    for file in [".hay>", ".journal-"] {
+    for file in [".hay>", ".log>"] {
         let syncs = calls
             .iter()
             .filter(|call| call.text.starts_with("fdatasync(") && call.text.contains(file))

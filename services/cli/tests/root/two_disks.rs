@@ -96,7 +96,7 @@ fn serve_stops_when_another_clusters_disk_covers_a_folder() {
     disks.site.resume();
     mount.mount();
     assert_eq!(disks.site.processes[0].wait().code(), Some(1));
-    assert!(fs::metadata(mount.path.join("data/directory.set-aside")).is_err());
+    assert!(fs::metadata(mount.path.join("data/directory/metadata.redb.set-aside")).is_err());
     first.resume();
     library.check(&first.front);
 }

@@ -8,7 +8,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
-use harness::{Album, Cluster, Layout, Ledger, SECRET, Shape, Site, eventually, under_load};
+use harness::{
+    Album, Cluster, Layout, Ledger, SECRET, Shape, Site, eventually, lose_catalog, under_load,
+};
 use harness::{Disks, Library, wait_for_stripes};
 use serde_json::Value;
 
@@ -134,7 +136,7 @@ fn a_folder_a_backup_and_a_dump_open_and_the_old_commands_work() {
     assert_eq!(album.survey(&site.front), survey);
     site.stop();
 
-    fs::remove_dir_all(site.data.join("directory")).unwrap();
+    lose_catalog(&site.data);
     site.run(&["directory", "load", "all.dump"]);
     site.resume();
     album.read(&site.front, &["/url", "/address"], &[]);
@@ -223,9 +225,7 @@ fn the_earlier_release_refuses_what_a_crash_has_left() {
     let mut site = Site::start(Layout::Serve, &[]);
     site.front.put("/photos/a?cookie=1", b"kept").expect(201);
     site.kill();
-    // 0.1.0 reads no journal, so it may not see the format number.
-    let complaint = if is_earlier_0_1_0() { "did not stop cleanly" } else { NEWER };
-    assert_refused_and_untouched(&mut site, complaint);
+    assert_refused_and_untouched(&mut site, NEWER);
     site.front.assert_serves("/photos/a?cookie=1", b"kept");
 }
 

@@ -8,7 +8,7 @@ use hayloft_common::runtime::jobs::JobStatus;
 
 use super::stripe_problems;
 use crate::cluster::map::{StoreRow, VolumeRow};
-use crate::jobs::{FOLDERS_JOB, LEASE_JOB};
+use crate::jobs::{COPIES_JOB, FOLDERS_JOB, LEASE_JOB};
 use crate::plan::outlook::Outlook;
 use crate::plan::{AbsentFolders, Condition, State};
 
@@ -55,7 +55,8 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
         );
         problems.push((Health::Degraded, text));
     }
-    let folders_jobs = own_jobs.iter().filter(|job| job.name == FOLDERS_JOB);
+    let folders_jobs =
+        own_jobs.iter().filter(|job| [FOLDERS_JOB, COPIES_JOB].contains(&&*job.name));
     problems.extend(folders_jobs.filter_map(|job| Some((Health::Degraded, job.error.clone()?))));
     problems.extend(kept_files(state));
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));

@@ -228,7 +228,7 @@ mod tests {
     use crate::metadata::Redb;
 
     async fn directory_on(engine: &Arc<dyn Engine>) -> Keyring {
-        let topology = Arc::new(Topology::open(engine.clone()).await.unwrap());
+        let topology = Arc::new(Topology::open(engine.clone(), None).await.unwrap());
         Keyring::open(engine.clone(), topology, Gate::new(Secret::random())).await.unwrap()
     }
 

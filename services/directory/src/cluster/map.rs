@@ -178,6 +178,11 @@ impl Cluster {
         Ok(())
     }
 
+    pub fn begin_rebuild(&mut self) {
+        self.root.stale.get_or_insert_with(|| "a rebuild is under way".to_owned());
+        self.root.is_rebuilding = true;
+    }
+
     pub fn volume(&self, id: VolumeId) -> Result<&VolumeRow, Fault> {
         self.volumes.get(&id).ok_or_else(|| no_such_volume(id))
     }

@@ -7,6 +7,7 @@ mod audit;
 pub mod credentials;
 pub mod leadership;
 pub mod leases;
+mod losses;
 pub mod map;
 pub mod memberships;
 pub mod monitor;
@@ -22,6 +23,7 @@ mod volume_table;
 use std::sync::Arc;
 
 use hayloft_common::model::fault::Fault;
+use hayloft_common::model::ids::ClusterId;
 use hayloft_common::protocol::auth::Gate;
 use hayloft_common::protocol::peers::Connector;
 use parking_lot::Mutex;
@@ -50,15 +52,17 @@ pub struct ControlPlane {
     pub memberships: Memberships,
     pub trust: Trust,
     pub upgrade: Upgrade,
+    engine: Arc<dyn Engine>,
 }
 
 impl ControlPlane {
     pub async fn open(
         engine: Arc<dyn Engine>,
+        salvaged_cluster: Option<ClusterId>,
         connector: Connector,
         gate: Gate,
     ) -> Result<Self, Fault> {
-        let topology = Arc::new(Topology::open(engine.clone()).await?);
+        let topology = Arc::new(Topology::open(engine.clone(), salvaged_cluster).await?);
         let observed = Arc::new(Mutex::new(Observed::new()));
         let leases = Arc::new(Leases::new(engine.clone(), topology.clone(), observed.clone()));
         let stores = Arc::new(Stores::new(topology.clone(), connector));
@@ -68,14 +72,14 @@ impl ControlPlane {
             stores.clone(),
             leases.clone(),
         ));
-        Ok(Self {
+        let control = Self {
             keyring: Keyring::open(engine.clone(), topology.clone(), gate).await?,
             upgrade: Upgrade {
                 topology: topology.clone(),
                 observed: observed.clone(),
                 is_database_shared: engine.is_shared(),
             },
-            leadership: Leadership::new(engine),
+            leadership: Leadership::new(engine.clone()),
             memberships: Memberships::new(topology.clone()),
             trust: Trust::new(topology.clone(), observed.clone(), monitor.clone()),
             topology,
@@ -83,7 +87,14 @@ impl ControlPlane {
             leases,
             stores,
             monitor,
-        })
+            engine,
+        };
+        control.take_in_losses().await.map(|()| control)
+    }
+
+    /// Acts on what the engine has found of commits that it lacks.
+    pub async fn take_in_losses(&self) -> Result<(), Fault> {
+        losses::take_in(&*self.engine, &self.topology, &self.keyring).await
     }
 
     #[cfg(test)]
@@ -92,6 +103,8 @@ impl ControlPlane {
         use hayloft_common::protocol::rpc::Dialer;
 
         let dialer = Dialer::new(Secret::random(), &Default::default()).unwrap();
-        Self::open(engine, Connector::new(dialer, None), Gate::new(Secret::random())).await.unwrap()
+        Self::open(engine, None, Connector::new(dialer, None), Gate::new(Secret::random()))
+            .await
+            .unwrap()
     }
 }

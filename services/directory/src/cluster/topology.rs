@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::format::Format;
-use hayloft_common::model::ids::VolumeId;
+use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::protocol::directory::MapVersion;
 use parking_lot::{Mutex, RwLock};
 
 use crate::cluster::map::{Cluster, Root, StoreRow, VolumeRow};
 use crate::cluster::tables::{read_table, write_table};
 use crate::metadata::schema::{self, TRIES_MAX, encode_json};
-use crate::metadata::{Batch, Cell, Engine, LOST_COMMITS, Outcome};
+use crate::metadata::{Batch, Cell, Engine, Outcome};
 
 pub struct Topology {
     engine: Arc<dyn Engine>,
@@ -28,30 +28,29 @@ pub struct Topology {
 }
 
 impl Topology {
-    /// Starts a new cluster if the engine is empty.
-    pub async fn open(engine: Arc<dyn Engine>) -> Result<Self, Fault> {
-        let mut founding = Batch::default();
-        founding.expect(schema::cluster(), None);
-        write_root(&mut founding, &Cluster::empty().root);
-        engine.commit(founding).await?;
+    /// An empty engine starts a new cluster, or the salvage of that one.
+    pub async fn open(engine: Arc<dyn Engine>, salvaged: Option<ClusterId>) -> Result<Self, Fault> {
+        if engine.get(schema::cluster()).await?.is_none() {
+            let mut cluster = Cluster::empty();
+            if let Some(id) = salvaged {
+                tracing::warn!(
+                    "no data folder has the Directory's data, so it is being rebuilt from the volumes"
+                );
+                cluster.root.cluster = id;
+                cluster.begin_rebuild();
+            }
+            let mut founding = Batch::default();
+            founding.expect(schema::cluster(), None);
+            write_root(&mut founding, &cluster.root);
+            engine.commit(founding).await?;
+        }
         let (stored_root, cluster) = load(&*engine, None).await?;
-        let topology = Self {
+        Ok(Self {
             engine,
             current: RwLock::new(Arc::new(cluster)),
             stored_root: stored_root.into(),
             confirmed: Instant::now().into(),
-        };
-        if topology.engine.get(LOST_COMMITS.to_vec()).await?.is_some() {
-            let mark = |cluster: &mut Cluster| {
-                cluster.root.stale.get_or_insert_with(|| "its journal has a gap".to_owned());
-                Ok(())
-            };
-            topology.edit(mark).await?;
-            let mut noted = Batch::default();
-            noted.delete(LOST_COMMITS.to_vec());
-            topology.engine.commit(noted).await?;
-        }
-        Ok(topology)
+        })
     }
 
     /// Another Directory may have changed the map since.

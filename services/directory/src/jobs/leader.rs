@@ -29,6 +29,7 @@ impl Job for Leader {
         if leadership.lease().is_some() {
             leadership.contend().await?;
         }
+        self.control.take_in_losses().await?;
         let cluster = topology.fresh().await?;
         // A token may have been revoked.
         keyring.fresh().await?;

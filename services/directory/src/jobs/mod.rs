@@ -7,6 +7,7 @@
 mod adoption;
 mod bucket_needles;
 mod chunks;
+mod copies;
 mod deletions;
 pub mod growth;
 mod healing;
@@ -25,6 +26,7 @@ use std::time::Duration;
 use hayloft_common::runtime::jobs::{Pace, Runner, Schedule};
 
 use self::chunks::Chunks;
+use self::copies::Copies;
 use self::deletions::Deletions;
 use self::growth::{Growth, GrowthJob};
 use self::healing::Healing;
@@ -38,9 +40,11 @@ use self::usage::{Accounting, UsageByName};
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::config::Config;
+use crate::metadata::Engine;
 
 /// That of `serve`, which looks after its data folders.
 pub const FOLDERS_JOB: &str = "folders";
+pub const COPIES_JOB: &str = "copies";
 /// It uses the database every second, so it is the first to fail when that is away.
 pub const LEASE_JOB: &str = "lease";
 
@@ -86,6 +90,10 @@ pub fn start(
         Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND)),
         Sweep::new(control.clone(), catalog.clone(), sweep_interval),
     );
+}
+
+pub fn watch_copies(runner: &Runner, engine: Arc<dyn Engine>) {
+    runner.spawn(Schedule::named(COPIES_JOB).retrying_within(copies::INTERVAL), Copies(engine));
 }
 
 pub fn start_for_buckets(

@@ -76,8 +76,7 @@ impl Rebuild {
                 }
                 (false, _) => {}
             }
-            cluster.root.stale.get_or_insert_with(|| "a rebuild is under way".to_owned());
-            cluster.root.is_rebuilding = true;
+            cluster.begin_rebuild();
             Ok(())
         };
         control.topology.edit(begin).await?;

@@ -6,7 +6,9 @@
 use std::io::{self, BufRead, Seek, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
+use hayloft_common::model::ids::ClusterId;
 
+use crate::metadata::root::RootSummary;
 use crate::metadata::schema;
 use crate::metadata::{Batch, Engine, EngineError, Pair};
 
@@ -46,7 +48,7 @@ pub async fn dump(engine: &dyn Engine, mut file: impl Write) -> Result<usize, Du
         next = page.get(PAGE_PAIRS - 1).map(|(last, _)| schema::after(last.clone()));
         for (key, value) in page.iter().filter(|(key, _)| {
             ![schema::planner(), schema::planner_heartbeat()].contains(key)
-                && !schema::is_about_copy(key)
+                && !schema::is_about_history(key)
         }) {
             let line = format!("{} {}", BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
             checksum.update(line.as_bytes());
@@ -85,6 +87,16 @@ fn pairs(file: impl BufRead) -> impl Iterator<Item = Result<Pair, DumpError>> {
             .ok_or(DumpError::Malformed(number));
     };
     std::iter::from_fn(move || read().transpose())
+}
+
+/// Reads all of it, and goes back to its start. Returns the cluster that it is of. Blocks.
+pub fn check(mut file: impl BufRead + Seek) -> Result<Option<ClusterId>, DumpError> {
+    let mut root = None;
+    for pair in pairs(&mut file) {
+        root = root.or(Some(pair?).filter(|(key, _)| *key == schema::cluster()));
+    }
+    file.rewind()?;
+    Ok(root.and_then(|(_, stored)| RootSummary::of(&stored)).map(|root| root.cluster))
 }
 
 /// Checks the whole file first. The cluster's own row goes in last, so a load that was broken off

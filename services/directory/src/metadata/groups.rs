@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hayloft_log::Changes;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{Batch, EngineError, Outcome, Summand};
@@ -70,12 +71,12 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Groups<Ask, Answer> {
     }
 }
 
-/// Each key, and its new value or none.
-pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
-
 /// Each batch's outcome as if they ran in turn, and what they write in all. `stored` has those of
 /// the conditions' keys that exist.
-pub fn resolve(batches: &[Batch], stored: &BTreeMap<Vec<u8>, Vec<u8>>) -> (Vec<Outcome>, Changes) {
+pub fn resolve(
+    batches: Vec<Batch>,
+    stored: &BTreeMap<Vec<u8>, Vec<u8>>,
+) -> (Vec<Outcome>, Changes) {
     let mut outcomes = Vec::with_capacity(batches.len());
     let mut writes = Changes::new();
     let mut summands = Vec::new();
@@ -85,19 +86,19 @@ pub fn resolve(batches: &[Batch], stored: &BTreeMap<Vec<u8>, Vec<u8>>) -> (Vec<O
             outcomes.push(Outcome::Conflict);
             continue;
         }
-        writes.extend(batch.writes.iter().cloned());
-        summands.extend(&batch.summand);
+        writes.extend(batch.writes);
+        summands.extend(batch.summand);
         outcomes.push(Outcome::Committed);
     }
     add_up(summands, &mut writes);
     (outcomes, writes)
 }
 
-fn add_up(mut summands: Vec<&Summand>, writes: &mut Changes) {
+fn add_up(mut summands: Vec<Summand>, writes: &mut Changes) {
     summands.sort_by_key(|summand| summand.sum);
     for of_one_sum in summands.chunk_by(|one, next| one.sum == next.sum) {
         let amounts = std::array::from_fn(|at| of_one_sum.iter().map(|it| it.amounts[at]).sum());
-        let Summand { sum, to_row, .. } = *of_one_sum[0];
+        let Summand { sum, to_row, .. } = of_one_sum[0];
         let (key, value) = to_row(sum, amounts);
         writes.insert(key, Some(value));
     }
@@ -122,7 +123,7 @@ mod tests {
         let mut loser = adding(1, [100, 100]);
         loser.expect(b"missing".into(), Some(Vec::new()));
         let batches = [adding(1, [1, 10]), adding(2, [1, 7]), loser, adding(1, [2, -3])];
-        let (outcomes, writes) = resolve(&batches, &BTreeMap::new());
+        let (outcomes, writes) = resolve(batches.into(), &BTreeMap::new());
         assert_eq!(outcomes[2], Outcome::Conflict);
         let expected = [(vec![1], Some(b"[3, 7]".into())), (vec![2], Some(b"[1, 7]".into()))];
         assert_eq!(writes, Changes::from(expected));

@@ -4,31 +4,58 @@
 //! alike.
 
 pub mod dump;
+mod embedded;
 mod folder_lock;
 mod groups;
-mod mirrored;
+pub(crate) mod history;
 mod postgres;
-mod redb;
+mod root;
 pub(crate) mod schema;
 #[cfg(feature = "sled")]
 mod sled;
+pub(crate) mod snapshot;
 
+use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::position::Position;
 use hayloft_common::runtime::threads::blocking;
+use hayloft_log::{Entry, LogError, LogFolder};
 
-pub use self::mirrored::{Attendance, Mirrored};
-pub use self::redb::Redb;
+pub use self::embedded::{Attendance, DATABASE_FOLDER, Home, LOG_FOLDER, Opening, Redb};
+
+/// How an engine looks after its log.
+#[derive(Clone, Copy, Debug)]
+pub struct Upkeep {
+    /// How long an entry is kept, and how long a snapshot may go on having a row that has been removed.
+    pub kept_for: Duration,
+    pub scrub_interval: Duration,
+}
+
+impl Upkeep {
+    /// For a command, which leaves that to the next run of the Directory.
+    pub const NONE: Self =
+        Self { kept_for: Duration::MAX, scrub_interval: Duration::from_secs(1 << 30) };
+}
 
 /// Opens `postgres://…`, `redb:FOLDER` or `sled:FOLDER`.
 pub async fn open(url: &str) -> Result<Arc<dyn Engine>, EngineError> {
+    open_with(url, Upkeep::NONE).await
+}
+
+pub async fn open_with(url: &str, upkeep: Upkeep) -> Result<Arc<dyn Engine>, EngineError> {
     let (scheme, rest) = url.trim().split_once(':').unwrap_or_default();
     let folder = Path::new(rest.strip_prefix("//").unwrap_or(rest));
     Ok(match scheme {
         "postgres" | "postgresql" => Arc::new(postgres::Postgres::open(url.trim()).await?),
-        "redb" if !rest.is_empty() => Arc::new(Redb::open(folder).await?),
+        "redb" if !rest.is_empty() => {
+            let homes = vec![Home::of_database(folder).await?];
+            Arc::new(Redb::open_in(homes, Opening::alone(upkeep)).await?)
+        }
         #[cfg(feature = "sled")]
         "sled" if !rest.is_empty() => Arc::new(sled::Sled::open(folder).await?),
         #[cfg(not(feature = "sled"))]
@@ -45,7 +72,8 @@ pub async fn open(url: &str) -> Result<Arc<dyn Engine>, EngineError> {
     })
 }
 
-/// An engine sets this key when it finds that it has lost commits which it had acknowledged.
+/// An engine sets a key that starts with this when it finds that it lacks commits which were acknowledged.
+/// The value is the ids of the tokens that those may have revoked.
 pub const LOST_COMMITS: &[u8] = b"!";
 
 pub type Pair = (Vec<u8>, Vec<u8>);
@@ -54,11 +82,7 @@ pub type Pair = (Vec<u8>, Vec<u8>);
 pub trait Engine: Send + Sync {
     async fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>, EngineError>;
     /// Up to `limit` pairs with keys in `range`, in byte order, from one moment.
-    async fn scan(
-        &self,
-        range: std::ops::Range<Vec<u8>>,
-        limit: usize,
-    ) -> Result<Vec<Pair>, EngineError>;
+    async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError>;
     /// Applies all of the batch, durably, if all its conditions hold; otherwise none of it.
     /// After an error it may or may not have been applied.
     async fn commit(&self, batch: Batch) -> Result<Outcome, EngineError>;
@@ -67,8 +91,30 @@ pub trait Engine: Send + Sync {
         false
     }
 
+    /// Missing in an engine that numbers no commits.
+    fn log(&self) -> Option<&dyn Logged> {
+        None
+    }
+
+    /// What an operator should know of the copies that it keeps.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
+
     /// Lets the next start skip recovery. Later calls fail.
     async fn close(&self);
+}
+
+/// Rows, and the log that has led to them.
+#[async_trait::async_trait]
+pub trait Logged: Send + Sync {
+    /// The position of the last commit.
+    async fn head(&self) -> Result<Position, EngineError>;
+    /// As [`Engine::scan`].
+    async fn rows(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError>;
+    /// A few megabytes of those that follow, in order. None if that position is the head, is not in this
+    /// history, or is no longer kept.
+    async fn entries_after(&self, after: Position) -> Result<Vec<Entry>, EngineError>;
 }
 
 /// A key, and its value or none.
@@ -126,8 +172,37 @@ pub enum EngineError {
     Overloaded,
     #[error("no data folder that is present has the Directory's data")]
     NoCopy,
+    #[error("{path:?} is damaged ({what})")]
+    Damaged { path: PathBuf, what: String },
+    /// It is another cluster's, or a newer release's.
+    #[error("{0}")]
+    Refused(String),
     #[error("the Directory's database failed: {0}")]
     Failed(String),
+}
+
+impl EngineError {
+    fn at(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ => Self::Failed(format!("{}: {error}", path.display())),
+        }
+    }
+
+    fn closed() -> Self {
+        Self::Failed("it is closed".into())
+    }
+}
+
+impl From<LogError> for EngineError {
+    fn from(error: LogError) -> Self {
+        match error {
+            _ if error.is_lack_of_room() => Self::NoSpace,
+            LogError::InUse(path) => Self::InUse(path),
+            LogError::Newer { .. } | LogError::Foreign { .. } => Self::Refused(error.to_string()),
+            _ => Self::Failed(format!("its log: {error}")),
+        }
+    }
 }
 
 impl From<EngineError> for Fault {
@@ -138,6 +213,8 @@ impl From<EngineError> for Fault {
             EngineError::InUse(_)
             | EngineError::BadUrl(_)
             | EngineError::NoCopy
+            | EngineError::Damaged { .. }
+            | EngineError::Refused(_)
             | EngineError::Failed(_) => Code::Unavailable,
         };
         Self::new(code, error.to_string())
@@ -149,4 +226,20 @@ async fn off_loop<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, EngineError> + Send + 'static,
 ) -> Result<T, EngineError> {
     blocking(work).await.map_err(|fault| EngineError::Failed(fault.detail))?
+}
+
+/// Likewise.
+fn on_log<
+    T: Send + 'static,
+    Work: FnOnce(&Arc<LogFolder>) -> Result<T, LogError> + Send + 'static,
+>(
+    log: &Arc<LogFolder>,
+    work: Work,
+) -> impl Future<Output = Result<T, LogError>> + use<T, Work> {
+    let log = log.clone();
+    async move {
+        let path = log.path().to_owned();
+        let failed = |fault: Fault| LogError::Io { path, cause: io::Error::other(fault.detail) };
+        blocking(move || work(&log)).await.map_err(failed)?
+    }
 }

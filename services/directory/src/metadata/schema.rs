@@ -15,7 +15,9 @@
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
 //! | `a` access key      | An S3 key                                            |
 //! | `m` name            | An S3 user                                           |
-//! | `#` letter          | How far this copy of a mirrored database has come    |
+//! | `T` index           | The last position of a term of the log               |
+//! | `!` random          | A sign that commits have been lost, until it is read |
+//! | `#` letter          | How far one of 0.2.0's mirrored databases had come   |
 //!
 //! `catalog/buckets/keys.rs` lists the tables of buckets. The cluster, Stores, tokens, volumes, S3
 //! keys and users are JSON, which can gain fields. The rest are a version byte, the positional
@@ -28,6 +30,7 @@ use std::time::Duration;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{NeedleId, NodeId, TokenId, VolumeId};
 use hayloft_common::model::key::Namespace;
+use hayloft_common::model::position::Index;
 use hayloft_common::protocol::directory::MapVersion;
 use hayloft_common::protocol::encoding::{Encoding, checked, with_checksum};
 use serde::Serialize;
@@ -44,6 +47,8 @@ pub const OWNERS: u8 = b'o';
 pub const QUEUE: u8 = b'q';
 pub const ACCESS_KEYS: u8 = b'a';
 pub const USERS: u8 = b'm';
+pub const TERM_ENDS: u8 = b'T';
+pub const ABOUT_COPY: u8 = b'#';
 
 pub fn cluster() -> Vec<u8> {
     vec![b'c']
@@ -78,12 +83,13 @@ pub fn planner_heartbeat() -> Vec<u8> {
     vec![b'h']
 }
 
-pub fn about_copy(letter: u8) -> Vec<u8> {
-    vec![b'#', letter]
+pub fn term_end(index: Index) -> Vec<u8> {
+    [&[TERM_ENDS][..], &index.0.to_be_bytes()].concat()
 }
 
-pub fn is_about_copy(key: &[u8]) -> bool {
-    key.starts_with(b"#")
+/// Whether the row says how this database came about, and so means nothing in another.
+pub fn is_about_history(key: &[u8]) -> bool {
+    matches!(key.first(), Some(&TERM_ENDS | &ABOUT_COPY))
 }
 
 pub fn next_id(volume: VolumeId) -> Vec<u8> {
@@ -124,6 +130,11 @@ pub fn under(prefix: Vec<u8>) -> Range<Vec<u8>> {
         *last += 1;
     }
     prefix..end
+}
+
+/// No key is this long, and all of these bytes.
+pub fn everything() -> Range<Vec<u8>> {
+    Vec::new()..vec![u8::MAX; 64]
 }
 
 /// The first key after `key`.

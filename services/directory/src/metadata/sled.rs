@@ -52,7 +52,7 @@ impl Sled {
             let writer = writer.clone();
             off_loop(move || {
                 let mut database = writer.write();
-                let outcomes = database.as_mut().ok_or_else(closed)?.commit(&batches);
+                let outcomes = database.as_mut().ok_or_else(closed)?.commit(batches);
                 outcomes.map_err(failed).inspect_err(|_| *database = None)
             })
         });
@@ -84,9 +84,9 @@ impl Database {
         Ok(database)
     }
 
-    fn commit(&mut self, batches: &[Batch]) -> sled::Result<Vec<Outcome>> {
+    fn commit(&mut self, batches: Vec<Batch>) -> sled::Result<Vec<Outcome>> {
         let mut stored = BTreeMap::new();
-        for key in watched_keys(batches) {
+        for key in watched_keys(&batches) {
             stored.extend(self.tree.get(key)?.map(|value| (key.to_vec(), value.to_vec())));
         }
         let (outcomes, writes) = resolve(batches, &stored);

@@ -71,7 +71,7 @@ impl StoreSet {
         self.has_several_folders() && !self.config.is_offline
     }
 
-    fn cluster(&self) -> Option<ClusterId> {
+    pub fn cluster(&self) -> Option<ClusterId> {
         if let Some(joined) = self.stores().iter().find_map(|store| store.host.cluster()) {
             self.cluster.get_or_init(|| joined);
         }
@@ -172,6 +172,13 @@ impl StoreSet {
     /// Likewise.
     pub fn working_folders(&self) -> Vec<PathBuf> {
         self.working_roots().iter().map(|root| root.path().to_owned()).collect()
+    }
+
+    /// Has uploads leave that many bytes free in each folder.
+    pub fn keep_room_for_snapshots(&self, bytes_in: impl Fn(&Path) -> u64) {
+        for disk in self.stores().iter().flat_map(|store| &store.host.disks) {
+            disk.reserve.keep_for_snapshot(bytes_in(&disk.folder.path));
+        }
     }
 
     /// Those that were given, and are missing or have failed.

@@ -168,6 +168,26 @@ impl DriveId {
         });
     }
 
+    /// Gives a folder the files that it has on another drive, in place of its own.
+    pub fn put_back(self, parent: &str, name: &str, from: Self) {
+        let prefix = format!("{parent}/{name}/");
+        let mut files = from.files();
+        files.retain(|(path, _)| path.starts_with(&prefix));
+        self.remove(parent, name);
+        for (path, _) in files {
+            let content = from.with_file(&path, |content| content.clone());
+            let copied = self.with(|Drive { tree, .. }| {
+                let (folders, name) = path.rsplit_once('/').expect("it is in a folder");
+                let ensure = |parent, name| tree.ensure_folder(parent, name);
+                let folder = folders.split('/').try_fold(ROOT, ensure)?;
+                let file = tree.add_file(folder, name)?;
+                *tree.content(file)? = content;
+                tree.folder(folder).map(|folder| folder.sync())
+            });
+            copied.expect("no file is in the way");
+        }
+    }
+
     /// Takes away a file or a folder, if it is there.
     pub fn remove(self, folder: &str, name: &str) {
         self.with(|Drive { tree, .. }| {

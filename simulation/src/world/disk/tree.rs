@@ -1,7 +1,9 @@
 //! One drive's files and folders, and which of their names would outlast a power cut.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, Result};
+use std::time::Duration;
 
 use hayloft_common::runtime::disk::FileTime;
 
@@ -58,8 +60,13 @@ pub enum Node {
     Folder(Folder),
 }
 
+thread_local! {
+    /// How many changes there have been. Work takes no time here, and yet its steps come in an order.
+    static CHANGES: Cell<u64> = const { Cell::new(0) };
+}
+
 fn file_time() -> FileTime {
-    let wall = clock::wall();
+    let wall = clock::wall() + Duration::from_nanos(CHANGES.replace(CHANGES.get() + 1));
     (wall.as_secs() as i64, wall.subsec_nanos().into())
 }
 

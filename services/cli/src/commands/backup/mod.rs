@@ -24,7 +24,7 @@ use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::model::units::{ByteSize, Timestamp};
 use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::Directory;
-use hayloft_directory::metadata::Redb;
+use hayloft_directory::metadata::{DATABASE_FOLDER, Home, Opening, Redb, Upkeep};
 use hayloft_store::Mirror;
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
@@ -35,7 +35,6 @@ use self::source::Source;
 use super::access::Access;
 use super::offline::Offline;
 use crate::output::spinner;
-use crate::shared_flags::Database;
 
 const NOTE_NAME: &str = "backup.json";
 const DRAFT_FOLDER: &str = "directory.tmp";
@@ -93,27 +92,31 @@ impl Backup {
         Ok(())
     }
 
-    async fn new_catalog(&self, offline: &Offline) -> Result<Arc<Directory>> {
+    async fn draft_database(&self) -> Result<Arc<Redb>> {
         let folder = self.folder.join(DRAFT_FOLDER);
         folder.exists().then(|| fs::remove_dir_all(&folder)).transpose()?;
-        offline.directory(Arc::new(Redb::open(&folder).await?)).await
+        Ok(Arc::new(Redb::open(&folder).await?))
     }
 
     /// The catalog of the backup before, if there is one and a volume is out of reach.
     async fn earlier_catalog(&self, offline: &Offline, source: &Source) -> Option<Arc<Directory>> {
-        let folder = self.folder.join(Database::FOLDER);
+        let folder = self.folder.join(DATABASE_FOLDER);
         if source.unreadable.is_empty() || !folder.join(Redb::FILE_NAME).exists() {
             return None;
         }
-        offline.bare_directory(Arc::new(Redb::open(&folder).await.ok()?)).await.ok()
+        // A log beside it would outrank the catalog that is to take its place.
+        let mut home = Home::of_database(&folder).await.ok()?;
+        home.log = self.folder.join(DRAFT_FOLDER).join("earlier-log");
+        let engine = Redb::open_in(vec![home], Opening::alone(Upkeep::NONE)).await.ok()?;
+        offline.bare_directory(Arc::new(engine)).await.ok()
     }
 
-    fn adopt_catalog(&self) -> Result<()> {
+    fn adopt_catalog(&self, database: &Redb) -> Result<()> {
         let draft = self.folder.join(DRAFT_FOLDER);
-        let place = self.folder.join(Database::FOLDER);
+        let place = self.folder.join(DATABASE_FOLDER);
         hayloft_common::runtime::disk::create_folder(&place)?;
         ensure!(
-            !Redb::has_journal(&draft),
+            database.is_checkpointed(),
             "the new catalog could not be written whole, so the one before stays"
         );
         fs::rename(draft.join(Redb::FILE_NAME), place.join(Redb::FILE_NAME))?;
@@ -145,7 +148,8 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
         let offline = Offline::create(vec![self.folder.clone()]).await?;
         let progress = spinner("copying");
         let mirror = Mirror::new(offline.stores.stores()[0].clone());
-        let catalog = self.new_catalog(&offline).await?;
+        let database = self.draft_database().await?;
+        let catalog = offline.directory(database.clone()).await?;
         for volume in source.volumes().await? {
             let advance = |bytes: u64| {
                 progress.inc(bytes);
@@ -188,7 +192,7 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
             .collect();
         catalog.record_as_written_off(&absent).await?;
         catalog.close().await;
-        self.adopt_catalog()?;
+        self.adopt_catalog(&database)?;
         mirror.spare_chunks_of(&source.written_off()).await?;
         mirror.delete().await?;
 

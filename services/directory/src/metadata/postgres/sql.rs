@@ -179,7 +179,7 @@ impl Layout {
         let begin = client.batch_execute(BEGIN_WRITE);
         let (begun, locked, stored) = tokio::join!(biased; begin, lock, self.get(client, &watched));
         let stored = begun.and(locked).and(stored)?;
-        let (outcomes, writes) = resolve(batches, &stored.into_iter().collect());
+        let (outcomes, writes) = resolve(batches.to_vec(), &stored.into_iter().collect());
         if writes.is_empty() {
             client.batch_execute("ROLLBACK").await?;
             return Ok(outcomes);

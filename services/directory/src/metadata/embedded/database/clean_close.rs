@@ -1,5 +1,6 @@
 //! A marker that a clean close leaves beside redb's file, so that the next start need not check
-//! every page. It is removed before the file is opened, so a crash leaves none. All of this blocks.
+//! every page. It is removed before the file is opened, so a crash leaves none. A second file has the
+//! sums of the blocks. All of this blocks.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,6 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use hayloft_common::runtime::disk::{FileTime, files};
 use serde::{Deserialize, Serialize};
+
+use super::block_sums::BlockSums;
 
 /// Rot changes no time stamp, so only a check finds it.
 const CHECK_AGE_MAX: Duration = Duration::from_secs(7 * 86_400);
@@ -25,6 +28,12 @@ struct Stamp {
 struct Marker {
     file: Stamp,
     checked: SystemTime,
+    /// The CRC32 of the second file.
+    sums: u32,
+}
+
+fn sums_of(database: &Path) -> PathBuf {
+    database.with_extension("sums")
 }
 
 fn marker_of(database: &Path) -> PathBuf {
@@ -47,11 +56,13 @@ fn is_from_later_tick(marker: &Path, file: &Stamp) -> bool {
 }
 
 /// Removes the marker, and the caller then syncs the folder. Returns when the file was last
-/// checked, or why it must be checked now.
-pub fn take(database: &Path) -> Result<SystemTime, &'static str> {
+/// checked and its blocks' sums, or why it must be checked now.
+pub fn take(database: &Path) -> Result<(SystemTime, BlockSums), &'static str> {
     let path = marker_of(database);
     let marker = files().read(&path).ok().and_then(|it| serde_json::from_slice::<Marker>(&it).ok());
     let marker = marker.filter(|it| is_from_later_tick(&path, &it.file));
+    let sums = files().read(&sums_of(database)).unwrap_or_default();
+    let marker = marker.filter(|it| it.sums == crc32fast::hash(&sums));
     let Some(marker) = files().remove_file(&path).ok().and(marker) else {
         return Err("there is no record of a clean close");
     };
@@ -59,20 +70,23 @@ pub fn take(database: &Path) -> Result<SystemTime, &'static str> {
         return Err("it has changed since it was closed");
     }
     match marker.checked.elapsed() {
-        Ok(age) if age < CHECK_AGE_MAX => Ok(marker.checked),
+        Ok(age) if age < CHECK_AGE_MAX => Ok((marker.checked, BlockSums::from_bytes(&sums))),
         _ => Err("its last check is not from the past week"),
     }
 }
 
 pub fn forget(database: &Path) {
     let _ = files().remove_file(&marker_of(database));
+    let _ = files().remove_file(&sums_of(database));
 }
 
 /// The marker needs no sync of its own: to lose it costs only a check.
-pub fn record(database: &Path, checked: SystemTime) -> io::Result<()> {
+pub fn record(database: &Path, checked: SystemTime, sums: &BlockSums) -> io::Result<()> {
     files().sync(database)?;
     let path = marker_of(database);
-    let marker = Marker { file: stamp(database)?, checked };
+    let sums = sums.to_bytes();
+    files().write(&sums_of(database), &sums)?;
+    let marker = Marker { file: stamp(database)?, checked, sums: crc32fast::hash(&sums) };
     for _ in 0..TICK_WAITS_MAX {
         files().write(&path, &serde_json::to_vec(&marker)?)?;
         if is_from_later_tick(&path, &marker.file) {

@@ -1,0 +1,3 @@
+#![cfg_attr(fuzzing, no_main)]
+
+hayloft_fuzz::target!(hayloft_log::fuzzing::log_snapshot);

@@ -1,0 +1,82 @@
+//! Judges what a home has against the history that is in use, and takes out what is not of it.
+//!
+//! Invariant: a log or a database is removed only if the history has all its commits.
+
+use std::sync::Arc;
+
+use hayloft_common::model::ids::random_u64;
+use hayloft_log::LogFolder;
+
+use crate::metadata::embedded::database::{Contents, Database};
+use crate::metadata::embedded::earlier::mirror::Progress;
+use crate::metadata::embedded::replay::replay;
+use crate::metadata::embedded::sequencer::Sequencer;
+use crate::metadata::history::Standing;
+use crate::metadata::{Batch, EngineError, LOST_COMMITS, Logged, schema};
+
+pub async fn standing_of_log(ours: &Sequencer, log: &LogFolder) -> Result<Standing, EngineError> {
+    match log.outline().head {
+        Some(head) => ours.standing(head).await,
+        None => Ok(Standing::Past),
+    }
+}
+
+pub async fn standing_of_database(
+    ours: &Sequencer,
+    database: &Arc<Database>,
+) -> Result<Standing, EngineError> {
+    match database.contents() {
+        Contents::Nothing => Ok(Standing::Past),
+        Contents::At(position) => ours.standing(position).await,
+        Contents::Unnumbered => {
+            Ok(Progress::of(ours).await?.standing_of(&Progress::of(database).await?))
+        }
+    }
+}
+
+/// One that was rebuilt from the volumes lacks every token, and has revoked none.
+async fn shares_a_past(ours: &Sequencer, theirs: &Arc<Database>) -> Result<bool, EngineError> {
+    if theirs.contents() == Contents::Unnumbered {
+        return Ok(Progress::of(ours).await?.shares_a_past_with(&Progress::of(theirs).await?));
+    }
+    let first_term = async |log: &dyn Logged| {
+        let first = log.rows(schema::under(vec![schema::TERM_ENDS]), 1).await?.pop();
+        let end =
+            first.and_then(|(_, it)| hayloft_common::model::position::Position::from_bytes(&it));
+        Ok::<_, EngineError>(end.unwrap_or(log.head().await?).term)
+    };
+    Ok(first_term(ours).await? == first_term(theirs).await?)
+}
+
+/// The ids of our tokens that the other side lacks, and so may have revoked.
+async fn missing_tokens(
+    ours: &Sequencer,
+    theirs: &Arc<Database>,
+    log: Option<&Arc<LogFolder>>,
+) -> Result<Vec<u8>, EngineError> {
+    replay(theirs, log.cloned().as_slice()).await?;
+    if !shares_a_past(ours, theirs).await? {
+        return Ok(Vec::new());
+    }
+    let table = schema::under(vec![schema::TOKENS]);
+    let kept = theirs.rows(table.clone(), usize::MAX).await?;
+    let mut tokens = ours.rows(table, usize::MAX).await?;
+    tokens.retain(|(key, _)| kept.binary_search_by_key(&key, |(key, _)| key).is_err());
+    Ok(tokens.iter().flat_map(|(key, _)| &key[1..]).copied().collect())
+}
+
+/// The commit which says that the history lacks some commits of that side's.
+pub async fn loss_of(
+    ours: &Sequencer,
+    database: Option<&Arc<Database>>,
+    log: Option<&Arc<LogFolder>>,
+) -> Batch {
+    let mut revoked = Vec::new();
+    if let Some(theirs) = database.filter(|it| it.contents() != Contents::Nothing) {
+        // One that cannot be read says nothing.
+        revoked = missing_tokens(ours, theirs, log).await.unwrap_or_default();
+    }
+    let mut batch = Batch::default();
+    batch.put([LOST_COMMITS, &random_u64().to_be_bytes()].concat(), revoked);
+    batch
+}
