@@ -28,7 +28,7 @@ pub enum LogError {
 }
 
 impl LogError {
-    pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Self {
+    pub fn at(path: &Path) -> impl Fn(io::Error) -> Self {
         |cause| Self::Io { path: path.to_owned(), cause }
     }
 

@@ -13,7 +13,7 @@ mod format;
 pub mod fuzzing;
 
 pub use error::LogError;
-pub use folder::{Draft, LogFolder, Outline, Scrub, StoredSnapshot};
+pub use folder::{Draft, FIRST_SCRUB_DELAY_MAX, LogFolder, Outline, Scrub, StoredSnapshot};
 pub use format::changes::{Change, Changes};
 pub use format::entry::Entry;
 pub use format::snapshot::{Piece, SnapshotEncoder, SnapshotReader};

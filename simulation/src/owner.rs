@@ -37,6 +37,17 @@ impl Owner<'_> {
         wanted.map(|it| it["id"].to_string().trim_matches('"').to_owned()).collect()
     }
 
+    /// The oracle sees to it that this ends no photo which should still be served.
+    pub async fn empty_lost_and_found(&self) {
+        let page = self.admin("GET", "/admin/lost-and-found").await.json();
+        for item in page["items"].as_array().into_iter().flatten() {
+            let id = item["id"].as_str().expect("an item has an id");
+            if self.admin("DELETE", &format!("/admin/lost-and-found/{id}")).await.is_success() {
+                trace::count("an item of lost-and-found is purged");
+            }
+        }
+    }
+
     /// `serve` makes its own, in a data folder.
     fn note_secret(&self) {
         let path = format!("{DATA_FOLDER}/secret");

@@ -27,6 +27,9 @@ impl Story {
             self.keepsakes.take_some(stage.site);
             self.episode(stage).await;
             stage.judge().await;
+            if chance::percent(50) {
+                stage.owner.empty_lost_and_found().await;
+            }
         }
         // What the sweep, the trash and the scrub do, they do late.
         events::sleep(3 * SWEEP_INTERVAL).await;
@@ -78,7 +81,8 @@ impl Story {
         let began = clients.troubled_since.take().expect("the faults have set it");
         if class == Some(Class::Rebuild) {
             trace::count("the catalog is rebuilt");
-            clients.ledger.borrow_mut().note_rebuild(began);
+            let is_salvage = grave.is_some_and(|fault| fault.loses_every_log(stage.site));
+            clients.ledger.borrow_mut().note_rebuild(began, is_salvage);
         }
     }
 }

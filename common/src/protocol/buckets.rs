@@ -10,11 +10,13 @@ use super::directory::BindRequest;
 use super::rpc::{Batchable, Batcher, service};
 use crate::model::fault::{Code, Fault};
 use crate::model::ids::{Address, BucketId, Sequence, random_u64};
+use crate::model::ids::{NeedleId, VolumeId};
 use crate::model::s3::{
     Bucket, Frozen, Identity, ObjectInfo, ObjectKey, ObjectRow, PartRow, UploadRow, VersionId,
 };
 use crate::model::units::Timestamp;
 use crate::protocol::directory::Row;
+use crate::protocol::lost::LostRow;
 
 service! {
     /// Every call but the first fails while the catalog cannot be trusted.
@@ -24,6 +26,8 @@ service! {
         fn access_key(String) -> Option<AccessKey>, within 3;
         /// For a backup.
         fn access_keys(()) -> Vec<AccessKey>, within 10;
+        /// Likewise. A page of lost-and-found, after that needle.
+        fn lost_and_found(Option<(VolumeId, NeedleId)>) -> Vec<LostRow>, within 30;
         fn has_user(String) -> bool, within 3;
         fn bucket(BucketRef) -> Option<Bucket>, within 3;
         /// In order of name.

@@ -74,6 +74,9 @@ pub struct StoreHeartbeat {
     /// Tells apart the Stores that share a URL.
     #[serde(default)]
     pub folder: Option<String>,
+    /// Some Directory has accepted it in the last few seconds, so an empty one is not to take its cluster on.
+    #[serde(default)]
+    pub has_directory: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,6 +12,8 @@ pub mod directories;
 pub mod directory;
 pub mod encoding;
 pub mod labels;
+pub mod log;
+pub mod lost;
 pub mod peers;
 pub mod replicas;
 pub mod routes;

@@ -17,9 +17,11 @@ use crate::model::ids::{
 use crate::model::membership::Membership;
 use crate::model::metadata::Parent;
 use crate::model::needle::{ByteRange, Checksum, Fate, Head, Needle, Standing, Upload, Version};
+use crate::model::position::Position;
 use crate::model::stripe::{Seal, SealReport};
 use crate::model::units::Timestamp;
 use crate::model::usage::{FilePosition, Usage};
+use crate::protocol::log::{LogOrder, LogReport, ToLog};
 use crate::protocol::rpc::{Batchable, Batcher, service};
 use crate::protocol::stripes::{
     BodyBytes, BodyRead, Cells, Order, ParityWrite, Sources, StripingReport,
@@ -81,6 +83,12 @@ service! {
         fn write_parity(At<ParityWrite>) -> (), within 60;
         /// For each stripe of the volume of which the Store has parity.
         fn sources(At<()>) -> Vec<Sources>, within 5;
+        /// Returns the state of its copy of the Directory's log afterwards, if it has one.
+        fn keep_log(ToLog<LogOrder>) -> Option<LogReport>, within 120;
+        /// A few megabytes of those that follow that position.
+        fn log_entries(ToLog<Position>) -> Vec<Bytes>, within 30;
+        /// A few megabytes of that snapshot, from that offset.
+        fn snapshot_bytes(ToLog<(Position, u64)>) -> Bytes, within 30;
     }
 }
 
@@ -167,6 +175,9 @@ pub struct StoreReport {
     pub kept_files: Vec<KeptFile>,
     #[serde(default)]
     pub readable_format: Format,
+    /// Its copy of the Directory's log.
+    #[serde(default)]
+    pub log: Option<LogReport>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::units::ByteSize;
 use hayloft_common::model::units::MIB;
-use hayloft_common::protocol::api::{Nodes, Photo, StripeInfo, Stripes, Volumes};
+use hayloft_common::protocol::api::{Nodes, Photo, StripeInfo, Stripes};
 use reqwest::Method;
 use serde::de::DeserializeOwned;
 use tempfile::TempDir;
@@ -233,14 +233,11 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
     let folder = rig.lose_a_member(&stripe).await?;
     rig.report_cold_reads("a cold read, degraded", &lost).await?;
     if members == 4 {
-        let volumes: Volumes = rig.ask("volumes").await?;
-        let others = volumes
-            .volumes
-            .iter()
-            .filter(|it| it.stripe.is_none() && it.readable_replicas > Some(0));
-        let other = others.max_by_key(|it| it.needles).context("every volume is striped")?.id;
-        let [plain, kept, lost] = [rig.addresses(|id| id == other), kept, lost]
-            .map(|paths| Load::reads(rig.folder.path(), &paths));
+        // With a folder away, no stripe can take these.
+        let plain = hayloft::fill(&rig.server, kept.len(), BYTES).await?;
+        let plain = plain.into_iter().map(|photo| photo.address).collect();
+        let [plain, kept, lost] =
+            [plain, kept, lost].map(|paths| Load::reads(rig.folder.path(), &paths));
         let loads = [plain?, kept?, lost?];
         let run = |load: &Load| load.run(&[&rig.server], compare.seconds);
         let entrants = vec![

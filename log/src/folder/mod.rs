@@ -27,7 +27,7 @@ use self::appending::Writer;
 pub use self::inventory::Outline;
 use self::inventory::{Inventory, LogFile, Name};
 use self::reading::Bookmark;
-pub use self::scrub::Scrub;
+pub use self::scrub::{FIRST_SCRUB_DELAY_MAX, Scrub};
 use self::shelf::{LOCK_NAME, Locked, Shelf};
 pub use self::snapshots::{Draft, StoredSnapshot};
 use self::tail::Tail;

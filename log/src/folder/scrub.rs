@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -13,6 +14,9 @@ use crate::error::LogError;
 use crate::format::header::{self, Header, Kind};
 use crate::format::segment;
 use crate::format::snapshot::Piece;
+
+/// From a start, so that a process which is often restarted is scrubbed too.
+pub const FIRST_SCRUB_DELAY_MAX: Duration = Duration::from_secs(3600);
 
 /// One pass.
 pub struct Scrub {

@@ -4,6 +4,7 @@
 //! A block is its length (4 bytes), a checksum (8), its kind (1) and its content. The checksum is seeded
 //! with the one before, so a block that is missing or out of place shows too.
 
+use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
@@ -145,5 +146,19 @@ impl<Source: Read> SnapshotReader<Source> {
                 return Ok(position);
             }
         }
+    }
+}
+
+/// For bytes that arrive in parts. The first must have all of the header.
+impl SnapshotReader<VecDeque<u8>> {
+    pub fn feed(&mut self, part: &[u8]) {
+        self.source.extend(part);
+    }
+
+    /// Whether it has only some of the next piece.
+    pub fn needs_more(&self) -> bool {
+        let length = Vec::from_iter(self.source.iter().take(4).copied());
+        let length = take_u32(&mut &length[..]).map_or(0, |it| it as usize).min(entry::BYTES_MAX);
+        self.source.len() < FRAME_BYTES + length
     }
 }

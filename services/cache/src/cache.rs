@@ -76,7 +76,8 @@ impl Cache {
             let map = map.upgrade();
             Box::pin(async move {
                 let Some(map) = map else { return Ok(()) };
-                map.refresh().await
+                map.refresh().await?;
+                map.current().check_trusted()
             })
         });
         let node = NodeId(random_u64());

@@ -19,7 +19,9 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use hayloft_cache::image_worker;
 use tokio_util::sync::CancellationToken;
 
-use crate::commands::{backup, cluster, export, fsck, import, photos, s3, settings};
+use crate::commands::{
+    backup, cluster, export, fsck, import, lost_and_found, photos, s3, settings,
+};
 
 /// A photo and blob store that syncs every write and checks every byte
 #[derive(Parser)]
@@ -56,6 +58,9 @@ enum Command {
     Restore(photos::Restore),
     /// Delete for good what is in the trash, to make room
     EmptyTrash(photos::EmptyTrash),
+    /// List, restore and purge the uploads that a recovery could not give a key
+    #[command(subcommand)]
+    LostAndFound(lost_and_found::LostAndFound),
     /// Print a link that logs in to the dashboard once
     Login(settings::Login),
     /// Show the cluster's health
@@ -119,6 +124,7 @@ fn run() -> Result<ExitCode> {
             Command::Login(command) => command.run().await,
             Command::Restore(command) => command.run().await,
             Command::EmptyTrash(command) => command.run().await,
+            Command::LostAndFound(command) => command.run().await,
             Command::Status(command) => command.run().await,
             Command::Volume(command) => command.run().await,
             Command::Node(command) => command.run().await,

@@ -1,11 +1,11 @@
 //! The admin API.
 
 use hayloft_common::model::ids::{NodeId, TokenId, VolumeId};
-use hayloft_common::protocol::api::Stripes;
 use hayloft_common::protocol::api::{
     Buckets, Limits, NewS3Key, NewToken, Nodes, Quota, S3KeyRequest, S3Keys, Status, TokenRequest,
     Tokens, VolumeKeys, Volumes,
 };
+use hayloft_common::protocol::api::{LostItem, LostItems, Stripes};
 use hayloft_common::runtime::tls::Trust;
 use reqwest::Method;
 
@@ -74,6 +74,24 @@ impl Admin {
     /// Gives up for good a volume that cannot be read. Its photos then answer 410.
     pub async fn write_off(&self, volume: VolumeId) -> Result<(), Error> {
         self.order(Method::POST, format!("/admin/volumes/{volume}/write-off")).await
+    }
+
+    /// A page of the uploads that have no key. `after` is the `next` of the page before.
+    pub async fn lost_and_found(&self, after: Option<&str>) -> Result<LostItems, Error> {
+        let request = self.0.request(Method::GET, "/admin/lost-and-found");
+        self.0.json(request.query(&[("after", after)])).await
+    }
+
+    /// Gives one of them its own key, or that other key of its bucket.
+    pub async fn restore_lost(&self, id: &str, key: Option<&str>) -> Result<LostItem, Error> {
+        let key = key.map(|key| format!("?key={}", segment(key))).unwrap_or_default();
+        let path = format!("/admin/lost-and-found/{}{key}", segment(id));
+        self.0.json(self.0.request(Method::POST, &path)).await
+    }
+
+    /// Deletes one of them for good.
+    pub async fn purge_lost(&self, id: &str) -> Result<(), Error> {
+        self.order(Method::DELETE, format!("/admin/lost-and-found/{}", segment(id))).await
     }
 
     /// Tells a Store that its clock, which has jumped ahead, is right.

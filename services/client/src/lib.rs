@@ -26,11 +26,11 @@ pub use hayloft_common::model::ids::{
 };
 pub use hayloft_common::model::key::Key;
 pub use hayloft_common::protocol::api::{
-    BucketInfo, BucketNames, Buckets, Health, Limits, ListedObject, NewS3Key, NewToken, NodeInfo,
-    NodeJob, Nodes, ObjectName, ObjectPage, Page, ParityInfo, Photo, Problem, ReplicaInfo, Role,
-    S3KeyInfo, S3KeyRequest, S3Keys, SignedUrl, Status, StripeInfo, Stripes, TokenInfo,
-    TokenRequest, TokenRole, Tokens, Traffic, TrashTotal, TrashedPhoto, VolumeInfo, VolumeKeys,
-    VolumeState, Volumes,
+    BucketInfo, BucketNames, Buckets, Health, Limits, ListedObject, LostItem, LostItems, NewS3Key,
+    NewToken, NodeInfo, NodeJob, Nodes, ObjectName, ObjectPage, Page, ParityInfo, Photo, Problem,
+    ReplicaInfo, Role, S3KeyInfo, S3KeyRequest, S3Keys, SignedUrl, Status, StripeInfo, Stripes,
+    TokenInfo, TokenRequest, TokenRole, Tokens, Traffic, TrashTotal, TrashedPhoto, VolumeInfo,
+    VolumeKeys, VolumeState, Volumes,
 };
 pub use hayloft_common::runtime::jobs::JobStatus;
 pub use hayloft_common::runtime::tls::Trust;

@@ -6,7 +6,7 @@
  *   stores_up: number, volumes: number, writable_volumes: number, needles: number, bytes: number,
  *   garbage_bytes: number, free_bytes: number, total_bytes: number, replicas: number,
  *   stored_per_byte: number | null, folders_sharing_a_disk: string[][], written_off_volumes: number,
- *   jobs: Job[]}} Status
+ *   lost_and_found: number, jobs: Job[]}} Status
  * @typedef {{id: string, volumes: number[], parity: {node: string | null}[], losses_left: number,
  *   bytes: number, stored_bytes: number}} Stripe
  * @typedef {{read_seconds: [number, number][], reads: number, writes: number, errors: number,

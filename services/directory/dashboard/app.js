@@ -5,6 +5,7 @@ import * as api from "./api.js";
 import { bucketsPage } from "./buckets.js";
 import { button, make, notify } from "./dom.js";
 import { ask } from "./forms.js";
+import { lostPage } from "./lost.js";
 import { nodesPage } from "./nodes.js";
 import { overviewPage } from "./overview.js";
 import { photosPage } from "./photos.js";
@@ -16,8 +17,8 @@ const REFRESH_MILLISECONDS = 2000;
 
 /** @type {Record<string, (place: URLSearchParams) => api.Page>} */
 const PAGES = {
-  Overview: overviewPage, Photos: photosPage, Trash: trashPage, Buckets: bucketsPage,
-  Access: accessPage, Nodes: nodesPage, Volumes: volumesPage, Stripes: stripesPage,
+  Overview: overviewPage, Photos: photosPage, Trash: trashPage, "Lost-and-found": lostPage,
+  Buckets: bucketsPage, Access: accessPage, Nodes: nodesPage, Volumes: volumesPage, Stripes: stripesPage,
 };
 
 /** @type {api.Page | undefined} */

@@ -16,11 +16,14 @@ const HEADLINES = {
  * What keeps the photos from being safe though every volume is as it should be. The gravest comes first.
  * @param {api.Status} status
  */
-function cautions({ replicas, folders_sharing_a_disk, written_off_volumes }) {
+function cautions({ replicas, folders_sharing_a_disk, written_off_volumes, lost_and_found }) {
   const found = folders_sharing_a_disk.map((folders) => ({
     headline: "All photos can be read, but their copies share a disk",
     text: `${folders.join(" and ")} are on one file system, so one failure can take several copies.`,
   }));
+  if (lost_and_found > 0) {
+    found.push({ headline: "All photos can be read, and some have no key", text: `${lost_and_found} upload(s) wait for you in lost-and-found.` });
+  }
   if (replicas === 1) {
     found.unshift({ headline: "All photos can be read, and each has only one copy", text: "A disk that fails takes its photos with it, so keep a backup." });
   }

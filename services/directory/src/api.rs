@@ -22,6 +22,7 @@ use hayloft_common::protocol::directory::{
 use self::earlier_caches::EarlierCaches;
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
+use crate::cluster::map::{Cluster, OwnCredentials};
 use crate::jobs::growth::Growth;
 use crate::jobs::planner::Planner;
 use crate::plan::heartbeat_reply;
@@ -60,6 +61,30 @@ impl Api {
         Ok(credentials.roster_unless(&self.control.topology.current(), known))
     }
 
+    /// An empty Directory becomes that of the Stores that call it, if they have its log and no other Directory.
+    async fn meet_stranger(&self, heartbeat: &StoreHeartbeat) -> Result<(), Fault> {
+        let StoreHeartbeat { cluster: theirs, ref report, has_directory, .. } = *heartbeat;
+        let ours = self.control.topology.current().root.cluster;
+        if ours == theirs || report.volumes.is_empty() && report.log.is_none() {
+            return Ok(());
+        }
+        self.control.observed.lock().await_store(report.node, theirs);
+        let is_only_one = self.control.observed.lock().foreign_clusters(ours).len() == 1;
+        let has_log = report.log.is_some_and(|copy| copy.is_whole);
+        if has_directory || !is_only_one || !has_log || self.control.shipper.log().is_none() {
+            return Ok(());
+        }
+        let adopt = |cluster: &mut Cluster| {
+            if cluster.volumes.is_empty() && cluster.root.stale.is_none() {
+                cluster.root.cluster = theirs;
+                cluster.root.stale = Some("it was empty".to_owned());
+                cluster.root.own_credentials = Some(OwnCredentials::All);
+            }
+            Ok(())
+        };
+        self.control.topology.edit(adopt).await
+    }
+
     fn check_cluster(&self, theirs: ClusterId) -> Result<(), Fault> {
         let ours = self.control.topology.current().root.cluster;
         if theirs == ours {
@@ -86,14 +111,8 @@ impl DirectoryApi for Api {
     async fn store_heartbeat(&self, heartbeat: StoreHeartbeat) -> Result<HeartbeatReply, Fault> {
         if self.check_cluster(heartbeat.cluster).is_err() {
             self.control.topology.fresh().await?;
-            self.check_cluster(heartbeat.cluster).inspect_err(|_| {
-                if !heartbeat.report.volumes.is_empty() {
-                    self.control
-                        .observed
-                        .lock()
-                        .await_store(heartbeat.report.node, heartbeat.cluster);
-                }
-            })?;
+            self.meet_stranger(&heartbeat).await?;
+            self.check_cluster(heartbeat.cluster)?;
         }
         let format = self.control.topology.current().root.format;
         if let Err(fault) = format.admit(heartbeat.report.readable_format) {

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::BucketId;
+use hayloft_common::model::ids::{BucketId, NeedleId, VolumeId};
 use hayloft_common::model::s3::{
     Bucket, Frozen, Identity, ObjectKey, ObjectRow, PartRow, ROOT, UploadRow,
 };
 use hayloft_common::protocol::buckets::{
-    AccessKey, BucketRef, BucketsApi, Decision, Fence, Listed, Lookup, Page, PageRequest,
+    AccessKey, BucketRef, BucketsApi, Decided, Decision, Fence, Listed, Lookup, Page, PageRequest,
     PutObject, Refusal, RemoveObject, SaveBucket, UpdateObject, UploadRef,
 };
-use hayloft_common::protocol::directory::Row;
+use hayloft_common::protocol::directory::{PAGE_ROWS_MAX, Row};
+use hayloft_common::protocol::lost::LostRow;
 
 use crate::api::Api;
 use crate::catalog::buckets::{BucketCatalog, decision};
@@ -24,6 +25,14 @@ pub struct Buckets(pub Arc<Api>);
 impl Buckets {
     async fn catalog(&self) -> Result<&BucketCatalog, Fault> {
         Ok(&self.0.trusted_catalog().await?.buckets)
+    }
+
+    /// For a change that no needle records, and that a recovery must not undo.
+    async fn secured<T>(&self, outcome: Decided<T>) -> Result<Decision<T>, Fault> {
+        if outcome.is_ok() {
+            self.0.control.shipper.secure().await?;
+        }
+        decision(outcome)
     }
 
     async fn trusted_credentials(&self) -> Result<Arc<Credentials>, Fault> {
@@ -49,6 +58,13 @@ impl BucketsApi for Buckets {
         Ok(self.trusted_credentials().await?.access_keys.values().cloned().collect())
     }
 
+    async fn lost_and_found(
+        &self,
+        after: Option<(VolumeId, NeedleId)>,
+    ) -> Result<Vec<LostRow>, Fault> {
+        self.catalog().await?.lost.page(after, PAGE_ROWS_MAX).await
+    }
+
     async fn has_user(&self, name: String) -> Result<bool, Fault> {
         Ok(name == ROOT
             || self.trusted_credentials().await?.users.contains_key(&name)
@@ -64,14 +80,14 @@ impl BucketsApi for Buckets {
     }
 
     async fn save_bucket(&self, request: SaveBucket) -> Result<Decision<Bucket>, Fault> {
-        decision(self.catalog().await?.registry.save(request).await)
+        self.secured(self.catalog().await?.registry.save(request).await).await
     }
 
     async fn delete_bucket(&self, fence: Fence) -> Result<Decision<()>, Fault> {
         if fence.bucket == BucketId::PHOTOS {
             return Ok(Err(Refusal::BucketNotEmpty));
         }
-        decision(self.catalog().await?.registry.delete(fence).await)
+        self.secured(self.catalog().await?.registry.delete(fence).await).await
     }
 
     async fn object(&self, lookup: Lookup) -> Result<Decision<Option<Listed>>, Fault> {
@@ -106,7 +122,10 @@ impl BucketsApi for Buckets {
     }
 
     async fn put_version(&self, request: PutObject) -> Result<Decision<Option<ObjectRow>>, Fault> {
-        decision(self.catalog().await?.versions.put(request, self.0.now()).await)
+        // An upload that came back unfinished could be aborted, and its object with it.
+        let ends_upload = request.upload.is_some() || request.resumable.is_some();
+        let outcome = self.catalog().await?.versions.put(request, self.0.now()).await;
+        if ends_upload { Box::pin(self.secured(outcome)).await } else { decision(outcome) }
     }
 
     async fn put_object(&self, request: PutObject) -> Result<Decision<Option<ObjectRow>>, Fault> {
@@ -121,7 +140,7 @@ impl BucketsApi for Buckets {
     }
 
     async fn update_object(&self, request: UpdateObject) -> Result<Decision<()>, Fault> {
-        decision(self.catalog().await?.versions.update(request, self.0.now()).await)
+        self.secured(self.catalog().await?.versions.update(request, self.0.now()).await).await
     }
 
     async fn create_upload(

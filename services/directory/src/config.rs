@@ -21,6 +21,15 @@ pub struct Config {
     pub sweep_interval: Duration,
     /// A CDN's base URL, and the percentage of links that lead to it.
     pub cdn: Option<(String, u8)>,
+    /// Its log does not lie in the Stores' folders, and so is sent to them.
+    pub runs_apart: bool,
     /// If the database is empty, it is made again from the volumes of this cluster, and founds none.
     pub salvaged_cluster: Option<ClusterId>,
+}
+
+impl Config {
+    /// How long the log's entries are kept.
+    pub fn log_kept_for(&self) -> Duration {
+        self.trash_time.max(self.sweep_interval)
+    }
 }

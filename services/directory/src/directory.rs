@@ -14,6 +14,7 @@ use hayloft_common::protocol::auth::{Gate, TokenRecord};
 use hayloft_common::protocol::buckets::{AccessKey, BucketsApi, SaveBucket};
 use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::DirectoryApi;
+use hayloft_common::protocol::lost::LostRow;
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::routes::Routes;
 use hayloft_common::runtime::jobs::Runner;
@@ -23,13 +24,13 @@ use crate::admin::{self, Admin};
 use crate::api::Api;
 use crate::buckets_api::Buckets;
 use crate::catalog::Catalog;
-use crate::cluster::ControlPlane;
 use crate::cluster::credentials::Credentials;
+use crate::cluster::{ControlPlane, Setting};
 use crate::config::Config;
 use crate::jobs;
 use crate::jobs::growth::Growth;
 use crate::jobs::planner::Planner;
-use crate::jobs::rebuild::Rebuild;
+use crate::jobs::recovery::Rebuild;
 use crate::metadata::{Engine, schema};
 
 pub struct Directory {
@@ -49,8 +50,9 @@ impl Directory {
     ) -> Result<Arc<Self>, Fault> {
         let dialer = connector.dialer.clone();
         let runner = Runner::default();
-        let control =
-            ControlPlane::open(engine.clone(), config.salvaged_cluster, connector, gate.clone());
+        let Config { runs_apart, salvaged_cluster, .. } = config;
+        let setting = Setting { runs_apart, salvaged_cluster };
+        let control = ControlPlane::open(engine.clone(), setting, connector, gate.clone());
         let control = Arc::new(control.await?);
         if config.replication.are_given() {
             config.replication.record(&control.topology).await?;
@@ -74,6 +76,7 @@ impl Directory {
             dialer,
             logins: Default::default(),
             usage: Default::default(),
+            lost_items: Default::default(),
         });
         Ok(Arc::new(Self { config, engine, api, admin, runner }))
     }
@@ -113,7 +116,7 @@ impl Directory {
     /// Whether its data is an old copy, and no rebuild has begun.
     pub fn needs_rebuild(&self) -> bool {
         let root = &self.api.control.topology.current().root;
-        root.stale.is_some() && !root.is_rebuilding
+        root.stale.is_some() && !root.is_recovering()
     }
 
     /// For the job that is named [`crate::FOLDERS_JOB`], whose errors are the cluster's problems.
@@ -151,6 +154,12 @@ impl Directory {
     pub async fn check_ready(&self) -> Result<(), Fault> {
         self.engine.get(schema::cluster()).await?;
         Ok(())
+    }
+
+    /// Stops its jobs, and sends the Stores the rest of its log. They must still be running.
+    pub async fn wind_down(&self) {
+        self.runner.stop().await;
+        self.api.control.shipper.send_the_rest().await;
     }
 
     pub async fn close(&self) {
@@ -191,6 +200,10 @@ impl Directory {
         row: ObjectRow,
     ) -> Result<(), Fault> {
         self.api.catalog.buckets.versions.adopt(bucket, key, row).await
+    }
+
+    pub async fn import_lost(&self, item: &LostRow) -> Result<(), Fault> {
+        self.api.catalog.buckets.lost.add(item).await.map(drop)
     }
 
     pub async fn imported_object(

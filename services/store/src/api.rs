@@ -12,8 +12,10 @@ use hayloft_common::model::ids::{Address, DiskId, Epoch, NeedleId, NodeId, Strip
 use hayloft_common::model::membership::Membership;
 use hayloft_common::model::metadata::Parent;
 use hayloft_common::model::needle::{Checksum, Fate, Head, Needle, Standing, Upload, Version};
+use hayloft_common::model::position::Position;
 use hayloft_common::model::stripe::{SEGMENT_BYTES, Seal};
 use hayloft_common::model::units::MIB;
+use hayloft_common::protocol::log::{LogOrder, LogReport, ToLog};
 use hayloft_common::protocol::store::{
     At, Inspection, StoreApi, StoreReport, Task, TrashPage, Trashed, Wanted,
 };
@@ -406,5 +408,23 @@ impl StoreApi for Api {
 
     async fn sources(&self, request: At<()>) -> Result<Vec<Sources>, Fault> {
         Ok(own_sources(&*self.host(request.node)?, request.volume))
+    }
+
+    async fn keep_log(&self, request: ToLog<LogOrder>) -> Result<Option<LogReport>, Fault> {
+        let ToLog { node, generation, what } = request;
+        let keep =
+            move |host: &Host, cluster| host.log.carry_out(what, generation, &host.disks, cluster);
+        self.host(node)?.with_log(keep).await
+    }
+
+    async fn log_entries(&self, request: ToLog<Position>) -> Result<Vec<Bytes>, Fault> {
+        self.host(request.node)?.with_log(move |host, _| host.log.entries_after(request.what)).await
+    }
+
+    async fn snapshot_bytes(&self, request: ToLog<(Position, u64)>) -> Result<Bytes, Fault> {
+        let (position, offset) = request.what;
+        self.host(request.node)?
+            .with_log(move |host, _| host.log.snapshot_bytes(position, offset))
+            .await
     }
 }

@@ -3,7 +3,7 @@
 
 use super::losses::Keepsakes;
 use super::processes::{any_ending, downtime};
-use crate::site::{Bay, DATA_FOLDER, DATABASE_FOLDER, LOG_FOLDER, Site};
+use crate::site::{Bay, DATA_FOLDER, DATABASE_FOLDER, Duty, LOG_FOLDER, Site};
 use crate::world::chance;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,8 +60,20 @@ pub async fn spoil_database(site: &Site, keepsakes: &Keepsakes) {
     downtime().await;
 }
 
+async fn spoil_shipped_log(site: &Site, keepsakes: &Keepsakes) {
+    let bay = &site.bays[chance::index(site.bays.len())];
+    let stores = site.all(Duty::Store);
+    let store = stores.iter().find(|store| store.machine == bay.machine);
+    let _down = store.expect("a drive is in a Store").end(any_ending());
+    Harm::any().inflict(bay, LOG_FOLDER, keepsakes);
+    downtime().await;
+}
+
 /// The only copy has the last commits alone, until a clean stop has put them in the database.
 pub async fn spoil_log(site: &Site, keepsakes: &Keepsakes) {
+    if !site.is_one_process() && chance::percent(50) {
+        return spoil_shipped_log(site, keepsakes).await;
+    }
     let node = site.head();
     let bays = site.catalog_bays();
     let was_running = node.machine.is_running();

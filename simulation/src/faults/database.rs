@@ -1,4 +1,5 @@
-//! The Directory's database is lost with its log, or is rebuilt for no reason.
+//! The Directory's database is lost with its log, or is rebuilt for no reason. In a cluster the
+//! Stores have that log too, unless the fault says otherwise.
 
 use std::time::Duration;
 
@@ -21,7 +22,7 @@ pub async fn lose_while_stores_are_down(owner: &Owner<'_>) {
 
 /// The owner asks for the rebuild as the guide says, and the Stores then fall silent.
 pub async fn lose_and_interrupt_the_rebuild(owner: &Owner<'_>) {
-    lose(owner).await;
+    lose_with_every_log(owner).await;
     events::sleep(CALLING_TIME).await;
     silence_stores(owner.site, async {
         owner.admin("POST", "/admin/rebuild").await.expect(202);
@@ -50,7 +51,7 @@ pub fn remove_catalog(site: &Site) {
 pub async fn lose(owner: &Owner<'_>) {
     let site = owner.site;
     let _down = site.head().end(any_ending());
-    owner.expects_rebuild.set(true);
+    owner.expects_rebuild.set(site.is_one_process());
     remove_catalog(site);
     downtime().await;
     // With several folders `serve` rebuilds by itself, and with one it refuses to start and says this.
@@ -60,6 +61,19 @@ pub async fn lose(owner: &Owner<'_>) {
             trace::fail(format_args!("the rebuild has failed: {error}"));
         }
     }
+}
+
+/// Only a salvage is left to the cluster.
+pub async fn lose_with_every_log(owner: &Owner<'_>) {
+    let site = owner.site;
+    let _down = site.head().end(any_ending());
+    let _also: Vec<_> = site.all(Duty::Store).iter().map(|store| store.end(any_ending())).collect();
+    owner.expects_rebuild.set(true);
+    remove_catalog(site);
+    for bay in &site.bays {
+        bay.drive().remove(DATA_FOLDER, LOG_FOLDER);
+    }
+    downtime().await;
 }
 
 pub async fn rebuild_needlessly(owner: &Owner<'_>) {

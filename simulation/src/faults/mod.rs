@@ -132,6 +132,10 @@ impl Fault {
         matches!(self, Self::Rot | Self::FileCutShort) || self.class() == Class::Spoiling
     }
 
+    pub fn loses_every_log(self, site: &Site) -> bool {
+        self == Self::RebuildInterrupted || site.is_one_process() && self == Self::CatalogLost
+    }
+
     pub fn database_loss(self) -> Option<DatabaseLoss> {
         match self {
             Self::CatalogLost | Self::RebuildInterrupted => Some(DatabaseLoss::Plain),

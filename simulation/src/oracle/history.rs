@@ -46,7 +46,7 @@ pub enum Request {
     List,
     /// A rebuild may give the name that version, whose write was in doubt.
     Adopt(Version),
-    /// A rebuild may end a token or an S3 key.
+    /// A salvage may end a token or an S3 key.
     Forget,
 }
 

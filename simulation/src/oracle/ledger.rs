@@ -187,12 +187,13 @@ impl Ledger {
         trace::note("client", format_args!("name {}: {operation}", name.0));
     }
 
-    /// The docs allow a rebuild to end credentials, and to bring out a write that was never answered.
-    pub fn note_rebuild(&mut self, began: Moment) {
+    /// The docs allow a search of the volumes to bring out a write that was never answered, and a
+    /// salvage to end credentials.
+    pub fn note_rebuild(&mut self, began: Moment, is_salvage: bool) {
         for name in &mut self.names {
             let requests = match name.kind {
                 Kind::Blob => Vec::new(),
-                Kind::Token | Kind::S3Key => vec![Request::Forget],
+                Kind::Token | Kind::S3Key => Vec::from_iter(is_salvage.then_some(Request::Forget)),
                 _ => name
                     .versions_of(Operation::is_unknown)
                     .into_iter()

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::front::{Front, settle};
-use crate::faults::database;
+use crate::faults::{Fault, database};
 use crate::site::{Duty, Scheme, Site};
 use crate::stage::{insist, play};
 use crate::world::disk::Condition;
 use crate::world::machine::Ending;
-use crate::world::{chance, events, network};
+use crate::world::{chance, clock, events, network};
 
 pub async fn a_power_cut_after_failed_syncs_leaves_the_catalog_sound() {
     play(Site::cluster(Scheme::replicated(1), Duration::ZERO), async |stage| {
@@ -30,8 +30,7 @@ pub async fn a_rebuild_waits_for_the_stores_that_were_calling() {
         let directory = stage.site.head();
         let front = Front::first(stage.site);
         front.put("/photos/a?cookie=1", "kept").await.expect(201);
-        directory.end(Ending::Kill);
-        database::remove_catalog(stage.site);
+        database::lose_with_every_log(&stage.owner).await;
         let status = async || stage.owner.admin("GET", "/admin/status").await;
         let asks = async || status().await.text().contains("hayloft directory rebuild");
         insist(|| "it has not asked for a rebuild".to_owned(), asks).await;
@@ -49,11 +48,29 @@ pub async fn a_rebuild_waits_for_the_stores_that_were_calling() {
     .await;
 }
 
+pub async fn credentials_stand_while_the_directory_recovers() {
+    play(Site::cluster(Scheme::replicated(3), Duration::ZERO), async |stage| {
+        stage.clients.work_during(events::sleep(chance::seconds(10..=15))).await;
+        for _ in 0..3 {
+            let recovery = async {
+                database::lose(&stage.owner).await;
+                stage.owner.wait_for_health().await;
+            };
+            let began = clock::now();
+            stage.clients.troubled_since.set(Some(began));
+            stage.clients.coming_loss.set(Fault::CatalogLost.database_loss());
+            stage.clients.work_during(recovery).await;
+            stage.clients.ledger.borrow_mut().note_rebuild(began, false);
+        }
+    })
+    .await;
+}
+
 pub async fn a_second_rebuild_issues_no_id_that_the_first_has_leased() {
     play(Site::cluster(Scheme::replicated(2), Duration::ZERO), async |stage| {
         let fronts = [Front::first(stage.site), Front::second(stage.site)];
         for front in &fronts {
-            database::lose(&stage.owner).await;
+            database::lose_with_every_log(&stage.owner).await;
             stage.owner.wait_for_health().await;
             front.node.end(Ending::Kill);
             stage.owner.wait_for_health().await;

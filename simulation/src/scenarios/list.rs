@@ -11,6 +11,7 @@ scenarios! {
     catalog::a_rebuild_gives_no_key_to_a_photo_that_one_replica_has_deleted,
     catalog::a_rebuild_waits_for_the_stores_that_were_calling,
     catalog::a_second_rebuild_issues_no_id_that_the_first_has_leased,
+    catalog::credentials_stand_while_the_directory_recovers,
     races::a_delete_that_finds_nothing_undoes_no_restore,
     races::a_native_write_that_loses_a_race_becomes_the_newest_version,
     races::a_photo_that_is_deleted_by_its_address_meets_no_condition,

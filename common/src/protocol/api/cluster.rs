@@ -64,6 +64,9 @@ pub struct Status {
     /// The node that keeps the format number from rising, if one does.
     #[serde(default)]
     pub format_awaits: Option<String>,
+    /// How many uploads wait in lost-and-found, up to 100,000.
+    #[serde(default)]
+    pub lost_and_found: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -2,12 +2,14 @@
 
 mod access;
 mod cluster;
+mod lost;
 mod photos;
 
 use schemars::JsonSchema;
 
 pub use self::access::*;
 pub use self::cluster::*;
+pub use self::lost::*;
 pub use self::photos::*;
 use crate::model::ids::{Cookie, NodeId, StripeId, TokenId, VolumeId};
 use crate::model::key::Key;

@@ -260,12 +260,13 @@ impl Gate {
         Ok(Some((until, grant, claim)))
     }
 
-    /// A token that is not known here may be new, so only the Directory's word shows that it is none.
+    /// A token that is not known here may be new, so only a trusted Directory shows that it is none.
     async fn find(&self, id: TokenId) -> Result<Option<Arc<Held>>, Fault> {
         let known = || self.tokens.read().get(&id).cloned();
         if let Some(look_again) = self.look_again.get().filter(|_| known().is_none()) {
             let unchecked = |fault| Fault::unavailable(format!("cannot check the token: {fault}"));
-            look_again().await.map_err(unchecked)?;
+            let looked = look_again().await.map_err(unchecked);
+            return known().map_or(looked.map(|()| None), |held| Ok(Some(held)));
         }
         Ok(known())
     }

@@ -63,6 +63,12 @@ fn describe_status(status: &hayloft_client::Status) -> String {
         let count = status.written_off_volumes;
         lines.push(format!("Lost     the photos of {count} volume(s), which were written off"));
     }
+    if status.lost_and_found > 0 {
+        let count = status.lost_and_found;
+        lines.push(format!(
+            "Found    {count} upload(s) with no key; see `hayloft lost-and-found list`"
+        ));
+    }
     if status.erasure.is_some() || status.stripes > 0 {
         lines.push(format!(
             "Stripes  {}, with erasure {}",

@@ -13,6 +13,7 @@ pub mod fsck;
 pub mod import;
 mod inspect;
 mod layout;
+pub mod lost_and_found;
 mod offline;
 mod patience;
 pub mod photos;

@@ -78,6 +78,7 @@ impl Offline {
             trash_time,
             sweep_interval,
             cdn: None,
+            runs_apart: false,
             salvaged_cluster,
         };
         Ok(Directory::open(config, engine, self.connector.clone(), self.gate.clone()).await?)

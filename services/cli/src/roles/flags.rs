@@ -14,7 +14,6 @@ use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::{self};
 use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::ReplicationFlags;
-use hayloft_directory::metadata::Upkeep;
 
 use super::process::Listener;
 use crate::shared_flags::{Database, interval, rate};
@@ -83,12 +82,9 @@ impl DirectoryFlags {
             trash_time: self.trash,
             sweep_interval: self.sweep_interval,
             cdn: self.cdn_url.clone().map(|url| (url, self.cdn_share)),
+            runs_apart: true,
             salvaged_cluster: None,
         })
-    }
-
-    pub fn upkeep(&self, scrub_interval: Duration) -> Upkeep {
-        Upkeep { kept_for: self.trash.max(self.sweep_interval), scrub_interval }
     }
 }
 

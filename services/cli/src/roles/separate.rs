@@ -16,7 +16,7 @@ use hayloft_common::protocol::rpc::parse_base_url;
 use hayloft_common::protocol::{directory, store};
 use hayloft_common::runtime::metrics::Page;
 use hayloft_directory::Directory;
-use hayloft_directory::metadata::Engine;
+use hayloft_directory::metadata::{Engine, Upkeep};
 use hayloft_store::LoneStore;
 use tokio_util::sync::CancellationToken;
 
@@ -70,7 +70,8 @@ impl DirectoryRole {
         let gate = self.process.gate(self.process.secret.required()?, None);
         let config = self.directory.config(self.replicas, 3)?;
         let listener = self.process.listen(&self.listen, "--listen").await?;
-        let upkeep = self.directory.upkeep(self.scrub_interval);
+        let upkeep =
+            Upkeep { kept_for: config.log_kept_for(), scrub_interval: self.scrub_interval };
         let engine = self.directory.database.open(self.data.as_slice(), None, upkeep).await?;
         let connector = Connector::new(self.process.dialer(&gate.secret)?, None);
         let Some(directory) = open_directory(config, engine, connector, &gate, &stop).await? else {
@@ -90,6 +91,7 @@ impl DirectoryRole {
                 &stop,
             )
             .await;
+        directory.wind_down().await;
         directory.close().await;
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use anyhow::Result;
@@ -13,7 +14,7 @@ use hayloft_common::protocol::store;
 use hayloft_common::runtime::jobs::Schedule;
 use hayloft_common::runtime::metrics::Page;
 use hayloft_directory::FOLDERS_JOB;
-use hayloft_directory::metadata::{Attendance, Engine, EngineError, Opening, Redb};
+use hayloft_directory::metadata::{Attendance, Engine, EngineError, Opening, Redb, Upkeep};
 use hayloft_store::StoreSet;
 use tokio_util::sync::CancellationToken;
 
@@ -81,7 +82,13 @@ fn missing_catalog(stores: &StoreSet) -> anyhow::Error {
 
 /// Has the Stores report to the Directory.
 async fn introduce(Folders { stores, directory, connector, gate, .. }: &Folders) -> Result<()> {
-    match stores.announce(&*directory.api(), connector, gate).await {
+    let announce = async || stores.announce(&*directory.api(), connector, gate).await;
+    // An empty database becomes theirs only once it has heard one that has its log.
+    let announced = match announce().await {
+        Err(fault) if fault.code == Code::WrongCluster => announce().await,
+        announced => announced,
+    };
+    match announced {
         Err(fault) if fault.code == Code::WrongCluster => Err(missing_catalog(stores)),
         announced => Ok(announced?),
     }
@@ -118,7 +125,9 @@ impl Serve {
             async |file| folders::home_of(&stores, file).await.context("no data folder is usable");
         let secret_home = home_of(kept_files::SECRET).await?;
         let s3_home = home_of(kept_files::S3_CREDENTIALS).await?;
-        let (engine, embedded) = self.open_database(&stores).await?;
+        let (engine, embedded) =
+            self.open_database(&stores, directory_config.log_kept_for()).await?;
+        directory_config.runs_apart = embedded.is_none();
         directory_config.salvaged_cluster = stores.cluster().filter(|_| embedded.is_some());
         let s3 = self.s3.listen(&self.process, Some(&s3_home)).await?;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&secret_home), Ok)?;
@@ -196,6 +205,7 @@ impl Serve {
         tokio::join!(serve_front, admin.serve(admin_routes, &admin_stop));
         cache.close().await;
         keeper.stop().await;
+        directory.wind_down().await;
         stores.close().await;
         directory.close().await;
         let fatal = fatal.lock().take();
@@ -206,8 +216,9 @@ impl Serve {
     async fn open_database(
         &self,
         stores: &StoreSet,
+        kept_for: Duration,
     ) -> Result<(Arc<dyn Engine>, Option<Arc<Redb>>)> {
-        let upkeep = self.directory.upkeep(self.store.scrub_interval);
+        let upkeep = Upkeep { kept_for, scrub_interval: self.store.scrub_interval };
         if !self.directory.database.is_in_data_folder() {
             return Ok((self.directory.database.open(&[], None, upkeep).await?, None));
         }

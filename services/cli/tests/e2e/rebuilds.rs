@@ -57,11 +57,17 @@ fn the_directory_of_a_cluster_is_rebuilt_from_its_stores() {
         ledger.work(&front);
     }
     let before = album.survey(&front);
-    cluster.directories[0].process.kill();
-    fs::remove_dir_all(&cluster.directories[0].data).unwrap();
-    cluster.resume();
+    cluster.lose_every_log();
+    cluster.directories[0].process.start();
+    for store in &mut cluster.stores {
+        store.process.spawn();
+    }
     eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
-    front.assert_serves(album.0.last().unwrap()["address"].as_str().unwrap(), b"no key");
+    let address = album.0.last().unwrap()["address"].as_str().unwrap();
+    eventually("the Stores serve by address", || front.get(address).body == b"no key");
+    eventually("every Store has called", || {
+        cluster.stores.iter().all(|it| it.process.log().contains("hayloft directory rebuild"))
+    });
     front.get("/photos/unknown?cookie=1").expect(503);
     front.call("GET", "/photos").expect(503);
 
@@ -77,10 +83,8 @@ fn the_directory_of_a_cluster_is_rebuilt_from_its_stores() {
 }
 
 fn lose_the_directory(cluster: &mut Cluster) {
-    for member in cluster.members() {
-        member.process.kill();
-    }
-    fs::remove_dir_all(&cluster.directories[0].data).unwrap();
+    cluster.caches[0].process.kill();
+    cluster.lose_every_log();
     cluster.directories[0].process.start();
     cluster.caches[0].process.spawn();
 }

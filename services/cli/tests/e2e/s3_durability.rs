@@ -187,13 +187,25 @@ fn a_backup_a_dump_and_an_export_have_the_buckets() {
 }
 
 #[test]
-fn a_lock_holds_against_the_native_api_and_a_rebuild_fails_closed() {
+fn a_lock_holds_against_the_native_api_and_only_a_salvage_fails_closed() {
     let mut site = Site::start(Layout::Serve, &[]);
     let owner = site.front.s3().with_new_key(&site.admin, json!({"user": "ann"}));
     let locked = fill(&owner);
     let address = owner.get(&locked).header("x-hayloft-address").to_owned();
     site.front.call("DELETE", &format!("{address}?purge=true")).expect(403);
 
+    let old = site.copy_catalog();
+    site.run(&["directory", "rebuild"]);
+    check(&owner, &locked);
+    owner.anonymous().get("/album/a").expect(200);
+
+    site.stop();
+    site.resume();
+    site.front.upload(b"with an id that the old catalog has not issued");
+    site.stop();
+    site.put_back_catalog(&old);
+    site.resume();
+    site.wait_for_health("critical");
     site.run(&["directory", "rebuild"]);
     owner.get("/album/a").expect_error(403, "InvalidAccessKeyId");
     site.run(&["s3", "key", "confirm", &owner.signer.as_ref().unwrap().access_key]);

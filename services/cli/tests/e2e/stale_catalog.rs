@@ -54,10 +54,8 @@ fn a_new_cache_says_nothing_on_the_word_of_an_emptied_directory() {
     let mut cluster = Cluster::start(Shape { stores: 3, caches: 1, ..Shape::default() });
     let front = cluster.front();
     let address = front.put("/photos/a?cookie=1", b"x").field("address");
-    for member in cluster.members() {
-        member.process.kill();
-    }
-    fs::remove_dir_all(&cluster.directories[0].data).unwrap();
+    cluster.caches[0].process.kill();
+    cluster.lose_every_log();
     cluster.directories[0].process.start();
     cluster.caches[0].process.spawn();
     eventually("the Cache listens", || front.try_call("GET", "/healthz", b"").is_ok());

@@ -28,8 +28,15 @@ fn the_sweep_mends_both_sides(layout: Layout) {
     });
 
     eventually("the row is removed", || site.front.list("/photos", "key") == ["kept"]);
-    eventually("the orphan is in the trash", || site.front.list("/trash", "key") == ["orphan"]);
-    site.run(&["restore", "orphan"]);
+    // Stores that run apart may have held more of the log than they do now.
+    if matches!(layout, Layout::Separate) {
+        let item = || site.admin.json("/admin/lost-and-found")["items"][0].clone();
+        eventually("the orphan is in lost-and-found", || item()["key"] == "orphan");
+        site.run(&["lost-and-found", "restore", item()["id"].as_str().unwrap()]);
+    } else {
+        eventually("the orphan is in the trash", || site.front.list("/trash", "key") == ["orphan"]);
+        site.run(&["restore", "orphan"]);
+    }
     let swept_again = site.front.put("/photos/marker?ttl=3s", b"x").field("address");
     eventually("more passes have run", || site.front.get(&swept_again).status == 404);
     site.front.assert_serves("/photos/orphan?cookie=1", b"orphan");

@@ -127,6 +127,14 @@ impl Cluster {
         self.directories.iter_mut().chain(&mut self.stores).chain(&mut self.caches)
     }
 
+    /// Kills the Directories and the Stores, and leaves nothing but a salvage.
+    pub fn lose_every_log(&mut self) {
+        for member in self.directories.iter_mut().chain(&mut self.stores) {
+            member.process.kill();
+            super::lose_catalog(&member.data);
+        }
+    }
+
     pub fn resume(&mut self) {
         for it in self.members().filter(|it| !it.process.is_running()) {
             it.process.spawn();

@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 pub use album::Album;
 pub use browser::{Browser, ENTER};
 pub use clock::FakeClock;
-pub use cluster::{Cluster, Shape};
+pub use cluster::{Cluster, Member, Shape};
 pub use disks::{Disks, Library, Shot, stripes_of, wait_for_stripes};
 pub use http::{Api, Reply, raw};
 pub use ledger::{Disasters, Ledger, under_load};

@@ -128,8 +128,10 @@ impl Site {
         copy
     }
 
+    /// No Store is left with a log to recover from, or to vouch for it.
     pub fn put_back_catalog(&self, copy: &TempDir) {
         copy_catalog(copy.path(), &self.data);
+        let _ = std::fs::remove_dir_all(self.data.join("log/shipped"));
     }
 
     pub fn wait_for_health(&self, health: &str) -> String {

@@ -176,11 +176,16 @@ fn replace_database(cluster: &mut Cluster, around: &Surroundings, is_from_copy: 
     disasters.rebuilt_by = Some(Instant::now() + NOT_YET);
     drop(disasters);
     database.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier; DROP TABLE earlier");
+    let loads = |cluster: &Cluster| -> usize {
+        let logs = cluster.directories.iter().map(|it| it.process.log());
+        logs.map(|log| log.matches("has a later log").count()).sum()
+    };
+    let loads_before = loads(cluster);
     for directory in cluster.directories.iter_mut() {
         directory.process.start();
     }
-    eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
-    cluster.run(&["directory", "rebuild"]);
+    eventually("it loads the Stores' log", || loads(cluster) > loads_before);
+    cluster.front().wait_for_a_trusted_catalog();
     around.disasters.lock().unwrap().rebuilt_by = Some(Instant::now() + CACHES_CATCH_UP);
 }
 

@@ -90,7 +90,7 @@ fn nothing_acknowledged_is_missing_after_a_standby_is_promoted() {
 }
 
 #[test]
-fn an_old_copy_restored_under_running_directories_is_rebuilt_whole() {
+fn an_old_copy_restored_under_running_directories_is_made_whole_from_the_stores() {
     let server = Postgres::start();
     let cluster = Cluster::start(shape(&[server.address]));
     let front = cluster.front();
@@ -102,8 +102,9 @@ fn an_old_copy_restored_under_running_directories_is_rebuilt_whole() {
     // Both Directories hear of every volume, and then no volume changes.
     std::thread::sleep(Duration::from_secs(3));
     server.sql("DELETE FROM hayloft_metadata; INSERT INTO hayloft_metadata SELECT * FROM earlier");
-    eventually("it says what to do", || cluster.problems().contains("hayloft directory rebuild"));
-    cluster.run(&["directory", "rebuild"]);
+    eventually("it has noticed", || {
+        cluster.directories.iter().any(|it| it.process.log().contains("has a later log"))
+    });
     cluster.wait_for_health("ok");
     front.wait_for_a_trusted_catalog();
     assert_eq!(front.list("/photos", "key"), keys);

@@ -1,7 +1,8 @@
-//! A rebuild that finds two live needles of one key.
+//! A salvage that finds two live needles of one key.
 
 use std::fs;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::harness::{
@@ -42,7 +43,6 @@ impl Snapshot {
 /// A site that has stopped, with photos 1 and 2 both live under one key.
 struct Rivals {
     site: Site,
-    clock: FakeClock,
     /// From when the key had the first.
     old_catalog: TempDir,
     /// With the second ended.
@@ -53,8 +53,6 @@ struct Rivals {
 impl Rivals {
     fn under(path: &str) -> Self {
         let mut site = Site::new(Layout::Separate, &["--volume-size=1MiB"], None);
-        let clock = FakeClock::new();
-        site.processes[2].launcher = clock.launcher();
         site.resume();
         site.front.s3().put("/album", "");
         let put = |site: &mut Site, seed| {
@@ -75,7 +73,7 @@ impl Rivals {
         for snapshot in [older, newer].iter() {
             snapshot.put_back(&site);
         }
-        Self { site, clock, old_catalog, without_the_newer, addresses: [first, second] }
+        Self { site, old_catalog, without_the_newer, addresses: [first, second] }
     }
 
     fn rebuild(&mut self, is_from_nothing: bool) {
@@ -87,7 +85,13 @@ impl Rivals {
             process.spawn();
         }
         self.site.processes[2].wait_until_ready();
-        rebuild_as_far_as_it_goes(&Api::new(&self.site.admin.url));
+        rebuild(&Api::new(&self.site.admin.url));
+    }
+
+    fn only_lost_item(&self) -> Value {
+        let page = self.site.admin.json("/admin/lost-and-found");
+        assert_eq!(page["items"].as_array().unwrap().len(), 1, "{page}");
+        page["items"][0].clone()
     }
 
     #[track_caller]
@@ -100,28 +104,28 @@ impl Rivals {
     }
 }
 
-fn rebuild_as_far_as_it_goes(admin: &Api) {
+fn rebuild(admin: &Api) {
     admin.begin_rebuild();
-    eventually("it has ended, or waits", || {
-        let status = admin.json("/admin/status");
-        status["is_rebuilding"] == false || status["jobs"].to_string().contains("recent upload")
-    });
+    eventually("it has ended", || admin.json("/admin/status")["is_rebuilding"] == false);
 }
 
 fn the_newer_wins(path: &str, is_from_nothing: bool) {
     let mut rivals = Rivals::under(path);
     rivals.rebuild(is_from_nothing);
-    rivals.clock.shift("+2m");
     rivals.assert_ends_with(path, 2);
+    assert_eq!(rivals.only_lost_item()["address"], *rivals.addresses[0]);
 }
 
-fn the_loser_of_a_race_does_not_win(path: &str, is_from_nothing: bool) {
+fn the_photo_that_a_loser_displaces_is_kept(path: &str, is_from_nothing: bool) {
     let mut rivals = Rivals::under(path);
-    // So that the photos stay recent on a slow machine.
-    rivals.clock.shift("-10m");
     rivals.rebuild(is_from_nothing);
     rivals.site.store().stop();
     rivals.without_the_newer.put_back(&rivals.site);
+    rivals.site.resume();
+    rivals.site.front.wait_for_a_trusted_catalog();
+    call(&rivals.site.front, "DELETE", path, b"");
+    let item = rivals.only_lost_item();
+    rivals.site.run(&["lost-and-found", "restore", item["id"].as_str().unwrap()]);
     rivals.assert_ends_with(path, 1);
 }
 
@@ -141,19 +145,19 @@ fn the_newer_object_gets_the_key() {
 }
 
 #[test]
-fn a_photo_that_is_losing_a_race_is_not_given_the_key() {
-    the_loser_of_a_race_does_not_win(NATIVE, false);
+fn a_photo_that_is_losing_a_race_costs_the_winner_nothing() {
+    the_photo_that_a_loser_displaces_is_kept(NATIVE, false);
 }
 
 #[test]
-fn an_object_that_is_losing_a_race_is_not_given_the_key() {
-    the_loser_of_a_race_does_not_win(IN_BUCKET, true);
+fn an_object_that_is_losing_a_race_costs_the_winner_nothing() {
+    the_photo_that_a_loser_displaces_is_kept(IN_BUCKET, true);
 }
 
 /// Each has one of the volumes 1 and 2, which take turns.
-fn two_stores(launcher: &[String]) -> Cluster {
+fn two_stores() -> Cluster {
     let directory_flags = &["--replicas=1"];
-    Cluster::start(Shape { stores: 2, caches: 1, directory_flags, launcher, ..Shape::default() })
+    Cluster::start(Shape { stores: 2, caches: 1, directory_flags, ..Shape::default() })
 }
 
 fn wait_for_the_turn_of(volume: u64, front: &Api) {
@@ -163,8 +167,7 @@ fn wait_for_the_turn_of(volume: u64, front: &Api) {
 
 /// The Store with that volume stores an upload, and dies before its answer arrives.
 fn a_second_try_keeps_its_address(path: &str, first_try: u64) {
-    let clock = FakeClock::new();
-    let mut cluster = two_stores(&clock.launcher());
+    let mut cluster = two_stores();
     let front = cluster.front();
     let photo = noise(1, 9000);
     front.s3().put("/album", "");
@@ -182,18 +185,15 @@ fn a_second_try_keeps_its_address(path: &str, first_try: u64) {
     let address = reply.address();
     assert_ne!(volume_of(&address), first_try);
 
-    for member in cluster.members() {
-        member.process.kill();
-    }
-    fs::remove_dir_all(&cluster.directories[0].data).unwrap();
-    clock.shift("+2m");
+    cluster.caches[0].process.kill();
+    cluster.lose_every_log();
     for member in cluster.members() {
         member.process.spawn();
     }
     eventually("both Stores have called", || {
         cluster.stores.iter().all(|it| it.process.log().contains("hayloft directory rebuild"))
     });
-    rebuild_as_far_as_it_goes(&cluster.admin());
+    rebuild(&cluster.admin());
     cluster.resume();
     let front = cluster.front();
     front.wait_for_a_trusted_catalog();
@@ -212,7 +212,7 @@ fn an_object_that_was_stored_twice_keeps_the_address_that_was_given() {
 
 #[test]
 fn a_photo_that_the_catalog_knows_to_be_replaced_is_not_given_the_key() {
-    let mut cluster = two_stores(&[]);
+    let mut cluster = two_stores();
     let clock = FakeClock::new();
     cluster.caches[0].process.stop();
     cluster.caches[0].process.launcher = clock.launcher();

@@ -62,7 +62,7 @@ pub async fn create(
         let count = credentials.tokens.values().filter(|token| !token.is_session).count();
         (count <= TOKENS_MAX).then_some(()).ok_or_else(too_many)
     };
-    admin.control.keyring.edit(add).await?;
+    admin.control.change_credentials(add).await?;
     Ok((StatusCode::CREATED, Json(NewToken { token, info: record.describe() })))
 }
 
@@ -73,6 +73,6 @@ pub async fn revoke(State(admin): Shared, Id(id): Id<TokenId>) -> Result<StatusC
         credentials.tokens.retain(|_, session| session.opened_with != Some(id));
         credentials.tokens.remove(&id).map(drop).ok_or_else(unknown)
     };
-    admin.control.keyring.edit(revoke).await?;
+    admin.control.change_credentials(revoke).await?;
     Ok(StatusCode::NO_CONTENT)
 }

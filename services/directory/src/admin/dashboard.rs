@@ -50,6 +50,7 @@ pub fn routes(admin: Arc<Admin>, front: Option<Router>) -> Router {
         "forms.js",
         "grid.js",
         "icon.svg",
+        "lost.js",
         "nodes.js",
         "overview.js",
         "photos.js",

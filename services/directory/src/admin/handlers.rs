@@ -25,7 +25,7 @@ use super::stripes;
 use super::{status, write_off};
 use crate::cluster::map::Cluster;
 use crate::cluster::stores::FAN_OUT_MAX;
-use crate::jobs::rebuild::Rebuild;
+use crate::jobs::recovery::Rebuild;
 use crate::plan::outlook::Outlook;
 
 pub async fn start(
@@ -138,12 +138,12 @@ async fn mark_and_enforce(
 }
 
 pub async fn show_status(State(admin): Shared) -> Json<Status> {
-    admin.look_around().await;
+    let ((), lost_and_found) = tokio::join!(admin.look_around(), admin.count_lost_items());
     let jobs = admin.runner.statuses();
     let is_planning = admin.control.leadership.holds();
     let status = admin.planner.with_state(|state| status::status(state, jobs, is_planning));
     let format_awaits = admin.control.upgrade.awaited(&admin.control.topology.current());
-    Json(Status { format_awaits, ..status })
+    Json(Status { format_awaits, lost_and_found, ..status })
 }
 
 pub async fn list_volumes(State(admin): Shared) -> Json<Volumes> {

@@ -7,6 +7,7 @@ mod access;
 mod dashboard;
 mod disks;
 mod handlers;
+mod lost;
 mod problems;
 mod s3;
 pub mod sessions;
@@ -239,7 +240,7 @@ pub fn routes(admin: &Arc<Admin>, front: Option<Router>) -> Routes {
     Routes::new(
         admin.clone(),
         &admin.gate,
-        operations.into_iter().chain(s3::operations()).collect(),
+        operations.into_iter().chain(s3::operations()).chain(lost::operations()).collect(),
     )
     .with_internal(dashboard::routes(admin.clone(), front))
 }

@@ -1,5 +1,6 @@
 //! What is wrong with the cluster, and what is being done about it, in plain words.
 
+use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::membership::{Replica, ReplicaState};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp, format_duration};
 use hayloft_common::protocol::api::Health;
@@ -8,7 +9,7 @@ use hayloft_common::runtime::jobs::JobStatus;
 
 use super::stripe_problems;
 use crate::cluster::map::{StoreRow, VolumeRow};
-use crate::jobs::{COPIES_JOB, FOLDERS_JOB, LEASE_JOB};
+use crate::jobs::{COPIES_JOB, FOLDERS_JOB, HOLDERS_JOB, LEASE_JOB};
 use crate::plan::outlook::Outlook;
 use crate::plan::{AbsentFolders, Condition, State};
 
@@ -25,20 +26,26 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
             format!("keys cannot be changed and nothing is healed while {error}"),
         ));
     }
-    if state.cluster.root.is_rebuilding {
+    if state.cluster.root.is_recovering() {
         problems.push((
             Health::Critical,
             "the catalog is being rebuilt, and keys cannot be listed or changed until that is done"
                 .to_owned(),
         ));
     } else if state.has_lost_its_data() {
-        let text = "this Directory is empty, and Stores that hold volumes are calling it; restore \
-            its data, or run `hayloft directory rebuild`";
+        let text = "this Directory is empty, and Stores that hold volumes are calling it; unless it \
+            recovers from their copies of its log, restore its data or run `hayloft directory rebuild`";
         problems.push((Health::Critical, text.to_owned()));
     } else if let Some(finding) = &state.cluster.root.stale {
+        let has_log =
+            |node: &NodeId| state.observed.store(*node).is_some_and(|it| it.log.is_some());
+        let remedy = match state.cluster.stores.keys().any(has_log) {
+            true => "it recovers from their copies of its log",
+            false => "run `hayloft directory rebuild`",
+        };
         let text = format!(
             "the Directory's data is older than the Stores' ({finding}), so keys may be missing \
-             and cannot be changed; run `hayloft directory rebuild`"
+             and cannot be changed; {remedy}"
         );
         problems.push((Health::Critical, text));
     }
@@ -56,7 +63,7 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
         problems.push((Health::Degraded, text));
     }
     let folders_jobs =
-        own_jobs.iter().filter(|job| [FOLDERS_JOB, COPIES_JOB].contains(&&*job.name));
+        own_jobs.iter().filter(|job| [FOLDERS_JOB, COPIES_JOB, HOLDERS_JOB].contains(&&*job.name));
     problems.extend(folders_jobs.filter_map(|job| Some((Health::Degraded, job.error.clone()?))));
     problems.extend(kept_files(state));
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));

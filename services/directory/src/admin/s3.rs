@@ -109,7 +109,7 @@ async fn create_key(
         credentials.add_access_key(key.clone());
         Ok(())
     };
-    admin.control.keyring.edit(add).await?;
+    admin.control.change_credentials(add).await?;
     Ok((StatusCode::CREATED, Json(NewS3Key { info: describe(&key), secret_key: key.secret })))
 }
 
@@ -119,7 +119,7 @@ async fn change_key(
 ) -> Result<StatusCode, Fault> {
     let unknown =
         || Fault::new(Code::NotFound, "there is no such S3 key; see `hayloft s3 key list`");
-    admin.control.keyring.edit(|credentials| change(credentials).ok_or_else(unknown)).await?;
+    admin.control.change_credentials(|credentials| change(credentials).ok_or_else(unknown)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

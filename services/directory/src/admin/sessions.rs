@@ -96,7 +96,7 @@ pub async fn end(
     };
     edit(&admin, move |credentials| _ = credentials.tokens.remove(&session)).await?;
     admin.gate.forget_session(session);
-    Ok(StatusCode::NO_CONTENT)
+    admin.control.shipper.secure().await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Changes the credentials and this process's gate. The change goes on if the wait for it is given up.

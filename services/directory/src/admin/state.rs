@@ -21,6 +21,7 @@ use crate::jobs::planner::Planner;
 use crate::jobs::usage::UsageByName;
 
 const DATABASE_PATIENCE: Duration = Duration::from_secs(2);
+const COUNTING_PATIENCE: Duration = Duration::from_secs(1);
 
 pub type Shared = State<Arc<Admin>>;
 
@@ -41,6 +42,8 @@ pub struct Admin {
     /// The newest first.
     pub logins: Mutex<VecDeque<Login>>,
     pub usage: UsageByName,
+    /// As last counted.
+    pub lost_items: Mutex<usize>,
 }
 
 impl Admin {
@@ -61,6 +64,15 @@ impl Admin {
         self.planner.with_state(|state| {
             status::measure(state, &status::status(state, jobs, is_planning), page)
         });
+    }
+
+    /// With the database away, it is the last count.
+    pub async fn count_lost_items(&self) -> usize {
+        let counting = self.catalog.buckets.lost.count();
+        if let Ok(Ok(count)) = tokio::time::timeout(COUNTING_PATIENCE, counting).await {
+            *self.lost_items.lock() = count;
+        }
+        *self.lost_items.lock()
     }
 
     /// With the database away, the last map still serves to show what is wrong.

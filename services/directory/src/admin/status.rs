@@ -125,7 +125,7 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
         erasure: state.scheme().map(|scheme| scheme.to_string()),
         stripes: stripes::count(state),
         stored_per_byte: stripes::stored_per_byte(state),
-        is_rebuilding: cluster.root.is_rebuilding,
+        is_rebuilding: cluster.root.is_recovering(),
         problems: listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect(),
         stores: cluster.stores.len() + AbsentFolders::of(state).unknown(state).len(),
         stores_up: reports().count(),
@@ -140,6 +140,7 @@ pub fn status(state: &State<'_>, own_jobs: Vec<JobStatus>, is_planning: bool) ->
         written_off_volumes: volumes.iter().filter(|volume| volume.written_off).count(),
         format: cluster.root.format.0,
         format_awaits: None,
+        lost_and_found: 0,
         jobs: own_jobs
             .into_iter()
             .map(|job| NodeJob { node: None, job })

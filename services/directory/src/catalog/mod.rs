@@ -18,7 +18,7 @@ use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
 
 use self::buckets::BucketCatalog;
 pub use self::owners::{Deletion, Owner, QueuedDeletion};
-use crate::metadata::schema::{self, OWNERS, QUEUE, decode, encode};
+use crate::metadata::schema::{self, LOST, OWNERS, QUEUE, decode, encode};
 use crate::metadata::{Batch, Engine, Outcome};
 
 pub struct Catalog {
@@ -35,6 +35,11 @@ impl Catalog {
             engine,
             has_changed,
         }
+    }
+
+    /// For a recovery, which replaces its rows without reading them.
+    pub fn engine(&self) -> &dyn Engine {
+        &*self.engine
     }
 
     /// Whether a key has changed since this was last asked.
@@ -58,6 +63,13 @@ impl Catalog {
         self.engine.get(owners::owner_key(address)).await?.as_deref().map(decode).transpose()
     }
 
+    /// Whether it has left its key on record, or is in lost-and-found, unless it moves past `version`.
+    pub async fn is_claimed(&self, address: Address, version: Version) -> Result<bool, Fault> {
+        Ok(
+            matches!(self.owner(address).await?, Some(Owner::Claimed(claimed)) if claimed >= version),
+        )
+    }
+
     /// Takes a needle that has been deleted from its owner, unless that was given it later.
     pub async fn unbind(
         &self,
@@ -65,7 +77,7 @@ impl Catalog {
         (volume, id): (VolumeId, NeedleId),
         deleted_at: Version,
     ) -> Result<(), Fault> {
-        let BucketCatalog { versions, registry, .. } = &self.buckets;
+        let BucketCatalog { versions, registry, lost, .. } = &self.buckets;
         match *owner {
             Owner::Key(_, ref key) => {
                 versions.unbind(BucketId::PHOTOS, &key.into(), None, (volume, id), deleted_at).await
@@ -74,6 +86,7 @@ impl Catalog {
                 versions.unbind(bucket, key, Some(sequence), (volume, id), deleted_at).await
             }
             Owner::Bucket(bucket) => registry.forget_needle(bucket, id).await,
+            Owner::Claimed(version) if version < deleted_at => lost.forget((volume, id)).await,
             Owner::Claimed(_) | Owner::Upload => Ok(()),
         }
     }
@@ -91,8 +104,8 @@ impl Catalog {
         self.engine.scan(range, PAGE_ROWS_MAX).await?.into_iter().map(parse).collect()
     }
 
-    /// Queues a needle for deletion and bars it from being bound, unless it has a key by now or
-    /// is queued already. Says whether it did.
+    /// Queues a needle for deletion and bars it from being bound, unless it has a key by now, is in
+    /// lost-and-found or is queued already. Says whether it did.
     pub async fn claim(
         &self,
         volume: VolumeId,
@@ -104,6 +117,7 @@ impl Catalog {
         if !matches!(self.watch(&mut batch, owner.clone()).await?, None | Some(Owner::Claimed(_))) {
             return Ok(false);
         }
+        batch.expect(schema::by_needle(LOST, volume, needle), None);
         batch.expect(queued.clone(), None).put(owner, encode(&Owner::Claimed(version)));
         batch.put(queued, encode(&Deletion { version, is_orphan: true, is_purge: false }));
         Ok(self.engine.commit(batch).await? == Outcome::Committed)
@@ -119,6 +133,7 @@ impl Catalog {
         let owner = schema::by_needle(OWNERS, volume, needle);
         let mut batch = Batch::default();
         batch.expect(owner.clone(), Some(encode(&Owner::Claimed(version)))).delete(owner);
+        batch.delete(schema::by_needle(LOST, volume, needle));
         Ok(self.engine.commit(batch).await.map(drop)?)
     }
 

@@ -8,7 +8,7 @@ use hayloft_common::model::s3::ObjectKey;
 use serde::{Deserialize, Serialize};
 
 use crate::metadata::Batch;
-use crate::metadata::schema::{self, OWNERS, QUEUE, encode};
+use crate::metadata::schema::{self, LOST, OWNERS, QUEUE, encode};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Owner {
@@ -41,6 +41,10 @@ pub struct QueuedDeletion {
 
 pub fn owner_key(address: Address) -> Vec<u8> {
     schema::by_needle(OWNERS, address.volume, address.needle)
+}
+
+pub fn lost_key(address: Address) -> Vec<u8> {
+    schema::by_needle(LOST, address.volume, address.needle)
 }
 
 pub fn enqueue(batch: &mut Batch, address: Address, deletion: Deletion) {

@@ -1,5 +1,6 @@
 //! Hands out needle ids in ranges, each at most once.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -58,6 +59,8 @@ pub struct Leases {
     engine: Arc<dyn Engine>,
     topology: Arc<Topology>,
     observed: Arc<Mutex<Observed>>,
+    /// The first id that this Directory has issued on each volume, since it last had cause to doubt its log.
+    first_of_run: Mutex<BTreeMap<VolumeId, NeedleId>>,
 }
 
 impl Leases {
@@ -66,7 +69,17 @@ impl Leases {
         topology: Arc<Topology>,
         observed: Arc<Mutex<Observed>>,
     ) -> Self {
-        Self { engine, topology, observed }
+        Self { engine, topology, observed, first_of_run: Mutex::default() }
+    }
+
+    /// Whether any commit that bound the needle is sure to be in the log.
+    pub fn is_of_this_run(&self, volume: VolumeId, needle: NeedleId) -> bool {
+        self.first_of_run.lock().get(&volume).is_some_and(|&first| needle >= first)
+    }
+
+    /// For when the database may have lost commits.
+    pub fn end_run(&self) {
+        self.first_of_run.lock().clear();
     }
 
     pub async fn was_issued(&self, volume: VolumeId, id: NeedleId) -> Result<bool, Fault> {
@@ -81,6 +94,8 @@ impl Leases {
         let highest = nodes.filter_map(highest_on).max().unwrap_or_default();
         let margin = cluster.root.stale.as_ref().map_or(0, |_| stale_margin(cluster.root.revision));
         let floor = NeedleId(highest.0.saturating_add(margin));
-        Ok(Lease { volume, ids: issue(&*self.engine, volume, floor).await? })
+        let ids = issue(&*self.engine, volume, floor).await?;
+        self.first_of_run.lock().entry(volume).or_insert(NeedleId(ids.start));
+        Ok(Lease { volume, ids })
     }
 }

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, NodeId, Revision, VolumeId, random_u64};
+use hayloft_common::model::position::Position;
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::protocol::api::Limits;
 use hayloft_common::protocol::directory::{MapChanges, MapVersion};
+use hayloft_common::protocol::log::{Generation, LogMark};
 
 use hayloft_common::model::units::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -29,6 +31,7 @@ pub struct Root {
     pub last_volume: VolumeId,
     /// What showed that the Stores have been further than this database, if anything has.
     pub stale: Option<String>,
+    /// An operator has asked for it, or `serve` has begun a salvage.
     pub is_rebuilding: bool,
     pub limits: Limits,
     /// Missing until it is first recorded.
@@ -37,11 +40,63 @@ pub struct Root {
     /// Missing if it was never given, or has been lost. Only `Off` dissolves stripes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub erasure: Option<Erasure>,
+    /// Missing until a Store has the log. These are stored only once the format number has risen.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub log_holders: Option<LogHolders>,
+    #[serde(default)]
+    pub generation: Generation,
+    /// Missing in a salvage, which no log guides.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<Recovery>,
+    /// The end of the log that the last recovery loaded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovered_from: Option<Position>,
+    /// Present while a Directory that was empty recovers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_credentials: Option<OwnCredentials>,
     /// Set for good with the first stripe.
     #[serde(skip)]
     pub has_stripes: bool,
     #[serde(skip)]
     pub format: Format,
+}
+
+/// What an empty Directory has issued before it met the Stores. No log has these, and they stand.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum OwnCredentials {
+    /// No log has been loaded yet.
+    All,
+    /// The ids of tokens and S3 keys, and the names of users.
+    Named(Vec<String>),
+}
+
+/// The Stores that keep copies of the log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogHolders {
+    pub nodes: Vec<NodeId>,
+    /// A change of access is acknowledged once this many have it.
+    pub quorum: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Recovery {
+    /// The rows are being replaced by those of a Store's copy of the log.
+    Loading,
+    /// The volumes are being searched for what the log lacks.
+    Searching {
+        loaded: Option<LogMark>,
+        /// No change of access that was acknowledged can be missing.
+        is_vouched: bool,
+    },
+}
+
+impl Recovery {
+    pub fn loaded(self) -> Option<LogMark> {
+        match self {
+            Self::Loading => None,
+            Self::Searching { loaded, .. } => loaded,
+        }
+    }
 }
 
 /// No release from before the format number can read this. A later one keeps the field `format`,
@@ -72,6 +127,14 @@ struct WithStripes {
 }
 
 impl Root {
+    pub fn is_recovering(&self) -> bool {
+        self.is_rebuilding || self.recovery.is_some()
+    }
+
+    pub fn keeps_access(&self) -> bool {
+        matches!(self.recovery, Some(Recovery::Searching { is_vouched: true, .. }))
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         if self.format > Format::UNNUMBERED {
             let Self { format, has_stripes, .. } = *self;
@@ -162,6 +225,11 @@ impl Cluster {
             limits: Limits::default(),
             replication: None,
             erasure: None,
+            log_holders: None,
+            generation: Generation::default(),
+            recovery: None,
+            recovered_from: None,
+            own_credentials: None,
             has_stripes: false,
             format: Format::LATEST,
         };
@@ -176,6 +244,12 @@ impl Cluster {
     pub fn raise_format(&mut self) -> Result<(), Fault> {
         self.root.format = Format::LATEST;
         Ok(())
+    }
+
+    /// By the clock where that is later, so that it outranks a copy of the log which was not `heard` of.
+    pub fn begin_generation(&mut self, heard: Generation) {
+        let last = self.root.generation.max(heard);
+        self.root.generation = Generation(last.0.saturating_add(1).max(Timestamp::now().0));
     }
 
     pub fn begin_rebuild(&mut self) {

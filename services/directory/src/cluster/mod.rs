@@ -13,6 +13,7 @@ pub mod memberships;
 pub mod monitor;
 pub mod observed;
 pub mod replication;
+pub mod shipping;
 pub mod stores;
 mod tables;
 pub mod topology;
@@ -22,23 +23,32 @@ mod volume_table;
 
 use std::sync::Arc;
 
-use hayloft_common::model::fault::Fault;
+use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::ClusterId;
 use hayloft_common::protocol::auth::Gate;
 use hayloft_common::protocol::peers::Connector;
 use parking_lot::Mutex;
 
-use self::credentials::Keyring;
+use self::credentials::{Credentials, Keyring};
 use self::leadership::Leadership;
 use self::leases::Leases;
 use self::memberships::Memberships;
 use self::monitor::Monitor;
 use self::observed::Observed;
+use self::shipping::Shipper;
 use self::stores::Stores;
 use self::topology::Topology;
 use self::trust::Trust;
 use self::upgrade::Upgrade;
 use crate::metadata::Engine;
+
+/// How the Directory stands to its Stores. `Config` describes the fields.
+#[derive(Clone, Copy, Default)]
+pub struct Setting {
+    pub runs_apart: bool,
+    pub salvaged_cluster: Option<ClusterId>,
+}
 
 /// Each part of the cluster's state, with the others that it uses.
 pub struct ControlPlane {
@@ -49,16 +59,18 @@ pub struct ControlPlane {
     pub leases: Arc<Leases>,
     pub stores: Arc<Stores>,
     pub monitor: Arc<Monitor>,
+    pub shipper: Arc<Shipper>,
     pub memberships: Memberships,
     pub trust: Trust,
     pub upgrade: Upgrade,
+    pub runs_apart: bool,
     engine: Arc<dyn Engine>,
 }
 
 impl ControlPlane {
     pub async fn open(
         engine: Arc<dyn Engine>,
-        salvaged_cluster: Option<ClusterId>,
+        Setting { runs_apart, salvaged_cluster }: Setting,
         connector: Connector,
         gate: Gate,
     ) -> Result<Self, Fault> {
@@ -66,11 +78,14 @@ impl ControlPlane {
         let observed = Arc::new(Mutex::new(Observed::new()));
         let leases = Arc::new(Leases::new(engine.clone(), topology.clone(), observed.clone()));
         let stores = Arc::new(Stores::new(topology.clone(), connector));
+        let shipper =
+            Arc::new(Shipper::new(engine.clone(), topology.clone(), stores.clone(), runs_apart));
         let monitor = Arc::new(Monitor::new(
             topology.clone(),
             observed.clone(),
             stores.clone(),
             leases.clone(),
+            shipper.clone(),
         ));
         let control = Self {
             keyring: Keyring::open(engine.clone(), topology.clone(), gate).await?,
@@ -87,9 +102,28 @@ impl ControlPlane {
             leases,
             stores,
             monitor,
+            shipper,
+            runs_apart,
             engine,
         };
         control.take_in_losses().await.map(|()| control)
+    }
+
+    /// Whether every commit is numbered, which none is while a Directory of 0.2.0 may have had the database.
+    pub fn has_log(&self) -> bool {
+        self.engine.log().is_some() && self.topology.current().root.format > Format::UNNUMBERED
+    }
+
+    /// For a change that an operator is told of. A refusal waits too, since it may answer a repeat.
+    pub async fn change_credentials<T>(
+        &self,
+        change: impl Fn(&mut Credentials) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let outcome = self.keyring.edit(change).await;
+        if !outcome.as_ref().is_err_and(|fault| fault.code == Code::Unavailable) {
+            self.shipper.secure().await?;
+        }
+        outcome
     }
 
     /// Acts on what the engine has found of commits that it lacks.
@@ -103,8 +137,13 @@ impl ControlPlane {
         use hayloft_common::protocol::rpc::Dialer;
 
         let dialer = Dialer::new(Secret::random(), &Default::default()).unwrap();
-        Self::open(engine, None, Connector::new(dialer, None), Gate::new(Secret::random()))
-            .await
-            .unwrap()
+        Self::open(
+            engine,
+            Setting::default(),
+            Connector::new(dialer, None),
+            Gate::new(Secret::random()),
+        )
+        .await
+        .unwrap()
     }
 }

@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 use super::audit::Audit;
 use super::leases::Leases;
 use super::observed::Observed;
+use super::shipping::Shipper;
 use super::stores::Stores;
 use super::topology::Topology;
 use crate::cluster::map::{Cluster, StoreRow, VolumeRow};
@@ -29,6 +30,7 @@ pub struct Monitor {
     observed: Arc<Mutex<Observed>>,
     stores: Arc<Stores>,
     audit: Audit,
+    shipper: Arc<Shipper>,
     /// Told when there may be a place for a new volume, as when a Store is first heard.
     pub news: Arc<Notify>,
 }
@@ -39,9 +41,10 @@ impl Monitor {
         observed: Arc<Mutex<Observed>>,
         stores: Arc<Stores>,
         leases: Arc<Leases>,
+        shipper: Arc<Shipper>,
     ) -> Self {
         let audit = Audit::new(topology.clone(), stores.clone(), leases);
-        Self { topology, observed, stores, audit, news: Default::default() }
+        Self { topology, observed, stores, audit, shipper, news: Default::default() }
     }
 
     pub async fn register(&self, heartbeat: &StoreHeartbeat) -> Result<(), Fault> {
@@ -89,6 +92,7 @@ impl Monitor {
         if previous.is_none() {
             self.observed.lock().await_store(report.node, self.topology.current().root.cluster);
         }
+        self.check_log(&report).await?;
         self.audit.check(&report, listed, previous.as_deref()).await?;
         match &previous {
             Some(previous) if previous.run != report.run => {
@@ -102,6 +106,22 @@ impl Monitor {
             self.news.notify_one();
         }
         Ok(report)
+    }
+
+    async fn check_log(&self, report: &StoreReport) -> Result<(), Fault> {
+        let known = self.topology.current();
+        let Some(copy) = report.log.filter(|_| known.root.stale.is_none()) else { return Ok(()) };
+        if !self.shipper.is_behind(&copy).await? {
+            return Ok(());
+        }
+        let mark = |cluster: &mut Cluster| {
+            if copy.mark.generation >= cluster.root.generation {
+                let finding = || format!("Store {} has later entries of its log", report.node);
+                cluster.root.stale.get_or_insert_with(finding);
+            }
+            Ok(())
+        };
+        self.topology.edit(mark).await
     }
 
     /// A Store that starts with shorter files than it had may lack deletes. It would find that out
@@ -199,6 +219,7 @@ mod tests {
             given_folders: Vec::new(),
             kept_files: Vec::new(),
             readable_format: Format::LATEST,
+            log: None,
         }
     }
 

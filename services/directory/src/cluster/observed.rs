@@ -9,6 +9,7 @@ use hayloft_common::model::ids::StripeId;
 use hayloft_common::model::ids::{NodeId, VolumeId};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp};
 use hayloft_common::protocol::directory::{CacheHeartbeat, HEARTBEAT_INTERVAL};
+use hayloft_common::protocol::log::Generation;
 use hayloft_common::protocol::store::{DiskReport, StoreReport, VolumeReport};
 use hayloft_common::protocol::stripes::ParityReport;
 use hayloft_common::protocol::stripes::StripingReport;
@@ -174,6 +175,12 @@ impl Observed {
     fn clusters_calling(&self, within: Duration) -> impl Iterator<Item = ClusterId> {
         let recent = self.awaited.values().filter(move |(_, called)| called.elapsed() < within);
         recent.map(|&(cluster, _)| cluster)
+    }
+
+    /// Of the Stores' copies of the log.
+    pub fn latest_generation(&self) -> Generation {
+        let copies = self.stores.values().filter_map(|latest| latest.message.log);
+        copies.map(|copy| copy.mark.generation).max().unwrap_or_default()
     }
 
     pub fn avoid(&mut self, node: NodeId) {

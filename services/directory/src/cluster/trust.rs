@@ -47,7 +47,7 @@ impl Trust {
         }
         let cluster = self.topology.recent(MAP_AGE_MAX).await?;
         match &cluster.root.stale {
-            Some(_) if cluster.root.is_rebuilding => Err(untrusted("it is being rebuilt")),
+            Some(_) if cluster.root.is_recovering() => Err(untrusted("it is being rebuilt")),
             Some(_) => Err(untrusted("it is out of date")),
             None if cluster.volumes.is_empty() => Err(untrusted("it is empty")),
             None => Ok(()),

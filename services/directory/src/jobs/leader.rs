@@ -25,6 +25,18 @@ pub struct Leader {
 
 impl Job for Leader {
     async fn step(&mut self) -> Result<Step, Fault> {
+        let outcome = self.lead().await;
+        // A shared database that was away may be another server now.
+        let was_away = outcome.is_err() && self.control.leadership.lease().is_some();
+        if was_away || self.control.topology.current().root.stale.is_some() {
+            self.control.leases.end_run();
+        }
+        outcome
+    }
+}
+
+impl Leader {
+    async fn lead(&mut self) -> Result<Step, Fault> {
         let ControlPlane { leadership, topology, keyring, .. } = &*self.control;
         if leadership.lease().is_some() {
             leadership.contend().await?;

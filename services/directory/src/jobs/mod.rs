@@ -4,7 +4,6 @@
 //! They use `catalog`, `cluster` and `plan`. Only the leader does more than contend for the lease, and
 //! nothing is deleted on the word of data that cannot be trusted.
 
-mod adoption;
 mod bucket_needles;
 mod chunks;
 mod copies;
@@ -15,8 +14,8 @@ mod leader;
 mod lifecycle;
 mod markers;
 pub mod planner;
-pub mod rebuild;
-mod survey;
+pub mod recovery;
+mod shipping;
 mod sweep;
 pub mod usage;
 
@@ -34,7 +33,7 @@ use self::leader::Leader;
 use self::lifecycle::Lifecycle;
 use self::markers::MarkerWriter;
 use self::planner::Planner;
-use self::rebuild::Rebuild;
+use self::recovery::Rebuild;
 use self::sweep::Sweep;
 use self::usage::{Accounting, UsageByName};
 use crate::catalog::Catalog;
@@ -45,6 +44,7 @@ use crate::metadata::Engine;
 /// That of `serve`, which looks after its data folders.
 pub const FOLDERS_JOB: &str = "folders";
 pub const COPIES_JOB: &str = "copies";
+pub const HOLDERS_JOB: &str = "log-holders";
 /// It uses the database every second, so it is the first to fail when that is away.
 pub const LEASE_JOB: &str = "lease";
 
@@ -85,7 +85,12 @@ pub fn start(
         schedule("chunks", 2).limited_to(Pace::new(chunks::CALLS_PER_SECOND)),
         Chunks::new(control.clone(), catalog.clone(), planner.clone(), sweep_interval),
     );
-    runner.spawn(schedule("rebuild", 5), Rebuild::new(control.clone(), catalog.clone()));
+    runner.spawn(schedule("shipping", 1), shipping::Sender::new(control.clone()));
+    runner.spawn(
+        schedule(HOLDERS_JOB, 1),
+        shipping::Holders::new(control.clone(), planner.clone(), config.log_kept_for()),
+    );
+    runner.spawn(schedule("rebuild", 2), Rebuild::new(control.clone(), catalog.clone()));
     runner.spawn(
         Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND)),
         Sweep::new(control.clone(), catalog.clone(), sweep_interval),

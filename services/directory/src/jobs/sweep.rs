@@ -2,6 +2,8 @@
 //!
 //! Its safety does not rest on time. An orphan is claimed in a commit that makes a late bind
 //! fail, and the upload then starts again. The grace only keeps that rare.
+//!
+//! An orphan goes to the trash only if the log cannot have lost its entry, and otherwise to lost-and-found.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -9,9 +11,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{NeedleId, VolumeId};
+use hayloft_common::model::ids::{Address, NeedleId, VolumeId};
 use hayloft_common::model::needle::{Standing, Version};
 use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
+use hayloft_common::protocol::labels::{self, Object};
+use hayloft_common::protocol::lost::{LostRow, Reason};
 use hayloft_common::protocol::replicas::Route;
 use hayloft_common::runtime::jobs::{Job, Step};
 
@@ -111,6 +115,39 @@ impl Sweep {
         Ok((last, rows))
     }
 
+    async fn put_away(
+        &self,
+        route: &Route,
+        needle: NeedleId,
+        version: Version,
+    ) -> Result<(), Fault> {
+        let volume = route.volume;
+        let lost = &self.catalog.buckets.lost;
+        let is_sure =
+            !self.control.runs_apart || self.control.leases.is_of_this_run(volume, needle);
+        if !is_sure && lost.is_open().await? {
+            let heads = route.any(vec![needle], |store, at| store.heads(at)).await?;
+            // One that cannot be read stays as it is.
+            let Some(head) = heads.into_iter().flatten().next() else { return Ok(()) };
+            let address = Address { volume, needle, cookie: head.cookie };
+            let object = labels::object(address, &head, version);
+            if let Some(Object { bucket, key, row }) =
+                object.filter(|it| !it.row.info.is_delete_marker)
+            {
+                if lost.add(&LostRow { bucket, key, row, reason: Reason::Unrecorded }).await? {
+                    tracing::warn!(%volume, %needle, "a photo that no key names is in lost-and-found");
+                }
+                if !self.catalog.is_claimed(address, version).await? {
+                    return Ok(());
+                }
+            }
+        }
+        if self.catalog.claim(volume, needle, version).await? {
+            tracing::info!(%volume, %needle, "moving a photo that no key names to the trash");
+        }
+        Ok(())
+    }
+
     async fn drop_claims(&self, spent: SpentClaims) -> Result<Step, Fault> {
         let drop = |&(needle, version)| self.catalog.drop_claim(spent.volume, needle, version);
         try_join_all(spent.claims.iter().map(drop)).await?;
@@ -178,10 +215,8 @@ impl Job for Sweep {
             // Most suspects were only being replaced as the pass went by.
             let route = self.control.stores.route(volume)?;
             let standings = route.any(vec![needle], |store, at| store.standings(at)).await?;
-            if standings == [Standing::Live { version }]
-                && self.catalog.claim(volume, needle, version).await?
-            {
-                tracing::info!(%volume, %needle, "moving a photo that no key names to the trash");
+            if standings == [Standing::Live { version }] {
+                self.put_away(&route, needle, version).await?;
             }
             return Ok(Step::Worked { bytes: 1, doing: "sweeping unfinished uploads".to_owned() });
         }

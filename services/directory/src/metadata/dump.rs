@@ -46,10 +46,9 @@ pub async fn dump(engine: &dyn Engine, mut file: impl Write) -> Result<usize, Du
     while let Some(start) = next {
         let page = engine.scan(start..vec![u8::MAX], PAGE_PAIRS).await?;
         next = page.get(PAGE_PAIRS - 1).map(|(last, _)| schema::after(last.clone()));
-        for (key, value) in page.iter().filter(|(key, _)| {
-            ![schema::planner(), schema::planner_heartbeat()].contains(key)
-                && !schema::is_about_history(key)
-        }) {
+        let is_lasting =
+            |key: &[u8]| !schema::is_sign_of_life(key) && !schema::is_about_history(key);
+        for (key, value) in page.iter().filter(|(key, _)| is_lasting(key)) {
             let line = format!("{} {}", BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
             checksum.update(line.as_bytes());
             writeln!(file, "{line}")?;

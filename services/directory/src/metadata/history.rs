@@ -8,6 +8,8 @@ use hayloft_log::{Changes, Entry, LogError};
 
 use super::{EngineError, Logged, schema};
 
+const RECENT_ENTRIES: u64 = 100_000;
+
 /// Where a position stands to a history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -38,6 +40,14 @@ async fn term_end(log: &dyn Logged, head: Position, index: Index) -> Result<Posi
     let Some((_, stored)) = log.rows(later, 1).await?.pop() else { return Ok(head) };
     let damaged = || EngineError::Failed("the end of one of its terms is damaged".into());
     Position::from_bytes(&stored).ok_or_else(damaged)
+}
+
+/// Up to that many of the recent ones, the latest first.
+pub async fn last_term_ends(log: &dyn Logged, count: usize) -> Result<Vec<Position>, EngineError> {
+    let first = Index(log.head().await?.index.0.saturating_sub(RECENT_ENTRIES));
+    let recent = schema::term_end(first)..schema::under(vec![schema::TERM_ENDS]).end;
+    let ends = log.rows(recent, usize::MAX).await?.into_iter().rev().take(count);
+    Ok(ends.filter_map(|(_, stored)| Position::from_bytes(&stored)).collect())
 }
 
 pub async fn standing(log: &dyn Logged, position: Position) -> Result<Standing, EngineError> {

@@ -22,6 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::ids::random_u64;
 use hayloft_common::model::position::Position;
 use hayloft_common::runtime::threads::blocking;
 use hayloft_log::{Entry, LogError, LogFolder};
@@ -51,7 +52,7 @@ pub async fn open_with(url: &str, upkeep: Upkeep) -> Result<Arc<dyn Engine>, Eng
     let (scheme, rest) = url.trim().split_once(':').unwrap_or_default();
     let folder = Path::new(rest.strip_prefix("//").unwrap_or(rest));
     Ok(match scheme {
-        "postgres" | "postgresql" => Arc::new(postgres::Postgres::open(url.trim()).await?),
+        "postgres" | "postgresql" => Arc::new(postgres::Postgres::open(url.trim(), upkeep).await?),
         "redb" if !rest.is_empty() => {
             let homes = vec![Home::of_database(folder).await?];
             Arc::new(Redb::open_in(homes, Opening::alone(upkeep)).await?)
@@ -75,6 +76,10 @@ pub async fn open_with(url: &str, upkeep: Upkeep) -> Result<Arc<dyn Engine>, Eng
 /// An engine sets a key that starts with this when it finds that it lacks commits which were acknowledged.
 /// The value is the ids of the tokens that those may have revoked.
 pub const LOST_COMMITS: &[u8] = b"!";
+
+fn loss_key() -> Vec<u8> {
+    [LOST_COMMITS, &random_u64().to_be_bytes()].concat()
+}
 
 pub type Pair = (Vec<u8>, Vec<u8>);
 

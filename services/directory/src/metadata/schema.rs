@@ -13,6 +13,7 @@
 //! | `k` namespace, key  | The current version of a key of `photos`             |
 //! | `o` volume, needle  | The key that names that needle, or a claim on it     |
 //! | `q` volume, needle  | A needle queued for deletion, with its version       |
+//! | `l` volume, needle  | An upload in lost-and-found                          |
 //! | `a` access key      | An S3 key                                            |
 //! | `m` name            | An S3 user                                           |
 //! | `T` index           | The last position of a term of the log               |
@@ -45,6 +46,7 @@ pub const TOKENS: u8 = b't';
 pub const VOLUMES: u8 = b'v';
 pub const OWNERS: u8 = b'o';
 pub const QUEUE: u8 = b'q';
+pub const LOST: u8 = b'l';
 pub const ACCESS_KEYS: u8 = b'a';
 pub const USERS: u8 = b'm';
 pub const TERM_ENDS: u8 = b'T';
@@ -90,6 +92,16 @@ pub fn term_end(index: Index) -> Vec<u8> {
 /// Whether the row says how this database came about, and so means nothing in another.
 pub fn is_about_history(key: &[u8]) -> bool {
     matches!(key.first(), Some(&TERM_ENDS | &ABOUT_COPY))
+}
+
+/// Whether it only says that a Directory is running, and so is no entry of the log.
+pub fn is_sign_of_life(key: &[u8]) -> bool {
+    matches!(key, b"p" | b"h")
+}
+
+/// Whether a database that is loaded from another's log keeps its own. Ids start above all that were used.
+pub fn is_local(key: &[u8]) -> bool {
+    is_about_history(key) || is_sign_of_life(key) || matches!(key.first(), Some(b'i' | b'!'))
 }
 
 pub fn next_id(volume: VolumeId) -> Vec<u8> {

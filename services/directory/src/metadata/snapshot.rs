@@ -53,7 +53,8 @@ impl SnapshotMaker {
 
     async fn read_rows(&mut self, log: &dyn Logged, start: Vec<u8>) -> Result<(), EngineError> {
         let page = log.rows(start..schema::everything().end, PAGE_PAIRS).await?;
-        self.add(page.iter().map(|(key, value)| (&key[..], Some(&value[..]))));
+        let lasting = page.iter().filter(|(key, _)| !schema::is_sign_of_life(key));
+        self.add(lasting.map(|(key, value)| (&key[..], Some(&value[..]))));
         self.stage = match page.get(PAGE_PAIRS - 1) {
             Some((last, _)) => Stage::Rows(schema::after(last.clone())),
             None => Stage::Entries(log.head().await?),

@@ -162,7 +162,7 @@ impl State<'_> {
             || self.lacks_room()
             || self.expects_stores()
             || self.has_lost_its_data()
-            || self.cluster.root.is_rebuilding && !self.observed.is_settled()
+            || self.cluster.root.is_recovering() && !self.observed.is_settled()
         {
             return None;
         }

@@ -19,6 +19,7 @@ use super::disk::HostDisk;
 use super::faults::fault;
 use super::folder::{Folder, Identity, OpenError, check_distinct};
 use super::freshness::Freshness;
+use super::held_log::HeldLog;
 use super::hosted::Hosted;
 use super::registry::Registry;
 use super::saved_state::SavedState;
@@ -35,6 +36,7 @@ pub struct Host {
     pub volumes: Registry,
     pub saved: SavedState,
     pub backlog: Backlog,
+    pub log: HeldLog,
     node: NodeId,
     cluster: OnceLock<ClusterId>,
     is_offline: bool,
@@ -85,6 +87,7 @@ impl Host {
             unusable: unusable.collect(),
             is_offline: config.is_offline,
             backlog: Backlog::default(),
+            log: HeldLog::default(),
             saved: SavedState::load(&disks),
             disks,
             volumes: Registry::default(),
@@ -98,7 +101,28 @@ impl Host {
         for_each_at_once(&host.disks, |disk| {
             disk.set_failure(host.open_volumes(disk).err().map(|it| it.detail));
         });
+        // Its job tries again, and says what is wrong.
+        let _ = host.find_log();
         Ok(Arc::new(host))
+    }
+
+    /// Blocks.
+    pub fn find_log(&self) -> Result<(), Fault> {
+        let cluster = self.cluster().filter(|_| !self.is_offline);
+        cluster.map_or(Ok(()), |cluster| self.log.find(&self.disks, cluster))
+    }
+
+    /// Runs file work on its copy of the Directory's log.
+    pub async fn with_log<T: Send + 'static>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Self, ClusterId) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let cluster =
+            self.cluster().ok_or_else(|| Fault::unavailable("it is in no cluster yet"))?;
+        let busy =
+            |_| Fault::new(Code::Overloaded, "the disk of the Store's log is slow to answer");
+        let turn = self.log.calls.clone().try_acquire_owned().map_err(busy)?;
+        blocking(move || work(&self, cluster).inspect(|_| drop(turn))).await?
     }
 
     /// Clears up after work that the last run broke off. What fails here takes only room.
@@ -142,6 +166,9 @@ impl Host {
 
     /// Ends every write for good, and lets go of the folders, which may have vanished. Blocks.
     pub fn abandon(&self) {
+        if let Some(held) = self.log.held() {
+            self.log.close(&held);
+        }
         for disk in &self.disks {
             disk.set_failure(Some("its folder has gone".to_owned()));
             for hosted in &self.volumes.on(disk) {

@@ -10,6 +10,7 @@ pub mod disk;
 pub mod faults;
 pub mod folder;
 pub mod freshness;
+pub mod held_log;
 pub mod host;
 pub mod hosted;
 pub mod limits;

@@ -70,6 +70,7 @@ impl Reports {
             set_aside: host.working_disks().flat_map(|disk| disk.set_aside.volumes()).collect(),
             kept_files: host.working_disks().flat_map(|disk| disk.set_aside.kept()).collect(),
             readable_format: Format::LATEST,
+            log: host.log.report(),
             revision: host.saved.revision(),
             clock: Some(host.saved.clock.lock().report(Reading::now())),
             jobs: self.runner.statuses(),

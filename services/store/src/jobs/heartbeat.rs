@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::VolumeId;
@@ -13,6 +14,7 @@ use hayloft_common::protocol::directory::{
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::store::{StoreReport, VolumeReport};
 use hayloft_common::runtime::jobs::{Job, Pace, Step, blocking};
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::config::Config;
@@ -21,6 +23,9 @@ use crate::hosting::freshness::Freshness;
 use crate::hosting::host::Host;
 use crate::hosting::report::Reports;
 use crate::replication::peer_table::PeerTable;
+
+/// A Directory that has not answered for this long may be gone.
+const DIRECTORY_SILENCE_MAX: Duration = Duration::from_secs(4);
 
 /// Bytes a second for each kind of background work, which the Directory can change.
 pub struct Paces {
@@ -37,6 +42,8 @@ pub struct Member {
     pub paces: Paces,
     /// Set once a Directory has accepted this run of the Store.
     pub accepted: Arc<OnceLock<()>>,
+    /// When a Directory last did.
+    accepted_at: Mutex<Option<Instant>>,
     reports: Arc<Reports>,
     /// Held while a reply is carried out. Those that come meanwhile are dropped, and come again.
     applying: Arc<Semaphore>,
@@ -56,6 +63,7 @@ impl Member {
             peers: Default::default(),
             paces,
             accepted: Default::default(),
+            accepted_at: Mutex::default(),
             reports,
             applying,
         }
@@ -151,7 +159,9 @@ impl Heartbeat {
         let asked = Reading::now();
         let roster_version = peers.version();
         let asked_at = host.saved.clock.lock().advance(asked);
+        let accepted_at = *member.accepted_at.lock();
         let heartbeat = StoreHeartbeat {
+            has_directory: accepted_at.is_some_and(|at| at.elapsed() < DIRECTORY_SILENCE_MAX),
             cluster,
             url,
             rack,
@@ -187,6 +197,7 @@ impl Heartbeat {
             });
         }
         member.accepted.get_or_init(|| ());
+        *member.accepted_at.lock() = Some(Instant::now());
         Ok(())
     }
 }

@@ -7,6 +7,7 @@ mod bookkeeping;
 mod clearing;
 mod compaction;
 pub mod heartbeat;
+mod log_upkeep;
 mod mending;
 mod probe;
 mod reclaim;
@@ -45,6 +46,9 @@ pub fn start(
         runner.spawn(Schedule::named("heartbeat").retrying_within(HEARTBEAT_INTERVAL), heartbeat);
     }
     runner.spawn(Schedule::named("bookkeeping"), bookkeeping::Bookkeeping::new(host.clone()));
+    let schedule = Schedule::named("log").limited_to(paces.scrub.clone());
+    let log_upkeep = log_upkeep::LogUpkeep::new(host.clone(), config.scrub_interval);
+    runner.spawn(schedule.retrying_within(log_upkeep::INTERVAL), log_upkeep);
     for (name, lane) in [("sealing", Lane::Local), ("encoding", Lane::Coding)] {
         let schedule =
             Schedule::named(name).limited_to(paces.copy.clone()).woken_by(host.backlog.wake(lane));

@@ -38,7 +38,21 @@ impl BucketCopier<'_, '_> {
             }
             versions += self.copy_versions(bucket).await?;
         }
-        Ok(versions)
+        self.copy_lost_and_found().await.map(|()| versions)
+    }
+
+    /// Without their rows, the sweep would take these for uploads that were never acknowledged.
+    async fn copy_lost_and_found(&mut self) -> Result<()> {
+        let mut after = None;
+        while let page @ [.., last] = &self.api.lost_and_found(after).await?[..] {
+            after = Some((last.row.address.volume, last.row.address.needle));
+            for item in page {
+                if self.needles.take_photo(self.source, &item.row).await? != Copy::Ended {
+                    self.catalog.import_lost(item).await?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// `None` if it has been deleted.

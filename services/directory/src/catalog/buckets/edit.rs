@@ -8,11 +8,12 @@ use hayloft_common::model::ids::{BucketId, Sequence};
 use hayloft_common::model::key::Namespace;
 use hayloft_common::model::s3::{ObjectKey, ObjectRow, Usage, VersionId};
 use hayloft_common::protocol::buckets::Refusal;
+use hayloft_common::protocol::lost::{LostRow, Reason};
 
 use super::current::{self, Current};
 use super::keys::{self, Table};
 use super::rows::{Decided, Rows, encode};
-use super::{census, usage};
+use super::{census, lost, usage};
 use crate::catalog::owners::{Deletion, Owner, enqueue, owner_key};
 use crate::metadata::{Batch, schema};
 
@@ -203,6 +204,12 @@ impl<'a> Edit<'a> {
         self.require(!is_current, "the needle of a current version is never deleted");
         enqueue(&mut self.batch, row.address, deletion);
         self.claim(row);
+    }
+
+    /// Has lost-and-found keep a version that has left the key, or has found no place in it.
+    pub fn shelve(&mut self, row: &ObjectRow, reason: Reason) {
+        let item = LostRow { bucket: self.bucket, key: self.key.clone(), row: row.clone(), reason };
+        lost::write(&mut self.batch, &item);
     }
 
     /// Its write may come late, or twice, and must not bind a needle that is deleted.

@@ -12,6 +12,7 @@ mod keys;
 mod listing;
 #[cfg(test)]
 mod listing_races;
+mod lost;
 mod registry;
 mod rows;
 #[cfg(test)]
@@ -26,6 +27,7 @@ use std::sync::atomic::AtomicBool;
 use self::census::Census;
 pub use self::census::Progress;
 use self::listing::Lister;
+use self::lost::LostAndFound;
 use self::registry::Registry;
 use self::rows::Rows;
 pub use self::rows::decision;
@@ -41,6 +43,7 @@ pub struct BucketCatalog {
     pub uploads: Uploads,
     pub usage: Ledger,
     pub census: Census,
+    pub lost: LostAndFound,
 }
 
 impl BucketCatalog {
@@ -52,6 +55,7 @@ impl BucketCatalog {
             lister: Lister(rows.clone()),
             uploads: Uploads(rows.clone()),
             census: Census(rows.clone()),
+            lost: LostAndFound(rows.clone()),
             usage: Ledger(rows),
         }
     }

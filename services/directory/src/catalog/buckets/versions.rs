@@ -13,13 +13,15 @@ use hayloft_common::protocol::buckets::{
     Listed, Lookup, PutObject, Refusal, RemoveObject, Terms, UpdateObject, UploadRef,
 };
 use hayloft_common::protocol::directory::Row;
+use hayloft_common::protocol::lost::Reason;
 
 use super::current::{self, Current};
 use super::edit::{Edit, read_current};
 use super::keys::{BUCKETS, Table, by_bucket};
 use super::rows::{Decided, FenceRow, Rows};
 use super::{uploads, usage};
-use crate::catalog::owners::{Deletion, Owner, owner_key};
+use crate::catalog::owners::{Deletion, Owner, lost_key, owner_key};
+use crate::metadata::Batch;
 use crate::metadata::schema::{self, TRIES_MAX};
 
 /// What a key has where a row would go.
@@ -88,7 +90,7 @@ async fn is_too_late(edit: &Edit<'_>, row: &ObjectRow, terms: Terms) -> Result<b
 }
 
 /// The native API must be able to list and describe all that `photos` holds.
-fn check_photo(key: &ObjectKey, row: &ObjectRow) -> Result<(), Fault> {
+pub(super) fn check_photo(key: &ObjectKey, row: &ObjectRow) -> Result<(), Fault> {
     key.as_str().parse::<Key>()?;
     if row.info.is_delete_marker || row.cookie.is_some() && row.summary.is_some() {
         return Ok(());
@@ -99,10 +101,6 @@ fn check_photo(key: &ObjectKey, row: &ObjectRow) -> Result<(), Fault> {
 /// No one would restore a delete marker.
 fn deletion(row: &ObjectRow) -> Deletion {
     Deletion { version: row.bound_at, is_orphan: false, is_purge: row.info.is_delete_marker }
-}
-
-fn discard_orphan(edit: &mut Edit<'_>, row: &ObjectRow) {
-    edit.discard(row, Deletion { is_orphan: true, ..deletion(row) });
 }
 
 /// Of one upload, whose last try is the one that was answered. A multipart upload can be completed
@@ -295,6 +293,10 @@ impl Versions {
         {
             return Err(Refusal::Claimed.into());
         }
+        if owner.is_some() {
+            // It may have been deleted from there by its address, and is now restored from the trash.
+            edit.batch.delete(lost_key(row.address));
+        }
         edit.batch.expect(owner_key(row.address), owner);
         if let Some((upload, outcome)) = request.resumable.as_deref() {
             uploads::close(&self.0, &mut edit.batch, upload, outcome.clone()).await?;
@@ -371,13 +373,22 @@ impl Versions {
     }
 
     /// Takes a needle's word in a rebuild, or a row's in a backup. Of two null versions the newer
-    /// stays, and the other is an orphan.
+    /// stays, and the other goes to lost-and-found.
     pub async fn adopt(
         &self,
         bucket: BucketId,
         key: &ObjectKey,
         row: ObjectRow,
     ) -> Result<(), Fault> {
+        let has_lost_and_found = self.0.has_one_catalog(&mut Batch::default()).await?;
+        // An earlier try has the bytes of the later one, and a marker has none.
+        let put_aside = |edit: &mut Edit<'_>, loser: &ObjectRow, winner: &ObjectRow| {
+            let is_same_upload = loser.info == winner.info && is_later_try(winner, loser);
+            if has_lost_and_found && !loser.info.is_delete_marker && !is_same_upload {
+                return edit.shelve(loser, Reason::Outranked);
+            }
+            edit.discard(loser, Deletion { is_orphan: true, ..deletion(loser) });
+        };
         for _ in 0..TRIES_MAX {
             let mut edit = Edit::begin(&self.0, bucket, key).await?;
             match Place::of(&edit, &row).await? {
@@ -386,15 +397,15 @@ impl Versions {
                 Place::Taken(held) if is_later_try(&row, &held) => {
                     edit.own(&row)?;
                     edit.replace(row.clone());
-                    discard_orphan(&mut edit, &held);
+                    put_aside(&mut edit, &held, &row);
                 }
-                Place::Taken(_) => return Ok(()),
+                Place::Taken(held) => put_aside(&mut edit, &row, &held),
                 Place::Rival(rival) if is_newer(&row, &rival) => {
                     edit.remove(&rival).await?;
-                    discard_orphan(&mut edit, &rival);
+                    put_aside(&mut edit, &rival, &row);
                     edit.insert(row.clone())?;
                 }
-                Place::Rival(_) => discard_orphan(&mut edit, &row),
+                Place::Rival(rival) => put_aside(&mut edit, &row, &rival),
                 Place::Free => edit.insert(row.clone())?,
             }
             if edit.commit().await? {

@@ -9,17 +9,21 @@
 //!   name in it. Whoever has the wrong lock can neither read nor write.
 //! - Statements that are joined go out in order, in one round trip. The first error is the cause.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use futures_util::TryFutureExt;
 use hayloft_common::model::fault::with_causes;
 use hayloft_common::model::ids::random_u64;
+use hayloft_common::model::position::Position;
+use hayloft_log::Changes;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
+use super::entries::{self, HEAD_KEY, Seen};
 use crate::metadata::groups::{resolve, watched_keys};
-use crate::metadata::{Batch, Outcome, Pair};
+use crate::metadata::{Batch, EngineError, Outcome, Pair, schema};
 
 /// The row that commits write first. It sorts after every key of the schema.
 const LOCK_KEY: &[u8] = &[0xff];
@@ -51,11 +55,27 @@ pub enum Layout {
 pub enum Read {
     Key(Vec<u8>),
     Range(Range<Vec<u8>>, usize),
+    /// Likewise, among the rows of the log.
+    Entries(Range<Vec<u8>>, usize),
+    /// Likewise, with no values.
+    EntryKeys(Range<Vec<u8>>, usize),
+}
+
+pub struct Commit {
+    pub batches: Vec<Batch>,
+    pub seen: Seen,
+}
+
+pub struct Committed {
+    /// Missing if the database has been found to lack commits. None of the batches is then applied.
+    pub outcomes: Option<Vec<Outcome>>,
+    pub seen: Seen,
 }
 
 pub enum Failure {
     Sql(Error),
     NotPrimary,
+    Refused(EngineError),
 }
 
 impl From<Error> for Failure {
@@ -115,12 +135,37 @@ impl Layout {
         }
     }
 
-    fn select_where(self, condition: &str) -> String {
-        format!("SELECT key, {} FROM hayloft_metadata WHERE {condition}", self.column())
+    async fn get(self, client: &Client, keys: &[&[u8]]) -> Result<Vec<Pair>, Error> {
+        let query =
+            format!("SELECT key, {} FROM hayloft_metadata WHERE key = ANY($1)", self.column());
+        select(client, query, &[(&keys, Type::BYTEA_ARRAY)]).await
     }
 
-    async fn get(self, client: &Client, keys: &[&[u8]]) -> Result<Vec<Pair>, Error> {
-        select(client, self.select_where("key = ANY($1)"), &[(&keys, Type::BYTEA_ARRAY)]).await
+    /// `value` is an expression.
+    async fn scan(
+        self,
+        client: &Client,
+        value: &str,
+        range: Range<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Pair>, Error> {
+        let query = format!(
+            "SELECT key, {value} FROM hayloft_metadata WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3"
+        );
+        let limit = i64::try_from(limit).unwrap_or(i64::MAX);
+        let Range { start, end } = range;
+        select(client, query, &[(&start, Type::BYTEA), (&end, Type::BYTEA), (&limit, Type::INT8)])
+            .await
+    }
+
+    async fn scan_keys(
+        self,
+        client: &Client,
+        range: &Range<Vec<u8>>,
+        limit: usize,
+    ) -> Result<Vec<Pair>, Error> {
+        let nothing = format!("substring({} for 0)", self.column());
+        self.scan(client, &nothing, &range.start[..]..&range.end, limit).await
     }
 
     async fn put(self, client: &Client, keys: &[&[u8]], values: &[&[u8]]) -> Result<(), Error> {
@@ -138,19 +183,13 @@ impl Layout {
             match read {
                 Read::Key(key) => self.get(client, &[key]).await,
                 Read::Range(range, limit) => {
-                    let query = self.select_where("key >= $1 AND key < $2 ORDER BY key LIMIT $3");
-                    let start = &range.start;
                     let end = LOCK_KEY.min(&range.end);
-                    let limit = i64::try_from(*limit).unwrap_or(i64::MAX);
-                    let bytes = Type::BYTEA;
-                    let number = Type::INT8;
-                    select(
-                        client,
-                        query,
-                        &[(start, bytes.clone()), (&end, bytes), (&limit, number)],
-                    )
-                    .await
+                    self.scan(client, self.column(), &range.start[..]..end, *limit).await
                 }
+                Read::Entries(range, limit) => {
+                    self.scan(client, self.column(), &range.start[..]..&range.end, *limit).await
+                }
+                Read::EntryKeys(range, limit) => self.scan_keys(client, range, *limit).await,
             }
         };
         let begin = client.simple_query(BEGIN_READ);
@@ -165,7 +204,8 @@ impl Layout {
         if is_standby { Err(Failure::NotPrimary) } else { Ok(rows) }
     }
 
-    pub async fn commit(self, client: &Client, batches: &[Batch]) -> Result<Vec<Outcome>, Failure> {
+    pub async fn commit(self, client: &Client, commit: &Commit) -> Result<Committed, Failure> {
+        let Commit { ref batches, seen } = *commit;
         let lock = async {
             match self {
                 // A new value, since an engine may skip a write that changes nothing.
@@ -175,16 +215,39 @@ impl Layout {
                 Self::Legacy => client.batch_execute(LEGACY_LOCK).await,
             }
         };
-        let watched: Vec<&[u8]> = watched_keys(batches).into_iter().collect();
-        let begin = client.batch_execute(BEGIN_WRITE);
-        let (begun, locked, stored) = tokio::join!(biased; begin, lock, self.get(client, &watched));
-        let stored = begun.and(locked).and(stored)?;
-        let (outcomes, writes) = resolve(batches.to_vec(), &stored.into_iter().collect());
-        if writes.is_empty() {
-            client.batch_execute("ROLLBACK").await?;
-            return Ok(outcomes);
+        let format_key = schema::format();
+        let watched =
+            Vec::from_iter(watched_keys(batches).into_iter().chain([HEAD_KEY, &format_key]));
+        let last_seen = entries::at(seen.head.unwrap_or_default().index);
+        let (begun, locked, stored, there) = tokio::join!(biased;
+            client.batch_execute(BEGIN_WRITE),
+            lock,
+            self.get(client, &watched),
+            self.scan_keys(client, &last_seen, 1),
+        );
+        let stored = BTreeMap::from_iter(begun.and(locked).and(stored)?);
+        let there = there?.pop().and_then(|(key, _)| Some(entries::parse_key(&key)?.0));
+        let head = stored.get(HEAD_KEY).and_then(|it| Position::from_bytes(it));
+        let (outcomes, mut writes) = if seen.is_lost_by(head, there) {
+            (None, entries::loss())
+        } else {
+            let (outcomes, writes) = resolve(batches.clone(), &stored);
+            (Some(outcomes), writes)
+        };
+        let begins_term = !seen.has_written || outcomes.is_none();
+        let format = stored.get(&format_key).map(Vec::as_slice);
+        let written =
+            entries::number(&mut writes, head, format, begins_term).map_err(Failure::Refused)?;
+        let seen =
+            Seen { head: written.or(head), has_written: seen.has_written || written.is_some() };
+        match writes.is_empty() {
+            true => client.batch_execute("ROLLBACK").await?,
+            false => self.write_and_commit(client, &writes).await?,
         }
+        Ok(Committed { outcomes, seen })
+    }
 
+    async fn write_and_commit(self, client: &Client, writes: &Changes) -> Result<(), Error> {
         let deleted: Vec<&[u8]> =
             writes.iter().filter(|it| it.1.is_none()).map(|it| &it.0[..]).collect();
         let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) =
@@ -192,7 +255,6 @@ impl Layout {
         let delete = async { client.execute_typed(DELETE, &[(&deleted, Type::BYTEA_ARRAY)]).await };
         let (deleted, put) = tokio::join!(biased; delete, self.put(client, &keys, &values));
         deleted.and(put)?;
-        client.batch_execute("COMMIT").await?;
-        Ok(outcomes)
+        client.batch_execute("COMMIT").await
     }
 }

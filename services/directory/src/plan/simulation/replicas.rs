@@ -121,6 +121,7 @@ impl World {
             set_aside: Default::default(),
             kept_files: Vec::new(),
             readable_format: Format::LATEST,
+            log: None,
             revision: Default::default(),
             jobs: Default::default(),
             clock: None,
@@ -228,6 +229,7 @@ fn a_lost_rack_is_restored_and_use_evens_out() {
         report: world.report(NodeId(1)),
         roster_version: MapVersion(0),
         folder: None,
+        has_directory: false,
     };
     let heartbeat_bytes = Encoding::Named.write(&heartbeat, Vec::new()).unwrap().len();
     let map = world.cluster.changes_since(MapVersion(u64::MAX));

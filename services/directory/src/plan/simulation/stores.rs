@@ -114,6 +114,7 @@ impl Stores {
             set_aside: Default::default(),
             kept_files: Vec::new(),
             readable_format: Format::LATEST,
+            log: None,
             revision: Default::default(),
             jobs: Default::default(),
             clock: Default::default(),

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use hayloft_common::model::ids::random_u64;
+use hayloft_common::model::position::Position;
 use hayloft_log::LogFolder;
 
 use crate::metadata::embedded::database::{Contents, Database};
@@ -12,7 +12,7 @@ use crate::metadata::embedded::earlier::mirror::Progress;
 use crate::metadata::embedded::replay::replay;
 use crate::metadata::embedded::sequencer::Sequencer;
 use crate::metadata::history::Standing;
-use crate::metadata::{Batch, EngineError, LOST_COMMITS, Logged, schema};
+use crate::metadata::{Batch, EngineError, Logged, loss_key, schema};
 
 pub async fn standing_of_log(ours: &Sequencer, log: &LogFolder) -> Result<Standing, EngineError> {
     match log.outline().head {
@@ -41,8 +41,7 @@ async fn shares_a_past(ours: &Sequencer, theirs: &Arc<Database>) -> Result<bool,
     }
     let first_term = async |log: &dyn Logged| {
         let first = log.rows(schema::under(vec![schema::TERM_ENDS]), 1).await?.pop();
-        let end =
-            first.and_then(|(_, it)| hayloft_common::model::position::Position::from_bytes(&it));
+        let end = first.and_then(|(_, it)| Position::from_bytes(&it));
         Ok::<_, EngineError>(end.unwrap_or(log.head().await?).term)
     };
     Ok(first_term(ours).await? == first_term(theirs).await?)
@@ -77,6 +76,6 @@ pub async fn loss_of(
         revoked = missing_tokens(ours, theirs, log).await.unwrap_or_default();
     }
     let mut batch = Batch::default();
-    batch.put([LOST_COMMITS, &random_u64().to_be_bytes()].concat(), revoked);
+    batch.put(loss_key(), revoked);
     batch
 }

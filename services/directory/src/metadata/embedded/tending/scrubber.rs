@@ -5,13 +5,11 @@ use std::time::{Duration, Instant};
 
 use hayloft_common::model::extent::Extent;
 use hayloft_common::model::units::MIB;
-use hayloft_log::{LogFolder, Scrub};
+use hayloft_log::{FIRST_SCRUB_DELAY_MAX, LogFolder, Scrub};
 
 use crate::metadata::embedded::database::Database;
 use crate::metadata::{EngineError, off_loop};
 
-/// So that a process which is often restarted is scrubbed too.
-const FIRST_DELAY_MAX: Duration = Duration::from_secs(3600);
 const BYTES_PER_SECOND: f64 = 32.0 * MIB as f64;
 
 enum Stage {
@@ -28,7 +26,10 @@ pub struct Scrubber {
 
 impl Scrubber {
     pub fn new(interval: Duration) -> Self {
-        Self { interval, stage: Stage::Resting(Instant::now() + interval.min(FIRST_DELAY_MAX)) }
+        Self {
+            interval,
+            stage: Stage::Resting(Instant::now() + interval.min(FIRST_SCRUB_DELAY_MAX)),
+        }
     }
 
     /// For a log that is being closed.

@@ -9,10 +9,12 @@ use hayloft_common::model::needle::{Head, Version};
 use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
 use hayloft_common::protocol::replicas::Route;
 
+type IsWanted<'a> = &'a (dyn Fn(NeedleId) -> bool + Sync);
+
 pub struct Found {
     /// The highest at which any replica has it live.
     pub version: Version,
-    /// Missing if it is damaged on each.
+    /// Missing if it is damaged on each, or is not wanted.
     pub head: Option<Head>,
 }
 
@@ -32,8 +34,12 @@ fn too_few(route: &Route) -> Fault {
 
 impl Survey {
     /// Every replica in sync is asked, since damage hides needles from one, and enough must answer
-    /// that a later epoch would show.
-    pub async fn of_page(route: &Route, after: NeedleId) -> Result<Self, Fault> {
+    /// that a later epoch would show. It reads the heads only of those needles that are wanted.
+    pub async fn of_page(
+        route: &Route,
+        after: NeedleId,
+        is_wanted: IsWanted<'_>,
+    ) -> Result<Self, Fault> {
         let ask = async |node| {
             (node, route.on(node, (after, PAGE_ROWS_MAX), |store, at| store.keyed(at)).await)
         };
@@ -44,7 +50,7 @@ impl Survey {
                 Err(fault) if fault.code == Code::Unavailable => continue,
                 needles => needles?,
             };
-            survey.add(route, node, &needles).await?;
+            survey.add(route, node, &needles, is_wanted).await?;
             listings.push((node, needles.into_iter().map(|(id, _)| id).collect()));
         }
         // Where an eviction is recorded on every disk in reach, one survivor knows of it.
@@ -62,6 +68,7 @@ impl Survey {
         route: &Route,
         node: NodeId,
         needles: &[(NeedleId, Version)],
+        is_wanted: IsWanted<'_>,
     ) -> Result<(), Fault> {
         let page_end = needles.get(PAGE_ROWS_MAX - 1).map(|&(id, _)| id);
         self.last = self.last.into_iter().chain(page_end).min();
@@ -69,7 +76,7 @@ impl Survey {
         for &(id, version) in needles {
             let found = self.needles.entry(id).or_insert(Found { version, head: None });
             found.version = found.version.max(version);
-            if found.head.is_none() {
+            if found.head.is_none() && is_wanted(id) {
                 headless.push(id);
             }
         }

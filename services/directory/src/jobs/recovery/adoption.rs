@@ -1,13 +1,10 @@
 //! Gives the needles that a rebuild finds to their keys.
 //!
-//! Of two live needles of one key the newer wins, and the other goes to the trash. But an upload
-//! that has lost a race for the key is newer too, until it ends its needle. Nothing else tells it
-//! from one that was acknowledged, so the choice waits for as long as that can take. A needle that
-//! is queued for deletion gets no key, which would then name a deleted photo.
+//! Of two live needles of one key the newer wins, and the other goes to lost-and-found. A needle that is
+//! on record as having left its key gets none.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt};
 use hayloft_common::model::fault::Fault;
@@ -15,57 +12,27 @@ use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{Address, BucketId};
 use hayloft_common::model::needle::{Head, Version};
 use hayloft_common::model::s3::{Label, ObjectKey, ObjectRow};
-use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::labels::{self, Object};
+
+use hayloft_common::protocol::lost::{LostRow, Reason};
 
 use crate::catalog::Catalog;
 use crate::cluster::ControlPlane;
 use crate::cluster::map::Cluster;
 
 const KEYS_AT_ONCE: usize = 128;
-/// Within this, an upload that has lost a race for its key has ended its needle.
-const UPLOAD_TIME_MAX: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Adoption {
-    Decided,
-    /// Some key has to be looked at again.
-    Postponed,
-}
-
-/// What has become of the needle that a key has now.
-enum Rival {
-    Live,
-    WrittenOff,
-    /// Deleted at that version. One that its volume lacks counts as gone.
-    Ended(Version),
-}
 
 pub struct Adopter {
     control: Arc<ControlPlane>,
     catalog: Arc<Catalog>,
-    /// By then no upload from before the rebuild is under way, whatever the wall clocks say.
-    uploads_end: Instant,
 }
 
 impl Adopter {
-    /// For a Directory to which no Cache has been speaking.
     pub fn new(control: Arc<ControlPlane>, catalog: Arc<Catalog>) -> Self {
-        Self { control, catalog, uploads_end: Instant::now() }
+        Self { control, catalog }
     }
 
-    pub fn expect_uploads_under_way(&mut self) {
-        self.uploads_end = Instant::now() + UPLOAD_TIME_MAX;
-    }
-
-    fn may_be_under_way(&self, created: Timestamp) -> bool {
-        Instant::now() < self.uploads_end && created > Timestamp::now().minus(UPLOAD_TIME_MAX)
-    }
-
-    pub async fn adopt_all(
-        &self,
-        needles: Vec<(Address, Head, Version)>,
-    ) -> Result<Adoption, Fault> {
+    pub async fn adopt_all(&self, needles: Vec<(Address, Head, Version)>) -> Result<(), Fault> {
         let mut keys = BTreeMap::<_, Vec<ObjectRow>>::new();
         for (address, head, version) in needles {
             if let Some(Label::Bucket(identity)) = labels::label(&head.metadata) {
@@ -85,7 +52,23 @@ impl Adopter {
         let adoptions =
             Vec::from_iter(keys.into_iter().map(|((id, key), rows)| self.adopt_key(id, key, rows)));
         let outcomes = futures_util::stream::iter(adoptions).buffer_unordered(KEYS_AT_ONCE);
-        Ok(outcomes.try_collect::<Vec<_>>().await?.into_iter().max().unwrap_or(Adoption::Decided))
+        outcomes.try_collect().await
+    }
+
+    /// For needles that a log has not led to. Its holders had every change of a bucket before it was
+    /// acknowledged, so the sweep takes a bucket's needle.
+    pub async fn put_to_judgement(
+        &self,
+        needles: Vec<(Address, Head, Version)>,
+    ) -> Result<(), Fault> {
+        let objects =
+            needles.iter().filter_map(|(address, head, at)| labels::object(*address, head, *at));
+        let as_item =
+            |Object { bucket, key, row }| LostRow { bucket, key, row, reason: Reason::Unjudged };
+        let items = futures_util::stream::iter(Vec::from_iter(objects.map(as_item))).map(Ok);
+        let lost = &self.catalog.buckets.lost;
+        let add = |item: LostRow| async move { lost.add(&item).await.map(drop) };
+        items.try_for_each_concurrent(KEYS_AT_ONCE, add).await
     }
 
     /// For a needle that was written after the format rose. The database may be a copy from before.
@@ -96,16 +79,17 @@ impl Adopter {
         self.control.topology.edit(Cluster::raise_format).await
     }
 
-    async fn rival(&self, address: Address) -> Result<Rival, Fault> {
+    /// The version at which the needle was deleted, if it was. One that its volume lacks counts as gone.
+    async fn deleted_at(&self, address: Address) -> Result<Option<Version>, Fault> {
         let route = self.control.stores.route(address.volume)?;
         if route.membership.is_written_off() {
-            return Ok(Rival::WrittenOff);
+            return Ok(None);
         }
         let standings = route.any(vec![address.needle], |store, at| store.standings(at)).await?;
         if standings.iter().any(|it| it.is_live()) {
-            return Ok(Rival::Live);
+            return Ok(None);
         }
-        Ok(Rival::Ended(standings.iter().find_map(|it| it.deleted_at()).unwrap_or(Version::FINAL)))
+        Ok(Some(standings.iter().find_map(|it| it.deleted_at()).unwrap_or(Version::FINAL)))
     }
 
     /// One version at a time, so that each meets its rival.
@@ -114,36 +98,26 @@ impl Adopter {
         bucket: BucketId,
         key: ObjectKey,
         rows: Vec<ObjectRow>,
-    ) -> Result<Adoption, Fault> {
+    ) -> Result<(), Fault> {
         let versions = &self.catalog.buckets.versions;
-        let mut adoption = Adoption::Decided;
         for row in rows {
-            if self.catalog.is_queued(row.address, row.bound_at).await? {
+            if self.catalog.is_queued(row.address, row.bound_at).await?
+                || self.catalog.is_claimed(row.address, row.bound_at).await?
+            {
                 continue;
             }
             let held = versions.find(bucket, &key, Some(row.info.version_id())).await?;
             let held = held.map(|it| it.row).filter(|held| held.address != row.address);
+            // An old catalog may have a version that has been deleted since.
             if let Some(held) = held
-                && let is_early = self.may_be_under_way(held.created.max(row.created))
-                && (is_early || held.info.sequence >= row.info.sequence)
+                && let Some(deleted_at) = self.deleted_at(held.address).await?
             {
-                match self.rival(held.address).await? {
-                    Rival::Live if is_early => {
-                        adoption = Adoption::Postponed;
-                        continue;
-                    }
-                    Rival::Live | Rival::WrittenOff => {}
-                    // An old catalog may have a newer version that has been deleted, and this one restored.
-                    Rival::Ended(deleted_at) => {
-                        let needle = (held.address.volume, held.address.needle);
-                        let sequence = Some(held.info.sequence);
-                        versions.unbind(bucket, &key, sequence, needle, deleted_at).await?;
-                    }
-                }
+                let needle = (held.address.volume, held.address.needle);
+                versions.unbind(bucket, &key, Some(held.info.sequence), needle, deleted_at).await?;
             }
             versions.adopt(bucket, &key, row).await?;
         }
-        Ok(adoption)
+        Ok(())
     }
 }
 
