@@ -41,7 +41,13 @@ async fn silence_stores(site: &Site, meanwhile: impl Future<Output = ()>) {
     network::mend_all();
 }
 
-pub fn remove_catalog(site: &Site) {
+pub fn remove_shipped_logs(site: &Site) {
+    for bay in &site.bays {
+        bay.drive().remove(DATA_FOLDER, LOG_FOLDER);
+    }
+}
+
+fn remove_catalog(site: &Site) {
     for bay in site.catalog_bays() {
         bay.drive().remove(DATA_FOLDER, DATABASE_FOLDER);
         bay.drive().remove(DATA_FOLDER, LOG_FOLDER);
@@ -70,9 +76,7 @@ pub async fn lose_with_every_log(owner: &Owner<'_>) {
     let _also: Vec<_> = site.all(Duty::Store).iter().map(|store| store.end(any_ending())).collect();
     owner.expects_rebuild.set(true);
     remove_catalog(site);
-    for bay in &site.bays {
-        bay.drive().remove(DATA_FOLDER, LOG_FOLDER);
-    }
+    remove_shipped_logs(site);
     downtime().await;
 }
 

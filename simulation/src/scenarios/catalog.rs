@@ -104,7 +104,11 @@ pub async fn a_rebuild_gives_no_key_to_a_photo_that_one_replica_has_deleted() {
         // It would send the delete on.
         front.node.end(Ending::Kill);
         network::mend_all();
+        // The Stores run on, since a start would have them compare their replicas.
+        database::remove_shipped_logs(stage.site);
+        settle().await;
         database::lose(&stage.owner).await;
+        stage.owner.expects_rebuild.set(true);
         drop(down);
         stage.owner.wait_for_health().await;
         assert_eq!(front.keys().await, ["kept"]);

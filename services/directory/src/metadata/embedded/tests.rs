@@ -213,7 +213,8 @@ async fn a_key_that_rots_while_it_runs_is_never_missed() {
         let databases = || engine.crew.sequencer.rows.view.read().databases().to_vec();
         let rotten = databases().remove(0);
         spoil(&rotten.folder().join("metadata.redb"), "key 02500.");
-        assert!(has(&engine, b"key 02500.").await && rotten.failure().is_some());
+        assert!(has(&engine, b"key 02500.").await, "{letters}");
+        assert!(rotten.failure().is_some(), "{letters}");
         until("it is made again", || engine.is_complete()).await;
         assert!(databases().iter().all(|it| it.get(b"key 02500.").unwrap().is_some()));
     }

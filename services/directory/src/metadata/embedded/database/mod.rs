@@ -38,8 +38,10 @@ use crate::metadata::{EngineError, Logged, Pair, off_loop};
 
 pub const FILE_NAME: &str = "metadata.redb";
 
-const LARGE_CACHE_BYTES: usize = 128 * MIB as usize;
-const SMALL_CACHE_BYTES: usize = 16 * MIB as usize;
+/// A debug build of redb reads every page as it opens, so a test's reads would never reach the file.
+const CACHE_UNIT_BYTES: usize = if cfg!(test) { 512 } else { MIB as usize };
+const LARGE_CACHE_BYTES: usize = 128 * CACHE_UNIT_BYTES;
+const SMALL_CACHE_BYTES: usize = 16 * CACHE_UNIT_BYTES;
 const OPEN_FILES_MAX: usize = 8;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
