@@ -105,7 +105,18 @@ pub async fn separate(compare: &Compare, data: &Path, replicas: usize) -> Result
 
 /// Uploads the objects, under keys.
 pub async fn fill(server: &Server, count: usize, bytes: usize) -> Result<Vec<Photo>> {
-    let upload = async |number: usize| {
+    fill_after(server, 0, count, bytes).await
+}
+
+/// Replaces none of the `earlier` photos of that size.
+pub async fn fill_after(
+    server: &Server,
+    earlier: usize,
+    count: usize,
+    bytes: usize,
+) -> Result<Vec<Photo>> {
+    let upload = async |place: usize| {
+        let number = earlier + place;
         let put = request(Method::PUT, format!("{}/photos/{bytes}/{number}.jpg", server.url()));
         Ok(serde_json::from_slice(
             &send(put.header("content-type", "image/jpeg").body(super::object(number, bytes)))

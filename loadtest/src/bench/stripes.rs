@@ -234,8 +234,8 @@ async fn costs(compare: &Compare, members: usize, rows: usize, per_volume: usize
     rig.report_cold_reads("a cold read, degraded", &lost).await?;
     if members == 4 {
         // With a folder away, no stripe can take these.
-        let plain = hayloft::fill(&rig.server, kept.len(), BYTES).await?;
-        let plain = plain.into_iter().map(|photo| photo.address).collect();
+        let plain = hayloft::fill_after(&rig.server, rig.photos.len(), kept.len(), BYTES).await?;
+        let plain = hayloft::addresses(&plain);
         let [plain, kept, lost] =
             [plain, kept, lost].map(|paths| Load::reads(rig.folder.path(), &paths));
         let loads = [plain?, kept?, lost?];
