@@ -13,6 +13,7 @@ pub mod network;
 #[cfg(all(feature = "disk", feature = "service"))]
 pub mod patience;
 #[cfg(feature = "service")]
+mod pool;
 pub mod request_id;
 #[cfg(any(feature = "disk", feature = "service"))]
 pub mod seam;

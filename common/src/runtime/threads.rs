@@ -2,27 +2,27 @@
 
 use std::pin::{Pin, pin};
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio::task::JoinHandle;
 
+pub use super::pool::{Pool, Work};
 use super::seam::Seam;
 use crate::model::fault::{Code, Fault};
 
+/// Enough that the calls on one disk which hangs leave some for the others.
+const BLOCKING_THREADS_MAX: usize = 512;
 pub const WAITING_THREADS_MAX: usize = 16;
 
 pub static THREADS: Seam<dyn Threads> = Seam::new();
 
-/// Boxed, so that the code which starts a task is compiled once and not for each caller.
-pub type Work<'a> = Box<dyn FnOnce() + Send + 'a>;
-
 pub trait Threads: Send + Sync {
-    /// The work runs to its end even if the handle is dropped.
-    fn spawn(&self, work: Work<'static>) -> JoinHandle<()>;
+    /// The work runs to its end, unless the process ends first.
+    fn spawn(&self, pool: &Pool, work: Work<'static>) -> Result<(), Fault>;
     /// Likewise, for work that waits for other work, and so must take no thread from it.
-    fn spawn_waiting(&self, work: Work<'static>) -> JoinHandle<()>;
+    fn spawn_waiting(&self, work: Work<'static>) -> Result<(), Fault>;
     /// Blocks until all have ended.
     fn run_together(&self, works: Vec<Work<'_>>);
     /// Only for work that one of the others has started.
@@ -33,28 +33,21 @@ pub trait Threads: Send + Sync {
 
 struct OsThreads;
 
-/// Only its pool of blocking threads is used. The allocator keeps megabytes for each thread that has
-/// decoded a stripe, and the common pool grows to hundreds of threads on a busy core.
-static WAITING_POOL: LazyLock<Runtime> = LazyLock::new(|| {
-    Builder::new_current_thread()
-        .thread_name("decoder")
-        .max_blocking_threads(WAITING_THREADS_MAX)
-        .build()
-        .expect("with no drivers, it asks the system for nothing")
-});
+static BLOCKING_POOL: LazyLock<Pool> =
+    LazyLock::new(|| Pool::new("blocking", BLOCKING_THREADS_MAX));
+static WAITING_POOL: LazyLock<Pool> = LazyLock::new(|| Pool::new("decoder", WAITING_THREADS_MAX));
 
 impl Threads for OsThreads {
-    fn spawn(&self, work: Work<'static>) -> JoinHandle<()> {
-        tokio::task::spawn_blocking(work)
-    }
-
-    fn spawn_waiting(&self, work: Work<'static>) -> JoinHandle<()> {
+    fn spawn(&self, pool: &Pool, work: Work<'static>) -> Result<(), Fault> {
         let caller = Handle::current();
-        let within_caller: Work<'static> = Box::new(move || {
+        pool.submit(Box::new(move || {
             let _entered = caller.enter();
             work();
-        });
-        WAITING_POOL.spawn_blocking(within_caller)
+        }))
+    }
+
+    fn spawn_waiting(&self, work: Work<'static>) -> Result<(), Fault> {
+        self.spawn(&WAITING_POOL, work)
     }
 
     fn run_together(&self, works: Vec<Work<'_>>) {
@@ -86,19 +79,31 @@ fn task_failed(error: &dyn std::error::Error) -> Fault {
 
 async fn outcome_of<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
-    spawn: fn(Work<'static>) -> JoinHandle<()>,
+    spawn: impl FnOnce(Work<'static>) -> Result<(), Fault>,
 ) -> Result<T, Fault> {
-    let (sender, mut outcome) = oneshot::channel();
-    let task = spawn(Box::new(move || _ = sender.send(work())));
-    task.await.map_err(|error| task_failed(&error))?;
-    outcome.try_recv().map_err(|error| task_failed(&error))
+    let (sender, outcome) = oneshot::channel();
+    spawn(Box::new(move || _ = sender.send(work())))?;
+    outcome.await.map_err(|error| task_failed(&error))
 }
 
 /// Runs file work off the event loop.
 pub fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> impl Future<Output = Result<T, Fault>> {
-    outcome_of(work, |work| threads().spawn(work))
+    outcome_of(work, |work| threads().spawn(&BLOCKING_POOL, work))
+}
+
+/// Like [`blocking`], for work whose memory outlasts it, and so is best made by few threads.
+pub async fn blocking_in<T: Send + 'static>(
+    pool: &Pool,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Fault> {
+    outcome_of(work, |work| threads().spawn(pool, work)).await
+}
+
+/// For a process that is ending. Blocks.
+pub fn wait_for_blocking_work(patience: Duration) {
+    BLOCKING_POOL.wait_until_idle(patience);
 }
 
 /// Like [`blocking`], for work that calls [`block_on`].

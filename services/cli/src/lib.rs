@@ -23,6 +23,8 @@ use crate::commands::{
     backup, cluster, export, fsck, import, lost_and_found, photos, s3, settings,
 };
 
+const ENDING_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+
 /// A photo and blob store that syncs every write and checks every byte
 #[derive(Parser)]
 #[command(name = "hayloft", version)]
@@ -140,7 +142,8 @@ fn run() -> Result<ExitCode> {
         .map(|()| ExitCode::SUCCESS)
     });
     // All that was acknowledged is on disk, so a thread stuck on a dead one need not be waited for.
-    runtime.shutdown_timeout(std::time::Duration::from_secs(5));
+    runtime.shutdown_timeout(ENDING_PATIENCE);
+    hayloft_common::runtime::threads::wait_for_blocking_work(ENDING_PATIENCE);
     outcome
 }
 

@@ -14,8 +14,7 @@ use std::time::Duration;
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use hayloft_common::model::fault::Fault;
-use hayloft_common::runtime::threads::{Threads, Work};
-use tokio::task::JoinHandle;
+use hayloft_common::runtime::threads::{Pool, Threads, Work};
 
 use super::{chance, disk, events, trace};
 
@@ -89,12 +88,13 @@ async fn run(work: Work<'static>) {
 pub struct InlineThreads;
 
 impl Threads for InlineThreads {
-    fn spawn(&self, work: Work<'static>) -> JoinHandle<()> {
-        tokio::spawn(run(work))
+    fn spawn(&self, _: &Pool, work: Work<'static>) -> Result<(), Fault> {
+        self.spawn_waiting(work)
     }
 
-    fn spawn_waiting(&self, work: Work<'static>) -> JoinHandle<()> {
-        self.spawn(work)
+    fn spawn_waiting(&self, work: Work<'static>) -> Result<(), Fault> {
+        tokio::spawn(run(work));
+        Ok(())
     }
 
     fn run_together(&self, works: Vec<Work<'_>>) {

@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{Cookie, Sequence};
 use hayloft_common::model::key::Key;
@@ -19,6 +19,9 @@ use super::catalog::{RACES_MAX, too_many_writers};
 use super::delete::Deleter;
 use super::needles::Needles;
 use super::{Conditions, Content, Payload, Stored};
+
+/// Of a batch. Each takes tens of kilobytes meanwhile.
+const KEYS_AT_ONCE: usize = 256;
 
 /// One photo of a batch.
 pub struct Entry {
@@ -225,12 +228,14 @@ impl KeyWriter {
                 key.as_str()
             )));
         }
-        let prepared = try_join_all(entries.iter().map(|entry| self.prepare(entry))).await?;
+        let preparing = stream::iter(0..entries.len()).map(|place| self.prepare(&entries[place]));
+        let prepared: Vec<_> = preparing.buffered(KEYS_AT_ONCE).try_collect().await?;
         let (uploads, infos): (Vec<_>, Vec<_>) = prepared.into_iter().unzip();
         let placed = self.appender.append_all(uploads).await?;
 
         let binds =
-            entries.iter().zip(placed).zip(infos).map(|((entry, placed), info)| async move {
+            placed.into_iter().zip(infos).enumerate().map(|(place, (placed, info))| async move {
+                let entry = &entries[place];
                 let (address, head) = placed;
                 let Some(key) = &entry.key else {
                     return Ok(Stored::of(address, &head, Version::default()));
@@ -245,6 +250,7 @@ impl KeyWriter {
         let in_part = |fault: Fault| {
             Fault::unavailable(format!("the batch was stored only in part; send it again: {fault}"))
         };
-        join_all(binds).await.into_iter().collect::<Result<_, Fault>>().map_err(in_part)
+        let bound: Vec<_> = stream::iter(binds).buffered(KEYS_AT_ONCE).collect().await;
+        bound.into_iter().collect::<Result<_, Fault>>().map_err(in_part)
     }
 }

@@ -9,7 +9,7 @@ use hayloft_log::{Change, Entry, LogFolder, Piece, StoredSnapshot};
 use super::database::{Caches, Database};
 use super::holders::PAGE_BYTES;
 use super::home::Home;
-use crate::metadata::{EngineError, off_loop, on_log};
+use crate::metadata::{EngineError, on_log};
 
 /// Rows that are written together share their pages.
 const BYTES_PER_WRITE: usize = 8 * MIB as usize;
@@ -49,8 +49,7 @@ pub async fn replay_page(
     if entries.is_empty() {
         return Ok(false);
     }
-    let database = database.clone();
-    off_loop(move || apply(&database, &entries)).await.map(|()| true)
+    database.clone().off_loop(move |database| apply(database, &entries)).await.map(|()| true)
 }
 
 /// As far as these logs lead. Where they differ, the earlier one is followed.
@@ -102,7 +101,7 @@ impl Filling {
 
     /// Writes a few megabytes. `None` once it is whole.
     pub async fn step(self) -> Result<Option<Self>, EngineError> {
-        off_loop(move || self.write_blocks()).await
+        self.database.clone().off_loop(move |_| self.write_blocks()).await
     }
 
     fn write_blocks(mut self) -> Result<Option<Self>, EngineError> {

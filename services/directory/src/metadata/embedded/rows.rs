@@ -103,7 +103,9 @@ impl Rows {
         let attempt = |database: Arc<Database>| {
             let rows = self.clone();
             let read = read.clone();
-            off_loop(move || read(&rows, &database).inspect_err(|_| rows.dismiss(&database)))
+            database.off_loop(move |database| {
+                read(&rows, database).inspect_err(|_| rows.dismiss(database))
+            })
         };
         let mut failure = no_database();
         for _ in 0..TRIES_MAX {
@@ -207,7 +209,7 @@ impl Rows {
             let databases = self.view.read().databases().to_vec();
             let write = |database: Arc<Database>| {
                 let frozen = frozen.clone();
-                off_loop(move || {
+                database.off_loop(move |database| {
                     let changes = frozen.changes.iter();
                     let changes = changes.map(|(key, value)| (&key[..], value.as_deref()));
                     database.write(changes, Some(frozen.position))

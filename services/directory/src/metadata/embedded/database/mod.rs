@@ -23,6 +23,7 @@ use hayloft_common::model::units::MIB;
 use hayloft_common::runtime::disk::{
     self, Descriptors, FILE_SYSTEM, Need, OpenFolder, Reserve, Status,
 };
+use hayloft_common::runtime::threads::{Pool, blocking_in};
 use hayloft_log::{Change, Entry};
 use parking_lot::{Mutex, RwLock};
 use redb::backends::FileBackend;
@@ -34,7 +35,7 @@ use self::block_sums::{BlockSums, Checked};
 pub use self::tables::Contents;
 use super::earlier::journal;
 use crate::metadata::folder_lock::FolderLock;
-use crate::metadata::{EngineError, Logged, Pair, off_loop};
+use crate::metadata::{EngineError, Logged, Pair};
 
 pub const FILE_NAME: &str = "metadata.redb";
 
@@ -42,6 +43,8 @@ pub const FILE_NAME: &str = "metadata.redb";
 const CACHE_UNIT_BYTES: usize = if cfg!(test) { 512 } else { MIB as usize };
 const LARGE_CACHE_BYTES: usize = 128 * CACHE_UNIT_BYTES;
 const SMALL_CACHE_BYTES: usize = 16 * CACHE_UNIT_BYTES;
+/// As many as can read it at once, and a few to write.
+const THREADS_MAX: usize = 20;
 const OPEN_FILES_MAX: usize = 8;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
@@ -77,6 +80,7 @@ struct Opened {
 /// The methods that return a `Result` block, and so do those that say so.
 pub struct Database {
     premises: Premises,
+    threads: Pool,
     /// Missing once it is closed.
     opened: RwLock<Option<Opened>>,
     file: Status,
@@ -196,7 +200,18 @@ impl Database {
             has_large_cache,
             was_closed_cleanly,
             premises,
+            threads: Pool::new("database", THREADS_MAX),
         }))
+    }
+
+    /// Runs work that reads or writes many of its pages.
+    pub async fn off_loop<T: Send + 'static>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> Result<T, EngineError> + Send + 'static,
+    ) -> Result<T, EngineError> {
+        let database = self.clone();
+        let outcome = blocking_in(&self.threads, move || work(&database)).await;
+        outcome.map_err(|fault| EngineError::Failed(fault.detail))?
     }
 
     pub fn folder(&self) -> &Path {
@@ -353,8 +368,7 @@ impl Logged for Arc<Database> {
     }
 
     async fn rows(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError> {
-        let database = self.clone();
-        off_loop(move || database.scan(&range, limit)).await
+        self.clone().off_loop(move |database| database.scan(&range, limit)).await
     }
 
     async fn entries_after(&self, _: Position) -> Result<Vec<Entry>, EngineError> {
