@@ -21,7 +21,7 @@ fn key(number: usize, count: usize) -> String {
 }
 
 /// Returns the URL and the address of some of the keys.
-async fn fill(server: &Server, count: usize) -> Result<Vec<(String, String)>> {
+pub async fn fill(server: &Server, count: usize) -> Result<Vec<(String, String)>> {
     let batch = async |first: usize| {
         let mut form = String::new();
         let part = "--b\r\nContent-Disposition: form-data; name=";

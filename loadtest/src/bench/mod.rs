@@ -3,6 +3,7 @@
 mod background;
 mod catalog;
 mod cold;
+mod disks;
 mod fio;
 mod hayloft;
 mod hollow_disk;
@@ -51,6 +52,8 @@ enum Row {
     Keys,
     /// Ten million keys against one million
     Catalog,
+    /// Two data folders: uploads, memory, and the loss of a database
+    Disks,
     /// An S3 object of 5 GiB
     S3Object,
     /// S3 listings of a million keys, and a key with 100,000 versions
@@ -103,6 +106,7 @@ impl Compare {
                 Row::S3Object => s3::large_object(&self).await,
                 Row::S3Buckets => s3::large_buckets(&self).await,
                 Row::Stripes => stripes::measure(&self).await,
+                Row::Disks => disks::measure(&self).await,
                 Row::Catalog => catalog::measure(&self).await,
             }?;
         }

@@ -117,6 +117,7 @@ fn the_comparison_reports_every_row() {
         "origin",
         "keys",
         "catalog",
+        "disks",
         "s3-object",
         "s3-buckets",
         "stripes",
@@ -129,7 +130,7 @@ fn the_comparison_reports_every_row() {
     assert!(output.status.success(), "{output:?}");
     assert_eq!(
         (text.matches("µs of CPU").count(), text.matches("% hits").count()),
-        (46, 2),
+        (47, 2),
         "{text}"
     );
     assert_eq!(
