@@ -25,12 +25,11 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
 use crate::batch::Batch;
-use crate::faults::{Fault, LEFT_OUT};
+use crate::faults::Fault;
 use crate::scenarios::Scenario;
 
 /// Runs whole clusters of Hayloft on a virtual clock, network and disk
 #[derive(Parser)]
-#[command(after_help = format!("No run has these faults:\n- {}", LEFT_OUT.join("\n- ")))]
 struct Arguments {
     /// One seed, or FIRST..LAST with both included
     #[arg(value_parser = seeds)]

@@ -19,6 +19,7 @@ pub const LOGGED: &[&str] = &[
     "a database is set aside",
     "has a later log than the Directory's",
     "is in lost-and-found",
+    "and has been merged",
     "it is being rebuilt from the volumes",
     "ahead of where it was",
     "which is damaged; it is kept as",

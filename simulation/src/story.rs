@@ -48,7 +48,7 @@ impl Story {
         if fault == Fault::ClockJump {
             stage.allowances.has_clock_jumped.set(true);
         }
-        fault.inflict(&stage.owner, &self.keepsakes).await;
+        fault.inflict(&stage.owner, &self.keepsakes, &stage.clients.turns).await;
     }
 
     async fn episode(&self, stage: &Stage<'_>) {
@@ -61,11 +61,11 @@ impl Story {
         for _ in 0..chance::number(0..=passing_max) {
             faults.extend(self.draw_fault(|class| class == Class::Passing));
         }
+        faults.retain(|&fault| grave.is_none_or(|grave| grave.can_come_with(fault)));
         let trouble = async {
             events::sleep(chance::seconds(2..=5)).await;
             owner.wait_for_health().await;
             clients.troubled_since.set(Some(clock::now()));
-            clients.coming_loss.set(grave.and_then(Fault::database_loss));
             allowances.is_loss_unrepaired.set(class == Some(Class::Loss));
             join_all(faults.iter().map(|&fault| self.inflict(stage, fault))).await;
             events::sleep(chance::seconds(0..=10)).await;
@@ -75,8 +75,8 @@ impl Story {
             events::sleep(2 * SCRUB_INTERVAL).await;
         }
         owner.wait_for_health().await;
+        clients.turns.end();
         owner.expects_rebuild.set(false);
-        clients.coming_loss.set(None);
         allowances.is_loss_unrepaired.set(false);
         let began = clients.troubled_since.take().expect("the faults have set it");
         if class == Some(Class::Rebuild) {

@@ -55,9 +55,9 @@ fn the_trash_is_emptied_in_short_rounds_that_respect_a_restore() {
     let volume = &filled.volume;
     let now = Timestamp(1);
     let restore = || change(volume, 100, Fate::Restored { version: version(2) });
-    let mut purged = volume.purge_due(now, now, restore).unwrap();
+    let mut purged = volume.purge_due(now, ..=now, restore).unwrap();
     assert!((1..100).contains(&purged), "one round took {purged}");
-    while let more @ 1.. = volume.purge_due(now, now, || ()).unwrap() {
+    while let more @ 1.. = volume.purge_due(now, ..=now, || ()).unwrap() {
         purged += more;
     }
     assert_eq!(purged, 299);

@@ -238,7 +238,7 @@ fn an_expiry_is_exact_and_outlasts_compaction() {
     let volume = fixture.scan();
     assert!(serves(&volume, &far).unwrap() && survey(&volume) == "yyyyy-");
     let soon = Timestamp(Timestamp::now().0 + 1000);
-    assert_eq!(volume.purge_due(soon, soon, || ()).unwrap(), 1);
+    assert_eq!(volume.purge_due(soon, ..=soon, || ()).unwrap(), 1);
     assert_eq!(volume.standing(NeedleId(6)), Standing::Gone);
 }
 

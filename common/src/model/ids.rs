@@ -209,8 +209,19 @@ impl Alternate {
 pub struct Epoch(pub u32);
 
 impl Epoch {
+    const PER_ERA: u32 = 1 << 16;
+
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
+    }
+
+    /// A merge begins a new one, in which a replica in sync may lack what another has.
+    pub fn era(self) -> u32 {
+        self.0 / Self::PER_ERA
+    }
+
+    pub fn next_era(self) -> Self {
+        Self((self.era() + 1).saturating_mul(Self::PER_ERA))
     }
 }
 

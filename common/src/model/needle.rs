@@ -12,6 +12,9 @@ use crate::model::units::{MIB, Timestamp};
 pub const DATA_BYTES_MAX: u64 = 64 * MIB;
 pub const METADATA_BYTES_MAX: u64 = u16::MAX as u64;
 
+/// In place of the time at which a needle leaves the trash. No real one is this late.
+pub const CONDEMNED: Timestamp = Timestamp(Timestamp::MAX.0 + 1);
+
 /// A photo to store, with all its sizes. They commit together or not at all.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Upload {
@@ -148,6 +151,17 @@ pub enum Fate {
 }
 
 impl Fate {
+    /// For a needle that was trashed at `version`, and is about to be purged. It yields to a restore that a
+    /// replica has taken first, and that replica takes none afterwards.
+    pub fn condemned(version: Version) -> Self {
+        Self::Trashed { version: version.next(version.epoch), until: CONDEMNED }
+    }
+
+    /// Of the restore of a needle that was trashed at `version`. It outranks that.
+    pub fn version_of_restore(version: Version, epoch: Epoch) -> Version {
+        Self::condemned(version).version().next(epoch)
+    }
+
     pub fn version(self) -> Version {
         match self {
             Self::Restored { version } | Self::Trashed { version, .. } => version,
@@ -178,6 +192,10 @@ pub enum Standing {
 impl Standing {
     pub fn is_live(self) -> bool {
         matches!(self, Self::Live { .. })
+    }
+
+    pub fn is_condemned(self) -> bool {
+        matches!(self, Self::Trashed { until: CONDEMNED, .. })
     }
 
     /// The version of the delete, if it is deleted.

@@ -11,6 +11,7 @@ use super::rpc::{Batchable, Batcher, service};
 use crate::model::fault::{Code, Fault};
 use crate::model::ids::{Address, BucketId, Sequence, random_u64};
 use crate::model::ids::{NeedleId, VolumeId};
+use crate::model::position::Position;
 use crate::model::s3::{
     Bucket, Frozen, Identity, ObjectInfo, ObjectKey, ObjectRow, PartRow, UploadRow, VersionId,
 };
@@ -68,6 +69,12 @@ service! {
         /// Ends a resumable upload with those bytes as its outcome. Only a Cache of 0.2.0 gives a key.
         fn close_upload((UploadRef, bytes::Bytes, Option<BindRequest>)) -> Decision<()>, within 30 once;
         fn abort_upload(UploadRef) -> Decision<()>, within 30 once;
+        /// For a backup: some rows from that key on, as they are stored, of the tables that name no needle.
+        fn settings_rows(Vec<u8>) -> Vec<(Vec<u8>, Vec<u8>)>, within 30;
+        /// For a backup: the head of the log. Fails if an absent data folder may alone have that earlier one.
+        fn position_after(Option<Position>) -> Option<Position>, within 30;
+        /// Returns once no recovery can miss any commit so far. A Directory of 0.2.0 lacks it.
+        fn secure_log(()) -> (), within 30;
     }
 }
 

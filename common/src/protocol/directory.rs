@@ -123,6 +123,9 @@ pub struct HeartbeatReply {
     /// Volumes that are whole without the files that the Store has set aside, to compare those with.
     #[serde(default)]
     pub whole: Vec<(VolumeId, Membership)>,
+    /// What was to leave the trash before this stays, since an absent data folder may have restored it.
+    #[serde(default)]
+    pub trash_held_up_to: Timestamp,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

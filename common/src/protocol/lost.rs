@@ -23,6 +23,7 @@ pub enum Reason {
     HasRival,
     BucketGone,
     Outranked,
+    WrittenApart,
 }
 
 impl Reason {
@@ -34,6 +35,7 @@ impl Reason {
             Self::HasRival => "a recovery found several uploads for its key",
             Self::BucketGone => "a recovery found it, and not its bucket",
             Self::Outranked => "a rebuild gave its key to a newer upload",
+            Self::WrittenApart => "a newer upload took its key on a disk that had gone on apart",
         }
     }
 }

@@ -44,7 +44,14 @@ impl Database {
             homes.push(Home::in_data_folder_at(folder).await?);
         }
         let attendance = if data.len() > 1 { Attendance::Complete } else { Attendance::Alone };
-        Ok(Arc::new(Redb::open_in(homes, Opening { attendance, cluster, upkeep }).await?))
+        let engine = Redb::open_in(homes, Opening { attendance, cluster, upkeep }).await?;
+        let Some(fork) = engine.forks().pop() else { return Ok(Arc::new(engine)) };
+        engine.close().await;
+        Err(EngineError::Refused(format!(
+            "{:?} has gone on apart from the other folders; run `hayloft serve` with all of them, \
+             which merges them",
+            fork.folder
+        )))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use hayloft_common::model::fault::Fault;
+use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{BucketId, NeedleId, VolumeId};
 use hayloft_common::model::s3::{
     Bucket, Frozen, Identity, ObjectKey, ObjectRow, PartRow, ROOT, UploadRow,
@@ -17,7 +17,12 @@ use hayloft_common::protocol::lost::LostRow;
 
 use crate::api::Api;
 use crate::catalog::buckets::{BucketCatalog, decision};
+use crate::catalog::buckets::{Removed, Uploads};
 use crate::cluster::credentials::Credentials;
+use crate::metadata::{Pair, has_taken_in};
+use crate::settings_rows;
+use hayloft_common::model::position::Position;
+use hayloft_common::model::s3::UploadState;
 use hayloft_common::protocol::directory::BindRequest;
 
 pub struct Buckets(pub Arc<Api>);
@@ -33,6 +38,28 @@ impl Buckets {
             self.0.control.shipper.secure().await?;
         }
         decision(outcome)
+    }
+
+    /// The uploads, unless an absent data folder may have completed this one. To change it would then erase
+    /// parts of that object.
+    async fn uploads_for(&self, upload: &UploadRef) -> Decided<&Uploads> {
+        let uploads = &self.catalog().await?.uploads;
+        let cluster = self.0.control.topology.current();
+        if !cluster.root.is_apart() {
+            return Ok(uploads);
+        }
+        let row = uploads.get(upload).await?;
+        if matches!(row.state, UploadState::Done(_))
+            || !cluster.root.shares_upload(row.address.needle)
+        {
+            return Ok(uploads);
+        }
+        let wait =
+            "the upload was begun with a data folder that is absent; try again, or start it again";
+        Err(match cluster.root.doubt {
+            Some(_) => Fault::unavailable(wait).into(),
+            None => Refusal::NoSuchUpload.into(),
+        })
     }
 
     async fn trusted_credentials(&self) -> Result<Arc<Credentials>, Fault> {
@@ -136,7 +163,12 @@ impl BucketsApi for Buckets {
         &self,
         request: RemoveObject,
     ) -> Result<Decision<Option<ObjectRow>>, Fault> {
-        decision(self.catalog().await?.versions.remove(request, self.0.now()).await)
+        let outcome = self.catalog().await?.versions.remove(request, self.0.now()).await;
+        match outcome {
+            // The photo that it replaced may have no tombstone yet, and a recovery would bring that back.
+            Ok(Some(Removed { row, had_rival: true })) => self.secured(Ok(Some(row))).await,
+            outcome => decision(outcome.map(|removed| removed.map(|it| it.row))),
+        }
     }
 
     async fn update_object(&self, request: UpdateObject) -> Result<Decision<()>, Fault> {
@@ -151,7 +183,7 @@ impl BucketsApi for Buckets {
     }
 
     async fn upload(&self, upload: UploadRef) -> Result<Decision<UploadRow>, Fault> {
-        decision(self.catalog().await?.uploads.get(&upload).await)
+        decision(async { self.uploads_for(&upload).await?.get(&upload).await }.await)
     }
 
     async fn list_uploads(&self, request: PageRequest) -> Result<Decision<Page<UploadRow>>, Fault> {
@@ -159,7 +191,7 @@ impl BucketsApi for Buckets {
     }
 
     async fn put_part(&self, (upload, part): (UploadRef, PartRow)) -> Result<Decision<()>, Fault> {
-        decision(self.catalog().await?.uploads.put_part(upload, part).await)
+        decision(async { self.uploads_for(&upload).await?.put_part(upload, part).await }.await)
     }
 
     async fn parts(
@@ -177,7 +209,9 @@ impl BucketsApi for Buckets {
         &self,
         (upload, frozen, parts): (UploadRef, Frozen, Vec<PartRow>),
     ) -> Result<Decision<()>, Fault> {
-        decision(self.catalog().await?.uploads.freeze(upload, frozen, parts).await)
+        decision(
+            async { self.uploads_for(&upload).await?.freeze(upload, frozen, parts).await }.await,
+        )
     }
 
     async fn bind_upload(
@@ -199,7 +233,29 @@ impl BucketsApi for Buckets {
         decision(earlier.put(request, |it| it.resumable = Some((upload, outcome).into())).await)
     }
 
+    async fn settings_rows(&self, start: Vec<u8>) -> Result<Vec<Pair>, Fault> {
+        settings_rows::page(self.0.trusted_catalog().await?.engine(), start).await
+    }
+
+    async fn position_after(&self, earlier: Option<Position>) -> Result<Option<Position>, Fault> {
+        let Some(log) = self.0.trusted_catalog().await?.engine().log() else { return Ok(None) };
+        let is_apart = self.0.control.topology.current().root.is_apart();
+        if let Some(earlier) = earlier.filter(|_| is_apart)
+            && !has_taken_in(log, earlier).await?
+        {
+            return Err(Fault::new(
+                Code::Conflict,
+                "the backup has changes that only an absent data folder has; bring that back, or use a new folder",
+            ));
+        }
+        Ok(Some(log.head().await?))
+    }
+
+    async fn secure_log(&self, (): ()) -> Result<(), Fault> {
+        self.0.control.shipper.secure().await
+    }
+
     async fn abort_upload(&self, upload: UploadRef) -> Result<Decision<()>, Fault> {
-        decision(self.catalog().await?.uploads.abort(upload).await)
+        decision(async { self.uploads_for(&upload).await?.abort(upload).await }.await)
     }
 }

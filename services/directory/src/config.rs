@@ -1,8 +1,9 @@
 //! A Directory's settings.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use hayloft_common::model::ids::ClusterId;
+use hayloft_common::model::ids::{ClusterId, NodeId};
 
 use crate::cluster::replication::ReplicationFlags;
 
@@ -25,6 +26,8 @@ pub struct Config {
     pub runs_apart: bool,
     /// If the database is empty, it is made again from the volumes of this cluster, and founds none.
     pub salvaged_cluster: Option<ClusterId>,
+    /// The Stores of the data folders that `serve` has found at its start, if its log is in those.
+    pub present_folders: Option<BTreeSet<NodeId>>,
 }
 
 impl Config {

@@ -1,5 +1,6 @@
 //! A Directory's parts put together, its start and its end.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::catalog::buckets::decision;
@@ -10,11 +11,11 @@ use hayloft_common::model::ids::VolumeId;
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::model::stripe::Scheme;
-use hayloft_common::protocol::auth::{Gate, TokenRecord};
-use hayloft_common::protocol::buckets::{AccessKey, BucketsApi, SaveBucket};
+use hayloft_common::protocol::auth::Gate;
+use hayloft_common::protocol::buckets::{BucketsApi, SaveBucket};
 use hayloft_common::protocol::directories::Directories;
 use hayloft_common::protocol::directory::DirectoryApi;
-use hayloft_common::protocol::lost::LostRow;
+use hayloft_common::protocol::lost::{LostRow, Reason};
 use hayloft_common::protocol::peers::Connector;
 use hayloft_common::protocol::routes::Routes;
 use hayloft_common::runtime::jobs::Runner;
@@ -32,6 +33,7 @@ use crate::jobs::growth::Growth;
 use crate::jobs::planner::Planner;
 use crate::jobs::recovery::Rebuild;
 use crate::metadata::{Engine, schema};
+use crate::settings_rows;
 
 pub struct Directory {
     config: Config,
@@ -50,8 +52,9 @@ impl Directory {
     ) -> Result<Arc<Self>, Fault> {
         let dialer = connector.dialer.clone();
         let runner = Runner::default();
-        let Config { runs_apart, salvaged_cluster, .. } = config;
-        let setting = Setting { runs_apart, salvaged_cluster };
+        let Config { runs_apart, salvaged_cluster, present_folders, trash_time, .. } =
+            config.clone();
+        let setting = Setting { runs_apart, salvaged_cluster, present_folders, trash_time };
         let control = ControlPlane::open(engine.clone(), setting, connector, gate.clone());
         let control = Arc::new(control.await?);
         if config.replication.are_given() {
@@ -116,7 +119,14 @@ impl Directory {
     /// Whether its data is an old copy, and no rebuild has begun.
     pub fn needs_rebuild(&self) -> bool {
         let root = &self.api.control.topology.current().root;
-        root.stale.is_some() && !root.is_recovering()
+        let may_merge = self.engine.is_judging() || !self.engine.forks().is_empty();
+        root.stale.is_some() && !root.is_recovering() && !may_merge
+    }
+
+    /// Whether that data folder has gone on alone, and the map lacks what its Store has done meanwhile.
+    pub fn lacks_map_of(&self, folder: &Path) -> bool {
+        let root = &self.api.control.topology.current().root;
+        self.engine.forks().iter().any(|fork| fork.folder == folder && !root.is_merging(fork.head))
     }
 
     /// For the job that is named [`crate::FOLDERS_JOB`], whose errors are the cluster's problems.
@@ -199,7 +209,7 @@ impl Directory {
         key: &ObjectKey,
         row: ObjectRow,
     ) -> Result<(), Fault> {
-        self.api.catalog.buckets.versions.adopt(bucket, key, row).await
+        self.api.catalog.buckets.versions.adopt(bucket, key, row, Reason::Outranked).await
     }
 
     pub async fn import_lost(&self, item: &LostRow) -> Result<(), Fault> {
@@ -222,25 +232,20 @@ impl Directory {
             .map(|it| it.row))
     }
 
-    pub async fn import_access_keys(&self, keys: Vec<AccessKey>) -> Result<(), Fault> {
-        let add = |credentials: &mut Credentials| {
-            for key in &keys {
-                credentials.add_access_key(key.clone());
-            }
+    /// Takes on all of another Directory's settings and credentials.
+    pub async fn import_settings(&self, source: &dyn BucketsApi) -> Result<(), Fault> {
+        let mut rows = source.settings_rows(Vec::new()).await?;
+        while let Some((last, _)) = rows.last() {
+            let next = schema::after(last.clone());
+            settings_rows::import(&*self.engine, rows).await?;
+            rows = source.settings_rows(next).await?;
+        }
+        let end_sessions = |credentials: &mut Credentials| {
+            // One could be ended after the copy, and must not come back with it.
+            credentials.tokens.retain(|_, token| !token.is_session);
             Ok(())
         };
-        self.api.control.keyring.edit(add).await
-    }
-
-    /// Takes on the tokens of another Directory.
-    pub async fn import_tokens(&self, tokens: &[TokenRecord]) -> Result<(), Fault> {
-        let add = |credentials: &mut Credentials| {
-            // A session could be ended after the copy, and must not come back with it.
-            let lasting = tokens.iter().filter(|token| !token.is_session);
-            credentials.tokens.extend(lasting.map(|token| (token.id, token.clone())));
-            Ok(())
-        };
-        self.api.control.keyring.edit(add).await
+        self.api.control.keyring.edit(end_sessions).await
     }
 
     /// For a backup's map: these volumes exist, and it has no file of them.

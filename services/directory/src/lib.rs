@@ -18,6 +18,7 @@ mod directory;
 mod jobs;
 pub mod metadata;
 mod plan;
+mod settings_rows;
 
 pub use cluster::replication::ReplicationFlags;
 pub use compat::*;

@@ -109,6 +109,9 @@ impl Api {
     /// For an answer that reaches a user. Peers compare and copy with [`Self::to_read`].
     fn to_serve_now<T>(&self, request: &At<T>) -> Result<Option<Arc<Hosted>>, Fault> {
         let hosted = self.to_read(request)?;
+        if hosted.volume.epoch().era() < request.epoch.era() {
+            return Ok(None);
+        }
         let is_alone = || request.epoch == hosted.volume.epoch() && !hosted.has_peers();
         Ok((hosted.freshness() != Freshness::Unverified || is_alone()).then_some(hosted))
     }

@@ -45,6 +45,10 @@ impl Store {
         Ok(Arc::new(Self { host, served, member, runner }))
     }
 
+    pub fn folders(&self) -> Vec<PathBuf> {
+        self.host.disks.iter().map(|disk| disk.folder.path.clone()).collect()
+    }
+
     pub fn node(&self) -> NodeId {
         self.host.node()
     }

@@ -24,7 +24,7 @@ pub struct Answer {
 
 impl Errand<'_> {
     pub fn key(self) -> String {
-        format!("name-{}", self.name.0)
+        format!("name-{}.jpg", self.name.0)
     }
 
     pub fn receipt(self, version: Version) -> Receipt {

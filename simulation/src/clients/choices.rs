@@ -57,6 +57,7 @@ fn draw(ledger: &mut Ledger, name: NameId) -> Option<Request> {
         }
         62..=69 if has_addresses => Request::Restore(recent_photo(ledger, name)?),
         70..=79 if kind.is_listed() => Request::List,
+        70..=75 if kind == Kind::Key => Request::EmptyTrash,
         80..=100 => Request::Read,
         _ => return None,
     })

@@ -6,6 +6,7 @@ mod credentials;
 pub mod http;
 mod native;
 pub mod s3;
+pub mod turns;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -16,6 +17,7 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 
 use self::answers::{Answer, Errand};
+use self::turns::Turns;
 use crate::oracle::history::{Outcome, Request};
 use crate::oracle::ledger::{Kind, Ledger, NameId};
 use crate::site::Site;
@@ -28,12 +30,6 @@ const BUSY_NAMES: usize = 5;
 /// A Cache trusts what it remembers for 3 seconds, and hears of revocations within about one.
 const MEMORY_TIME: Duration = Duration::from_secs(3);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum DatabaseLoss {
-    Plain,
-    AmidOutage,
-}
-
 pub struct Clients {
     site: Rc<Site>,
     pub ledger: Rc<RefCell<Ledger>>,
@@ -45,7 +41,7 @@ pub struct Clients {
     large_uploads_left: Cell<usize>,
     /// Since when a Cache may have been cut off from the others.
     pub troubled_since: Cell<Option<Moment>>,
-    pub coming_loss: Cell<Option<DatabaseLoss>>,
+    pub turns: Turns,
 }
 
 impl Clients {
@@ -66,7 +62,7 @@ impl Clients {
             busy: RefCell::default(),
             large_uploads_left: Cell::new(usize::from(chance::percent(10))),
             troubled_since: Cell::new(None),
-            coming_loss: Cell::new(None),
+            turns: Turns::default(),
         }
     }
 
@@ -83,6 +79,8 @@ impl Clients {
     pub async fn ask(&self, name: NameId, request: Request) -> Outcome {
         let kind = self.ledger.borrow().name(name).kind;
         let is_read = request == Request::Read;
+        let is_write = !is_read && request != Request::List;
+        let Some(_pass) = self.turns.admit(name, is_write) else { return Outcome::Refused };
         let began = if is_read { self.earliest_moment_shown(kind) } else { clock::now() };
         let place = self.ledger.borrow_mut().begin(name, request, began);
         let errand = Errand { site: &self.site, ledger: &self.ledger, name, kind, request };
@@ -121,32 +119,12 @@ impl Clients {
         is_stored.then_some(name)
     }
 
-    /// A rebuild would undo the deletes that only the database knows of.
-    fn is_left_out(&self, name: NameId, request: Request) -> bool {
-        let Some(loss) = self.coming_loss.get() else { return false };
-        let since = self.troubled_since.get().expect("a loss comes in an episode");
-        let ledger = self.ledger.borrow();
-        let name = ledger.name(name);
-        let keeps_versions = name.kind.keeps_versions();
-        let removes_row = match request {
-            // A marker is a needle, which a rebuild finds.
-            Request::Delete { .. } => !keeps_versions,
-            Request::Remove { .. } => name.kind != Kind::Blob && !name.kind.is_credential(),
-            _ => false,
-        };
-        let may_lack_tombstone =
-            loss == DatabaseLoss::AmidOutage || !keeps_versions && name.was_replaced_since(since);
-        removes_row && may_lack_tombstone
-    }
-
     async fn race_on(&self, name: NameId) {
         let spread = chance::one_of(&[0, 3, 10, 40]);
         let racers = (0..chance::one_of(&[1, 1, 2, 2, 3, 4])).map(|_| async {
             events::sleep(chance::millis(0..=spread)).await;
             let request = choices::next_request(&mut self.ledger.borrow_mut(), name);
-            if !self.is_left_out(name, request) {
-                self.ask(name, request).await;
-            }
+            self.ask(name, request).await;
         });
         join_all(racers).await;
     }

@@ -56,6 +56,7 @@ pub async fn carry_out(errand: Errand<'_>) -> Answer {
             let address = errand.receipt(Version::Photo(photo)).id;
             Call::new("POST", address.replace("/blobs/", "/trash/"))
         }
+        Request::EmptyTrash => Call::new("DELETE", format!("/trash?prefix={}", errand.key())),
         other => unreachable!("the native API has no {other:?}"),
     };
     errand.answer_to_write(send(errand, call).await)

@@ -1,6 +1,7 @@
 //! Losses that the settings promise to outlast. Each strikes at once, while the health is still `ok`.
 
 use std::cell::RefCell;
+use std::path::Path;
 
 use futures_util::future::join_all;
 
@@ -25,10 +26,6 @@ impl Keepsakes {
         let mut of_bay = self.0.borrow().clone();
         of_bay.retain(|(name, _)| *name == bay.name());
         chance::any_of(&of_bay).map(|(_, drive)| drive)
-    }
-
-    pub fn discard_all(&self) {
-        self.0.take();
     }
 }
 
@@ -81,13 +78,11 @@ pub async fn put_back_old_copy(site: &Site, keepsakes: &Keepsakes) {
     swap(site, bay, old.snapshot()).await;
 }
 
-/// Those that have any bytes, and in `serve` the secret too.
-fn files_to_spoil(site: &Site, bay: &Bay) -> Vec<(String, u64)> {
-    let mut files = bay.volume_files();
-    if site.is_one_process() {
-        let secret = format!("{DATA_FOLDER}/secret");
-        files.extend(bay.drive().files().into_iter().filter(|(path, _)| *path == secret));
-    }
+/// Those of volumes and those at the top of the data folder, if they have any bytes.
+fn files_to_spoil(bay: &Bay) -> Vec<(String, u64)> {
+    let mut files = bay.drive().files();
+    files.retain(|(path, _)| Path::new(path).parent() == Some(Path::new(DATA_FOLDER)));
+    files.extend(bay.volume_files());
     files.retain(|&(_, length)| length > 0);
     files
 }
@@ -95,7 +90,7 @@ fn files_to_spoil(site: &Site, bay: &Bay) -> Vec<(String, u64)> {
 pub fn rot(site: &Site) {
     for bay in victims(site) {
         for _ in 0..chance::number(1..=8) {
-            let Some((path, length)) = chance::any_of(&files_to_spoil(site, bay)) else { return };
+            let Some((path, length)) = chance::any_of(&files_to_spoil(bay)) else { return };
             // The superblocks and the first headers are few bytes, on which much depends.
             let reach = if chance::percent(30) { length.min(8300) } else { length };
             let offset = chance::number(0..=reach - 1);
@@ -109,7 +104,7 @@ pub fn rot(site: &Site) {
 pub async fn cut_a_file_short(site: &Site) {
     let bay = site.any_bay();
     let _down = site.node_of(bay).end(any_ending());
-    if let Some((path, length)) = chance::any_of(&files_to_spoil(site, bay)) {
+    if let Some((path, length)) = chance::any_of(&files_to_spoil(bay)) {
         let kept = if chance::percent(20) { 0 } else { chance::number(0..=length - 1) };
         bay.note(&format!("has {path} cut from {length} to {kept} bytes"));
         bay.drive().cut_short(&path, kept);

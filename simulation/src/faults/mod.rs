@@ -8,22 +8,10 @@ mod losses;
 mod network;
 mod processes;
 
-use crate::clients::DatabaseLoss;
+use crate::clients::turns::Turns;
 use crate::owner::Owner;
 use crate::site::Site;
 use crate::world::{chance, trace};
-
-/// Faults that Hayloft does not outlast yet, which no run draws. `docs/reference/durability.md` lists
-/// what each costs.
-pub const LEFT_OUT: [&str; 7] = [
-    "two disks of one `serve` fail or are away in one episode, so that each can go on alone",
-    "no disk is mounted at a start, or all drop off at once",
-    "the catalog is lost after the delete of a key that was just replaced, or of a row while Stores are down",
-    "an old copy of a disk is put back after the catalog was lost",
-    "an old copy of a disk is put back while anything else is wrong",
-    "a file at the top of a data folder rots or is cut short, other than the secret",
-    "the trash is emptied while a photo is restored",
-];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -43,6 +31,8 @@ pub enum Fault {
     FullDrive,
     HungDrive,
     DriveAway,
+    DrivesAwayInTurn,
+    AllDrivesAway,
     DriveCloned,
     DriveEmptied,
     DriveDies,
@@ -63,7 +53,7 @@ pub enum Fault {
 pub enum Class {
     /// It destroys nothing, and any number can overlap.
     Passing,
-    /// It keeps one drive from its work for a while. An episode has one of these or of the next three.
+    /// It keeps drives from their work for a while. An episode has one of these or of the next three.
     Mishap,
     /// It destroys what the settings promise to outlast, at a moment when the health is `ok`.
     Loss,
@@ -73,7 +63,7 @@ pub enum Class {
 }
 
 impl Fault {
-    pub const ALL: [Self; 29] = [
+    pub const ALL: [Self; 31] = [
         Self::LostMessages,
         Self::SlowMessages,
         Self::RepeatedMessages,
@@ -90,6 +80,8 @@ impl Fault {
         Self::FullDrive,
         Self::HungDrive,
         Self::DriveAway,
+        Self::DrivesAwayInTurn,
+        Self::AllDrivesAway,
         Self::DriveCloned,
         Self::DriveEmptied,
         Self::DriveDies,
@@ -111,6 +103,8 @@ impl Fault {
             | Self::FullDrive
             | Self::HungDrive
             | Self::DriveAway
+            | Self::DrivesAwayInTurn
+            | Self::AllDrivesAway
             | Self::DriveCloned => Class::Mishap,
             Self::DriveEmptied
             | Self::DriveDies
@@ -136,17 +130,14 @@ impl Fault {
         self == Self::RebuildInterrupted || site.is_one_process() && self == Self::CatalogLost
     }
 
-    pub fn database_loss(self) -> Option<DatabaseLoss> {
-        match self {
-            Self::CatalogLost | Self::RebuildInterrupted => Some(DatabaseLoss::Plain),
-            Self::CatalogLostAmidOutage => Some(DatabaseLoss::AmidOutage),
-            _ => None,
-        }
-    }
-
     /// What it expects of Hayloft holds only if nothing else is wrong.
     pub fn comes_alone(self) -> bool {
-        matches!(self, Self::LossBesideFullDrive | Self::RebuildInterrupted | Self::OldDrive)
+        matches!(self, Self::LossBesideFullDrive | Self::RebuildInterrupted)
+    }
+
+    /// What an owner sets on one side and takes back on the other would still be set after the merge.
+    pub fn can_come_with(self, other: Self) -> bool {
+        (self, other) != (Self::DrivesAwayInTurn, Self::Chore)
     }
 
     fn suits(self, site: &Site) -> bool {
@@ -155,7 +146,9 @@ impl Fault {
             | Self::RepeatedMessages
             | Self::CatalogLostAmidOutage
             | Self::RebuildInterrupted => !site.is_one_process(),
-            Self::DriveAway => site.is_one_process() && site.bays.len() > 1,
+            Self::DriveAway | Self::DrivesAwayInTurn => {
+                site.is_one_process() && site.bays.len() > 1
+            }
             Self::LossBesideFullDrive => site.is_one_process() && site.losses > 0,
             _ => self.class() != Class::Loss || site.losses > 0,
         }
@@ -170,7 +163,7 @@ impl Fault {
         kinds
     }
 
-    pub async fn inflict(self, owner: &Owner<'_>, keepsakes: &Keepsakes) {
+    pub async fn inflict(self, owner: &Owner<'_>, keepsakes: &Keepsakes, turns: &Turns) {
         let site = owner.site;
         trace::note("fault", format_args!("{self:?} begins"));
         match self {
@@ -190,6 +183,8 @@ impl Fault {
             Self::FullDrive => drives::fill(site).await,
             Self::HungDrive => drives::hang(site).await,
             Self::DriveAway => drives::take_away(site).await,
+            Self::DrivesAwayInTurn => drives::take_away_in_turn(site, turns).await,
+            Self::AllDrivesAway => drives::take_all_away(site).await,
             Self::DriveCloned => drives::clone_onto_another(site).await,
             Self::DriveEmptied => losses::empty(site).await,
             Self::DriveDies => losses::kill_drive(site).await,
@@ -203,9 +198,6 @@ impl Fault {
             Self::CatalogLostAmidOutage => database::lose_while_stores_are_down(owner).await,
             Self::RebuildInterrupted => database::lose_and_interrupt_the_rebuild(owner).await,
             Self::NeedlessRebuild => database::rebuild_needlessly(owner).await,
-        }
-        if self.database_loss().is_some() {
-            keepsakes.discard_all();
         }
         trace::note("fault", format_args!("{self:?} ends"));
     }

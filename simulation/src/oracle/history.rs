@@ -41,6 +41,8 @@ pub enum Request {
         is_purge: bool,
     },
     Restore(Photo),
+    /// Of the name's photos.
+    EmptyTrash,
     Read,
     /// All the versions.
     List,

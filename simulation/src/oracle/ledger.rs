@@ -86,9 +86,32 @@ impl Name {
         })
     }
 
-    pub fn was_replaced_since(&self, since: Moment) -> bool {
+    fn was_replaced_since(&self, since: Moment) -> bool {
         let puts = self.history.iter().filter(|it| matches!(it.request, Request::Put(..)));
         puts.skip(1).any(|put| put.ended >= since)
+    }
+
+    /// Those that may have left it since then with no tombstone, so that only a log says so. A delete that is
+    /// acknowledged has its own. In a salvage no log is left, and a replacement does not wait for one.
+    fn versions_without_tombstone(&self, since: Moment, is_salvage: bool) -> Vec<Version> {
+        let recent = || self.history.iter().filter(|it| it.ended >= since);
+        let is_delete = |it: &Operation| matches!(it.request, Request::Delete { .. });
+        if self.kind.keeps_versions() {
+            let unanswered = recent().filter(|it| it.is_unknown());
+            let removed = |it: &Operation| match it.request {
+                Request::Remove { version, .. } => Some(version),
+                _ => None,
+            };
+            return unanswered.filter_map(removed).collect();
+        }
+        let is_removal =
+            |it: &Operation| is_delete(it) || matches!(it.request, Request::Remove { .. });
+        let has_unanswered_removal = recent().any(|it| is_removal(it) && it.is_unknown());
+        let has_hidden_photo =
+            is_salvage && self.was_replaced_since(since) && recent().any(is_removal);
+        self.versions_of(|it| {
+            it.outcome == Outcome::Done && (has_unanswered_removal || has_hidden_photo)
+        })
     }
 
     /// An address or a credential is known only from its receipt.
@@ -187,18 +210,18 @@ impl Ledger {
         trace::note("client", format_args!("name {}: {operation}", name.0));
     }
 
-    /// The docs allow a search of the volumes to bring out a write that was never answered, and a
-    /// salvage to end credentials.
+    /// The docs allow a search of the volumes to bring out a write that was never answered or a photo that
+    /// has no tombstone, and a salvage to end credentials.
     pub fn note_rebuild(&mut self, began: Moment, is_salvage: bool) {
         for name in &mut self.names {
             let requests = match name.kind {
                 Kind::Blob => Vec::new(),
                 Kind::Token | Kind::S3Key => Vec::from_iter(is_salvage.then_some(Request::Forget)),
-                _ => name
-                    .versions_of(Operation::is_unknown)
-                    .into_iter()
-                    .map(Request::Adopt)
-                    .collect(),
+                _ => {
+                    let mut versions = name.versions_of(Operation::is_unknown);
+                    versions.extend(name.versions_without_tombstone(began, is_salvage));
+                    versions.into_iter().map(Request::Adopt).collect()
+                }
             };
             name.history.extend(requests.into_iter().map(|request| Operation {
                 request,
@@ -217,6 +240,8 @@ impl Ledger {
         let is_its_upload =
             |it: &&Operation| matches!(it.request, Request::Put(put, _) if put == photo);
         let Some(upload) = history.iter().find(is_its_upload) else { return false };
+        let is_emptied = history.iter().any(|it| it.request == Request::EmptyTrash);
+        let trash = if is_emptied { Duration::ZERO } else { trash };
         let may_have_ended_it = |other: &Operation| {
             let may_follow = other.is_unknown() || other.ended >= upload.began;
             let (aims_at_it, kept_for) = match other.request {

@@ -89,6 +89,7 @@ impl State {
             {
                 vec![self.with(Version::Photo(photo))]
             }
+            Request::EmptyTrash => vec![self.clone()],
             Request::Adopt(version) => self.adopting(version),
             Request::Forget => vec![self.clone(), Self::empty(self.keeps_versions)],
             _ => Vec::new(),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::front::{Front, settle};
-use crate::faults::{Fault, database};
+use crate::faults::database;
 use crate::site::{Duty, Scheme, Site};
 use crate::stage::{insist, play};
 use crate::world::disk::Condition;
@@ -58,9 +58,29 @@ pub async fn credentials_stand_while_the_directory_recovers() {
             };
             let began = clock::now();
             stage.clients.troubled_since.set(Some(began));
-            stage.clients.coming_loss.set(Fault::CatalogLost.database_loss());
             stage.clients.work_during(recovery).await;
             stage.clients.ledger.borrow_mut().note_rebuild(began, false);
+        }
+    })
+    .await;
+}
+
+pub async fn a_mark_that_is_taken_off_during_a_recovery_stays_off() {
+    play(Site::cluster(Scheme::replicated(3), Duration::ZERO), async |stage| {
+        let owner = &stage.owner;
+        let stores = owner.ids("nodes", |node| node["role"] == "store").await;
+        for store in &stores {
+            let mark = format!("/admin/nodes/{store}/read-only");
+            owner.admin("PUT", &mark).await.expect(204);
+            database::lose(owner).await;
+            for _ in 0..1000 {
+                if owner.admin("DELETE", &mark).await.is_success() {
+                    break;
+                }
+                events::sleep(Duration::from_millis(50)).await;
+            }
+            owner.wait_for_health().await;
+            assert_eq!(owner.ids("nodes", |node| node["read_only"] == true).await.len(), 0);
         }
     })
     .await;

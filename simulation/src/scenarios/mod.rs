@@ -2,6 +2,7 @@
 
 mod caches;
 mod catalog;
+mod drives;
 mod front;
 mod races;
 mod time;

@@ -87,6 +87,23 @@ pub async fn a_delete_that_finds_nothing_undoes_no_restore() {
     .await;
 }
 
+pub async fn emptying_the_trash_undoes_no_restore() {
+    let trash = Duration::from_secs(3600);
+    play(Site::cluster(Scheme::replicated(2), trash), async |stage| {
+        for _ in 0..ROUNDS {
+            let (name, photo) = fresh_name(stage, Kind::Key).await;
+            let delete = Request::Remove { version: Version::Photo(photo), is_purge: false };
+            stage.clients.ask(name, delete).await;
+            let restore = async {
+                events::sleep(chance::millis(0..=12)).await;
+                stage.clients.ask(name, Request::Restore(photo)).await
+            };
+            join(stage.clients.ask(name, Request::EmptyTrash), restore).await;
+        }
+    })
+    .await;
+}
+
 pub async fn a_photo_that_was_seen_deleted_does_not_return_with_a_hung_disk() {
     let trash = Duration::from_secs(3600);
     play(Site::one_process(Scheme::replicated(2), trash), async |stage| {

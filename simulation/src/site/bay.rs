@@ -64,6 +64,11 @@ impl Bay {
         disk::mount(self.machine, &self.mount_point, drive);
     }
 
+    pub fn has_log(&self) -> bool {
+        let folder = format!("{DATA_FOLDER}/{LOG_FOLDER}/");
+        self.drive().files().iter().any(|(path, _)| path.starts_with(&folder))
+    }
+
     /// The path and the length of each file of volumes, indexes and parity.
     pub fn volume_files(&self) -> Vec<(String, u64)> {
         let folder = format!("{DATA_FOLDER}/{VOLUMES_FOLDER}/");

@@ -60,6 +60,13 @@ fn machine(name: String) -> MachineId {
     machine
 }
 
+fn write_fstab(machine: MachineId, bays: &[Bay]) {
+    let line = |bay: &Bay| format!("LABEL=photos {} ext4 nofail 0 2\n", bay.name().1);
+    let table: String = bays.iter().map(line).collect();
+    let save = || files().save(Path::new("/etc/fstab"), table.as_bytes(), Existing::Refuse);
+    machine.enter(save).expect("a new machine has room for it");
+}
+
 fn flag(name: &str, value: impl std::fmt::Display) -> String {
     format!("--{name}={value}")
 }
@@ -140,6 +147,7 @@ impl Site {
         let machine = machine("serve".to_owned());
         let letters = ('a'..).take(scheme.stores);
         let bays: Vec<Bay> = letters.map(|letter| Bay::new(machine, letter)).collect();
+        write_fstab(machine, &bays);
         let flags = [
             vec![listen("admin-listen", machine, ADMIN_PORT)],
             cache_flags(machine),
@@ -172,6 +180,7 @@ impl Site {
     fn add_directory(&mut self, scheme: Scheme) {
         let machine = machine("directory".to_owned());
         let bay = Bay::new(machine, 'a');
+        write_fstab(machine, std::slice::from_ref(&bay));
         let mut flags = directory_flags(scheme, self.trash);
         flags.push(listen("listen", machine, ADMIN_PORT));
         flags.push(flag("data", bay.data_folder()));
@@ -184,6 +193,7 @@ impl Site {
         let machine = machine(format!("store-{number}"));
         let letters = ('a'..).take(if chance::percent(20) { 2 } else { 1 });
         let bays: Vec<Bay> = letters.map(|letter| Bay::new(machine, letter)).collect();
+        write_fstab(machine, &bays);
         let mut flags = store_flags(bays.iter());
         flags.push(listen("listen", machine, STORE_PORT));
         flags.push(self.directory_flag());

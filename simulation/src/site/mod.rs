@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use self::bay::{Bay, BayName, DATA_FOLDER, DATABASE_FOLDER, LOG_FOLDER, VOLUMES_FOLDER};
 pub use self::layout::{SCRUB_INTERVAL, SWEEP_INTERVAL, Scheme};
-pub use self::node::{Duty, Node};
+pub use self::node::{Duty, Hold, Node};
 use crate::world::{chance, events};
 
 pub const NATIVE_PORT: u16 = 8080;

@@ -136,7 +136,11 @@ impl Volume {
             }
             Write::Change(_, fates) => {
                 let view = self.view.read();
-                let news = fates.iter().filter(|&&(id, fate)| view.index.is_news(id, fate));
+                let is_too_late = |id, fate| {
+                    matches!(fate, Fate::Restored { .. }) && view.index.standing(id).is_condemned()
+                };
+                let is_news = |id, fate| view.index.is_news(id, fate) && !is_too_late(id, fate);
+                let news = fates.iter().filter(|&&(id, fate)| is_news(id, fate));
                 batch.facts.extend(news.map(|&(id, fate)| Fact::Fate(id, fate)));
                 Ok(Vec::new())
             }

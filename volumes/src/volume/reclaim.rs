@@ -8,6 +8,8 @@
 
 use std::sync::Arc;
 
+use std::ops::RangeBounds;
+
 use hayloft_common::model::ids::{Alternate, NeedleId};
 use hayloft_common::model::needle::Fate;
 use hayloft_common::model::units::{MIB, Timestamp};
@@ -33,9 +35,9 @@ const ERASED_BYTES_MAX: u64 = 16 * MIB;
 const RESTATED_ITEMS_MAX: usize = 8192;
 const FREED_BYTES_MIN: u64 = MIB / 16;
 
-/// Some of the needles that have expired by `now`, or left the trash by `trash_now`.
-fn due(index: &Index, now: Timestamp, trash_now: Timestamp) -> Vec<NeedleId> {
-    let trash = index.trash_after(NeedleId(0)).filter(|&(_, until)| until <= trash_now);
+/// Some of the needles that have expired by `now`, or whose time in the trash has ended within `ends`.
+fn due(index: &Index, now: Timestamp, ends: impl RangeBounds<Timestamp>) -> Vec<NeedleId> {
+    let trash = index.trash_after(NeedleId(0)).filter(|(_, until)| ends.contains(until));
     let expired = index.table.expired_by(now).map(|entry| entry.id);
     let mut ids: Vec<_> = trash.map(|(id, _)| id).chain(expired).take(PURGES_MAX).collect();
     ids.sort_unstable();
@@ -83,16 +85,16 @@ pub(crate) fn has_erasable(index: &Index) -> bool {
 }
 
 impl Volume {
-    /// Ends needles that have expired by `now` or left the trash by `trash_now`, and says how
-    /// many. Calls `make_room` before it writes. Blocks.
+    /// Ends needles that have expired by `now` or whose time in the trash has ended within `trash_ends`, and
+    /// says how many. Calls `make_room` before it writes. Blocks.
     pub fn purge_due(
         &self,
         now: Timestamp,
-        trash_now: Timestamp,
+        trash_ends: impl RangeBounds<Timestamp>,
         make_room: impl FnOnce(),
     ) -> Result<usize> {
         let earlier = self.snapshot().index;
-        let mut ids = due(&earlier, now, trash_now);
+        let mut ids = due(&earlier, now, trash_ends);
         if ids.is_empty() {
             return Ok(0);
         }

@@ -170,7 +170,7 @@ impl Run<'_> {
                 return (Model { epoch, ..model.clone() }, self.volume.assign(membership(epoch)));
             }
             10 => {
-                let purged = self.volume.purge_due(Timestamp(1), Timestamp(1), || ());
+                let purged = self.volume.purge_due(Timestamp(1), ..=Timestamp(1), || ());
                 return (model.with_trash_emptied(), purged.map(drop));
             }
             11 => self.volume.mark_durable(Default::default()),

@@ -36,7 +36,7 @@ fn device_in<'a>(mounts: &'a str, folder: &Path) -> Option<&'a str> {
     above.max_by_key(|&(depth, _)| depth).map(|(_, device)| device)
 }
 
-fn unescaped(point: &str) -> String {
+pub(super) fn unescaped(point: &str) -> String {
     let escapes = [(r"\040", " "), (r"\011", "\t"), (r"\012", "\n"), (r"\134", r"\")];
     escapes.iter().fold(point.to_owned(), |text, (escape, plain)| text.replace(escape, plain))
 }

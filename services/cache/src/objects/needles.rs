@@ -174,9 +174,9 @@ impl Needles {
             .deletion(version, self.volumes.map.current().trash_time))
     }
 
-    /// Puts a needle that has been replaced in the trash. The Directory's queue does it if this fails.
-    pub async fn retire(&self, address: Address, version: Version) {
-        let _ = async { self.change(address, self.deletion(address, version).await?).await }.await;
+    /// Puts a needle that has been replaced in the trash.
+    pub async fn retire(&self, address: Address, version: Version) -> Result<(), Fault> {
+        self.change(address, self.deletion(address, version).await?).await.map(drop)
     }
 
     /// Ends it for good, unless it has been lost with its volume.

@@ -10,7 +10,7 @@ use hayloft_common::model::holdings::Exported;
 use hayloft_common::model::ids::Alternate;
 use hayloft_common::model::ids::{Address, Cookie, NeedleId, VolumeId};
 use hayloft_common::model::needle::Part;
-use hayloft_common::model::needle::{Fate, Standing, Version, has_passed};
+use hayloft_common::model::needle::{CONDEMNED, Fate, Standing, Version, has_passed};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{Refusal, Stop};
 use hayloft_common::protocol::store::{TrashPage, Trashed};
@@ -93,6 +93,8 @@ impl Trash {
                 TrashPage { needles: Vec::new(), next: None }
             });
             for Trashed { id, until, head } in needles {
+                // A purge of it has been broken off, so its time is up.
+                let until = if until == CONDEMNED { head.created } else { until };
                 let object = self.in_buckets.name(&head, &mut bucket_names).await?;
                 if object.is_some() || !labels::is_labelled(&head.metadata) {
                     let address = Address { volume, needle: id, cookie: head.cookie };
@@ -144,11 +146,20 @@ impl Trash {
     /// Ends a photo for good, if it is still in the trash. Needs no free room.
     pub async fn discard(&self, address: Address) -> Result<(), Fault> {
         let (standing, head) = self.needles.inspect(address).await?;
-        if !matches!(standing, Standing::Trashed { .. }) {
+        let Standing::Trashed { version, .. } = standing else {
+            return Err(Fault::no_such_photo());
+        };
+        if labels::is_labelled(&head.metadata) {
+            self.in_buckets.check_purge_from_trash(&head).await?;
+        }
+        // Nothing outranks a purge, so it comes only once no restore can.
+        let condemned = Fate::condemned(version);
+        let standing = self.needles.change(address, condemned).await?;
+        if !standing.is_condemned() {
             return Err(Fault::no_such_photo());
         }
         if labels::is_labelled(&head.metadata) {
-            return self.in_buckets.delete(address, standing, &head, true).await;
+            return self.needles.purge(address).await;
         }
         self.deleter.by_address(address, (standing, head), &Conditions::default(), true).await
     }
@@ -158,8 +169,9 @@ impl Trash {
         let (standing, head) = self.needles.inspect(address).await?;
         let epoch = self.volumes.map.route(address.volume).await?.membership.epoch;
         let (version, until) = match standing {
+            _ if standing.is_condemned() => return Err(Fault::no_such_photo()),
             Standing::Trashed { version, until } if !has_passed(Some(until)) => {
-                (version.next(epoch), Some(until))
+                (Fate::version_of_restore(version, epoch), Some(until))
             }
             Standing::Live { version } if version > Version::COMPLETED => (version, None),
             _ => return Err(Fault::no_such_photo()),

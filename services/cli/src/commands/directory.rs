@@ -37,7 +37,7 @@ pub struct Rebuild {
 
 #[derive(clap::Subcommand)]
 pub enum Maintenance {
-    /// Write all that a stopped Directory knows to a file
+    /// Write all that a Directory knows to a file. Unless it is on PostgreSQL, stop it first
     Dump(Transfer),
     /// Fill an empty database or folder from such a file
     Load(Transfer),

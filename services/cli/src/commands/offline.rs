@@ -80,6 +80,7 @@ impl Offline {
             cdn: None,
             runs_apart: false,
             salvaged_cluster,
+            present_folders: None,
         };
         Ok(Directory::open(config, engine, self.connector.clone(), self.gate.clone()).await?)
     }

@@ -84,6 +84,7 @@ impl DirectoryFlags {
             cdn: self.cdn_url.clone().map(|url| (url, self.cdn_share)),
             runs_apart: true,
             salvaged_cluster: None,
+            present_folders: None,
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Looks after the data folders of `serve`: their Stores and, if there are several, the copies of
 //! the Directory's data and of the secret.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 use std::time::Instant;
@@ -25,6 +25,7 @@ pub const INTERVAL: Duration = Duration::from_millis(500);
 /// A start waits this long for the Directory's data to be copied, and the job does the rest.
 const FIRST_COPY_PATIENCE: Duration = Duration::from_secs(2);
 const FIRST_COPY_POLL: Duration = Duration::from_millis(10);
+const NEWCOMER_POLL: Duration = Duration::from_millis(50);
 const SPREAD_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Folders {
@@ -74,6 +75,22 @@ impl Folders {
         self.stores.keep_room_for_snapshots(|folder| engine.next_snapshot_bytes(folder));
     }
 
+    /// The Directory would take a folder that has gone on alone for one that is only behind.
+    fn may_be_heard(&self, folder: &Path) -> bool {
+        let is_in_use = self.stores.working_folders().iter().any(|it| it == folder);
+        let is_judged = self.embedded.as_ref().is_none_or(|engine| engine.has_judged(folder));
+        !is_in_use || is_judged && !self.directory.lacks_map_of(folder)
+    }
+
+    fn start_newcomers(&self) {
+        for store in self.stores.newcomers() {
+            if store.folders().iter().all(|folder| self.may_be_heard(folder)) {
+                self.stores.enrol(&store);
+                store.start(&self.directory.as_only_one(), &self.connector, &self.gate);
+            }
+        }
+    }
+
     async fn spread_files(&self) -> Result<(), Fault> {
         let spreading = self.spreading.clone();
         let roots = self.stores.working_roots();
@@ -96,7 +113,9 @@ impl Folders {
     /// A rebuild drops keys and policies that an absent folder may still have.
     async fn rebuild_if_due(&self) -> Result<(), Fault> {
         let is_due = self.embedded.is_some() && self.directory.needs_rebuild();
-        if !is_due || !self.stores.absent_folders().is_empty() {
+        let is_any_away =
+            !self.stores.absent_folders().is_empty() || !self.stores.newcomers().is_empty();
+        if !is_due || is_any_away {
             return Ok(());
         }
         tracing::warn!(
@@ -118,23 +137,18 @@ impl Folders {
 
 impl Job for Folders {
     async fn step(&mut self) -> Result<Step, Fault> {
-        let opened = match self.stores.review().await {
-            Ok(opened) => opened,
-            Err(error) => {
-                *self.fatal.lock() = Some(error);
-                self.stop.cancel();
-                return Ok(Step::Idle(Duration::MAX));
-            }
-        };
+        if let Err(error) = self.stores.review().await {
+            *self.fatal.lock() = Some(error);
+            self.stop.cancel();
+            return Ok(Step::Idle(Duration::MAX));
+        }
         self.place_log();
         if !self.stores.has_several_folders() {
             return Ok(Step::Idle(INTERVAL));
         }
-        for store in opened {
-            store.start(&self.directory.as_only_one(), &self.connector, &self.gate);
-        }
+        self.start_newcomers();
         self.spread_files().await?;
         self.rebuild_if_due().await?;
-        Ok(Step::Idle(INTERVAL))
+        Ok(Step::Idle(if self.stores.newcomers().is_empty() { INTERVAL } else { NEWCOMER_POLL }))
     }
 }

@@ -129,6 +129,8 @@ impl Serve {
             self.open_database(&stores, directory_config.log_kept_for()).await?;
         directory_config.runs_apart = embedded.is_none();
         directory_config.salvaged_cluster = stores.cluster().filter(|_| embedded.is_some());
+        let present = stores.stores().iter().map(|store| store.node()).collect();
+        directory_config.present_folders = embedded.is_some().then_some(present);
         let s3 = self.s3.listen(&self.process, Some(&s3_home)).await?;
         let secret = given_secret.clone().map_or_else(|| secret::kept_in(&secret_home), Ok)?;
         let secret_file = given_secret.is_none().then(|| secret_home.join(secret::FILE_NAME));

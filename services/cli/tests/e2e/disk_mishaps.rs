@@ -24,51 +24,6 @@ fn is_in_some_file(disks: &Disks, photo: &[u8]) -> bool {
     is_found
 }
 
-fn run_without(disks: &mut Disks, folder: usize) -> Vec<Vec<u8>> {
-    disks.lose(folder);
-    disks.site.resume();
-    let seeds = (0..40).map(|number| 100 * folder as u64 + number);
-    let photos: Vec<_> = seeds.map(|seed| noise(seed, 65_536)).collect();
-    for photo in &photos {
-        disks.site.front.send("POST", "/blobs", &[], photo).expect(201);
-    }
-    disks.site.stop();
-    disks.put_back(folder);
-    photos
-}
-
-#[test]
-fn photos_of_disks_that_went_on_apart_outlast_a_third_disk() {
-    let mut disks = Disks::start(2, &[]);
-    Library::fill(&disks.site.front, 2);
-    disks.site.wait_for_health("ok");
-    disks.site.stop();
-    let photos = [run_without(&mut disks, 1), run_without(&mut disks, 0)].concat();
-
-    let third = disks.site.scratch.path().join("disk-2");
-    disks.site.processes[0].arguments.push(format!("--data={}", third.display()));
-    disks.folders.push(third);
-    disks.site.resume();
-    let mut kept = Vec::new();
-    eventually("the files of two volumes are named", || {
-        let said = problems(&disks.site);
-        kept = disks.files(".removed");
-        kept.retain(|file| said.contains(file.to_str().unwrap()));
-        kept.len() >= 2
-    });
-    assert!(disks.site.wait_for_health("degraded").contains("while the disks were apart"));
-    assert!(photos.iter().all(|photo| is_in_some_file(&disks, photo)));
-
-    for file in kept {
-        disks.site.run(&["export", "out", "--set-aside", file.to_str().unwrap()]);
-        fs::remove_dir_all(disks.site.scratch.path().join("out")).unwrap();
-        fs::remove_file(&file).unwrap();
-        eventually("it is no longer named", || {
-            !problems(&disks.site).contains(file.to_str().unwrap())
-        });
-    }
-}
-
 /// One half of the disks takes photos alone, and the other half then takes others and purges them.
 fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
     let mut disks = Disks::start(count, &[]);
@@ -91,7 +46,7 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
             let address =
                 disks.site.front.send("POST", "/blobs", &[], &photo).expect(201).field("address");
             if run == 0 {
-                kept.push(photo);
+                kept.push((address, photo));
             } else {
                 disks.site.front.call("DELETE", &format!("{address}?purge=true")).expect(204);
             }
@@ -107,21 +62,12 @@ fn a_purge_erases_no_photo_that_was_stored_apart(count: usize) {
     disks.site.processes[0].arguments.push("--replicas=3".to_owned());
     disks.folders.push(added);
     disks.site.resume();
-    // The other half's files of a volume are set aside only after that volume has its replicas.
-    eventually("every volume has three replicas, and no other file", || {
-        let has_three = |it: &serde_json::Value| {
-            it["readable_replicas"] == 3 && disks.files(&format!("/{}.hay", it["id"])).len() == 3
-        };
-        let volumes = disks.site.volumes();
-        volumes.iter().all(has_three) && disks.files(".hay").len() == 3 * volumes.len()
-    });
-    eventually("every file that was set aside is named or removed", || {
-        let said = problems(&disks.site);
-        disks.files(".removed").iter().all(|file| said.contains(file.to_str().unwrap()))
-    });
-    disks.site.stop();
-    let lost = kept.iter().filter(|photo| !is_in_some_file(&disks, photo));
-    assert_eq!(lost.count(), 0);
+    disks.site.wait_for_health("ok");
+    for (address, photo) in &kept {
+        disks.site.front.assert_serves(address, photo);
+        // A move has a fourth for a moment.
+        eventually("three files have it", || disks.files_with(photo).len() == 3);
+    }
 }
 
 #[test]
@@ -203,7 +149,7 @@ fn no_catalog_is_begun_while_a_folder_that_may_have_one_is_absent() {
 }
 
 #[test]
-fn an_old_catalog_is_not_rebuilt_until_every_folder_is_there() {
+fn an_old_catalog_waits_for_the_folder_that_has_the_rest_of_its_log() {
     let mut disks = Disks::start(3, &[]);
     let mut library = Library::fill(&disks.site.front, 5);
     disks.site.stop();
@@ -222,7 +168,9 @@ fn an_old_catalog_is_not_rebuilt_until_every_folder_is_there() {
     });
     assert!(!is_rebuilt(&disks));
     disks.put_back(1);
-    eventually("it is rebuilt", || is_rebuilt(&disks));
+    disks.site.wait_for_health("ok");
+    library.check(&disks.site.front);
+    assert!(!is_rebuilt(&disks));
 }
 
 /// Each file under it, and what that holds.

@@ -8,22 +8,6 @@ fn items(site: &Site) -> Vec<Value> {
     site.admin.json("/admin/lost-and-found")["items"].as_array().unwrap().clone()
 }
 
-/// Photos of those keys, with the cookie 1, that no copy of the log tells of.
-fn site_with_unrecorded(keys: &[&str]) -> Site {
-    let mut site = Site::start(Layout::Separate, &["--trash=0"]);
-    site.front.upload(b"x");
-    let before = site.copy_catalog();
-    for key in keys {
-        site.front.put(&format!("/photos/{key}?cookie=1"), key.as_bytes()).expect(201);
-    }
-    site.kill();
-    site.put_back_catalog(&before);
-    site.processes.last_mut().unwrap().arguments.push("--sweep-interval=1s".into());
-    site.resume();
-    eventually("they are all there", || items(&site).len() == keys.len());
-    site
-}
-
 fn id_of(site: &Site, key: &str) -> String {
     let item = items(site).into_iter().find(|it| it["key"] == key).unwrap();
     item["id"].as_str().unwrap().to_owned()
@@ -31,7 +15,7 @@ fn id_of(site: &Site, key: &str) -> String {
 
 #[test]
 fn an_item_is_kept_until_it_is_restored_or_purged() {
-    let mut site = site_with_unrecorded(&["free", "taken", "unwanted"]);
+    let mut site = Site::with_unrecorded(&["free", "taken", "unwanted"]);
     let listed = site.run(&["lost-and-found", "list"]);
     assert!(listed.contains("unwanted") && listed.contains("acknowledged"), "{listed}");
     assert_eq!(site.admin.json("/admin/status")["lost_and_found"], 3);
@@ -63,7 +47,7 @@ fn an_item_is_kept_until_it_is_restored_or_purged() {
 
 #[test]
 fn a_backup_has_the_items() {
-    let site = site_with_unrecorded(&["kept"]);
+    let site = Site::with_unrecorded(&["kept"]);
     site.run(&["backup", "copy"]);
     let mut restored = Site::new(Layout::Serve, &[], None);
     let _ = std::fs::remove_dir_all(&restored.data);

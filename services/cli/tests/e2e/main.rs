@@ -4,6 +4,7 @@
 mod harness;
 
 mod access;
+mod apart;
 mod backups;
 mod bad_input;
 mod batches;

@@ -74,8 +74,9 @@ fn an_old_catalog_shows_even_if_it_had_leased_every_id() {
     site.front.upload(b"x");
     let backup = site.copy_catalog();
     let address = site.front.put("/photos/newer", b"newer").field("address");
-    let revision =
-        || fs::read_to_string(site.data.join("tick.json")).map_or(0, |it| it.parse().unwrap());
+    let revision = || {
+        fs::read_to_string(site.data.join("tick.json")).map_or(0, |it| it.trim().parse().unwrap())
+    };
     let then: u64 = revision();
     eventually("the Store has saved a later revision", || {
         site.front.put("/photos/busy", b"x");

@@ -76,6 +76,24 @@ impl Site {
         }
     }
 
+    /// With photos of those keys, with the cookie 1, that are in lost-and-found since no log tells of them.
+    pub fn with_unrecorded(keys: &[&str]) -> Self {
+        let mut site = Self::start(Layout::Separate, &["--trash=0"]);
+        site.front.upload(b"x");
+        let before = site.copy_catalog();
+        for key in keys {
+            let path = key.replace('<', "%3C").replace('>', "%3E");
+            site.front.put(&format!("/photos/{path}?cookie=1"), key.as_bytes()).expect(201);
+        }
+        site.kill();
+        site.put_back_catalog(&before);
+        site.processes.last_mut().unwrap().arguments.push("--sweep-interval=1s".into());
+        site.resume();
+        let found = || site.admin.json("/admin/lost-and-found")["items"].as_array().unwrap().len();
+        super::eventually("they are all there", || found() == keys.len());
+        site
+    }
+
     /// The process that holds the volumes.
     pub fn store(&mut self) -> &mut Process {
         let at = 1.min(self.processes.len() - 1);

@@ -150,6 +150,21 @@ fn damaged_and_lost_photos_are_not_called_safe_nor_their_trash_empty() {
 }
 
 #[test]
+fn an_item_of_lost_and_found_is_restored_or_purged() {
+    let site = Site::with_unrecorded(&["<b>wanted", "unwanted"]);
+    let browser = Browser::at_dashboard(&site.admin.url);
+    browser.press("Lost-and-found");
+    browser.wait_for_text("whether its upload was acknowledged");
+    browser.press("Purge unwanted");
+    browser.press("Yes");
+    browser.wait_for(1, "tbody tr");
+    browser.press("Restore <b>wanted");
+    browser.press("Restore");
+    browser.wait_for_text("There is nothing here");
+    assert_eq!(site.front.list("/photos", "key"), ["<b>wanted"]);
+}
+
+#[test]
 fn the_trash_shows_its_size_and_can_be_emptied() {
     let site = Site::start(Layout::Serve, &[]);
     for (key, bytes) in [("film", 9 << 20), ("cat", 1 << 20)] {

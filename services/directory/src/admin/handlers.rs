@@ -79,8 +79,7 @@ pub async fn drain(
     }
     admin
         .control
-        .topology
-        .edit(|cluster| cluster.store_mut(id).map(|it| it.draining = draining))
+        .change_map(|cluster| cluster.store_mut(id).map(|it| it.draining = draining))
         .await?;
     Ok(if draining { StatusCode::ACCEPTED } else { StatusCode::NO_CONTENT })
 }
@@ -133,8 +132,7 @@ async fn mark_and_enforce(
     admin: Arc<Admin>,
     mark: impl Fn(&mut Cluster) -> Result<Vec<VolumeId>, Fault>,
 ) -> Result<StatusCode, Fault> {
-    admin.control.topology.fresh().await?;
-    enforce(&admin, admin.control.topology.edit(mark).await?).await
+    enforce(&admin, admin.control.change_map(mark).await?).await
 }
 
 pub async fn show_status(State(admin): Shared) -> Json<Status> {
@@ -175,7 +173,7 @@ pub async fn set_limits(State(admin): Shared, body: Body) -> Result<StatusCode, 
         cluster.root.limits = limits;
         Ok(StatusCode::NO_CONTENT)
     };
-    admin.control.topology.edit(set).await
+    admin.control.change_map(set).await
 }
 
 pub async fn rebuild(State(admin): Shared) -> Result<StatusCode, Fault> {

@@ -1,5 +1,7 @@
 //! What is wrong with the cluster, and what is being done about it, in plain words.
 
+use std::time::Duration;
+
 use hayloft_common::model::ids::NodeId;
 use hayloft_common::model::membership::{Replica, ReplicaState};
 use hayloft_common::model::units::{CLOCK_TOLERANCE, Timestamp, format_duration};
@@ -12,6 +14,8 @@ use crate::cluster::map::{StoreRow, VolumeRow};
 use crate::jobs::{COPIES_JOB, FOLDERS_JOB, HOLDERS_JOB, LEASE_JOB};
 use crate::plan::outlook::Outlook;
 use crate::plan::{AbsentFolders, Condition, State};
+
+const MERGE_SHOWN_FOR: Duration = Duration::from_secs(7 * 86_400);
 
 pub type Problem = (Health, String);
 
@@ -26,7 +30,11 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
             format!("keys cannot be changed and nothing is healed while {error}"),
         ));
     }
-    if state.cluster.root.is_recovering() {
+    if state.cluster.root.merging.is_some() {
+        let text = "data folders that went on apart are being merged, and keys cannot be listed or \
+            changed until that is done";
+        problems.push((Health::Critical, text.to_owned()));
+    } else if state.cluster.root.is_recovering() {
         problems.push((
             Health::Critical,
             "the catalog is being rebuilt, and keys cannot be listed or changed until that is done"
@@ -65,12 +73,33 @@ pub fn problems(state: &State<'_>, own_jobs: &[JobStatus]) -> Vec<Problem> {
     let folders_jobs =
         own_jobs.iter().filter(|job| [FOLDERS_JOB, COPIES_JOB, HOLDERS_JOB].contains(&&*job.name));
     problems.extend(folders_jobs.filter_map(|job| Some((Health::Degraded, job.error.clone()?))));
+    problems.extend(doubt(state));
+    problems.extend(recent_merge(state));
     problems.extend(kept_files(state));
     problems.extend(clock_problems(state).map(|text| (Health::Degraded, text)));
     let kept = state.cluster.volumes.values().filter(|row| !row.membership.is_written_off());
     problems.extend(kept.flat_map(|row| volume_problems(state, outlook, row)));
     problems.extend(stripe_problems::problems(state, outlook));
     problems
+}
+
+fn doubt(state: &State<'_>) -> Option<Problem> {
+    let absent = state.cluster.root.doubt.as_ref()?.absent.iter();
+    let stores = absent.filter_map(|node| state.cluster.stores.get(node));
+    let folders = Vec::from_iter(stores.filter_map(|store| store.folder.as_deref()));
+    let text = format!(
+        "this start lacks {folders:?}, which may have changes that the other folders lack; those are \
+         merged in when it is back, and no file is removed before then or before --repair-after"
+    );
+    Some((Health::Degraded, text))
+}
+
+fn recent_merge(state: &State<'_>) -> Option<Problem> {
+    let root = &state.cluster.root;
+    let merge = root.last_merge.as_ref().filter(|_| root.merging.is_none())?;
+    let age = state.now.since(merge.at);
+    let text = || format!("{} ago, {}", format_duration(age), merge.words());
+    (age < MERGE_SHOWN_FOR).then(|| (Health::Ok, text()))
 }
 
 /// What will become of a Store that is down, or what to do about it.

@@ -15,11 +15,12 @@ use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{Address, BucketId, NeedleId, VolumeId};
 use hayloft_common::model::needle::Version;
 use hayloft_common::protocol::directory::PAGE_ROWS_MAX;
+use hayloft_common::protocol::labels::Object;
 
 use self::buckets::BucketCatalog;
-pub use self::owners::{Deletion, Owner, QueuedDeletion};
+pub use self::owners::{Account, Deletion, NeedleRef, Owner, QueuedDeletion};
 use crate::metadata::schema::{self, LOST, OWNERS, QUEUE, decode, encode};
-use crate::metadata::{Batch, Engine, Outcome};
+use crate::metadata::{Batch, Engine, Outcome, stamps};
 
 pub struct Catalog {
     engine: Arc<dyn Engine>,
@@ -61,6 +62,23 @@ impl Catalog {
 
     pub async fn owner(&self, address: Address) -> Result<Option<Owner>, Fault> {
         self.engine.get(owners::owner_key(address)).await?.as_deref().map(decode).transpose()
+    }
+
+    pub async fn account_of(&self, (volume, needle): NeedleRef) -> Result<Account, Fault> {
+        let stored = self.engine.get(schema::by_needle(OWNERS, volume, needle)).await?;
+        let (bucket, key, sequence) = match stored.as_deref().map(decode).transpose()? {
+            None => return Ok(Account::None),
+            Some(Owner::Bucket(_) | Owner::Upload) => return Ok(Account::Reserved),
+            Some(Owner::Claimed(version)) => {
+                let item = self.buckets.lost.find((volume, needle)).await?;
+                return Ok(item.map_or(Account::Released(version), Account::Shelved));
+            }
+            Some(Owner::Key(_, key)) => (BucketId::PHOTOS, (&key).into(), None),
+            Some(Owner::Object(bucket, key, sequence)) => (bucket, key, Some(sequence)),
+        };
+        let row = self.buckets.versions.at(bucket, &key, sequence).await?;
+        let row = row.filter(|row| (row.address.volume, row.address.needle) == (volume, needle));
+        Ok(row.map_or(Account::None, |row| Account::Bound(Object { bucket, key, row })))
     }
 
     /// Whether it has left its key on record, or is in lost-and-found, unless it moves past `version`.
@@ -132,6 +150,7 @@ impl Catalog {
     ) -> Result<(), Fault> {
         let owner = schema::by_needle(OWNERS, volume, needle);
         let mut batch = Batch::default();
+        batch.delete(stamps::key_of(&owner));
         batch.expect(owner.clone(), Some(encode(&Owner::Claimed(version)))).delete(owner);
         batch.delete(schema::by_needle(LOST, volume, needle));
         Ok(self.engine.commit(batch).await.map(drop)?)

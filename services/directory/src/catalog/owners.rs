@@ -5,6 +5,8 @@ use hayloft_common::model::ids::{Address, BucketId, NeedleId, Sequence, VolumeId
 use hayloft_common::model::key::{Key, Namespace};
 use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::ObjectKey;
+use hayloft_common::protocol::labels::Object;
+use hayloft_common::protocol::lost::LostRow;
 use serde::{Deserialize, Serialize};
 
 use crate::metadata::Batch;
@@ -20,6 +22,20 @@ pub enum Owner {
     Bucket(BucketId),
     /// The manifest of a multipart upload, which may not be stored yet.
     Upload,
+}
+
+/// A needle with no cookie, as the catalog's tables name it.
+pub type NeedleRef = (VolumeId, NeedleId);
+
+/// All that a catalog says of a needle.
+pub enum Account {
+    None,
+    Bound(Object),
+    Shelved(LostRow),
+    /// It has left its key, at that version.
+    Released(Version),
+    /// It is a bucket's, or an upload's.
+    Reserved,
 }
 
 /// Why a needle is to be deleted. It stays if it has moved past `version`.

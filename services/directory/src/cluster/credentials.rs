@@ -202,17 +202,24 @@ async fn read_stamp(engine: &dyn Engine, topology: &Topology) -> Result<Stamp, F
     Ok(Stamp::Own(stored.as_deref().map(schema::decode).transpose()?))
 }
 
+/// Of an engine that nothing changes meanwhile.
+pub async fn read_all(engine: &dyn Engine) -> Result<Credentials, Fault> {
+    let table = |letter: u8| schema::under(vec![letter]);
+    Ok(Credentials {
+        tokens: read_table(engine, table(TOKENS), |it: &TokenRecord| it.id).await?,
+        access_keys: read_table(engine, table(ACCESS_KEYS), |it: &AccessKey| it.id.clone()).await?,
+        users: read_table(engine, table(USERS), String::clone).await?,
+        stamp: Stamp::Own(None),
+    })
+}
+
 /// As of one moment.
 async fn load(engine: &dyn Engine, topology: &Topology) -> Result<Credentials, Fault> {
-    let table = |letter: u8| schema::under(vec![letter]);
     for _ in 0..TRIES_MAX {
         let stamp = read_stamp(engine, topology).await?;
-        let tokens = read_table(engine, table(TOKENS), |it: &TokenRecord| it.id).await?;
-        let access_keys =
-            read_table(engine, table(ACCESS_KEYS), |it: &AccessKey| it.id.clone()).await?;
-        let users = read_table(engine, table(USERS), String::clone).await?;
+        let credentials = read_all(engine).await?;
         if read_stamp(engine, topology).await? == stamp {
-            return Ok(Credentials { tokens, access_keys, users, stamp });
+            return Ok(Credentials { stamp, ..credentials });
         }
     }
     Err(schema::contended())

@@ -86,6 +86,21 @@ impl Leases {
         Ok(id.0 < read_next(&*self.engine, volume).await?.1)
     }
 
+    /// Has every id that a fork has issued count as issued here.
+    pub async fn pass_those_of(&self, fork: &dyn Engine) -> Result<(), Fault> {
+        let mut batch = Batch::default();
+        for (key, theirs) in fork.scan(schema::under(vec![schema::NEXT_IDS]), usize::MAX).await? {
+            let stored = self.engine.get(key.clone()).await?;
+            if stored.as_deref().map(schema::decode).transpose()?
+                < Some(schema::decode::<u64>(&theirs)?)
+            {
+                batch.expect(key.clone(), stored).put(key, theirs);
+            }
+        }
+        let is_committed = self.engine.commit(batch).await? == Outcome::Committed;
+        if is_committed { Ok(()) } else { Err(schema::contended()) }
+    }
+
     pub async fn issue(&self, volume: VolumeId) -> Result<Lease, Fault> {
         let cluster = self.topology.current();
         let nodes = cluster.volumes.get(&volume).into_iter().flat_map(|row| row.membership.nodes());
@@ -93,7 +108,7 @@ impl Leases {
             |node| Some(self.observed.lock().last_seen(node, volume)?.usage.highest_id);
         let highest = nodes.filter_map(highest_on).max().unwrap_or_default();
         let margin = cluster.root.stale.as_ref().map_or(0, |_| stale_margin(cluster.root.revision));
-        let floor = NeedleId(highest.0.saturating_add(margin));
+        let floor = NeedleId(highest.0.saturating_add(margin)).max(cluster.root.needle_floor);
         let ids = issue(&*self.engine, volume, floor).await?;
         self.first_of_run.lock().entry(volume).or_insert(NeedleId(ids.start));
         Ok(Lease { volume, ids })

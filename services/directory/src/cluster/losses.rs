@@ -4,7 +4,7 @@ use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::TokenId;
 
 use super::credentials::{Credentials, Keyring};
-use super::map::Cluster;
+use super::map::{Afterwards, Cluster};
 use super::topology::Topology;
 use crate::metadata::{Batch, Engine, LOST_COMMITS, schema};
 
@@ -22,6 +22,9 @@ pub async fn take_in(
         };
         keyring.edit(revoke).await?;
         let mark = |cluster: &mut Cluster| {
+            if let Some(merging) = &mut cluster.root.merging {
+                merging.afterwards = Afterwards::Salvage;
+            }
             cluster.root.stale.get_or_insert_with(|| "it lacks some of its commits".to_owned());
             Ok(())
         };

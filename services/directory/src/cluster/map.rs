@@ -1,11 +1,11 @@
 //! The map of the cluster: its Stores and its logical volumes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::format::Format;
-use hayloft_common::model::ids::{ClusterId, NodeId, Revision, VolumeId, random_u64};
+use hayloft_common::model::ids::{ClusterId, NeedleId, NodeId, Revision, VolumeId, random_u64};
 use hayloft_common::model::position::Position;
 use hayloft_common::model::stripe::Erasure;
 use hayloft_common::protocol::api::Limits;
@@ -15,6 +15,7 @@ use hayloft_common::protocol::log::{Generation, LogMark};
 use hayloft_common::model::units::Timestamp;
 use serde::{Deserialize, Serialize};
 
+pub use crate::cluster::apart::{Afterwards, Doubt, MergeReport, Merging};
 use crate::cluster::volume_table::VolumeTable;
 pub use crate::cluster::volume_table::{Phase, StripeRow, VolumeRow};
 use crate::metadata::schema::{decode_json, encode_json};
@@ -54,6 +55,21 @@ pub struct Root {
     /// Present while a Directory that was empty recovers.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub own_credentials: Option<OwnCredentials>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubt: Option<Doubt>,
+    /// The data folders that have been away for so long that a start without them is not in doubt.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub left_out: BTreeSet<NodeId>,
+    /// Leases start above this. It is zero until a start has lacked a data folder.
+    #[serde(default)]
+    pub needle_floor: NeedleId,
+    /// Covers all that was in the trash at a start, for as long as a folder that it lacked is missed.
+    #[serde(default)]
+    pub trash_held_up_to: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub merging: Option<Merging>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_merge: Option<MergeReport>,
     /// Set for good with the first stripe.
     #[serde(skip)]
     pub has_stripes: bool,
@@ -128,7 +144,22 @@ struct WithStripes {
 
 impl Root {
     pub fn is_recovering(&self) -> bool {
-        self.is_rebuilding || self.recovery.is_some()
+        self.is_rebuilding || self.recovery.is_some() || self.merging.is_some()
+    }
+
+    /// Whether a data folder that a start has lacked is still missed.
+    pub fn is_apart(&self) -> bool {
+        self.trash_held_up_to > Timestamp(0)
+    }
+
+    /// Whether that folder knows of the upload with this manifest, and so may have completed it.
+    pub fn shares_upload(&self, manifest: NeedleId) -> bool {
+        self.is_apart() && manifest < self.needle_floor
+    }
+
+    /// Whether the map of the fork with that head has been taken in, and its catalog is yet to be.
+    pub fn is_merging(&self, head: Position) -> bool {
+        self.merging.as_ref().is_some_and(|merging| merging.heads.contains(&head))
     }
 
     pub fn keeps_access(&self) -> bool {
@@ -230,6 +261,12 @@ impl Cluster {
             recovery: None,
             recovered_from: None,
             own_credentials: None,
+            doubt: None,
+            left_out: BTreeSet::new(),
+            needle_floor: NeedleId(0),
+            trash_held_up_to: Timestamp(0),
+            merging: None,
+            last_merge: None,
             has_stripes: false,
             format: Format::LATEST,
         };

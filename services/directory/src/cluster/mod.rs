@@ -3,8 +3,10 @@
 //! It uses only `metadata`. Every change to the map is one conditional commit, and any change to a
 //! volume's membership raises its epoch.
 
+mod apart;
 mod audit;
 pub mod credentials;
+mod doubt;
 pub mod leadership;
 pub mod leases;
 mod losses;
@@ -15,17 +17,21 @@ pub mod observed;
 pub mod replication;
 pub mod shipping;
 pub mod stores;
+mod strays;
 mod tables;
 pub mod topology;
 pub mod trust;
+mod union;
 mod upgrade;
 mod volume_table;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::format::Format;
-use hayloft_common::model::ids::ClusterId;
+use hayloft_common::model::ids::{ClusterId, NodeId};
 use hayloft_common::protocol::auth::Gate;
 use hayloft_common::protocol::peers::Connector;
 use parking_lot::Mutex;
@@ -33,6 +39,7 @@ use parking_lot::Mutex;
 use self::credentials::{Credentials, Keyring};
 use self::leadership::Leadership;
 use self::leases::Leases;
+use self::map::Cluster;
 use self::memberships::Memberships;
 use self::monitor::Monitor;
 use self::observed::Observed;
@@ -43,11 +50,15 @@ use self::trust::Trust;
 use self::upgrade::Upgrade;
 use crate::metadata::Engine;
 
+const SHIPPING_PATIENCE: Duration = Duration::from_secs(1);
+
 /// How the Directory stands to its Stores. `Config` describes the fields.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Setting {
     pub runs_apart: bool,
     pub salvaged_cluster: Option<ClusterId>,
+    pub present_folders: Option<BTreeSet<NodeId>>,
+    pub trash_time: Duration,
 }
 
 /// Each part of the cluster's state, with the others that it uses.
@@ -70,7 +81,7 @@ pub struct ControlPlane {
 impl ControlPlane {
     pub async fn open(
         engine: Arc<dyn Engine>,
-        Setting { runs_apart, salvaged_cluster }: Setting,
+        Setting { runs_apart, salvaged_cluster, present_folders, trash_time }: Setting,
         connector: Connector,
         gate: Gate,
     ) -> Result<Self, Fault> {
@@ -106,7 +117,16 @@ impl ControlPlane {
             runs_apart,
             engine,
         };
-        control.take_in_losses().await.map(|()| control)
+        control.take_in_losses().await?;
+        control.begin_merges().await?;
+        if let Some(present) = present_folders {
+            let take_attendance = |cluster: &mut Cluster| {
+                cluster.take_attendance(&present, trash_time);
+                Ok(())
+            };
+            control.topology.edit(take_attendance).await?;
+        }
+        Ok(control)
     }
 
     /// Whether every commit is numbered, which none is while a Directory of 0.2.0 may have had the database.
@@ -126,9 +146,43 @@ impl ControlPlane {
         outcome
     }
 
+    /// For an operator's change of the map. It must work while Stores are down, so it waits only a little for them.
+    pub async fn change_map<T>(
+        &self,
+        change: impl Fn(&mut Cluster) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        self.shipper.check_not_recovering().await?;
+        let value = self.topology.edit(change).await?;
+        let _ = tokio::time::timeout(SHIPPING_PATIENCE, self.shipper.secure()).await;
+        Ok(value)
+    }
+
     /// Acts on what the engine has found of commits that it lacks.
     pub async fn take_in_losses(&self) -> Result<(), Fault> {
         losses::take_in(&*self.engine, &self.topology, &self.keyring).await
+    }
+
+    /// Takes in the map and the credentials of each copy that has gone on alone.
+    pub async fn begin_merges(&self) -> Result<(), Fault> {
+        let mut forks = self.engine.forks();
+        forks.sort_by_key(|fork| std::cmp::Reverse(fork.head));
+        for (place, fork) in forks.iter().enumerate() {
+            let mut is_needless = fork.is_merged_into(&*self.engine).await?;
+            for further in &forks[..place] {
+                is_needless |= further.includes(fork).await?;
+            }
+            if !is_needless {
+                union::begin_merge(
+                    &*self.engine,
+                    &self.topology,
+                    &self.keyring,
+                    &self.leases,
+                    fork,
+                )
+                .await?;
+            }
+        }
+        Ok(())
     }
 
     #[cfg(test)]

@@ -19,6 +19,7 @@ use super::leases::Leases;
 use super::observed::Observed;
 use super::shipping::Shipper;
 use super::stores::Stores;
+use super::strays;
 use super::topology::Topology;
 use crate::cluster::map::{Cluster, StoreRow, VolumeRow};
 use crate::cluster::stores::FAN_OUT_MAX;
@@ -93,6 +94,9 @@ impl Monitor {
             self.observed.lock().await_store(report.node, self.topology.current().root.cluster);
         }
         self.check_log(&report).await?;
+        if previous.as_ref().is_none_or(|previous| previous.run != report.run) {
+            strays::take_in(&self.topology, &self.stores, &report).await?;
+        }
         self.audit.check(&report, listed, previous.as_deref()).await?;
         match &previous {
             Some(previous) if previous.run != report.run => {

@@ -150,18 +150,14 @@ impl Shipper {
         }
     }
 
-    async fn try_to_secure(
+    async fn push_to_quorum(
         &self,
         log: &dyn Logged,
         target: Position,
-        at_commit: &Root,
+        root: &Root,
     ) -> Result<(), Fault> {
-        let root = &self.topology.fresh().await?.root;
-        let mut fault = Fault::unavailable("the catalog is out of date");
-        if root.generation != at_commit.generation || may_be_overwritten(root) {
-            return Err(fault);
-        }
         let Some(holders) = &root.log_holders else { return Ok(()) };
+        let mut fault = Fault::unavailable("too few hold the log");
         let pushes = holders.nodes.iter().map(|&node| self.push(log, node, target));
         let mut pushes: FuturesUnordered<_> = pushes.collect();
         let mut missing = holders.quorum;
@@ -175,21 +171,39 @@ impl Shipper {
         Ok(())
     }
 
+    /// Fails while a Store's log may yet take the place of a change. Only a salvage needs none.
+    pub async fn check_not_recovering(&self) -> Result<(), Fault> {
+        let root = &self.topology.fresh().await?.root;
+        let has_copies = root.log_holders.is_some() || root.own_credentials.is_some();
+        if self.log().is_some() && has_copies && may_be_overwritten(root) && !root.is_rebuilding {
+            return Err(Fault::unavailable(
+                "the Directory is recovering from its log; try again shortly",
+            ));
+        }
+        Ok(())
+    }
+
     /// Returns once enough Stores have every commit so far that no recovery can miss it.
     pub async fn secure(&self) -> Result<(), Fault> {
         let Some(log) = self.log() else { return Ok(()) };
-        let at_commit = &self.topology.fresh().await?.root;
-        if may_be_overwritten(at_commit) {
-            return Err(Fault::unavailable(
-                "the catalog is out of date, so this change may not last; send it again later",
-            ));
-        }
+        let at_commit = self.topology.fresh().await?;
         let target = log.head().await?;
         let mut fault = Fault::unavailable("they do not answer");
         let trying = async {
-            while let Err(failure) = self.try_to_secure(log, target, at_commit).await {
+            let mut cluster = at_commit.clone();
+            loop {
+                let root = &cluster.root;
+                if root.generation != at_commit.root.generation || may_be_overwritten(root) {
+                    return Err(Fault::unavailable(
+                        "the catalog is out of date, so this change may not last; send it again later",
+                    ));
+                }
+                let Err(failure) = self.push_to_quorum(log, target, root).await else {
+                    return Ok(());
+                };
                 fault = failure;
                 sleep(RETRY_DELAY).await;
+                cluster = self.topology.fresh().await?;
             }
         };
         timeout(PATIENCE, trying).await.map_err(|_| {
@@ -198,7 +212,7 @@ impl Shipper {
                  since {}; send it again",
                 fault.detail
             ))
-        })
+        })?
     }
 
     /// For a clean stop. It does not wait long for a Store that is away.

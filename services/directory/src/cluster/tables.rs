@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::metadata::schema::{decode_json, encode_json};
-use crate::metadata::{Batch, Engine};
+use crate::metadata::{Batch, Engine, stamps};
 
 pub fn write_table<Id: Ord, Row: PartialEq + Serialize>(
     batch: &mut Batch,
@@ -17,10 +17,10 @@ pub fn write_table<Id: Ord, Row: PartialEq + Serialize>(
     key: fn(&Id) -> Vec<u8>,
 ) {
     for (id, row) in after.iter().filter(|&(id, row)| before.get(id) != Some(row)) {
-        batch.put(key(id), encode_json(row));
+        stamps::note_change(batch.put(key(id), encode_json(row)), &key(id));
     }
     for id in before.keys().filter(|id| !after.contains_key(id)) {
-        batch.delete(key(id));
+        stamps::note_change(batch.delete(key(id)), &key(id));
     }
 }
 

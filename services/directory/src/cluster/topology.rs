@@ -206,6 +206,11 @@ async fn read_root(engine: &dyn Engine) -> Result<Vec<u8>, Fault> {
     engine.get(schema::cluster()).await?.ok_or_else(emptied)
 }
 
+/// Of an engine that no Directory uses.
+pub async fn read_map(engine: &dyn Engine) -> Result<Cluster, Fault> {
+    Ok(load(engine, None).await?.1)
+}
+
 /// Reads only what has changed since `known`, if that is an earlier state of this map.
 async fn load(engine: &dyn Engine, known: Option<&Cluster>) -> Result<(Vec<u8>, Cluster), Fault> {
     for _ in 0..TRIES_MAX {

@@ -47,11 +47,17 @@ impl Trust {
         }
         let cluster = self.topology.recent(MAP_AGE_MAX).await?;
         match &cluster.root.stale {
+            Some(_) if cluster.root.merging.is_some() => Err(untrusted("it is being merged")),
             Some(_) if cluster.root.is_recovering() => Err(untrusted("it is being rebuilt")),
             Some(_) => Err(untrusted("it is out of date")),
             None if cluster.volumes.is_empty() => Err(untrusted("it is empty")),
             None => Ok(()),
         }
+    }
+
+    /// For work that erases what no one has just asked it to.
+    pub async fn is_sure(&self) -> bool {
+        self.check().await.is_ok() && self.topology.current().root.doubt.is_none()
     }
 
     async fn compare_with_stores(&self) -> Result<(), Fault> {

@@ -7,7 +7,9 @@ use std::time::Duration;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::Sequence;
 use hayloft_common::model::needle::Fate;
+use hayloft_common::model::s3::Bucket;
 use hayloft_common::model::s3::Label;
+use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{BucketRef, SaveBucket};
 use hayloft_common::runtime::jobs::{Job, Step};
 
@@ -22,8 +24,8 @@ pub struct BucketNeedles {
     pub control: Arc<ControlPlane>,
     pub catalog: Arc<Catalog>,
     pub writer: MarkerWriter,
-    /// How many volumes were written off at the last look.
-    pub lost_volumes: usize,
+    /// At the last look: how many volumes were written off, and when the last merge was.
+    pub seen: (usize, Option<Timestamp>),
 }
 
 impl Job for BucketNeedles {
@@ -39,16 +41,17 @@ impl Job for BucketNeedles {
             .filter(|it| it.membership.is_written_off())
             .map(|it| it.id)
             .collect();
-        if lost.len() == self.lost_volumes || self.control.trust.check().await.is_err() {
+        let seen = (lost.len(), cluster.root.last_merge.as_ref().map(|merge| merge.at));
+        if seen == self.seen || self.control.trust.check().await.is_err() {
             return Ok(Step::Idle(INTERVAL));
         }
         for identity in registry.all_identities().await? {
             let bucket = registry.get(BucketRef::Id(identity.id)).await?;
-            let Some(mut bucket) =
-                bucket.filter(|it| it.needle.is_some_and(|it| lost.contains(&it.volume)))
-            else {
-                continue;
+            let needs_one = |it: &Bucket| match it.needle {
+                Some(needle) => lost.contains(&needle.volume),
+                None => !it.is_photos() && seen.1.is_some(),
             };
+            let Some(mut bucket) = bucket.filter(needs_one) else { continue };
             bucket.identity.sequence = Sequence::after(Some(bucket.identity.sequence));
             let (needle, _) =
                 self.writer.store_label(&Label::Bucket(bucket.identity.clone())).await?;
@@ -64,7 +67,7 @@ impl Job for BucketNeedles {
                 return Ok(Step::Idle(INTERVAL));
             }
         }
-        self.lost_volumes = lost.len();
+        self.seen = seen;
         Ok(Step::Idle(INTERVAL))
     }
 }

@@ -175,7 +175,9 @@ impl Lifecycle {
     ) -> Result<bool, Fault> {
         let buckets = &self.catalog.buckets;
         let now = self.now();
-        if let Some(expires) = upload.expires {
+        if self.control.topology.current().root.shares_upload(upload.address.needle) {
+            return Ok(false);
+        } else if let Some(expires) = upload.expires {
             return Ok(expires <= now);
         } else if let UploadState::Done(frozen) = &upload.state {
             return Ok(now.since(frozen.at) > DONE_KEPT_FOR);
@@ -211,7 +213,7 @@ impl Lifecycle {
 
 impl Job for Lifecycle {
     async fn step(&mut self) -> Result<Step, Fault> {
-        if !self.control.leadership.holds() || self.control.trust.check().await.is_err() {
+        if !self.control.leadership.holds() || !self.control.trust.is_sure().await {
             return Ok(Step::Idle(self.interval.min(FIRST_PASS_DELAY_MAX)));
         }
         let rows = if let Some(start) = self.uploads.take() {

@@ -4,6 +4,7 @@
 //! They use `catalog`, `cluster` and `plan`. Only the leader does more than contend for the lease, and
 //! nothing is deleted on the word of data that cannot be trusted.
 
+mod attendance;
 mod bucket_needles;
 mod chunks;
 mod copies;
@@ -13,6 +14,7 @@ mod healing;
 mod leader;
 mod lifecycle;
 mod markers;
+mod merge;
 pub mod planner;
 pub mod recovery;
 mod shipping;
@@ -24,6 +26,7 @@ use std::time::Duration;
 
 use hayloft_common::runtime::jobs::{Pace, Runner, Schedule};
 
+use self::attendance::Attendance;
 use self::chunks::Chunks;
 use self::copies::Copies;
 use self::deletions::Deletions;
@@ -32,6 +35,7 @@ use self::healing::Healing;
 use self::leader::Leader;
 use self::lifecycle::Lifecycle;
 use self::markers::MarkerWriter;
+use self::merge::Merge;
 use self::planner::Planner;
 use self::recovery::Rebuild;
 use self::sweep::Sweep;
@@ -90,6 +94,11 @@ pub fn start(
         schedule(HOLDERS_JOB, 1),
         shipping::Holders::new(control.clone(), planner.clone(), config.log_kept_for()),
     );
+    if config.present_folders.is_some() {
+        let attendance = Attendance { control: control.clone(), planner: planner.clone() };
+        runner.spawn(schedule("attendance", 1), attendance);
+    }
+    runner.spawn(schedule("merge", 1), Merge::new(control.clone(), catalog.clone()));
     runner.spawn(schedule("rebuild", 2), Rebuild::new(control.clone(), catalog.clone()));
     runner.spawn(
         Schedule::named("sweep").limited_to(Pace::new(sweep::ROWS_PER_SECOND)),
@@ -126,7 +135,7 @@ pub fn start_for_buckets(
             control: control.clone(),
             catalog: catalog.clone(),
             writer,
-            lost_volumes: 0,
+            seen: Default::default(),
         },
     );
     runner.spawn(

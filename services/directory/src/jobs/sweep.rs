@@ -123,8 +123,9 @@ impl Sweep {
     ) -> Result<(), Fault> {
         let volume = route.volume;
         let lost = &self.catalog.buckets.lost;
-        let is_sure =
-            !self.control.runs_apart || self.control.leases.is_of_this_run(volume, needle);
+        let has_been_apart = self.control.topology.current().root.needle_floor > NeedleId(0);
+        let is_log_unbroken = !self.control.runs_apart && !has_been_apart;
+        let is_sure = is_log_unbroken || self.control.leases.is_of_this_run(volume, needle);
         if !is_sure && lost.is_open().await? {
             let heads = route.any(vec![needle], |store, at| store.heads(at)).await?;
             // One that cannot be read stays as it is.
@@ -201,7 +202,8 @@ fn grace(sweep_interval: Duration) -> Duration {
 
 impl Job for Sweep {
     async fn step(&mut self) -> Result<Step, Fault> {
-        if !self.control.leadership.holds() {
+        let is_in_doubt = self.control.topology.current().root.doubt.is_some();
+        if !self.control.leadership.holds() || is_in_doubt {
             return Ok(Step::Idle(grace(self.sweep_interval)));
         }
         if let Some(finding) = &self.control.topology.fresh().await?.root.stale {

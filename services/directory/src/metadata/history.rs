@@ -14,9 +14,9 @@ const RECENT_ENTRIES: u64 = 100_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Past,
-    /// It is the one entry after the end of a term. A run that loses a folder begins a term before it
-    /// answers, so no client was told of that entry.
-    Unanswered,
+    /// It has commits of its own, and none that is still needed. It may be the one entry after the end of a
+    /// term: a run that loses a folder begins a term before it answers, so no client was told of that entry.
+    Spent,
     /// It is ahead, or has forked.
     Apart,
 }
@@ -50,6 +50,14 @@ pub async fn last_term_ends(log: &dyn Logged, count: usize) -> Result<Vec<Positi
     Ok(ends.filter_map(|(_, stored)| Position::from_bytes(&stored)).collect())
 }
 
+/// In order, with the head as the last.
+pub async fn all_term_ends(log: &dyn Logged) -> Result<Vec<Position>, EngineError> {
+    let head = log.head().await?;
+    let rows = log.rows(schema::under(vec![schema::TERM_ENDS]), usize::MAX).await?;
+    let ends = rows.iter().filter_map(|(_, stored)| Position::from_bytes(stored));
+    Ok(ends.filter(|end| end.index < head.index).chain([head]).collect())
+}
+
 pub async fn standing(log: &dyn Logged, position: Position) -> Result<Standing, EngineError> {
     let head = log.head().await?;
     if position == head || position == Position::START {
@@ -62,7 +70,7 @@ pub async fn standing(log: &dyn Logged, position: Position) -> Result<Standing, 
     let before = Index(position.index.0.saturating_sub(1));
     let end = term_end(log, head, before).await?;
     let is_next = end.term == position.term && end.index.next() == position.index;
-    Ok(if is_next { Standing::Unanswered } else { Standing::Apart })
+    Ok(if is_next { Standing::Spent } else { Standing::Apart })
 }
 
 pub async fn includes(log: &dyn Logged, position: Position) -> Result<bool, EngineError> {

@@ -6,14 +6,17 @@
 pub mod dump;
 mod embedded;
 mod folder_lock;
+mod fork;
 mod groups;
 pub(crate) mod history;
 mod postgres;
+mod reading;
 mod root;
 pub(crate) mod schema;
 #[cfg(feature = "sled")]
 mod sled;
 pub(crate) mod snapshot;
+pub(crate) mod stamps;
 
 use std::io;
 use std::ops::Range;
@@ -28,6 +31,7 @@ use hayloft_common::runtime::threads::blocking;
 use hayloft_log::{Entry, LogError, LogFolder};
 
 pub use self::embedded::{Attendance, DATABASE_FOLDER, Home, LOG_FOLDER, Opening, Redb};
+pub use self::fork::{Fork, has_taken_in};
 
 /// How an engine looks after its log.
 #[derive(Clone, Copy, Debug)]
@@ -106,6 +110,16 @@ pub trait Engine: Send + Sync {
         None
     }
 
+    /// The copies that have gone on alone, and are yet to be merged.
+    fn forks(&self) -> Vec<Fork> {
+        Vec::new()
+    }
+
+    /// Whether it has a copy that may yet turn out to be one of those.
+    fn is_judging(&self) -> bool {
+        false
+    }
+
     /// Lets the next start skip recovery. Later calls fail.
     async fn close(&self);
 }
@@ -177,9 +191,11 @@ pub enum EngineError {
     Overloaded,
     #[error("no data folder that is present has the Directory's data")]
     NoCopy,
+    #[error("it has gone on alone, and is being merged")]
+    Forked,
     #[error("{path:?} is damaged ({what})")]
     Damaged { path: PathBuf, what: String },
-    /// It is another cluster's, or a newer release's.
+    /// It is another cluster's or a newer release's, or needs something of its owner first.
     #[error("{0}")]
     Refused(String),
     #[error("the Directory's database failed: {0}")]
@@ -218,6 +234,7 @@ impl From<EngineError> for Fault {
             EngineError::InUse(_)
             | EngineError::BadUrl(_)
             | EngineError::NoCopy
+            | EngineError::Forked
             | EngineError::Damaged { .. }
             | EngineError::Refused(_)
             | EngineError::Failed(_) => Code::Unavailable,

@@ -17,6 +17,8 @@
 //! | `a` access key      | An S3 key                                            |
 //! | `m` name            | An S3 user                                           |
 //! | `T` index           | The last position of a term of the log               |
+//! | `M` term            | The last position of a term that has been merged in  |
+//! | `C` key             | A stamp: the entry that last changed that row        |
 //! | `!` random          | A sign that commits have been lost, until it is read |
 //! | `#` letter          | How far one of 0.2.0's mirrored databases had come   |
 //!
@@ -50,7 +52,12 @@ pub const LOST: u8 = b'l';
 pub const ACCESS_KEYS: u8 = b'a';
 pub const USERS: u8 = b'm';
 pub const TERM_ENDS: u8 = b'T';
+pub const MERGED_TERMS: u8 = b'M';
+pub const STAMPS: u8 = b'C';
+pub const NEXT_IDS: u8 = b'i';
 pub const ABOUT_COPY: u8 = b'#';
+/// Their rows say how a database came about, and so mean nothing in another.
+pub const HISTORY_TABLES: [u8; 4] = [TERM_ENDS, MERGED_TERMS, STAMPS, ABOUT_COPY];
 
 pub fn cluster() -> Vec<u8> {
     vec![b'c']
@@ -89,9 +96,8 @@ pub fn term_end(index: Index) -> Vec<u8> {
     [&[TERM_ENDS][..], &index.0.to_be_bytes()].concat()
 }
 
-/// Whether the row says how this database came about, and so means nothing in another.
 pub fn is_about_history(key: &[u8]) -> bool {
-    matches!(key.first(), Some(&TERM_ENDS | &ABOUT_COPY))
+    key.first().is_some_and(|table| HISTORY_TABLES.contains(table))
 }
 
 /// Whether it only says that a Directory is running, and so is no entry of the log.
@@ -101,11 +107,11 @@ pub fn is_sign_of_life(key: &[u8]) -> bool {
 
 /// Whether a database that is loaded from another's log keeps its own. Ids start above all that were used.
 pub fn is_local(key: &[u8]) -> bool {
-    is_about_history(key) || is_sign_of_life(key) || matches!(key.first(), Some(b'i' | b'!'))
+    is_about_history(key) || is_sign_of_life(key) || matches!(key.first(), Some(&NEXT_IDS | b'!'))
 }
 
 pub fn next_id(volume: VolumeId) -> Vec<u8> {
-    by_volume(b'i', volume)
+    by_volume(NEXT_IDS, volume)
 }
 
 /// Takes text, since a listing's prefix need not be a key.

@@ -25,6 +25,7 @@ pub fn heartbeat_reply<'a>(
     let mut reply = HeartbeatReply {
         limits: root.limits,
         revision: root.revision,
+        trash_held_up_to: root.trash_held_up_to,
         now: state.observed.slowest_time(),
         is_clock_confirmed: state.observed.confirms_clock(report),
         map_version: is_trusted.then_some(root.version),

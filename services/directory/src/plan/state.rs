@@ -57,9 +57,9 @@ impl<'a> State<'a> {
         Self { cluster, observed, policy, now: Timestamp::now(), lost: OnceCell::new() }
     }
 
-    /// An old copy of the database does not know which files matter, and so takes none away.
+    /// An old copy of the database, or one in doubt, does not know which files matter, and so takes none away.
     pub fn is_trusted(&self) -> bool {
-        self.cluster.root.stale.is_none()
+        self.cluster.root.stale.is_none() && self.cluster.root.doubt.is_none()
     }
 
     pub fn scheme(&self) -> Option<Scheme> {

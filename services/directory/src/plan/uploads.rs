@@ -40,7 +40,8 @@ fn count_stores<'a>(disks: impl Iterator<Item = (&'a StoreRow, &'a DiskReport)>)
 impl State<'_> {
     fn open_volume(&self, volume: &VolumeRow) -> Option<Open> {
         let membership = &volume.membership;
-        if volume.is_warm {
+        let doubt = self.cluster.root.doubt.as_ref();
+        if volume.is_warm || doubt.is_some_and(|doubt| volume.id < doubt.first_volume) {
             return None;
         }
         let mut open = Open {

@@ -92,7 +92,8 @@ impl HostDisk {
         let has_refused =
             self.refused_file.lock().is_some_and(|at| at.elapsed() < FULL_AFTER_REFUSAL);
         let has_room = self.has_room() && !has_refused;
-        let space = self.folder.volumes.space().unwrap_or_default();
+        // One that has gone is not full, and the health check will say so.
+        let Ok(space) = self.folder.volumes.space() else { return };
         let latest = &mut *self.latest.lock();
         latest.total_bytes = space.total_bytes;
         latest.free_bytes = space.free_bytes;

@@ -6,6 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::small_file;
 use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId};
 use hayloft_common::runtime::disk::{Descriptors, Lock, OpenFolder, files};
 use hayloft_common::runtime::jobs::blocking;
@@ -38,6 +39,11 @@ pub enum OpenError {
          since the start is in the folder beneath it"
     )]
     Displaced { path: PathBuf, ours: ClusterId, theirs: ClusterId },
+    #[error(
+        "the data folder {path} is beneath {point}, which /etc/fstab lists and which is not \
+         mounted; mount it, or take it out of that file"
+    )]
+    Unmounted { path: PathBuf, point: PathBuf },
     #[error("a Store needs at least one data folder")]
     NoFolder,
 }
@@ -58,8 +64,17 @@ pub struct Folder {
     lock: Box<dyn Lock>,
 }
 
+/// For a folder that is to be made. Blocks.
+pub fn check_mounted(path: &Path) -> Result<(), OpenError> {
+    let unmounted = |point| Err(OpenError::Unmounted { path: path.to_owned(), point });
+    hayloft_common::runtime::disk::unmounted_point_above(path).map_or(Ok(()), unmounted)
+}
+
 impl Folder {
     pub(crate) fn create(path: &Path, descriptors: &Arc<Descriptors>) -> Result<Self, OpenError> {
+        if !files().exists(&path.join(VOLUMES_NAME)) {
+            check_mounted(path)?;
+        }
         files().create_folder(&path.join(VOLUMES_NAME)).map_err(|cause| unusable(path, cause))?;
         Self::open(path, descriptors)
     }
@@ -126,14 +141,14 @@ impl Folder {
     }
 
     pub(crate) fn load<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        serde_json::from_slice(&files().read(&self.path.join(name)).ok()?).ok()
+        small_file::decode(&files().read(&self.path.join(name)).ok()?)
     }
 
     /// Replaces a small file, durably and all at once.
     pub(crate) fn save(&self, name: &str, value: &impl Serialize) -> Result<(), OpenError> {
         let write = || {
             let draft = self.root.create(&format!("{name}.tmp"))?;
-            draft.write(0, &[serde_json::to_vec_pretty(value)?.into()])?;
+            draft.write(0, &[small_file::encode(value)?.into()])?;
             draft.sync()?;
             draft.rename(name)?;
             self.root.sync_folder()

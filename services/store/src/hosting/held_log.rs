@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::disk::HostDisk;
+use super::small_file;
 
 const FOLDER_NAME: &str = "log/shipped";
 const GENERATION_NAME: &str = "generation.json";
@@ -51,7 +52,7 @@ impl Held {
         // The Directory's database has every entry.
         log.note_applied(Index::MAX);
         let saved = files().read(&folder.join(GENERATION_NAME)).unwrap_or_default();
-        let generation = Mutex::new(serde_json::from_slice(&saved).unwrap_or_default());
+        let generation = Mutex::new(small_file::decode(&saved).unwrap_or_default());
         Ok(Arc::new(Self { log, disk: disk.clone(), cluster, generation, draft: Mutex::default() }))
     }
 
@@ -63,8 +64,8 @@ impl Held {
     fn note_generation(&self, generation: Generation) -> Result<(), LogError> {
         if generation > *self.generation.lock() {
             let path = self.log.path().join(GENERATION_NAME);
-            let text = generation.0.to_string();
-            files().save(&path, text.as_bytes(), Existing::Replace).map_err(LogError::at(&path))?;
+            let text = small_file::encode(&generation).expect("a number always encodes");
+            files().save(&path, &text, Existing::Replace).map_err(LogError::at(&path))?;
             *self.generation.lock() = generation;
         }
         Ok(())

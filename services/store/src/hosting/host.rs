@@ -7,12 +7,14 @@ use futures_util::future::join_all;
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{ClusterId, DiskId, NodeId, VolumeId, random_u64};
 use hayloft_common::model::membership::{Membership, ReplicaState};
+use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::store::DiskReport;
 use hayloft_common::runtime::disk::{Descriptors, Disk, raise_descriptor_limit};
 use hayloft_common::runtime::threads::{blocking, for_each_at_once};
 use hayloft_volumes::remove_striping_drafts;
 use hayloft_volumes::settle_moves;
 use hayloft_volumes::{Error, Owner, Volume, list_volumes};
+use parking_lot::Mutex;
 
 use super::backlog::Backlog;
 use super::disk::HostDisk;
@@ -37,6 +39,8 @@ pub struct Host {
     pub saved: SavedState,
     pub backlog: Backlog,
     pub log: HeldLog,
+    /// As the Directory last said.
+    pub trash_held_up_to: Mutex<Timestamp>,
     node: NodeId,
     cluster: OnceLock<ClusterId>,
     is_offline: bool,
@@ -88,6 +92,7 @@ impl Host {
             is_offline: config.is_offline,
             backlog: Backlog::default(),
             log: HeldLog::default(),
+            trash_held_up_to: Mutex::default(),
             saved: SavedState::load(&disks),
             disks,
             volumes: Registry::default(),
@@ -229,7 +234,9 @@ impl Host {
         membership: Membership,
     ) -> Result<(), Fault> {
         let own = hosted.volume.membership();
+        // A merge has given the two sides' needles different ids.
         let has_forked = own.epoch < membership.epoch
+            && own.epoch.era() == membership.epoch.era()
             && own.writers().eq([self.node])
             && membership.state_of(self.node) == Some(ReplicaState::Behind)
             && hosted.volume.seal_report().is_none();

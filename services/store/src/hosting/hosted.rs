@@ -29,7 +29,8 @@ pub struct Hosted {
     pub known_current: Mutex<Timestamp>,
     /// When it is next compared with its peers, unless its epoch moves past this one first.
     pub next_comparison: Mutex<Option<(Epoch, Instant)>>,
-    pub freshness: Mutex<Freshness>,
+    /// With the epoch of the membership that it was judged by.
+    freshness: Mutex<(Freshness, Epoch)>,
     /// Its file has lost its name, and lasts only while it is open.
     pub is_unlinked: AtomicBool,
 }
@@ -46,18 +47,23 @@ impl Hosted {
     fn on(volume: Arc<Volume>, disk: Arc<HostDisk>, freshness: Freshness) -> Arc<Self> {
         let queue = Queue::new(volume.clone(), disk.clone());
         Arc::new(Self {
+            freshness: (freshness, volume.epoch()).into(),
             volume,
             disk,
             queue,
             known_current: Default::default(),
             next_comparison: Default::default(),
-            freshness: freshness.into(),
             is_unlinked: AtomicBool::new(false),
         })
     }
 
     pub fn freshness(&self) -> Freshness {
-        *self.freshness.lock()
+        let (freshness, judged_at) = *self.freshness.lock();
+        if judged_at.era() < self.volume.epoch().era() { Freshness::Unverified } else { freshness }
+    }
+
+    pub fn note_freshness(&self, freshness: Freshness, judged_at: Epoch) {
+        *self.freshness.lock() = (freshness, judged_at);
     }
 
     /// Whether, by its own membership, another replica has every write too.

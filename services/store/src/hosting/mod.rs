@@ -22,4 +22,5 @@ pub mod report;
 mod ring;
 pub mod saved_state;
 pub mod set_aside;
+mod small_file;
 mod tasks;

@@ -180,8 +180,9 @@ impl Heartbeat {
             disk.set_aside.note_whole(&reply.whole);
         }
         for hosted in self.current.iter().filter_map(|&id| host.volumes.get(id).ok()) {
+            let epoch = hosted.volume.epoch();
             if !hosted.has_peers() {
-                *hosted.freshness.lock() = Freshness::Verified;
+                hosted.note_freshness(Freshness::Verified, epoch);
             } else if hosted.next_comparison.lock().is_none() {
                 // A file that was rolled back looks current, until it has been compared with its peers.
                 continue;
@@ -210,6 +211,7 @@ fn adopt_settings(
     paces.compact.set(reply.limits.compact.unwrap_or(config.compact_bytes_per_second));
     paces.scrub.set(reply.limits.scrub.unwrap_or(config.scrub_bytes_per_second));
     paces.copy.set(reply.limits.copy.unwrap_or(config.copy_bytes_per_second));
+    *host.trash_held_up_to.lock() = reply.trash_held_up_to;
     host.saved.note_revision(reply.revision);
     let mut clock = host.saved.clock.lock();
     clock.compare(asked, reply.now);

@@ -32,9 +32,10 @@ impl Job for Reclaim {
         let volumes = self.host.volumes.on(&self.disk);
         let began = Instant::now();
         let now = self.host.saved.clock.lock().certain(Reading::now());
+        let host = self.host.clone();
         let round = move || {
             let reclaim = |hosted: &Arc<Hosted>| {
-                reclaim(hosted, now).map_err(|error| fault(hosted.volume.id(), &error))
+                reclaim(hosted, now, &host).map_err(|error| fault(hosted.volume.id(), &error))
             };
             volumes.iter().map(reclaim).collect::<Vec<Result<bool, Fault>>>()
         };
@@ -51,6 +52,7 @@ impl Job for Reclaim {
 fn reclaim(
     Hosted { volume, disk, known_current, .. }: &Hosted,
     now: Timestamp,
+    host: &Host,
 ) -> Result<bool, Error> {
     if volume.check_running().is_err() {
         return Ok(false);
@@ -69,5 +71,7 @@ fn reclaim(
             (1, _) => (now, now),
             (_, agreed) => (agreed, agreed.minus(RESTORE_MARGIN)),
         };
-    Ok(volume.purge_due(now, trash_now, make_room)? > 0)
+    // Read second, since a heartbeat sets it first.
+    let held_up_to = *host.trash_held_up_to.lock();
+    Ok(volume.purge_due(now, held_up_to..=trash_now, make_room)? > 0)
 }

@@ -126,7 +126,7 @@ impl Replication {
         let volume = pull.route.volume;
         let epoch = pull.route.membership.epoch;
         if pull.state != ReplicaState::Behind {
-            *pull.hosted.freshness.lock() = Freshness::Verified;
+            pull.hosted.note_freshness(Freshness::Verified, epoch);
         }
         if pull.state == ReplicaState::InSync {
             let next = Instant::now() + self.compare_interval;

@@ -122,12 +122,13 @@ impl Job for Verification {
         for hosted in waiting {
             // A peer in this process has started already, or is missing.
             let may_assume = may_assume || accepted.is_some() && self.has_only_local_peers(&hosted);
+            let epoch = hosted.volume.epoch();
             let found = self
                 .verify(&hosted, &mut silent)
                 .await
                 .or(may_assume.then_some(Freshness::Assumed));
             if let Some(found) = found.filter(|_| is_waiting(&hosted)) {
-                *hosted.freshness.lock() = found;
+                hosted.note_freshness(found, epoch);
             }
             if hosted.freshness() == Freshness::Unverified {
                 rest = RETRY_INTERVAL;

@@ -53,10 +53,6 @@ pub struct StoreSet {
     idle: Mutex<BTreeMap<PathBuf, Option<String>>>,
 }
 
-fn folders_of(store: &Store) -> Vec<PathBuf> {
-    store.host.disks.iter().map(|disk| disk.folder.path.clone()).collect()
-}
-
 impl StoreSet {
     pub fn has_several_folders(&self) -> bool {
         self.config.folders.len() > 1
@@ -117,11 +113,23 @@ impl StoreSet {
     }
 
     fn add(&self, store: Arc<Store>) {
-        for path in &folders_of(&store) {
+        for path in &store.folders() {
             self.idle.lock().remove(path);
         }
-        self.roll.write().push(store.served.clone());
         self.stores.write().push(store);
+    }
+
+    /// Those that have been opened, and that no call reaches yet.
+    pub fn newcomers(&self) -> Vec<Arc<Store>> {
+        let roll = self.roll.read().clone();
+        let mut stores = self.stores();
+        stores.retain(|store| !roll.iter().any(|served| Arc::ptr_eq(served, &store.served)));
+        stores
+    }
+
+    /// Lets calls reach a newcomer. The caller starts it.
+    pub fn enrol(&self, store: &Store) {
+        self.roll.write().push(store.served.clone());
     }
 
     /// For a start that has succeeded: the folders that it was not given have been given up.

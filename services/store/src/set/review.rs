@@ -7,23 +7,22 @@ use futures_util::future::join_all;
 use hayloft_common::runtime::jobs::blocking;
 use tokio::time::timeout;
 
-use super::{REVIEW_PATIENCE, StoreSet, folders_of};
+use super::{REVIEW_PATIENCE, StoreSet};
 use crate::claim::Claim;
 use crate::hosting::folder::OpenError;
 use crate::store::Store;
 
 impl StoreSet {
-    /// Returns the Stores that it has opened in folders which have been usable since the call before,
-    /// and the caller starts them. Its last step is to drop each Store whose folder has gone.
+    /// Opens a newcomer in each folder that has been usable since the call before. Its last step is to
+    /// drop each Store whose folder has gone.
     ///
     /// Fails only if the process was started on the wrong folders, and must stop.
-    pub async fn review(self: &Arc<Self>) -> Result<Vec<Arc<Store>>, OpenError> {
+    pub async fn review(self: &Arc<Self>) -> Result<(), OpenError> {
         if !self.has_several_folders() {
-            return self.review_only_folder().await.map(|()| Vec::new());
+            return self.review_only_folder().await;
         }
-        let mut opened = Vec::new();
         for claim in self.newly_usable().await? {
-            opened.extend(self.admit(claim).await);
+            self.admit(claim).await;
         }
         for store in self.stores() {
             if let Some(path) = gone_folder_of(&store).await {
@@ -31,9 +30,7 @@ impl StoreSet {
                 self.remove(store).await;
             }
         }
-        let stores = self.stores();
-        opened.retain(|store| stores.iter().any(|other| Arc::ptr_eq(other, store)));
-        Ok(opened)
+        Ok(())
     }
 
     /// Its Store is never dropped or opened again, since the Directory's data would not follow.
@@ -57,18 +54,17 @@ impl StoreSet {
         }
     }
 
-    async fn admit(self: &Arc<Self>, claim: Claim) -> Option<Arc<Store>> {
+    async fn admit(self: &Arc<Self>, claim: Claim) {
         let mut folders = vec![claim.path];
         let is_sibling = |store: &Arc<Store>| Some(store.node()) == claim.node;
         if let Some(sibling) = self.stores().into_iter().find(is_sibling) {
-            folders.extend(folders_of(&sibling));
+            folders.extend(sibling.folders());
             self.remove(sibling).await;
         }
-        let store = self.open_store(folders).await.ok()?;
-        tracing::info!("using {:?} as Store {}", folders_of(&store), store.node());
-        self.add(store.clone());
+        let Ok(store) = self.open_store(folders).await else { return };
+        tracing::info!("using {:?} as Store {}", store.folders(), store.node());
+        self.add(store);
         self.record_mounts().await;
-        Some(store)
     }
 
     async fn newly_usable(&self) -> Result<Vec<Claim>, OpenError> {
@@ -76,7 +72,7 @@ impl StoreSet {
         self.cluster();
         let given_to = |store: &Arc<Store>| {
             let unusable = store.host.unusable.iter().map(|it| PathBuf::from(&it.path));
-            unusable.chain(folders_of(store)).collect::<Vec<_>>()
+            unusable.chain(store.folders()).collect::<Vec<_>>()
         };
         let in_use: Vec<PathBuf> = self.stores().iter().flat_map(given_to).collect();
         let idle = self.config.folders.iter().filter(|path| !in_use.contains(path));

@@ -14,7 +14,7 @@ use super::StoreSet;
 use crate::api::Roll;
 use crate::claim::{Claim, Claims, by_store, common_cluster, silent_among};
 use crate::config::Config;
-use crate::hosting::folder::{OpenError, check_distinct, off_loop};
+use crate::hosting::folder::{OpenError, check_distinct, check_mounted, off_loop};
 use crate::mounts::Mounts;
 
 impl StoreSet {
@@ -39,6 +39,12 @@ impl StoreSet {
         }
         let blank = claims.iter().filter(|claim| claim.is_blank).count();
         set.is_new.store(blank == set.config.folders.len(), Ordering::SeqCst);
+        if set.is_new() {
+            // The disk that is late may have the cluster, so no other is given a new one.
+            let folders = set.config.folders.clone();
+            off_loop(Path::new(""), move || folders.iter().try_for_each(|it| check_mounted(it)))
+                .await?;
+        }
         let mounts = claims.iter().filter_map(|it| it.mounts.clone()).max_by_key(|it| it.version);
         let has_list = claims.iter().any(|claim| claim.has_list_of_mounts);
         let assumed = || has_list.then(|| Mounts::assumed(&set.config.folders));
@@ -49,7 +55,10 @@ impl StoreSet {
         let opening = by_store(claims).into_iter().map(|folders| set.open_store(folders));
         for outcome in join_all(opening).await {
             match outcome {
-                Ok(store) => set.add(store),
+                Ok(store) => {
+                    set.enrol(&store);
+                    set.add(store);
+                }
                 Err(error @ OpenError::InUse(_)) => return Err(error),
                 Err(error) => failure = error,
             }

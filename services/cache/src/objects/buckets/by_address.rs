@@ -58,23 +58,29 @@ impl ByAddress {
         is_purge: bool,
     ) -> Result<(), Fault> {
         let (id, key, info) = object_of(head).ok_or_else(Fault::no_such_photo)?;
-        let bucket = self.bucket(id).await?;
         if !standing.is_live() && is_purge {
-            // It could be restored and locked between this look and the tombstone.
-            if bucket.is_some_and(|it| it.identity.lock.is_some()) {
-                return Err(Fault::new(
-                    Code::Forbidden,
-                    "in a bucket with object lock, a version leaves the trash only when its time is up",
-                ));
-            }
+            self.check_purge_from_trash(head).await?;
             return self.0.needles.change(address, Fate::Gone).await.map(drop);
         }
+        let bucket = self.bucket(id).await?;
         let bucket = bucket.filter(|_| standing.is_live()).ok_or_else(Fault::no_such_photo)?;
         let target = Target { bucket: &bucket, key: &key };
         let found = self.0.find(target, Some(info.version_id())).await?;
         let found =
             found.filter(|it| it.row.address == address).ok_or_else(Fault::no_such_photo)?;
         Ok(self.0.remove(target, &found.row, false, is_purge).await?)
+    }
+
+    /// It could be restored and locked between a look and the tombstone.
+    pub async fn check_purge_from_trash(&self, head: &Head) -> Result<(), Fault> {
+        let (id, ..) = object_of(head).ok_or_else(Fault::no_such_photo)?;
+        if self.bucket(id).await?.is_some_and(|it| it.identity.lock.is_some()) {
+            return Err(Fault::new(
+                Code::Forbidden,
+                "in a bucket with object lock, a version leaves the trash only when its time is up",
+            ));
+        }
+        Ok(())
     }
 
     /// What would put it back in its old place, private to its bucket's owner. `None` for a blob that

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hayloft_common::model::fault::{Code, Fault};
+use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::BucketId;
 use hayloft_common::model::needle::{Fate, Standing, Upload, Version};
 use hayloft_common::model::s3::{ObjectInfo, ObjectKey, ObjectRow, VersionId};
@@ -142,16 +143,27 @@ impl Versions {
         }
         drop(change);
         let displaced = decision??;
-        match &displaced {
+        let ended = match &displaced {
             Some(old) if old.info.is_delete_marker => {
-                _ = Box::pin(self.needles.change(old.address, Fate::Gone)).await
+                Box::pin(self.needles.purge(old.address)).await
             }
             Some(old) if !old.is_expired() => {
                 Box::pin(self.needles.retire(old.address, old.bound_at)).await
             }
-            _ => {}
+            _ => Ok(()),
+        };
+        if ended.is_err() {
+            Box::pin(self.leave_to_queue()).await?;
         }
         Ok(displaced)
+    }
+
+    /// The Directory's queue deletes a needle that could not be, so only its log records that it has left its key.
+    async fn leave_to_queue(&self) -> Result<(), Fault> {
+        if self.needles.volumes.map.current().format == Format::UNNUMBERED {
+            return Ok(());
+        }
+        self.catalog.secure_log(()).await
     }
 
     /// Only the native API remembers rows.

@@ -1,4 +1,4 @@
-//! Copying the S3 keys, and each bucket with its settings and versions. Unfinished uploads are left out.
+//! Copying each bucket with its settings and versions. Unfinished uploads are left out.
 
 use std::sync::Arc;
 
@@ -28,7 +28,6 @@ pub struct BucketCopier<'a, 'b> {
 impl BucketCopier<'_, '_> {
     /// Returns how many versions there are.
     pub async fn copy_all(mut self) -> Result<usize> {
-        self.catalog.import_access_keys(self.api.access_keys(()).await?).await?;
         let others = self.api.buckets(()).await?.into_iter().map(|it| it.id);
         let mut versions = 0;
         for id in [BucketId::PHOTOS].into_iter().chain(others) {

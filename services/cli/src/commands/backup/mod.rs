@@ -21,6 +21,7 @@ use anyhow::{Context, Result, ensure};
 use hayloft_common::model::fault::Code;
 use hayloft_common::model::fault::Fault;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
+use hayloft_common::model::position::Position;
 use hayloft_common::model::units::{ByteSize, Timestamp};
 use hayloft_common::protocol::rpc::{Dialer, parse_base_url};
 use hayloft_directory::Directory;
@@ -59,6 +60,9 @@ struct Note {
     /// Volumes that could not be read.
     #[serde(default)]
     missing_volumes: Vec<VolumeId>,
+    /// Of the source's log, when the backup last had all that it has from there.
+    #[serde(default)]
+    position: Option<Position>,
 }
 
 impl Backup {
@@ -70,7 +74,8 @@ impl Backup {
         Ok(fs::File::open(&self.folder)?.sync_all()?)
     }
 
-    fn check_folder(&self, source: ClusterId) -> Result<()> {
+    /// Returns the position of the backup before.
+    fn check_folder(&self, source: ClusterId) -> Result<Option<Position>> {
         hayloft_common::runtime::disk::create_folder(&self.folder)?;
         let Ok(note) = fs::read(self.folder.join(NOTE_NAME)) else {
             let mut names = fs::read_dir(&self.folder)?.flatten();
@@ -78,18 +83,16 @@ impl Backup {
                 names.all(|it| it.file_name() == "lost+found"),
                 "it is neither empty nor an earlier backup"
             );
-            return Ok(());
+            return Ok(None);
         };
-        ensure!(
-            serde_json::from_slice::<Note>(&note)?.source == source,
-            "it is a backup of another cluster"
-        );
+        let note: Note = serde_json::from_slice(&note)?;
+        ensure!(note.source == source, "it is a backup of another cluster");
         let was_served = self.folder.join(hayloft_store::SCRUB_BOOKMARK_NAME).exists();
         ensure!(
             !was_served,
             "Hayloft has been run on it, so it may have photos of its own; use a new folder"
         );
-        Ok(())
+        Ok(note.position)
     }
 
     async fn draft_database(&self) -> Result<Arc<Redb>> {
@@ -133,8 +136,10 @@ impl Backup {
             .map_err(|fault| match fault.downcast_ref().map(|it: &Fault| it.code) { Some(Code::Unavailable) => anyhow::anyhow!("{fault}; check that Hayloft is running (`hayloft serve` starts it), and --admin-url"),
 _ => fault.context("a backup needs the cluster's secret"), })?;
         source.check_release().await?;
-        self.check_folder(cluster)
-            .with_context(|| format!("cannot back up to {}", self.folder.display()))?;
+        let cannot_use = || format!("cannot back up to {}", self.folder.display());
+        let earlier_position = self.check_folder(cluster).with_context(cannot_use)?;
+        let position =
+            source.buckets.position_after(earlier_position).await.with_context(cannot_use)?;
         let mut note = Note {
             source: cluster,
             finished: None,
@@ -142,6 +147,7 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
             keys: 0,
             fetched_bytes: 0,
             missing_volumes: Vec::new(),
+            position,
         };
         self.note(&note)?;
 
@@ -183,7 +189,8 @@ _ => fault.context("a backup needs the cluster's secret"), })?;
         if let Some(earlier) = earlier {
             earlier.close().await;
         }
-        catalog.import_tokens(&source.tokens).await?;
+        catalog.import_settings(&*source.buckets).await?;
+        note.position = source.buckets.position_after(position).await?;
         offline.rebuild(&catalog, false, |_| ()).await?;
         let held = mirror.volumes();
         let absent: Vec<VolumeId> = volumes

@@ -8,7 +8,6 @@ use anyhow::{Context, Result, bail, ensure};
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::format::Format;
 use hayloft_common::model::ids::{ClusterId, VolumeId};
-use hayloft_common::protocol::auth::TokenRecord;
 use hayloft_common::protocol::buckets::{self, BucketsApi};
 use hayloft_common::protocol::directory::{self, DirectoryApi, MapRequest};
 use hayloft_common::protocol::peers::Connector;
@@ -25,7 +24,6 @@ pub struct Source {
     pub buckets: Arc<dyn BucketsApi>,
     connector: Connector,
     routes: BTreeMap<VolumeId, Route>,
-    pub tokens: Vec<TokenRecord>,
     /// The volumes that it has given up on, and why.
     pub unreadable: BTreeMap<VolumeId, Fault>,
 }
@@ -39,7 +37,6 @@ impl Source {
             buckets,
             connector: Connector::new(dialer, None),
             routes: Default::default(),
-            tokens: Default::default(),
             unreadable: Default::default(),
         }
     }
@@ -63,7 +60,6 @@ impl Source {
         let peers = self.connector.connect_all(&Default::default(), &roster.stores);
         let route = |(id, membership)| (id, Route::new(id, membership, peers.clone()));
         self.routes = update.changes.volumes.into_iter().map(route).collect();
-        self.tokens = roster.tokens;
         Ok(update.cluster)
     }
 

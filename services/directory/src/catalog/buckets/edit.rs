@@ -6,6 +6,7 @@
 use hayloft_common::model::fault::{Code, Fault};
 use hayloft_common::model::ids::{BucketId, Sequence};
 use hayloft_common::model::key::Namespace;
+use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::{ObjectKey, ObjectRow, Usage, VersionId};
 use hayloft_common::protocol::buckets::Refusal;
 use hayloft_common::protocol::lost::{LostRow, Reason};
@@ -15,7 +16,7 @@ use super::keys::{self, Table};
 use super::rows::{Decided, Rows, encode};
 use super::{census, lost, usage};
 use crate::catalog::owners::{Deletion, Owner, enqueue, owner_key};
-use crate::metadata::{Batch, schema};
+use crate::metadata::{Batch, schema, stamps};
 
 pub struct Edit<'a> {
     rows: &'a Rows,
@@ -127,6 +128,10 @@ impl<'a> Edit<'a> {
         self.require(row.info.is_versioned || !has_null, "a key has one null version at most");
         self.usage += usage::of(&row);
         self.own(&row)?;
+        // A needle that has been restored has the same owner as before it was deleted.
+        if row.bound_at > Version::COMPLETED {
+            stamps::note_change(&mut self.batch, &owner_key(row.address));
+        }
         let Some(current) = &mut self.current else {
             self.current = Some(Current::alone(row));
             return Ok(());
@@ -175,6 +180,7 @@ impl<'a> Edit<'a> {
 
     /// Takes the place of the version with its sequence.
     pub fn replace(&mut self, row: ObjectRow) {
+        stamps::note_change(&mut self.batch, &owner_key(row.address));
         match &mut self.current {
             Some(current) if current.row.info.sequence == row.info.sequence => current.row = row,
             _ => _ = self.batch.put(self.noncurrent_key(row.info.sequence), encode(&row)),

@@ -35,6 +35,20 @@ pub const UPLOADS: u8 = b'u';
 pub const PARTS: u8 = b'y';
 pub const COMPLETED: u8 = b'x';
 
+pub const TABLES_OF_BUCKETS: [u8; 11] = [
+    NAMES,
+    BUCKETS,
+    FENCES,
+    USAGE,
+    USAGE_CHANGES,
+    CENSUS,
+    CURRENT,
+    NONCURRENT,
+    UPLOADS,
+    PARTS,
+    COMPLETED,
+];
+
 pub fn by_bucket(table: u8, bucket: BucketId) -> Vec<u8> {
     [&[table][..], &bucket.0.to_be_bytes()].concat()
 }

@@ -4,7 +4,7 @@
 //! item is restored or purged.
 
 use hayloft_common::model::fault::{Code, Fault};
-use hayloft_common::model::ids::{BucketId, NeedleId, Sequence, VolumeId};
+use hayloft_common::model::ids::{BucketId, Sequence};
 use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, VersionId, Versioning};
 use hayloft_common::protocol::buckets::{Decided, Refusal, Stop};
 use hayloft_common::protocol::lost::{LostRow, Reason};
@@ -12,14 +12,12 @@ use hayloft_common::protocol::lost::{LostRow, Reason};
 use super::edit::Edit;
 use super::rows::{Rows, encode};
 use super::usage;
-use super::versions::check_photo;
-use crate::catalog::owners::{Deletion, Owner, enqueue, lost_key, owner_key};
+use super::versions::{check_photo, deletion};
+use crate::catalog::owners::{Deletion, NeedleRef, Owner, enqueue, lost_key, owner_key};
 use crate::metadata::Batch;
 use crate::metadata::schema::{self, LOST, QUEUE, TRIES_MAX};
 
 const COUNT_MAX: usize = 100_000;
-
-pub type ItemId = (VolumeId, NeedleId);
 
 pub struct LostAndFound(pub(super) Rows);
 
@@ -60,11 +58,19 @@ impl LostAndFound {
         self.0.commit(batch).await
     }
 
-    pub async fn get(&self, (volume, needle): ItemId) -> Result<LostRow, Fault> {
-        self.0.get(schema::by_needle(LOST, volume, needle)).await?.ok_or_else(no_such_item)
+    pub async fn find(&self, (volume, needle): NeedleRef) -> Result<Option<LostRow>, Fault> {
+        self.0.get(schema::by_needle(LOST, volume, needle)).await
     }
 
-    pub async fn page(&self, after: Option<ItemId>, limit: usize) -> Result<Vec<LostRow>, Fault> {
+    pub async fn get(&self, needle: NeedleRef) -> Result<LostRow, Fault> {
+        self.find(needle).await?.ok_or_else(no_such_item)
+    }
+
+    pub async fn page(
+        &self,
+        after: Option<NeedleRef>,
+        limit: usize,
+    ) -> Result<Vec<LostRow>, Fault> {
         let mut range = schema::under(vec![LOST]);
         if let Some((volume, needle)) = after {
             range.start = schema::after(schema::by_needle(LOST, volume, needle));
@@ -85,10 +91,8 @@ impl LostAndFound {
     }
 
     /// For a needle that has been deleted by its address.
-    pub async fn forget(&self, (volume, needle): ItemId) -> Result<(), Fault> {
-        let Some(item) = self.0.get(schema::by_needle(LOST, volume, needle)).await? else {
-            return Ok(());
-        };
+    pub async fn forget(&self, needle: NeedleRef) -> Result<(), Fault> {
+        let Some(item) = self.find(needle).await? else { return Ok(()) };
         let mut batch = Batch::default();
         take_out(&mut batch, &item);
         self.0.commit(batch).await.map(drop)
@@ -151,7 +155,7 @@ impl LostAndFound {
             match null.or(edit.at(row.info.sequence).await?) {
                 Some(ended) if !ended.is_visible() && !row.info.is_versioned => {
                     edit.remove(&ended).await?;
-                    edit.discard(&ended, Deletion::purge(ended.bound_at));
+                    edit.discard(&ended, deletion(&ended));
                 }
                 Some(_) => return Err(Refusal::KeyTaken.into()),
                 None => {}

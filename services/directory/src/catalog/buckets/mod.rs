@@ -5,6 +5,7 @@
 //! - A version and the owner entry of its needle come and go together.
 //! - A version that is locked is never removed, and its retention never weakened.
 
+mod aspects;
 mod census;
 mod current;
 mod edit;
@@ -13,10 +14,12 @@ mod listing;
 #[cfg(test)]
 mod listing_races;
 mod lost;
+mod mending;
 mod registry;
 mod rows;
 #[cfg(test)]
 pub(crate) mod tests;
+mod union;
 mod uploads;
 mod usage;
 mod versions;
@@ -26,13 +29,16 @@ use std::sync::atomic::AtomicBool;
 
 use self::census::Census;
 pub use self::census::Progress;
+pub use self::keys::{BUCKETS, TABLES_OF_BUCKETS};
 use self::listing::Lister;
 use self::lost::LostAndFound;
 use self::registry::Registry;
 use self::rows::Rows;
 pub use self::rows::decision;
-use self::uploads::Uploads;
+pub use self::union::Conflicts;
+pub use self::uploads::Uploads;
 use self::usage::Ledger;
+pub use self::versions::Removed;
 use self::versions::Versions;
 use crate::metadata::Engine;
 

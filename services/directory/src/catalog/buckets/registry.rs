@@ -8,18 +8,19 @@ use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::{Bucket, Identity, PHOTOS, Settings, Versioning};
 use hayloft_common::protocol::buckets::{BucketRef, Fence, Refusal, SaveBucket};
 
+use super::aspects::{self, Aspect};
 use super::keys::{self, BUCKETS, CURRENT, FENCES, NAMES, NONCURRENT, USAGE, by_bucket};
 use super::rows::{Decided, FenceRow, Rows, encode};
 use crate::catalog::owners::{Deletion, Owner, disown, owner_key};
-use crate::metadata::Batch;
 use crate::metadata::schema::{self, TRIES_MAX};
+use crate::metadata::{Batch, stamps};
 
 const BUCKETS_MAX: usize = 10_000;
 
 pub struct Registry(pub(super) Rows);
 
 /// Gives it a new revision, and writes all of it but its name.
-fn write(batch: &mut Batch, bucket: &mut Bucket) {
+pub(super) fn write(batch: &mut Batch, bucket: &mut Bucket) {
     bucket.revision = Sequence::after(Some(bucket.revision));
     let fence = FenceRow {
         revision: bucket.revision,
@@ -108,6 +109,7 @@ impl Registry {
             } else if self.0.watch::<Identity>(&mut batch, name.clone()).await?.is_some() {
                 return Err(Refusal::BucketExists.into());
             }
+            aspects::note_changes(&mut batch, before.as_ref(), &bucket);
             let replaced = before.and_then(|it| it.needle);
             if let Some(needle) = bucket.needle.filter(|&needle| Some(needle) != replaced) {
                 if self.0.engine.get(owner_key(needle)).await.map_err(Fault::from)?.is_some() {
@@ -130,7 +132,7 @@ impl Registry {
         Err(schema::contended().into())
     }
 
-    async fn is_empty(&self, bucket: BucketId) -> Result<bool, Fault> {
+    pub(super) async fn is_empty(&self, bucket: BucketId) -> Result<bool, Fault> {
         Ok(self.0.engine.scan(schema::under(by_bucket(CURRENT, bucket)), 1).await?.is_empty())
     }
 
@@ -153,6 +155,7 @@ impl Registry {
             let bucket =
                 self.get(BucketRef::Id(fence.bucket)).await?.ok_or(Refusal::BucketChanged)?;
             let mut batch = Batch::default();
+            stamps::note_change(&mut batch, &Aspect::Existence.subject(fence.bucket));
             batch.expect(key.clone(), Some(closing)).delete(name_key(&bucket.identity.name));
             for table in [BUCKETS, FENCES, USAGE] {
                 _ = batch.delete(by_bucket(table, fence.bucket));
@@ -255,6 +258,9 @@ impl Registry {
             bucket.settings =
                 Settings { acl: None, policy: None, lifecycle: None, ..bucket.settings };
             bucket.rebuilds = (random_u64() as u32).max(1);
+            for aspect in [Aspect::Access, Aspect::Lifecycle] {
+                stamps::note_change(&mut batch, &aspect.subject(bucket.id()));
+            }
             write(&mut batch, &mut bucket);
             if !bucket.is_photos() {
                 batch.put(name_key(&bucket.identity.name), encode(&bucket.identity));
@@ -268,7 +274,7 @@ impl Registry {
     }
 }
 
-fn recovered_name(id: BucketId) -> String {
+pub(super) fn recovered_name(id: BucketId) -> String {
     format!("recovered-{id}")
 }
 

@@ -7,6 +7,7 @@ use hayloft_common::model::s3::{Bucket, ObjectKey, ObjectRow, Usage, VersionId};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{Decision, PutObject, Refusal, RemoveObject, Terms};
 use hayloft_common::protocol::directory::Row;
+use hayloft_common::protocol::lost::Reason;
 
 use super::current::Current;
 use super::edit::Edit;
@@ -194,7 +195,7 @@ async fn a_rebuild_prefers_the_last_try_of_a_native_upload_in_either_order() {
             let mut row = photo(needle);
             row.info.sequence = Sequence(7);
             row.info.is_versioned = is_versioned;
-            versions.adopt(BucketId::PHOTOS, &key, row).await.unwrap();
+            versions.adopt(BucketId::PHOTOS, &key, row, Reason::Outranked).await.unwrap();
         }
         let kept = versions.find(BucketId::PHOTOS, &key, None).await.unwrap().unwrap();
         assert_eq!((kept.row.address.needle.0, kept.noncurrent), (needles[0].max(needles[1]), 0));
@@ -208,7 +209,10 @@ async fn a_needle_that_a_rebuild_has_queued_cannot_be_bound_by_a_late_upload() {
     let versions = &bench.catalog.buckets.versions;
     for (needles, loser, winner) in [([2, 1], 1, 2), ([3, 4], 3, 4)] {
         for needle in needles {
-            versions.adopt(BucketId::PHOTOS, &key(winner), photo(needle)).await.unwrap();
+            versions
+                .adopt(BucketId::PHOTOS, &key(winner), photo(needle), Reason::Outranked)
+                .await
+                .unwrap();
         }
         let terms = Terms::IfCurrent(Some(photo(winner).address));
         let late = PutObject::new((&Bucket::photos()).into(), key(winner), photo(loser), terms);

@@ -4,16 +4,14 @@
 //! sequence, which the catalog may raise and the old form of a row does not keep.
 
 use hayloft_common::model::fault::Fault;
-use hayloft_common::model::ids::{BucketId, NeedleId, Sequence, VolumeId};
+use hayloft_common::model::ids::{BucketId, Sequence};
 use hayloft_common::model::key::Key;
-use hayloft_common::model::needle::Version;
 use hayloft_common::model::s3::{Bucket, ObjectInfo, ObjectKey, ObjectRow, VersionId};
 use hayloft_common::model::units::Timestamp;
 use hayloft_common::protocol::buckets::{
     Listed, Lookup, PutObject, Refusal, RemoveObject, Terms, UpdateObject, UploadRef,
 };
 use hayloft_common::protocol::directory::Row;
-use hayloft_common::protocol::lost::Reason;
 
 use super::current::{self, Current};
 use super::edit::{Edit, read_current};
@@ -21,11 +19,10 @@ use super::keys::{BUCKETS, Table, by_bucket};
 use super::rows::{Decided, FenceRow, Rows};
 use super::{uploads, usage};
 use crate::catalog::owners::{Deletion, Owner, lost_key, owner_key};
-use crate::metadata::Batch;
 use crate::metadata::schema::{self, TRIES_MAX};
 
 /// What a key has where a row would go.
-enum Place {
+pub(super) enum Place {
     Free,
     /// The row's own needle.
     Own(ObjectRow),
@@ -36,7 +33,7 @@ enum Place {
 }
 
 impl Place {
-    async fn of(edit: &Edit<'_>, row: &ObjectRow) -> Result<Self, Fault> {
+    pub(super) async fn of(edit: &Edit<'_>, row: &ObjectRow) -> Result<Self, Fault> {
         let null = if row.info.is_versioned { None } else { edit.find(VersionId::Null).await? };
         Ok(match (edit.at(row.info.sequence).await?, null) {
             (Some(held), _) | (_, Some(held)) if held.address == row.address => Self::Own(held),
@@ -99,25 +96,14 @@ pub(super) fn check_photo(key: &ObjectKey, row: &ObjectRow) -> Result<(), Fault>
 }
 
 /// No one would restore a delete marker.
-fn deletion(row: &ObjectRow) -> Deletion {
+pub(super) fn deletion(row: &ObjectRow) -> Deletion {
     Deletion { version: row.bound_at, is_orphan: false, is_purge: row.info.is_delete_marker }
 }
 
-/// Of one upload, whose last try is the one that was answered. A multipart upload can be completed
-/// again and again under one date, so its dates say nothing.
-fn is_later_try(row: &ObjectRow, other: &ObjectRow) -> bool {
-    // The ETag of a native photo has its address.
-    let is_same = row.info == other.info || row.cookie.is_some() && row.cookie == other.cookie;
-    is_same && row.info.digests.parts == 0 && row.created > other.created
-}
-
-/// Of two null versions. Photos of 0.2.0 can share a sequence, and are then taken in order of address.
-fn is_newer(row: &ObjectRow, other: &ObjectRow) -> bool {
-    if row.info.sequence != other.info.sequence {
-        return row.info.sequence > other.info.sequence;
-    }
-    let is_old_tie = row.cookie.is_some() && row.created == other.created;
-    is_later_try(row, other) || is_old_tie && row.address.volume > other.address.volume
+pub struct Removed {
+    pub row: ObjectRow,
+    /// It may have taken the place of another.
+    pub had_rival: bool,
 }
 
 pub struct Versions(pub(super) Rows);
@@ -306,11 +292,7 @@ impl Versions {
         uploads::finish(&self.0, &mut edit.batch, &upload, row.address).await
     }
 
-    pub async fn remove(
-        &self,
-        request: RemoveObject,
-        now: Timestamp,
-    ) -> Decided<Option<ObjectRow>> {
+    pub async fn remove(&self, request: RemoveObject, now: Timestamp) -> Decided<Option<Removed>> {
         for _ in 0..TRIES_MAX {
             let mut edit = Edit::begin(&self.0, request.fence.bucket, &request.key).await?;
             let fence = self.0.fence(&mut edit.batch, request.fence).await?;
@@ -337,12 +319,14 @@ impl Versions {
                 request.bypasses_governance,
             )
             .await?;
+            let is_rewritten = edit.current.as_ref().is_some_and(|it| it.changes > 1);
+            let had_rival = is_rewritten && !row.info.is_versioned;
             edit.remove(&row).await?;
             let ending =
                 if request.is_purge { Deletion::purge(row.bound_at) } else { deletion(&row) };
             edit.discard(&row, ending);
             if edit.commit().await? {
-                return Ok(Some(row));
+                return Ok(Some(Removed { row, had_rival }));
             }
         }
         Err(schema::contended().into())
@@ -370,79 +354,5 @@ impl Versions {
             }
         }
         Err(schema::contended().into())
-    }
-
-    /// Takes a needle's word in a rebuild, or a row's in a backup. Of two null versions the newer
-    /// stays, and the other goes to lost-and-found.
-    pub async fn adopt(
-        &self,
-        bucket: BucketId,
-        key: &ObjectKey,
-        row: ObjectRow,
-    ) -> Result<(), Fault> {
-        let has_lost_and_found = self.0.has_one_catalog(&mut Batch::default()).await?;
-        // An earlier try has the bytes of the later one, and a marker has none.
-        let put_aside = |edit: &mut Edit<'_>, loser: &ObjectRow, winner: &ObjectRow| {
-            let is_same_upload = loser.info == winner.info && is_later_try(winner, loser);
-            if has_lost_and_found && !loser.info.is_delete_marker && !is_same_upload {
-                return edit.shelve(loser, Reason::Outranked);
-            }
-            edit.discard(loser, Deletion { is_orphan: true, ..deletion(loser) });
-        };
-        for _ in 0..TRIES_MAX {
-            let mut edit = Edit::begin(&self.0, bucket, key).await?;
-            match Place::of(&edit, &row).await? {
-                Place::Own(held) if held.bound_at >= row.bound_at => return Ok(()),
-                Place::Own(held) => edit.replace(ObjectRow { bound_at: row.bound_at, ..held }),
-                Place::Taken(held) if is_later_try(&row, &held) => {
-                    edit.own(&row)?;
-                    edit.replace(row.clone());
-                    put_aside(&mut edit, &held, &row);
-                }
-                Place::Taken(held) => put_aside(&mut edit, &row, &held),
-                Place::Rival(rival) if is_newer(&row, &rival) => {
-                    edit.remove(&rival).await?;
-                    put_aside(&mut edit, &rival, &row);
-                    edit.insert(row.clone())?;
-                }
-                Place::Rival(rival) => put_aside(&mut edit, &row, &rival),
-                Place::Free => edit.insert(row.clone())?,
-            }
-            if edit.commit().await? {
-                return Ok(());
-            }
-        }
-        Err(schema::contended())
-    }
-
-    /// Removes a version if it names that needle, and was bound before the needle was deleted. With
-    /// no sequence, it is the null version.
-    pub async fn unbind(
-        &self,
-        bucket: BucketId,
-        key: &ObjectKey,
-        sequence: Option<Sequence>,
-        needle: (VolumeId, NeedleId),
-        deleted_at: Version,
-    ) -> Result<(), Fault> {
-        let names_it = |row: &ObjectRow| (row.address.volume, row.address.needle) == needle;
-        for _ in 0..TRIES_MAX {
-            let mut edit = Edit::begin(&self.0, bucket, key).await?;
-            let found = match sequence {
-                Some(sequence) => edit.at(sequence).await?,
-                None => edit.find(VersionId::Null).await?,
-            };
-            match found {
-                Some(row) if names_it(&row) && row.bound_at < deleted_at => {
-                    edit.remove(&row).await?
-                }
-                None if !edit.is_consistent().await? => continue,
-                _ => return Ok(()),
-            }
-            if edit.commit().await? {
-                return Ok(());
-            }
-        }
-        Err(schema::contended())
     }
 }

@@ -117,7 +117,7 @@ impl Chunks {
         }
     }
 
-    /// Those of the manifests whose uploads the catalog has.
+    /// Those of the manifests whose uploads the catalog has, or an absent data folder may have.
     async fn under_way(
         &mut self,
         volume: VolumeId,
@@ -125,9 +125,10 @@ impl Chunks {
     ) -> Result<BTreeSet<NeedleId>, Fault> {
         let mut under_way = BTreeSet::new();
         for needle in manifests {
-            under_way.extend(
-                self.catalog.buckets.uploads.is_under_way(volume, needle).await?.then_some(needle),
-            );
+            let is_shared = self.control.topology.current().root.shares_upload(needle);
+            if is_shared || self.catalog.buckets.uploads.is_under_way(volume, needle).await? {
+                under_way.insert(needle);
+            }
         }
         // A catalog that is restored or rebuilt can lose an upload, and leaves no tombstone.
         if let Some(basis) = self.basis.as_mut().filter(|_| !under_way.is_empty()) {
@@ -197,7 +198,7 @@ impl Chunks {
 impl Job for Chunks {
     async fn step(&mut self) -> Result<Step, Fault> {
         let (first, after) = std::mem::take(&mut self.place);
-        let may_work = self.control.leadership.holds() && self.control.trust.check().await.is_ok();
+        let may_work = self.control.leadership.holds() && self.control.trust.is_sure().await;
         let Some(volume) = self.next_to_look_over(first).filter(|_| may_work) else {
             return Ok(Step::Idle(self.sweep_interval.min(INTERVAL_MAX)));
         };

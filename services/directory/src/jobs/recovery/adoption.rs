@@ -115,7 +115,7 @@ impl Adopter {
                 let needle = (held.address.volume, held.address.needle);
                 versions.unbind(bucket, &key, Some(held.info.sequence), needle, deleted_at).await?;
             }
-            versions.adopt(bucket, &key, row).await?;
+            versions.adopt(bucket, &key, row, Reason::Outranked).await?;
         }
         Ok(())
     }

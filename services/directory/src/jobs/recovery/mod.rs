@@ -5,6 +5,7 @@
 //! | A Store's copy of the log is further | Load that, and then search |
 //! | Enough holders of the log have nothing more | Search. Keys and policies stand |
 //! | Too few holders have been heard | Wait for them, or until an operator asks for a rebuild |
+//! | Two logs have forked | `jobs/merge` comes first |
 //! | No log says what is missing | On an operator's word, a salvage: the same search, failing closed |
 //!
 //! Where the log is in the data folders, the engine has replayed all of it before the Directory starts.
@@ -196,7 +197,9 @@ impl Job for Rebuild {
     async fn step(&mut self) -> Result<Step, Fault> {
         let control = self.control.clone();
         let cluster = control.topology.current();
-        let is_needed = control.leadership.holds() && cluster.root.stale.is_some();
+        let is_needed = control.leadership.holds()
+            && cluster.root.stale.is_some()
+            && cluster.root.merging.is_none();
         if let Some(loader) = self.loader.take().filter(|_| is_needed) {
             return self.load(loader).await;
         }

@@ -158,7 +158,8 @@ impl Search {
         }
         let heard = self.control.observed.lock().latest_generation();
         let trust = |cluster: &mut Cluster| {
-            if cluster.volumes.keys().all(|id| self.done.contains(id)) {
+            let is_all_done = cluster.volumes.keys().all(|id| self.done.contains(id));
+            if is_all_done && cluster.root.merging.is_none() {
                 cluster.root.stale = None;
                 cluster.root.is_rebuilding = false;
                 cluster.root.own_credentials = None;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hayloft_common::model::ids::ClusterId;
-use hayloft_common::runtime::disk::{Descriptors, OpenFolder, files};
+use hayloft_common::runtime::disk::{Descriptors, OpenFolder, files, unmounted_point_above};
 use hayloft_log::LogFolder;
 
 use super::database::{self, Caches, Database};
@@ -34,6 +34,15 @@ impl Home {
         let path = path.to_owned();
         let open = move || {
             let failed = EngineError::at(&path);
+            let has_data = [DATABASE_FOLDER, LOG_FOLDER, database::FILE_NAME]
+                .iter()
+                .any(|it| files().exists(&path.join(it)));
+            if !has_data && let Some(point) = unmounted_point_above(&path) {
+                return Err(EngineError::Refused(format!(
+                    "{path:?} is beneath {point:?}, which /etc/fstab lists and which is not mounted; \
+                     mount it, or take it out of that file"
+                )));
+            }
             if !files().exists(&path) {
                 files().create_folder(&path).map_err(&failed)?;
             }

@@ -5,6 +5,7 @@
 
 mod database;
 mod earlier;
+mod frozen;
 mod holders;
 mod home;
 mod replay;
@@ -40,7 +41,7 @@ use self::start::{Found, Start};
 use self::tending::roster::{Post, Roster};
 use self::tending::{Crew, Tender};
 use super::groups::Groups;
-use super::{Batch, Engine, EngineError, Logged, Outcome, Pair, Upkeep};
+use super::{Batch, Engine, EngineError, Fork, Logged, Outcome, Pair, Upkeep};
 
 const GROUP_MAX: usize = 512;
 const READERS_MAX: usize = 8;
@@ -137,7 +138,7 @@ impl Redb {
         Self { crew: Arc::new(crew), gets, scans, tenders: Mutex::default(), attendance }
     }
 
-    /// Brings each log into step, and takes note of any fork.
+    /// Brings each log into step, or offers it for a merge.
     async fn take_up(&self, found: Vec<Found>, has_lost_commits: bool) -> Result<(), EngineError> {
         let Crew { sequencer, roster, commits, .. } = &*self.crew;
         let wanted_logs = found.iter().filter(|it| it.log.is_some()).count().max(1);
@@ -186,6 +187,11 @@ impl Redb {
         if has_changed {
             self.crew.sequencer.signal.give();
         }
+    }
+
+    /// Whether it has seen if the log in that data folder has gone on alone, or has failed to.
+    pub fn has_judged(&self, folder: &Path) -> bool {
+        self.crew.roster.posts().iter().any(|post| post.home.path() == folder && post.is_judged())
     }
 
     /// Whether it has no cluster's data.
@@ -250,6 +256,14 @@ impl Engine for Redb {
 
     fn trouble(&self) -> Option<String> {
         self.crew.roster.trouble()
+    }
+
+    fn forks(&self) -> Vec<Fork> {
+        self.crew.roster.posts().iter().filter_map(|post| post.fork()).collect()
+    }
+
+    fn is_judging(&self) -> bool {
+        self.crew.roster.posts().iter().any(|post| !post.is_judged())
     }
 
     async fn close(&self) {

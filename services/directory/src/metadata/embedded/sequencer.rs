@@ -26,7 +26,7 @@ use super::signal::Signal;
 use crate::metadata::groups::{resolve, watched_keys};
 use crate::metadata::history::{self, Standing};
 use crate::metadata::root::RootSummary;
-use crate::metadata::{Batch, EngineError, Logged, Outcome, Pair, on_log, schema};
+use crate::metadata::{Batch, EngineError, Logged, Outcome, Pair, on_log, schema, stamps};
 
 /// What a log is marked with before it has the cluster's row.
 const NO_CLUSTER: ClusterId = ClusterId(0);
@@ -129,6 +129,7 @@ impl Sequencer {
         let term = *turn.term.get_or_insert_with(Term::random);
         let written_root = changes.get(&schema::cluster()).map(|it| RootSummary::of(it.as_ref()?));
         let root = written_root.unwrap_or_else(|| self.root());
+        stamps::fill_in(&mut changes, self.rows.head().index.next());
         let entry = history::next_entry(self.rows.head(), term, &mut changes, &[])?;
         let cluster = root.map_or(NO_CLUSTER, |root| root.cluster);
         let appended = self.holders.append(cluster, &entry).await;

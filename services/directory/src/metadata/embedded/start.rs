@@ -4,7 +4,7 @@
 //! |---|---|
 //! | A database that is behind some log | Replay that |
 //! | A log that no database leads to | Make one from its snapshot, and set the folder's own aside |
-//! | Databases that have forked | Take the one with the later map. The other's folder then says so |
+//! | Databases that have forked | Take the one with the later map. The other is then merged into it |
 //! | Only databases of an earlier release | Take the furthest, and begin a log with it |
 //! | Another cluster's data, or a newer format | Refuse to start |
 //! | Nothing | Begin an empty one, unless a folder that is absent may have the data |
@@ -149,6 +149,23 @@ impl Found {
         tracing::info!("removing {aside:?}, since the log has all that it had");
         let remove = move |_: &Home| files().remove_file(&aside).map_err(EngineError::at(&aside));
         self.home.work(remove).await.map(|()| false)
+    }
+}
+
+impl Found {
+    pub fn with(home: Home, log: Arc<LogFolder>, database: Option<Arc<Database>>) -> Self {
+        Self { log: Some(log), database, ..Self::nothing_in(home) }
+    }
+
+    /// Gives it a database that has all of its own log, if one can be made.
+    pub async fn reach_end_of_log(&mut self, caches: &Caches) -> Result<(), EngineError> {
+        self.catch_up(&[]).await?;
+        if let Some((database, head)) = self.database.as_ref().zip(self.log_head())
+            && includes(database, head).await?
+        {
+            return Ok(());
+        }
+        self.restore(caches).await.map(drop)
     }
 }
 

@@ -3,11 +3,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use hayloft_common::model::ids::{ClusterId, TokenId, VolumeId};
+use hayloft_common::model::ids::{ClusterId, VolumeId};
 use hayloft_common::protocol::directory::MapVersion;
 
 use super::{Attendance, Home, Opening, Redb};
-use crate::metadata::{Batch, Engine, EngineError, LOST_COMMITS, Upkeep, schema};
+use crate::metadata::{Batch, Engine, EngineError, LOST_COMMITS, Upkeep, schema, stamps};
 
 const CLUSTER: ClusterId = ClusterId(7);
 const BRIEFLY: Upkeep =
@@ -321,27 +321,35 @@ async fn a_folder_that_goes_is_replaced_and_its_old_copy_never_wins() {
 }
 
 #[tokio::test]
-async fn copies_that_went_on_alone_keep_both_revocations_and_say_so() {
-    for is_late in [false, true] {
+async fn a_copy_that_went_on_alone_is_kept_for_a_merge_and_then_set_aside() {
+    for (is_late, has_database) in [(false, true), (true, true), (false, false), (true, false)] {
         let shelf = Shelf::new();
-        let tokens = [1, 2, 3].map(|id| schema::token(TokenId(id)));
         let engine = shelf.open("ab").await;
-        for token in &tokens {
-            put(&engine, token, Some(b"token")).await;
-        }
+        put(&engine, &stamps::key_of(b"t0"), Some(b"")).await;
         engine.close().await;
-        for (alone, token) in ["a", "b"].into_iter().zip(&tokens) {
+        for (alone, revision) in [("a", 1), ("b", 2)] {
             let engine = shelf.open(alone).await;
-            put(&engine, token, None).await;
-            put(&engine, &schema::cluster(), Some(&root(CLUSTER, 1, token[8].into()))).await;
+            put(&engine, &stamps::key_of(format!("t{alone}").as_bytes()), Some(b"")).await;
+            put(&engine, &schema::cluster(), Some(&root(CLUSTER, 1, revision))).await;
             engine.close().await;
         }
-        let engine = shelf.open(if is_late { "b" } else { "ab" }).await;
+        if !has_database {
+            fs::remove_dir_all(shelf.path("a/directory")).unwrap();
+        }
+        let homes = shelf.homes(if is_late { "b" } else { "ab" }).await;
+        let opening = Opening { cluster: Some(CLUSTER), ..Opening::alone(Upkeep::NONE) };
+        let engine = Redb::open_in(homes, opening).await.unwrap();
         engine.keep_in(shelf.homes("ab").await, 2);
+        until("it has found the fork", || !engine.is_judging() && engine.forks().len() == 1).await;
+        let fork = engine.forks().remove(0);
+        let common = fork.last_common_index(&engine).await.unwrap().unwrap();
+        assert_eq!(stamps::changed_in(&*fork.engine, b't', common).await.unwrap(), [b"ta"]);
+        assert_eq!(stamps::changed_in(&engine, b't', common).await.unwrap(), [b"tb"]);
+        assert!(shelf.files("a/log", "set-aside").is_empty());
+
+        engine.commit(fork.record_of_merge(&engine).await.unwrap()).await.unwrap();
         until("both are in step", || engine.is_complete()).await;
-        assert!(!has(&engine, &tokens[1]).await);
-        let revoked = Vec::from_iter(table(&engine, LOST_COMMITS).await.into_values());
-        assert_eq!(revoked, [1u64.to_be_bytes()]);
+        assert!(engine.forks().is_empty() && !has_lost_commits(&engine).await);
         assert_eq!(shelf.files("a/directory", "set-aside").len(), 1);
         assert!(!shelf.files("a/log", "set-aside").is_empty());
     }
@@ -361,7 +369,8 @@ async fn an_entry_that_only_an_absent_folder_got_is_no_fork() {
         let engine = shelf.open("c").await;
         put(&engine, &schema::cluster(), Some(&root(CLUSTER, 1, 9))).await;
         engine.close().await;
-        assert_eq!(has_lost_commits(&shelf.open("ac").await).await, is_fork);
+        let engine = Redb::open_in(shelf.homes("ac").await, Opening::alone(Upkeep::NONE)).await;
+        assert_eq!(engine.unwrap().forks().len(), usize::from(is_fork));
     }
 }
 

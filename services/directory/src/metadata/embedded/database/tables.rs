@@ -82,7 +82,7 @@ pub fn prepare(database: &Database, folder: &Path) -> Result<(), redb::Error> {
 pub fn hand_back(database: &Database) -> Result<(), redb::Error> {
     let transaction = database.begin_write()?;
     let mut rows = transaction.open_table(ROWS)?;
-    for table in [schema::TERM_ENDS, schema::ABOUT_COPY] {
+    for table in schema::HISTORY_TABLES {
         let range = schema::under(vec![table]);
         rows.retain_in(&range.start[..]..&range.end[..], |_, _| false)?;
     }

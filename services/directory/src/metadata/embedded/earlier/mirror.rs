@@ -46,7 +46,7 @@ impl Progress {
                 Standing::Past
             }
             Some(term) if !self.terms.contains(term) => Standing::Apart,
-            _ => Standing::Unanswered,
+            _ => Standing::Spent,
         }
     }
 

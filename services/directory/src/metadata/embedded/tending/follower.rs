@@ -9,6 +9,7 @@ use crate::metadata::embedded::database::{Caches, Contents, Database};
 use crate::metadata::embedded::home::{Home, close_database, is_leftover};
 use crate::metadata::embedded::replay::{Filling, replay_page, sound_base};
 use crate::metadata::embedded::sequencer::Sequencer;
+use crate::metadata::embedded::start::Found;
 use crate::metadata::history::Standing;
 use crate::metadata::{EngineError, off_loop};
 
@@ -102,6 +103,17 @@ impl Follower {
                 Err(error)
             }
         }
+    }
+
+    /// For a log that has gone on alone.
+    pub async fn reach_end_of(&mut self, log: &Arc<LogFolder>) -> Result<(), EngineError> {
+        assert!(!self.is_in_step(), "the database that is read follows no other history");
+        self.is_ours = false;
+        self.filling = None;
+        let mut found = Found::with(self.home.clone(), log.clone(), self.database.clone());
+        let outcome = found.reach_end_of_log(&self.caches).await;
+        self.database = found.database;
+        outcome
     }
 
     pub async fn standing(&mut self) -> Result<Standing, EngineError> {

@@ -2,6 +2,7 @@
 //!
 //! Invariant: a log or a database is removed only if the history has all its commits.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use hayloft_common::model::position::Position;
@@ -9,14 +10,24 @@ use hayloft_log::LogFolder;
 
 use crate::metadata::embedded::database::{Contents, Database};
 use crate::metadata::embedded::earlier::mirror::Progress;
+use crate::metadata::embedded::frozen::Frozen;
+use crate::metadata::embedded::home::root_in;
 use crate::metadata::embedded::replay::replay;
 use crate::metadata::embedded::sequencer::Sequencer;
-use crate::metadata::history::Standing;
-use crate::metadata::{Batch, EngineError, Logged, loss_key, schema};
+use crate::metadata::history::{self, Standing};
+use crate::metadata::{Batch, EngineError, Fork, Logged, fork, loss_key, schema};
+
+/// One that has been merged is no fork, and is not in the past either.
+async fn standing(ours: &Sequencer, position: Position) -> Result<Standing, EngineError> {
+    match ours.standing(position).await? {
+        Standing::Apart if fork::is_merged(ours, position).await? => Ok(Standing::Spent),
+        standing => Ok(standing),
+    }
+}
 
 pub async fn standing_of_log(ours: &Sequencer, log: &LogFolder) -> Result<Standing, EngineError> {
     match log.outline().head {
-        Some(head) => ours.standing(head).await,
+        Some(head) => standing(ours, head).await,
         None => Ok(Standing::Past),
     }
 }
@@ -27,11 +38,25 @@ pub async fn standing_of_database(
 ) -> Result<Standing, EngineError> {
     match database.contents() {
         Contents::Nothing => Ok(Standing::Past),
-        Contents::At(position) => ours.standing(position).await,
+        Contents::At(position) => standing(ours, position).await,
         Contents::Unnumbered => {
             Ok(Progress::of(ours).await?.standing_of(&Progress::of(database).await?))
         }
     }
+}
+
+/// Missing unless the database has all that the `log` has. The ids of an earlier release's forks can clash.
+pub async fn for_merging(
+    database: &Arc<Database>,
+    log: Option<&Arc<LogFolder>>,
+    folder: &Path,
+) -> Result<Option<Fork>, EngineError> {
+    let Some(head) = database.position() else { return Ok(None) };
+    let logged = log.and_then(|log| log.outline().head).unwrap_or(head);
+    if !history::includes(database, logged).await? || root_in(database).await?.is_none() {
+        return Ok(None);
+    }
+    Ok(Some(Fork { engine: Arc::new(Frozen(database.clone())), head, folder: folder.to_owned() }))
 }
 
 /// One that was rebuilt from the volumes lacks every token, and has revoked none.
@@ -64,7 +89,7 @@ async fn missing_tokens(
     Ok(tokens.iter().flat_map(|(key, _)| &key[1..]).copied().collect())
 }
 
-/// The commit which says that the history lacks some commits of that side's.
+/// For a side that cannot be merged: the commit which says that the history lacks some of its commits.
 pub async fn loss_of(
     ours: &Sequencer,
     database: Option<&Arc<Database>>,

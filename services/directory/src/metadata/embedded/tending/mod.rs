@@ -25,7 +25,7 @@ use super::sequencer::Sequencer;
 use super::start::Found;
 use crate::metadata::groups::Groups;
 use crate::metadata::history::Standing;
-use crate::metadata::{Batch, EngineError, Upkeep, off_loop, on_log};
+use crate::metadata::{Batch, EngineError, Fork, Upkeep, off_loop, on_log};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(20);
@@ -58,8 +58,11 @@ pub struct Tender {
 
 impl Tender {
     pub fn new(crew: &Arc<Crew>, Found { home, log, database, .. }: Found) -> Self {
-        let report =
-            Report { has_log: log.is_some(), has_database: database.is_some(), failure: None };
+        let report = Report {
+            has_log: log.is_some(),
+            has_database: database.is_some(),
+            ..Report::default()
+        };
         Self {
             crew: crew.clone(),
             post: Post::new(home.clone(), report),
@@ -119,9 +122,31 @@ impl Tender {
         Ok(self.log.insert(self.post.home.open_log(cluster).await?).clone())
     }
 
-    /// Records a fork before any of it is set aside, if a log can take that.
-    async fn note_fork(&mut self, log: Option<&Arc<LogFolder>>) -> Result<(), EngineError> {
+    /// The fork to merge, if the home's data can be.
+    async fn fork(&mut self, log: Option<&Arc<LogFolder>>) -> Result<Option<Fork>, EngineError> {
+        if self.follower.is_in_step() {
+            return Ok(None);
+        }
+        if let Some(log) = log {
+            self.follower.reach_end_of(log).await?;
+        }
+        let Some(database) = &self.follower.database else { return Ok(None) };
+        forks::for_merging(database, log, self.post.home.path()).await
+    }
+
+    /// For a home that has gone on alone. Fails while that waits to be merged. If it cannot be, this records
+    /// the loss before any of it is set aside, if a log can take that.
+    async fn meet_fork(&mut self, log: Option<&Arc<LogFolder>>) -> Result<(), EngineError> {
+        if self.post.fork().is_none() || self.follower.database.is_none() {
+            self.post.note_fork(None);
+            let fork = self.fork(log).await?;
+            self.post.note_fork(fork);
+        }
+        if self.post.fork().is_some() {
+            return Err(EngineError::Forked);
+        }
         tracing::warn!("the Directory's data in {:?} has gone on alone", self.post.home.path());
+        let log = log.filter(|_| !self.follower.is_in_step());
         self.owed = Some(loss_of(&self.crew.sequencer, self.follower.database.as_ref(), log).await);
         if self.crew.sequencer.holders.is_empty() { Ok(()) } else { self.pay().await }
     }
@@ -147,17 +172,17 @@ impl Tender {
         if standing == Standing::Apart {
             if has_database {
                 // One that cannot be opened only has no say.
-                let _ = self.follower.open(false).await;
+                let _ = self.follower.open(log.outline().is_whole).await;
             }
-            let was_read = self.follower.is_in_step();
-            self.note_fork(Some(log).filter(|_| !was_read)).await?;
-            if !was_read {
+            self.meet_fork(Some(log)).await?;
+            if !self.follower.is_in_step() {
                 self.follower.close().await;
-                if has_database {
+                if self.post.home.survey().await?.1 {
                     self.follower.set_aside("it has commits of its own").await?;
                 }
             }
         }
+        self.post.note_fork(None);
         Ok(on_log(log, |log| log.set_all_aside()).await?)
     }
 
@@ -165,8 +190,9 @@ impl Tender {
     async fn judge_database(&mut self) -> Result<(), EngineError> {
         let standing = self.follower.standing().await?;
         if standing == Standing::Apart {
-            self.note_fork(None).await?;
+            self.meet_fork(None).await?;
         }
+        self.post.note_fork(None);
         if standing != Standing::Past {
             self.follower.set_aside("it may have commits of its own").await?;
         }
@@ -183,12 +209,29 @@ impl Tender {
         self.pay().await.map(|()| log)
     }
 
+    /// Leaves the home with nothing that the history lacks.
+    async fn judge(&mut self, has_log: bool, has_database: bool) -> Result<(), EngineError> {
+        if has_log && !self.has_joined {
+            let log = self.open_log().await?;
+            self.judge_log(&log, has_database).await?;
+        }
+        // One that cannot be opened has no say.
+        if has_database && self.post.home.survey().await?.1 {
+            let _ = self.follower.open(false).await;
+        }
+        self.judge_database().await
+    }
+
     /// What must be done before any request is answered. A home with no log gets one only if it `is_first`.
     pub async fn prepare(&mut self, is_first: bool) -> Result<(), EngineError> {
+        let has_database = self.follower.database.is_some();
+        let judged = self.judge(self.log.is_some(), has_database).await;
+        self.post.note_judged();
+        judged?;
         if self.log.is_some() || is_first {
             self.join(self.follower.database.is_some()).await?;
         }
-        self.judge_database().await
+        Ok(())
     }
 
     /// Removes what the home has, once the chosen ones have it all. A copy that was left behind would bring
@@ -235,6 +278,11 @@ impl Tender {
             false => self.post.home.survey().await?,
         };
         self.post.note_files(has_log, has_database);
+        if !self.post.is_judged() || self.post.fork().is_some() {
+            self.judge(has_log, has_database).await?;
+            self.post.note_judged();
+            return Ok(Some(Duration::ZERO));
+        }
         let duty = self.crew.roster.duty_of(&self.post);
         if duty == Duty::None {
             return self.retire(has_log, has_database).await.map(|()| None);
@@ -258,6 +306,7 @@ impl Tender {
         loop {
             signals.mark_unchanged();
             let outcome = self.step().await;
+            self.post.note_judged();
             let failure = outcome.as_ref().err().or(self.chores.failure());
             self.post.note_failure(failure.map(ToString::to_string));
             match outcome {

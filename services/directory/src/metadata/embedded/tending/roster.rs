@@ -8,6 +8,7 @@ use hayloft_log::{LogFolder, Outline};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use crate::metadata::Fork;
 use crate::metadata::embedded::holders::Lapse;
 use crate::metadata::embedded::home::Home;
 use crate::metadata::embedded::sequencer::Sequencer;
@@ -30,6 +31,9 @@ pub struct Report {
     pub has_log: bool,
     pub has_database: bool,
     pub failure: Option<String>,
+    /// It has been seen whether the home has gone on alone, or that has failed.
+    pub is_judged: bool,
+    pub fork: Option<Fork>,
 }
 
 pub struct Post {
@@ -66,6 +70,22 @@ impl Post {
                 self.home.path()
             );
         }
+    }
+
+    pub fn is_judged(&self) -> bool {
+        self.report.lock().is_judged
+    }
+
+    pub fn fork(&self) -> Option<Fork> {
+        self.report.lock().fork.clone()
+    }
+
+    pub fn note_judged(&self) {
+        self.report.lock().is_judged = true;
+    }
+
+    pub fn note_fork(&self, fork: Option<Fork>) {
+        self.report.lock().fork = fork;
     }
 
     pub fn note_idle(&self) {
