@@ -11,7 +11,7 @@ pub struct Frozen(pub Arc<Database>);
 #[async_trait::async_trait]
 impl Engine for Frozen {
     async fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>, EngineError> {
-        self.0.clone().off_loop(move |database| database.get(&key)).await
+        self.0.clone().reading(move |database| database.get(&key)).await
     }
 
     async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError> {

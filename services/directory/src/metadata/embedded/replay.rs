@@ -49,7 +49,7 @@ pub async fn replay_page(
     if entries.is_empty() {
         return Ok(false);
     }
-    database.clone().off_loop(move |database| apply(database, &entries)).await.map(|()| true)
+    database.clone().writing(move |database| apply(database, &entries)).await.map(|()| true)
 }
 
 /// As far as these logs lead. Where they differ, the earlier one is followed.
@@ -101,7 +101,7 @@ impl Filling {
 
     /// Writes a few megabytes. `None` once it is whole.
     pub async fn step(self) -> Result<Option<Self>, EngineError> {
-        self.database.clone().off_loop(move |_| self.write_blocks()).await
+        self.database.clone().writing(move |_| self.write_blocks()).await
     }
 
     fn write_blocks(mut self) -> Result<Option<Self>, EngineError> {

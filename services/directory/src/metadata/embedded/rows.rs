@@ -103,7 +103,7 @@ impl Rows {
         let attempt = |database: Arc<Database>| {
             let rows = self.clone();
             let read = read.clone();
-            database.off_loop(move |database| {
+            database.reading(move |database| {
                 read(&rows, database).inspect_err(|_| rows.dismiss(database))
             })
         };
@@ -209,7 +209,7 @@ impl Rows {
             let databases = self.view.read().databases().to_vec();
             let write = |database: Arc<Database>| {
                 let frozen = frozen.clone();
-                database.off_loop(move |database| {
+                database.writing(move |database| {
                     let changes = frozen.changes.iter();
                     let changes = changes.map(|(key, value)| (&key[..], value.as_deref()));
                     database.write(changes, Some(frozen.position))

@@ -43,8 +43,7 @@ pub const FILE_NAME: &str = "metadata.redb";
 const CACHE_UNIT_BYTES: usize = if cfg!(test) { 512 } else { MIB as usize };
 const LARGE_CACHE_BYTES: usize = 128 * CACHE_UNIT_BYTES;
 const SMALL_CACHE_BYTES: usize = 16 * CACHE_UNIT_BYTES;
-/// As many as can read it at once, and a few to write.
-const THREADS_MAX: usize = 20;
+const READING_THREADS_MAX: usize = 16;
 const OPEN_FILES_MAX: usize = 8;
 const RESERVE_BYTES_MAX: u64 = 32 * MIB;
 /// A few pages for each changed row, at worst.
@@ -80,7 +79,9 @@ struct Opened {
 /// The methods that return a `Result` block, and so do those that say so.
 pub struct Database {
     premises: Premises,
-    threads: Pool,
+    readers: Pool,
+    /// It makes most of the cache's pages, and the allocator keeps their room for the thread that made them.
+    writer: Pool,
     /// Missing once it is closed.
     opened: RwLock<Option<Opened>>,
     file: Status,
@@ -200,18 +201,35 @@ impl Database {
             has_large_cache,
             was_closed_cleanly,
             premises,
-            threads: Pool::new("database", THREADS_MAX),
+            readers: Pool::new("database", READING_THREADS_MAX),
+            writer: Pool::new("database writer", 1),
         }))
     }
 
-    /// Runs work that reads or writes many of its pages.
-    pub async fn off_loop<T: Send + 'static>(
-        self: Arc<Self>,
+    async fn run_in<T: Send + 'static>(
+        self: &Arc<Self>,
+        pool: &Pool,
         work: impl FnOnce(&Arc<Self>) -> Result<T, EngineError> + Send + 'static,
     ) -> Result<T, EngineError> {
         let database = self.clone();
-        let outcome = blocking_in(&self.threads, move || work(&database)).await;
+        let outcome = blocking_in(pool, move || work(&database)).await;
         outcome.map_err(|fault| EngineError::Failed(fault.detail))?
+    }
+
+    /// Runs work that reads it, off the event loop.
+    pub async fn reading<T: Send + 'static>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> Result<T, EngineError> + Send + 'static,
+    ) -> Result<T, EngineError> {
+        self.run_in(&self.readers, work).await
+    }
+
+    /// Likewise, for work that writes many rows.
+    pub async fn writing<T: Send + 'static>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> Result<T, EngineError> + Send + 'static,
+    ) -> Result<T, EngineError> {
+        self.run_in(&self.writer, work).await
     }
 
     pub fn folder(&self) -> &Path {
@@ -368,7 +386,7 @@ impl Logged for Arc<Database> {
     }
 
     async fn rows(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Pair>, EngineError> {
-        self.clone().off_loop(move |database| database.scan(&range, limit)).await
+        self.clone().reading(move |database| database.scan(&range, limit)).await
     }
 
     async fn entries_after(&self, _: Position) -> Result<Vec<Entry>, EngineError> {
